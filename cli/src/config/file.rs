@@ -1,0 +1,167 @@
+//! The configuration file's keys and defaults. docs/configuration.md describes them.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use serde::Deserialize;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct File {
+    pub kafka: KafkaSection,
+    pub registry: Option<RegistrySection>,
+    #[serde(default)]
+    pub ingress: IngressSection,
+    #[serde(default)]
+    pub processor: ProcessorSection,
+    #[serde(default)]
+    pub log: LogSection,
+    #[serde(default)]
+    pub sources: BTreeMap<String, SourceSection>,
+}
+
+/// The defaults are in `hookfold_kafka::Settings::new`.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct KafkaSection {
+    pub brokers: Brokers,
+    pub prefix: Option<String>,
+    pub partitions: Option<u16>,
+    pub replication_factor: Option<u8>,
+    #[serde(default, with = "humantime_serde")]
+    pub events_retention: Option<Duration>,
+    #[serde(default)]
+    pub properties: toml::Table,
+    #[serde(default)]
+    pub producer: toml::Table,
+    #[serde(default)]
+    pub consumer: toml::Table,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected \"host:port,host:port\" or a list of such addresses")]
+pub(super) enum Brokers {
+    Text(String),
+    List(Vec<String>),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RegistrySection {
+    pub url: String,
+    pub username: Option<toml::Value>,
+    pub password: Option<toml::Value>,
+    pub ca_file: Option<PathBuf>,
+    pub register: Option<bool>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(super) struct IngressSection {
+    pub listen: SocketAddr,
+    pub admin: SocketAddr,
+    /// Its default depends on whether there is a spool.
+    #[serde(with = "humantime_serde")]
+    pub ack_timeout: Option<Duration>,
+    #[serde(with = "humantime_serde")]
+    pub body_timeout: Duration,
+    #[serde(with = "humantime_serde")]
+    pub idle_timeout: Duration,
+    pub max_connections: NonZeroUsize,
+    pub max_in_flight: NonZeroUsize,
+    pub spool: Option<SpoolSection>,
+}
+
+impl Default for IngressSection {
+    fn default() -> Self {
+        Self {
+            listen: ([0, 0, 0, 0], 8080).into(),
+            admin: ([127, 0, 0, 1], 9464).into(),
+            ack_timeout: None,
+            body_timeout: Duration::from_secs(10),
+            idle_timeout: Duration::from_secs(75),
+            max_connections: const { NonZeroUsize::new(4096).unwrap() },
+            max_in_flight: const { NonZeroUsize::new(2048).unwrap() },
+            spool: None,
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct SpoolSection {
+    pub dir: PathBuf,
+    pub max_size: Option<ByteSize>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(super) struct ProcessorSection {
+    pub admin: SocketAddr,
+    pub state_dir: PathBuf,
+    #[serde(with = "humantime_serde")]
+    pub window: Duration,
+    #[serde(with = "humantime_serde")]
+    pub commit_interval: Duration,
+    pub store_memory: ByteSize,
+    pub threads: u8,
+}
+
+impl Default for ProcessorSection {
+    fn default() -> Self {
+        Self {
+            admin: ([127, 0, 0, 1], 9465).into(),
+            state_dir: "state".into(),
+            window: Duration::from_secs(30 * 24 * 3600),
+            commit_interval: Duration::from_millis(25),
+            store_memory: ByteSize::mib(64),
+            threads: 0,
+        }
+    }
+}
+
+#[derive(Deserialize, Default)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct LogSection {
+    pub format: LogFormat,
+    pub level: LogLevel,
+}
+
+#[derive(Deserialize, Default, Clone, Copy, PartialEq)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Deserialize, Default, Debug, Clone, Copy, PartialEq, PartialOrd)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+impl std::fmt::Display for LogLevel {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{self:?}")
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct SourceSection {
+    pub provider: String,
+    /// Read by hand, since serde's messages quote the value that they refuse.
+    pub secrets: toml::Value,
+    #[serde(default, with = "humantime_serde")]
+    pub max_age: Option<Duration>,
+    pub currency: Option<String>,
+}

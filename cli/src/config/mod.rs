@@ -1,0 +1,279 @@
+//! Reads the configuration file. Every error names its key and the remedy.
+//!
+//! A secret is read only by the commands that use it, so a processor needs none of the sources' secrets.
+
+mod file;
+mod secret;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use bytesize::ByteSize;
+use hookfold_kafka::{Registry, RegistrySettings};
+use hookfold_providers::{Provider, Source, is_source_name};
+use secrecy::ExposeSecret;
+
+use file::{Brokers, File, SourceSection};
+pub(crate) use file::{LogFormat, LogLevel, LogSection};
+
+pub(crate) const FILE_NAME: &str = "hookfold.toml";
+const HOUR: Duration = Duration::from_secs(3600);
+
+#[derive(clap::Args)]
+pub(crate) struct ConfigArg {
+    /// The configuration file [default: ./hookfold.toml]
+    #[arg(long, short, env = "HOOKFOLD_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl ConfigArg {
+    pub(crate) fn load(&self) -> Result<Config> {
+        let default = Path::new(FILE_NAME);
+        ensure!(
+            self.config.is_some() || default.exists(),
+            "there is no {FILE_NAME} here; name the configuration file with --config"
+        );
+        Config::load(self.config.as_deref().unwrap_or(default))
+    }
+
+    /// Falls back on what `hookfold dev` wrote here. A service never does, since its secrets are public.
+    pub(crate) fn load_or_dev(&self) -> Result<Config> {
+        let dev = Path::new(crate::dev::DEFAULT_DIR).join(FILE_NAME);
+        if self.config.is_none() && !Path::new(FILE_NAME).exists() && dev.exists() {
+            Config::load(&dev)
+        } else {
+            self.load()
+        }
+    }
+}
+
+pub(crate) struct Config {
+    pub path: PathBuf,
+    file: File,
+}
+
+impl Config {
+    pub(crate) fn load(path: &Path) -> Result<Self> {
+        let text = secret::read_text(path)?;
+        let file = toml::from_str(&text).map_err(|mut error: toml::de::Error| {
+            let line = error
+                .span()
+                .map_or(0, |span| text.bytes().take(span.start).filter(|byte| *byte == b'\n').count());
+            // Without its input the error does not show the line, which may hold a secret.
+            error.set_input(None);
+            anyhow!("{}, line {}: {}", path.display(), line + 1, error.to_string().trim().replace('\n', " "))
+        })?;
+        let config = Self { path: path.to_owned(), file };
+        config.validate().with_context(|| path.display().to_string())?;
+        Ok(config)
+    }
+
+    fn validate(&self) -> Result<()> {
+        let File { kafka, ingress, processor, .. } = &self.file;
+        ensure!(!self.brokers().trim().is_empty(), "kafka.brokers: name at least one host:port");
+        kafka.prefix.as_deref().map(check_prefix).transpose().context("kafka.prefix")?;
+        ensure!(kafka.partitions != Some(0), "kafka.partitions: must be at least 1");
+        ensure!(kafka.replication_factor != Some(0), "kafka.replication_factor: must be at least 1");
+        let (millisecond, century) = (Duration::from_millis(1), HOUR * 24 * 36_525);
+        for (key, value, longest) in [
+            ("kafka.events_retention", kafka.events_retention, century),
+            ("ingress.ack_timeout", ingress.ack_timeout, Duration::from_secs(60)),
+            ("ingress.body_timeout", Some(ingress.body_timeout), HOUR),
+            ("ingress.idle_timeout", Some(ingress.idle_timeout), HOUR * 24),
+            ("processor.window", Some(processor.window), century),
+            ("processor.commit_interval", Some(processor.commit_interval), Duration::from_secs(5)),
+        ] {
+            let is_sane = value.is_none_or(|value| (millisecond..=longest).contains(&value));
+            ensure!(is_sane, "{key}: must be from 1ms to {}", humantime::format_duration(longest));
+        }
+        for (key, count) in
+            [("max_connections", ingress.max_connections), ("max_in_flight", ingress.max_in_flight)]
+        {
+            ensure!(count.get() <= 1_000_000, "ingress.{key}: must be at most 1000000");
+        }
+        ensure!(
+            processor.store_memory >= ByteSize::kib(64),
+            "processor.store_memory: write at least \"64 KiB\""
+        );
+        let spool_size = ingress.spool.as_ref().and_then(|spool| spool.max_size);
+        ensure!(spool_size != Some(ByteSize(0)), "ingress.spool.max_size: must be more than 0");
+        self.file.sources.iter().try_for_each(|(name, source)| self.provider_of(name, source).map(drop))
+    }
+
+    fn provider_of(&self, name: &str, source: &SourceSection) -> Result<&'static Provider> {
+        ensure!(
+            is_source_name(name),
+            "sources.{name:?}: a name has 1 to 64 of the characters a-z, 0-9 and -"
+        );
+        let provider = Provider::named(&source.provider).ok_or_else(|| {
+            let known: Vec<_> = Provider::all().map(|provider| provider.name).collect();
+            anyhow!(
+                "sources.{name}.provider: {:?} is unknown; use one of {}",
+                source.provider,
+                known.join(", ")
+            )
+        })?;
+        let max_age = source.max_age.unwrap_or(Source::DEFAULT_MAX_AGE);
+        if provider.signs_time() {
+            ensure!(
+                !max_age.is_zero() && max_age < self.file.processor.window,
+                "sources.{name}.max_age: {} must be above 0 and shorter than processor.window, \
+                 or a replayed request could count twice",
+                humantime::format_duration(max_age)
+            );
+        } else {
+            ensure!(
+                source.max_age.is_none(),
+                "sources.{name}.max_age: {} signs no time; remove it",
+                provider.name
+            );
+        }
+        if let Some(currency) = &source.currency {
+            ensure!(
+                provider.default_currency.is_some(),
+                "sources.{name}.currency: its bodies name their own; remove it"
+            );
+            let is_code = currency.len() == 3 && currency.bytes().all(|byte| byte.is_ascii_alphabetic());
+            ensure!(is_code, "sources.{name}.currency: write a three-letter code, such as \"THB\"");
+        }
+        Ok(provider)
+    }
+
+    /// Paths in the file are relative to it.
+    fn base(&self) -> &Path {
+        self.path.parent().unwrap_or(Path::new(""))
+    }
+
+    fn brokers(&self) -> String {
+        match &self.file.kafka.brokers {
+            Brokers::Text(text) => text.clone(),
+            Brokers::List(list) => list.join(","),
+        }
+    }
+
+    pub(crate) fn log(&self) -> &LogSection {
+        &self.file.log
+    }
+
+    pub(crate) fn kafka(&self) -> Result<hookfold_kafka::Settings> {
+        let (section, defaults) = (&self.file.kafka, hookfold_kafka::Settings::new(&self.brokers()));
+        Ok(hookfold_kafka::Settings {
+            prefix: section.prefix.clone().unwrap_or(defaults.prefix),
+            partitions: section.partitions.map_or(defaults.partitions, i32::from),
+            replication_factor: section.replication_factor.map_or(defaults.replication_factor, i32::from),
+            events_retention: section.events_retention.unwrap_or(defaults.events_retention),
+            properties: secret::properties("kafka.properties", &section.properties, self.base())?,
+            producer_properties: secret::properties("kafka.producer", &section.producer, self.base())?,
+            consumer_properties: secret::properties("kafka.consumer", &section.consumer, self.base())?,
+            ..defaults
+        })
+    }
+
+    pub(crate) fn registry(&self) -> Result<Option<Registry>> {
+        let Some(section) = &self.file.registry else { return Ok(None) };
+        let url = section
+            .url
+            .parse::<http::Uri>()
+            .ok()
+            .filter(|url| matches!(url.scheme_str(), Some("http" | "https")));
+        let authority = url
+            .as_ref()
+            .and_then(http::Uri::authority)
+            .context("registry.url: write http://… or https://…")?;
+        ensure!(
+            !authority.as_str().contains('@'),
+            "registry.url: put credentials in registry.username and registry.password"
+        );
+        let resolve = |key: &'static str, value| secret::resolve(value, self.base()).context(key);
+        let credentials = match (&section.username, &section.password) {
+            (Some(username), Some(password)) => Some((
+                resolve("registry.username", username)?.expose_secret().to_owned(),
+                resolve("registry.password", password)?,
+            )),
+            (None, None) => None,
+            _ => return Err(anyhow!("registry.username and registry.password: set both or neither")),
+        };
+        Ok(Some(Registry::new(RegistrySettings {
+            url: section.url.clone(),
+            credentials,
+            ca_file: section.ca_file.as_ref().map(|path| self.base().join(path)),
+            register: section.register.unwrap_or(true),
+        })?))
+    }
+
+    pub(crate) fn ingress_admin(&self) -> SocketAddr {
+        self.file.ingress.admin
+    }
+
+    pub(crate) fn ingress(&self) -> hookfold_ingress::Settings {
+        let section = &self.file.ingress;
+        let patience = Duration::from_secs(if section.spool.is_some() { 1 } else { 5 });
+        hookfold_ingress::Settings {
+            listen: section.listen,
+            ack_timeout: section.ack_timeout.unwrap_or(patience),
+            body_timeout: section.body_timeout,
+            idle_timeout: section.idle_timeout,
+            max_connections: section.max_connections.get(),
+            max_in_flight: section.max_in_flight.get(),
+            spool: section.spool.as_ref().map(|spool| hookfold_ingress::SpoolSettings {
+                dir: self.base().join(&spool.dir),
+                max_bytes: spool.max_size.unwrap_or(ByteSize::gib(1)).as_u64(),
+            }),
+        }
+    }
+
+    pub(crate) fn processor_admin(&self) -> SocketAddr {
+        self.file.processor.admin
+    }
+
+    pub(crate) fn processor(&self) -> hookfold_processor::Settings {
+        let section = &self.file.processor;
+        hookfold_processor::Settings {
+            state_dir: self.base().join(&section.state_dir),
+            window: section.window,
+            commit_interval: section.commit_interval,
+            store_memory: section.store_memory.as_u64() as usize,
+            threads: section.threads.into(),
+            sources: self.source_names().map(str::to_owned).collect(),
+        }
+    }
+
+    pub(crate) fn source_names(&self) -> impl Iterator<Item = &str> {
+        self.file.sources.keys().map(String::as_str)
+    }
+
+    pub(crate) fn sources(&self) -> Result<Vec<Source>> {
+        ensure!(!self.file.sources.is_empty(), "sources: there is none; add a [sources.NAME] table");
+        self.source_names().map(|name| self.source(name)).collect()
+    }
+
+    pub(crate) fn source(&self, name: &str) -> Result<Source> {
+        let section = self.file.sources.get(name).ok_or_else(|| {
+            let known: Vec<_> = self.source_names().collect();
+            anyhow!("{} has no source {name:?}; it has: {}", self.path.display(), known.join(", "))
+        })?;
+        let listed = section.secrets.as_array().map_or(std::slice::from_ref(&section.secrets), Vec::as_slice);
+        let secrets = listed.iter().enumerate().map(|(index, value)| {
+            secret::resolve(value, self.base()).with_context(|| format!("sources.{name}.secrets[{index}]"))
+        });
+        let mut source =
+            Source::new(name, self.provider_of(name, section)?, &secrets.collect::<Result<Vec<_>>>()?)
+                .map_err(|remedy| anyhow!("sources.{name}.secrets: {remedy}"))?;
+        source.max_age = section.max_age.unwrap_or(source.max_age);
+        source.currency = section.currency.as_deref().map(str::to_ascii_uppercase).or(source.currency);
+        Ok(source)
+    }
+}
+
+pub(crate) fn check_prefix(prefix: &str) -> Result<()> {
+    let is_legal = prefix.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    ensure!(
+        is_legal && (1..=200).contains(&prefix.len()),
+        "a prefix has 1 to 200 letters, digits, dots, _ and -"
+    );
+    Ok(())
+}

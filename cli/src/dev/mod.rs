@@ -1,0 +1,156 @@
+//! `hookfold dev`: Apache Kafka and both services in one process tree, on loopback.
+
+mod broker;
+mod demo;
+mod watch;
+
+use std::fs::{self, File};
+use std::net::{SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use hookfold_ingress::Ingress;
+use hookfold_processor::Processor;
+use hookfold_providers::Provider;
+use tokio::sync::watch::Sender;
+
+use crate::config::{Config, FILE_NAME, LogLevel, LogSection};
+use crate::service::admin::Admin;
+use crate::service::processor::Running;
+use crate::{output, send, service};
+use broker::Broker;
+
+pub(crate) const DEFAULT_DIR: &str = ".hookfold";
+const PARTITIONS: i32 = 4;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Where to keep the data and the configuration
+    #[arg(long, default_value = DEFAULT_DIR)]
+    dir: PathBuf,
+    /// Where to take webhooks
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
+    listen: SocketAddr,
+    /// Where to serve /metrics, /healthz and /readyz
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9464")]
+    admin: SocketAddr,
+    /// Apache Kafka's port
+    #[arg(long, value_name = "PORT", default_value_t = 9092)]
+    kafka_port: u16,
+    /// Which broker to run
+    #[arg(long, value_enum, default_value = "auto")]
+    broker: broker::Kind,
+    /// Send a short story of webhooks, and show what became of each
+    #[arg(long, conflicts_with = "no_processor")]
+    demo: bool,
+    /// Leave the processing to `hookfold processor`
+    #[arg(long)]
+    no_processor: bool,
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    crate::logging::start(&LogSection { level: LogLevel::Warn, ..LogSection::default() });
+    fs::create_dir_all(&args.dir).with_context(|| format!("cannot create {}", args.dir.display()))?;
+    let dir = args.dir.canonicalize()?;
+    let lock = File::create(dir.join("lock"))?;
+    lock.try_lock()
+        .map_err(|_| anyhow!("another `hookfold dev` is using {}; choose another --dir", dir.display()))?;
+
+    // Tried before Kafka is started, so that a port in use is reported at once.
+    let listen = TcpListener::bind(args.listen)
+        .and_then(|listener| listener.local_addr())
+        .map_err(|error| hookfold_ingress::Error::Listen(args.listen, error))?;
+    let broker = service::block_on(async {
+        let admin = Admin::start(args.admin).await?;
+        let broker = tokio::task::block_in_place(|| Broker::start(args.broker, &dir, args.kafka_port))?;
+        let config = write_config(&dir, &broker.address(), listen, admin.address)?;
+        tokio::task::block_in_place(|| broker.create_topics(&config.kafka()?))?;
+        serve(args, &dir, config, admin).await?;
+        Ok(broker)
+    })?;
+    crate::logging::mute();
+    broker.stop();
+    Ok(())
+}
+
+async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin) -> Result<()> {
+    let termination = service::termination()?;
+    let kafka = config.kafka()?;
+    let ingress = Ingress::bind(config.ingress(), &kafka, config.sources()?)?;
+    // Not the configured directory, which stays free for a `hookfold processor` beside this one.
+    let settings = hookfold_processor::Settings { state_dir: dir.join("dev-state"), ..config.processor() };
+    let processor = (!args.no_processor).then(|| Processor::new(settings)).transpose()?;
+    let processor = processor.map(|processor| Running::start(processor, kafka, None));
+    let (handle, control) = (ingress.handle(), processor.as_ref().map(|running| running.control.clone()));
+    admin.set_readiness(move || {
+        handle.readiness().and(control.as_ref().map_or(Ok(()), |control| control.readiness()))
+    });
+
+    let stop = Sender::new(false);
+    let stopped = || async { _ = stop.subscribe().wait_for(|stop| *stop).await };
+    let processing = async {
+        match processor {
+            Some(running) => running.until(stopped()).await,
+            None => Ok(()),
+        }
+    };
+    let fronting = async {
+        tokio::select! {
+            () = termination => {}
+            failed = present(args.demo, config, &admin) => failed?,
+        }
+        admin.set_readiness(|| Err("stopping"));
+        stop.send_replace(true);
+        Ok(())
+    };
+    tokio::try_join!(async { Ok(ingress.run(stopped()).await?) }, processing, fronting).map(drop)
+}
+
+/// Returns only on failure.
+async fn present(demo: bool, config: Config, admin: &Admin) -> Result<()> {
+    let kafka = config.kafka()?;
+    let mut changes = None;
+    if !demo {
+        changes = Some(tokio::task::block_in_place(|| watch::Changes::from_now(&kafka))?);
+    }
+    while admin.readiness().is_err() {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    let admin = admin.address;
+    tokio::task::spawn_blocking(move || {
+        let url = send::local_url(config.ingress().listen);
+        let sources: Vec<_> = config.source_names().collect();
+        output::table([
+            ["webhooks".to_owned(), format!("{url}/webhooks/{{{}}}", sources.join(","))],
+            ["metrics".to_owned(), format!("http://{admin}/metrics")],
+            ["brokers".to_owned(), kafka.brokers.clone()],
+            ["config".to_owned(), config.path.display().to_string()],
+        ])?;
+        if demo {
+            demo::run(&config, &url)?;
+        }
+        let changes = changes.map_or_else(|| watch::Changes::from_now(&kafka), Ok)?;
+        output::line("")?;
+        output::line("Ready. Try `hookfold send gameso` in another terminal. Ctrl-C stops.")?;
+        changes.print()
+    })
+    .await?
+}
+
+fn write_config(dir: &Path, brokers: &str, listen: SocketAddr, admin: SocketAddr) -> Result<Config> {
+    let quoted = |path: PathBuf| toml::Value::from(path.to_string_lossy().as_ref());
+    let mut text = format!(
+        "# Written afresh by each `hookfold dev`.\n\n\
+         [kafka]\nbrokers = \"{brokers}\"\npartitions = {PARTITIONS}\nreplication_factor = 1\n\n\
+         [ingress]\nlisten = \"{listen}\"\nadmin = \"{admin}\"\n\n\
+         [processor]\nadmin = \"127.0.0.1:{}\"\nstate_dir = {}\n",
+        hookfold_kafka::local::free_port(),
+        quoted(dir.join("state")),
+    );
+    for Provider { name, dev_secret, .. } in Provider::all() {
+        text += &format!("\n[sources.{name}]\nprovider = \"{name}\"\nsecrets = [\"{dev_secret}\"]\n");
+    }
+    fs::write(dir.join(FILE_NAME), text)?;
+    Config::load(&dir.join(FILE_NAME))
+}

@@ -1,0 +1,45 @@
+//! Prints state changes and dead letters as they commit.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use hookfold_kafka::{Scan, Settings, Topic, headers_of, key_of};
+use hookfold_schemas::DeadLetter;
+use rdkafka::{Message, Offset};
+
+use crate::oncall::state::StateDecoder;
+use crate::output;
+
+pub(super) struct Changes(Vec<(Topic, Scan)>);
+
+impl Changes {
+    pub(super) fn from_now(kafka: &Settings) -> Result<Self> {
+        let ends = || (0..kafka.partitions).map(|partition| (partition, Offset::End));
+        let topics = [Topic::UserState, Topic::OrderState, Topic::DeadLetter];
+        topics
+            .into_iter()
+            .map(|topic| Ok((topic, Scan::new(kafka, topic, ends())?)))
+            .collect::<Result<_>>()
+            .map(Self)
+    }
+
+    /// Returns only on failure.
+    pub(super) fn print(self) -> Result<()> {
+        let mut decoder = StateDecoder::new(None);
+        loop {
+            for (topic, scan) in &self.0 {
+                while let Some(record) = scan.follow(Duration::ZERO) {
+                    let change = match DeadLetter::read(headers_of(&record)) {
+                        Some(letter) => format!("{}: {}", letter.reason, letter.message),
+                        None => match decoder.decode(*topic, record.payload().unwrap_or_default()) {
+                            Ok(state) => state.summary(),
+                            Err(error) => error.to_string(),
+                        },
+                    };
+                    output::line(format!("{:11}  {}  {change}", topic.suffix(), key_of(&record)))?;
+                }
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+}

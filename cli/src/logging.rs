@@ -1,0 +1,52 @@
+//! Logs go to standard error, as text or as JSON lines.
+
+use std::io::IsTerminal;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::writer::MakeWriterExt;
+
+use crate::config::{LogFormat, LogLevel, LogSection};
+
+/// rdkafka repeats what librdkafka has logged, and the storage libraries narrate their routine.
+const LIBRARIES: &str =
+    "rdkafka=warn,rdkafka::client=off,fjall=warn,lsm_tree=warn,sfa=warn,ureq=warn";
+
+static IS_JSON: AtomicBool = AtomicBool::new(false);
+static IS_MUTED: AtomicBool = AtomicBool::new(false);
+
+/// `RUST_LOG` overrides the configured level.
+pub(crate) fn start(log: &LogSection) {
+    let librdkafka = if log.level >= LogLevel::Info { "warn" } else { "error" };
+    let configured = format!("{},librdkafka={librdkafka},{LIBRARIES}", log.level);
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| configured.into());
+    let writer = std::io::stderr.with_filter(|_| !IS_MUTED.load(Ordering::Relaxed));
+    let builder = tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer);
+    IS_JSON.store(log.format == LogFormat::Json, Ordering::Relaxed);
+    match log.format {
+        LogFormat::Text => builder.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => builder.json().flatten_event(true).init(),
+    }
+}
+
+/// For when the clients are about to lose their broker on purpose.
+pub(crate) fn mute() {
+    IS_MUTED.store(true, Ordering::Relaxed);
+}
+
+/// The error that ends the program.
+pub(crate) fn report(error: &anyhow::Error) {
+    // Some errors repeat their cause in their own message.
+    let mut message = String::new();
+    for cause in error.chain().map(ToString::to_string) {
+        if !message.ends_with(&cause) {
+            message.extend([if message.is_empty() { "" } else { ": " }, &cause]);
+        }
+    }
+    if IS_JSON.load(Ordering::Relaxed) {
+        tracing::error!("{message}");
+    } else {
+        let lines: Vec<_> = message.lines().map(crate::output::printable).collect();
+        eprintln!("error: {}", lines.join("\n"));
+    }
+}

@@ -1,0 +1,86 @@
+//! The `hookfold` binary: configuration, commands, logging, the admin listener and signals.
+
+mod config;
+mod dev;
+mod logging;
+mod oncall;
+mod output;
+mod send;
+mod service;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Signed webhooks in, exactly-once Avro state out, on Kafka.
+#[derive(Parser)]
+#[command(name = "hookfold", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run Apache Kafka and both services on this machine
+    Dev(dev::Args),
+    /// Verify webhooks and store them in the raw topic
+    Ingress(service::ingress::Args),
+    /// Turn raw webhooks into events and states, exactly once
+    Processor(service::processor::Args),
+    /// Sign and post a body as the source's provider would
+    Send(send::Args),
+    /// Say why a captured request's signature fails
+    Verify(oncall::verify::Args),
+    /// Print a topic's committed records as JSON lines
+    Tail(oncall::tail::Args),
+    /// Show one user or order now
+    State(oncall::KeyArgs),
+    /// Show each delivery for one user or order, and what became of it
+    History(oncall::KeyArgs),
+    /// List or replay the deliveries that did not become events
+    #[command(subcommand)]
+    DeadLetters(oncall::dead_letters::Command),
+    /// Refold the raw topic into a new prefix, while the live system runs
+    Rebuild(oncall::rebuild::Args),
+    /// Test the configuration, secrets, cluster, topics and registry
+    Check(oncall::CommonArgs),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+fn main() -> ExitCode {
+    match run(Cli::parse().command) {
+        Ok(code) => code,
+        Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            logging::report(&error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Dev(args) => dev::run(&args)?,
+        Command::Ingress(args) => service::ingress::run(&args)?,
+        Command::Processor(args) => service::processor::run(args)?,
+        Command::Send(args) => return send::run(&args),
+        Command::Verify(args) => return oncall::verify::run(&args),
+        Command::Tail(args) => oncall::tail::run(&args)?,
+        Command::State(args) => oncall::state::run(&args)?,
+        Command::History(args) => oncall::history::run(&args)?,
+        Command::DeadLetters(command) => oncall::dead_letters::run(&command)?,
+        Command::Rebuild(args) => oncall::rebuild::run(&args)?,
+        Command::Check(args) => return oncall::check::run(&args),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "hookfold", &mut script);
+            std::io::Write::write_all(&mut std::io::stdout(), &script)?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}

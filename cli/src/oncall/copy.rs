@@ -1,0 +1,106 @@
+//! Copies one prefix's raw topic to another's, keyed afresh. Each record is copied once, however often
+//! this runs and wherever it was interrupted.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap};
+
+use anyhow::{Result, ensure};
+use hookfold_kafka::{Scan, Settings, Topic, headers_of, key_of, position_of, read_delivery, with_header};
+use hookfold_providers::entity_key;
+use hookfold_schemas::{RawPosition, Timestamp};
+use rdkafka::message::{OwnedHeaders, OwnedMessage};
+use rdkafka::{Message, Offset};
+
+use super::each;
+use super::writer::Writer;
+use crate::output::Progress;
+
+/// `PREFIX PARTITION:OFFSET` of the record that was copied.
+pub(super) const ORIGIN_HEADER: &str = "copy_of";
+const CONFIRM_EVERY: usize = 20_000;
+
+/// Returns how many records were copied this time.
+pub(super) fn copy_raw(from: &Settings, to: &Settings) -> Result<u64> {
+    let copied_before = copied_so_far(from, to)?;
+    let scans = (0..from.partitions).map(|id| Ok(Scan::new(from, Topic::Raw, [(id, Offset::Beginning)])?));
+    let mut merge = Merge::new(scans.collect::<Result<_>>()?)?;
+    let mut progress = Progress::new("copying raw", merge.remaining());
+    let (mut writer, mut copied) = (Writer::new(to)?, 0);
+    while let Some(record) = merge.next()? {
+        progress.set_remaining(merge.remaining());
+        let origin = position_of(&record);
+        let key = read_delivery(&record)
+            .map_or_else(|_| key_of(&record).into_owned(), |delivery| entity_key(&delivery));
+        if copied_before.get(&(origin.partition, to.partition_of(key.as_bytes()))) >= Some(&origin.offset) {
+            continue;
+        }
+        // Positions in the old prefix mean nothing in the new one.
+        let kept = headers_of(&record).filter(|(name, _)| ![ORIGIN_HEADER, "replay_of"].contains(name));
+        let mark = format!("{} {origin}", from.prefix);
+        let headers = kept.chain([(ORIGIN_HEADER, mark.as_bytes())]).fold(OwnedHeaders::new(), with_header);
+        writer.send(Topic::Raw, &key, headers, record.payload().unwrap_or_default())?;
+        copied += 1;
+        if writer.unconfirmed() == CONFIRM_EVERY {
+            writer.confirm()?;
+        }
+    }
+    writer.confirm()?;
+    Ok(copied)
+}
+
+/// The last offset copied, for each pair of an old and a new partition.
+fn copied_so_far(from: &Settings, to: &Settings) -> Result<HashMap<(i32, i32), i64>> {
+    let (mut copied, mut is_empty) = (HashMap::new(), true);
+    each(Scan::whole(to, Topic::Raw)?, Topic::Raw, |record| {
+        is_empty = false;
+        let origin = headers_of(record).find(|(name, _)| *name == ORIGIN_HEADER).and_then(|(_, mark)| {
+            let (prefix, position) = str::from_utf8(mark).ok()?.split_once(' ')?;
+            position.parse::<RawPosition>().ok().filter(|_| prefix == from.prefix)
+        });
+        copied.extend(origin.map(|origin| ((origin.partition, record.partition()), origin.offset)));
+        Ok(())
+    })?;
+    ensure!(
+        is_empty || !copied.is_empty(),
+        "{} holds webhooks that did not come from {}; choose an unused prefix",
+        to.topic(Topic::Raw),
+        from.prefix
+    );
+    Ok(copied)
+}
+
+/// Interleaves partitions by time of receipt. Otherwise a new partition's clock could run far ahead
+/// between an event and its retry, and expire the identity that joins them.
+struct Merge {
+    scans: Vec<Scan>,
+    heads: Vec<Option<OwnedMessage>>,
+    order: BinaryHeap<Reverse<(Timestamp, usize)>>,
+}
+
+impl Merge {
+    fn new(scans: Vec<Scan>) -> Result<Self> {
+        let mut merge = Self { heads: scans.iter().map(|_| None).collect(), scans, order: BinaryHeap::new() };
+        (0..merge.scans.len()).try_for_each(|index| merge.refill(index))?;
+        Ok(merge)
+    }
+
+    fn refill(&mut self, index: usize) -> Result<()> {
+        if let Some(record) = self.scans[index].next_record()? {
+            let received_at = read_delivery(&record).map(|delivery| delivery.received_at).unwrap_or_default();
+            self.order.push(Reverse((received_at, index)));
+            self.heads[index] = Some(record.detach());
+        }
+        Ok(())
+    }
+
+    fn next(&mut self) -> Result<Option<OwnedMessage>> {
+        let Some(Reverse((_, index))) = self.order.pop() else { return Ok(None) };
+        let record = self.heads[index].take();
+        self.refill(index)?;
+        Ok(record)
+    }
+
+    fn remaining(&self) -> u64 {
+        self.order.len() as u64 + self.scans.iter().map(Scan::remaining).sum::<u64>()
+    }
+}

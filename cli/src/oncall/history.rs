@@ -1,0 +1,129 @@
+//! `hookfold history`: each delivery for one key, and what became of it.
+
+use std::collections::{HashMap, HashSet};
+
+use anyhow::{Result, ensure};
+use hookfold_kafka::{Decoder, Topic, headers_of, position_of, read_delivery};
+use hookfold_processor::processed_until;
+use hookfold_providers::normalise;
+use hookfold_schemas::{DeadLetter, Event, RawPosition, Timestamp};
+use rdkafka::Message;
+use serde::Serialize;
+
+use super::{Cluster, KeyArgs, state};
+use crate::output;
+
+#[derive(Serialize)]
+pub(crate) struct Step {
+    raw: RawPosition,
+    received_at: Option<Timestamp>,
+    event_id: Option<String>,
+    r#type: Option<String>,
+    #[serde(flatten)]
+    pub fate: Fate,
+}
+
+#[derive(Serialize, PartialEq)]
+#[serde(tag = "outcome", rename_all = "snake_case")]
+pub(crate) enum Fate {
+    /// `revision` is null if the event changed nothing, or compaction has removed that revision.
+    Event {
+        revision: Option<i64>,
+        state: Option<String>,
+    },
+    Duplicate {
+        of: RawPosition,
+    },
+    DeadLetter {
+        reason: &'static str,
+        message: String,
+    },
+    Ping,
+    /// No processor has reached it yet.
+    Pending,
+}
+
+impl Step {
+    pub(crate) fn describe(&self) -> String {
+        let kind = self.r#type.as_deref().unwrap_or("a delivery");
+        match &self.fate {
+            Fate::Event { state: Some(state), .. } => format!("event {kind} → {state}"),
+            Fate::Event { state: None, .. } => format!("event {kind} → no revision"),
+            Fate::Duplicate { of } => format!("duplicate of raw {of}"),
+            Fate::DeadLetter { reason, message } => format!("dead letter, {reason}: {message}"),
+            Fate::Ping => "a provider's ping".to_owned(),
+            Fate::Pending => format!("{kind}, waiting for a processor"),
+        }
+    }
+}
+
+pub(crate) fn run(args: &KeyArgs) -> Result<()> {
+    let steps = of(&Cluster::connect(&args.common.config.load_or_dev()?)?, &args.key)?;
+    ensure!(
+        !steps.is_empty(),
+        "nothing was delivered for {}. Check the source's name, `hookfold dead-letters list` for bodies with no \
+         readable id, and the ingress's metrics for refusals and spooled webhooks",
+        args.key
+    );
+    if args.common.json {
+        return Ok(steps.iter().try_for_each(output::json)?);
+    }
+    let row = |step: &Step| {
+        [
+            step.received_at.map(|time| time.to_string()).unwrap_or_default(),
+            step.raw.to_string(),
+            step.describe(),
+        ]
+    };
+    let heading = ["RECEIVED", "RAW", "WHAT BECAME OF IT"].map(str::to_owned);
+    Ok(output::table(std::iter::once(heading).chain(steps.iter().map(row)))?)
+}
+
+pub(crate) fn of(cluster: &Cluster, key: &str) -> Result<Vec<Step>> {
+    // First, so that whatever counts as processed is in the topics read below.
+    let processed = processed_until(&cluster.kafka, cluster.kafka.partition_of(key.as_bytes()))?;
+    let (mut events, mut decoder) = (HashSet::new(), Decoder::<Event>::new(cluster.registry.clone()));
+    cluster.each_of_key(Topic::Events, key, |record| {
+        events.insert(decoder.decode(record.payload().unwrap_or_default())?.raw);
+        Ok(())
+    })?;
+    let mut letters = HashMap::new();
+    cluster.each_of_key(Topic::DeadLetter, key, |record| {
+        letters.extend(DeadLetter::read(headers_of(record)).map(|letter| (letter.raw, letter)));
+        Ok(())
+    })?;
+    let mut revisions = HashMap::new();
+    state::each_revision(cluster, key, |state| {
+        let (number, event_id) = state.revision();
+        revisions.insert(event_id.to_owned(), (number, state.summary()));
+    })?;
+
+    let (mut steps, mut firsts) = (Vec::new(), HashMap::new());
+    cluster.each_of_key(Topic::Raw, key, |record| {
+        let (raw, delivery) = (position_of(record), read_delivery(record).ok());
+        let read = delivery.as_ref().and_then(|delivery| normalise(delivery, raw).ok());
+        let is_ping = read == Some(None);
+        let (event_id, r#type) = read.flatten().map(|read| (read.event.event_id, read.event.r#type)).unzip();
+        let fate = match (letters.remove(&raw), firsts.get(&event_id)) {
+            _ if raw.offset >= processed => Fate::Pending,
+            (Some(letter), _) => Fate::DeadLetter { reason: letter.reason.as_str(), message: letter.message },
+            _ if is_ping => Fate::Ping,
+            (_, Some(first)) if !events.contains(&raw) => Fate::Duplicate { of: *first },
+            // The first of its identity was an event, even if the events topic has since let it go.
+            _ => {
+                firsts.insert(event_id.clone(), raw);
+                let (revision, state) = event_id.as_ref().and_then(|id| revisions.remove(id)).unzip();
+                Fate::Event { revision, state }
+            }
+        };
+        steps.push(Step {
+            raw,
+            received_at: delivery.map(|delivery| delivery.received_at),
+            event_id,
+            r#type,
+            fate,
+        });
+        Ok(())
+    })?;
+    Ok(steps)
+}

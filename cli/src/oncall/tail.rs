@@ -1,0 +1,109 @@
+//! `hookfold tail`: committed records, decoded, as JSON lines.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use hookfold_kafka::{Decoder, Scan, Topic, headers_of, key_of};
+use hookfold_schemas::Event;
+use rdkafka::message::BorrowedMessage;
+use rdkafka::{Message, Offset};
+use serde::Serialize;
+
+use super::state::{State, StateDecoder};
+use super::{Cluster, CommonArgs};
+use crate::output;
+
+const PUBLIC: [Topic; 5] =
+    [Topic::Raw, Topic::Events, Topic::UserState, Topic::OrderState, Topic::DeadLetter];
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The topics to read
+    #[arg(default_values = ["user-state", "order-state"], value_parser = topic_parser())]
+    topics: Vec<Topic>,
+    /// Start at the oldest record instead of waiting for new ones
+    #[arg(long)]
+    from_beginning: bool,
+    /// Print every record that is there now, then exit
+    #[arg(long)]
+    no_follow: bool,
+    /// Only this SOURCE:ID, reading only its partition
+    #[arg(long, value_parser = super::parse_key)]
+    key: Option<String>,
+    #[command(flatten)]
+    common: CommonArgs,
+}
+
+fn topic_parser() -> impl TypedValueParser<Value = Topic> {
+    PossibleValuesParser::new(PUBLIC.map(Topic::suffix)).map(|name| {
+        PUBLIC.into_iter().find(|topic| topic.suffix() == name).expect("one of the possible values")
+    })
+}
+
+#[derive(Serialize)]
+struct Line {
+    topic: &'static str,
+    partition: i32,
+    offset: i64,
+    key: String,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    headers: BTreeMap<String, String>,
+    value: Option<Value>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Value {
+    Body(String),
+    Event(Box<Event>),
+    State(State),
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let Cluster { kafka, registry } = Cluster::connect(&args.common.config.load_or_dev()?)?;
+    let (mut events, mut states) = (Decoder::<Event>::new(registry.clone()), StateDecoder::new(registry));
+    let mut print = |topic: Topic, record: &BorrowedMessage| -> Result<()> {
+        let key = key_of(record).into_owned();
+        if args.key.as_ref().is_some_and(|wanted| *wanted != key) {
+            return Ok(());
+        }
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        let value = record.payload().map(|bytes| match topic {
+            Topic::Raw | Topic::DeadLetter => Ok(Value::Body(text(bytes))),
+            Topic::Events => events.decode(bytes).map(|event| Value::Event(event.into())),
+            _ => states.decode(topic, bytes).map(Value::State),
+        });
+        let (partition, offset) = (record.partition(), record.offset());
+        let value = value.transpose().with_context(|| format!("{} {partition}:{offset}", topic.suffix()))?;
+        let headers = headers_of(record).map(|(name, value)| (name.to_owned(), text(value))).collect();
+        Ok(output::json(&Line { topic: topic.suffix(), partition, offset, key, headers, value })?)
+    };
+
+    let start = if args.from_beginning || args.no_follow { Offset::Beginning } else { Offset::End };
+    let home = args.key.as_ref().map(|key| kafka.partition_of(key.as_bytes()));
+    let starts =
+        || (0..kafka.partitions).filter(|id| home.is_none_or(|home| home == *id)).map(|id| (id, start));
+    let scans = args.topics.iter().map(|topic| Ok((*topic, Scan::new(&kafka, *topic, starts())?)));
+    let mut scans = scans.collect::<Result<Vec<_>>>()?;
+    if args.no_follow {
+        for (topic, scan) in &mut scans {
+            while let Some(record) = scan.next_record()? {
+                print(*topic, &record)?;
+            }
+        }
+        return Ok(());
+    }
+    if start == Offset::End {
+        eprintln!("Waiting for new records. --from-beginning shows the earlier ones too.");
+    }
+    loop {
+        for (topic, scan) in &scans {
+            let mut timeout = Duration::from_millis(20);
+            for record in std::iter::from_fn(|| scan.follow(std::mem::take(&mut timeout))).take(1000) {
+                print(*topic, &record)?;
+            }
+        }
+    }
+}

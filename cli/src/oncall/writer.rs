@@ -1,0 +1,85 @@
+//! A producer for commands that write records and must know that each one arrived.
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use hookfold_kafka::{ClientError, Settings, Topic, position_of};
+use hookfold_schemas::RawPosition;
+use rdkafka::ClientContext;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::message::OwnedHeaders;
+use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, ThreadedProducer};
+
+pub(super) struct Writer {
+    kafka: Settings,
+    producer: ThreadedProducer<Receipts>,
+    sent: usize,
+}
+
+#[derive(Default)]
+struct Receipts(Mutex<Vec<(usize, Result<RawPosition, KafkaError>)>>);
+
+impl ClientContext for Receipts {}
+
+impl ProducerContext for Receipts {
+    type DeliveryOpaque = usize;
+
+    fn delivery(&self, result: &DeliveryResult<'_>, index: usize) {
+        let receipt = result.as_ref().map(position_of).map_err(|(error, _)| error.clone());
+        self.0.lock().expect("no panic while locked").push((index, receipt));
+    }
+}
+
+impl Writer {
+    pub(super) fn new(kafka: &Settings) -> Result<Self, ClientError> {
+        // Without gaps, what a failed run wrote to a partition is a prefix of what it meant to.
+        let tuning = [
+            ("enable.gapless.guarantee", "true"),
+            ("message.timeout.ms", "60000"),
+            ("queue.buffering.max.kbytes", "32768"),
+        ];
+        let producer = kafka.producer(&tuning).create_with_context(Receipts::default())?;
+        Ok(Self { kafka: kafka.clone(), producer, sent: 0 })
+    }
+
+    pub(super) fn send(
+        &mut self,
+        topic: Topic,
+        key: &str,
+        headers: OwnedHeaders,
+        value: &[u8],
+    ) -> Result<()> {
+        let (topic, partition) = (self.kafka.topic(topic), self.kafka.partition_of(key.as_bytes()));
+        let mut record = BaseRecord::with_opaque_to(&topic, self.sent)
+            .partition(partition)
+            .key(key)
+            .payload(value)
+            .headers(headers);
+        while let Err((error, returned)) = self.producer.send(record) {
+            if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) {
+                return Err(error).with_context(|| format!("cannot write to {topic}"));
+            }
+            std::thread::sleep(Duration::from_millis(10));
+            record = returned;
+        }
+        self.sent += 1;
+        Ok(())
+    }
+
+    pub(super) fn unconfirmed(&self) -> usize {
+        self.sent
+    }
+
+    /// Waits for what was sent since the last call, and says where each record went.
+    pub(super) fn confirm(&mut self) -> Result<Vec<RawPosition>> {
+        let receipts = || self.producer.context().0.lock().expect("no panic while locked");
+        while receipts().len() < self.sent {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        let mut receipts = std::mem::take(&mut *receipts());
+        self.sent = 0;
+        receipts.sort_by_key(|(index, _)| *index);
+        receipts.into_iter().map(|(_, receipt)| receipt.context("Kafka did not take a record")).collect()
+    }
+}

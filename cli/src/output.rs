@@ -1,0 +1,103 @@
+//! Writing to a terminal: outside text is escaped, and long work shows its progress.
+
+use std::borrow::Cow;
+use std::fmt::Write as _;
+use std::io::{self, IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+/// Control characters, and those that reorder or break a line, become `\uXXXX`, which is also valid JSON.
+pub(crate) fn printable(text: &str) -> Cow<'_, str> {
+    let is_unsafe = |c: char| {
+        c.is_control()
+            || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
+    if !text.contains(is_unsafe) {
+        return Cow::Borrowed(text);
+    }
+    let mut escaped = String::new();
+    for c in text.chars() {
+        _ = if is_unsafe(c) { write!(escaped, "\\u{:04x}", u32::from(c)) } else { escaped.write_char(c) };
+    }
+    Cow::Owned(escaped)
+}
+
+pub(crate) fn line(text: impl AsRef<str>) -> io::Result<()> {
+    writeln!(io::stdout(), "{}", printable(text.as_ref()))
+}
+
+pub(crate) fn json(value: &impl Serialize) -> io::Result<()> {
+    line(serde_json::to_string(value)?)
+}
+
+/// Aligns the columns. The last is left ragged.
+pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> io::Result<()> {
+    let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| printable(&cell).into_owned())).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|i| rows.iter().map(|row| row[i].chars().count()).max().unwrap_or(0).min(300));
+    for row in rows {
+        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        line(cells.join("  ").trim_end())?;
+    }
+    Ok(())
+}
+
+/// As when the output goes to `head`.
+pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+/// On standard error: a bar on a terminal, and elsewhere a line every few seconds. Quick work shows nothing.
+pub(crate) struct Progress {
+    label: String,
+    total: u64,
+    bar: Option<ProgressBar>,
+    next_report: Instant,
+}
+
+impl Progress {
+    pub(crate) fn new(label: impl Into<String>, total: u64) -> Self {
+        Self { label: label.into(), total, bar: None, next_report: Instant::now() + Duration::from_secs(1) }
+    }
+
+    pub(crate) fn set_remaining(&mut self, remaining: u64) {
+        if Instant::now() < self.next_report {
+            return;
+        }
+        let done = self.total.saturating_sub(remaining);
+        if io::stderr().is_terminal() {
+            let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len}, {eta} left");
+            let new = || {
+                ProgressBar::new(self.total)
+                    .with_style(style.expect("valid"))
+                    .with_message(self.label.clone())
+            };
+            self.bar.get_or_insert_with(new).set_position(done);
+            self.next_report = Instant::now() + Duration::from_millis(100);
+        } else {
+            eprintln!("{}: {done} of {}", self.label, self.total);
+            self.next_report = Instant::now() + Duration::from_secs(5);
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.bar.iter().for_each(ProgressBar::finish_and_clear);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn outside_text_cannot_drive_the_terminal_and_json_keeps_its_meaning() {
+        let hostile = "a\u{1b}[2J\n\u{9b}\u{202e}Thử";
+        assert_eq!(printable(hostile), r"a\u001b[2J\u000a\u009b\u202eThử");
+        let json = serde_json::to_string(hostile).unwrap();
+        assert_eq!(serde_json::from_str::<String>(&printable(&json)).unwrap(), hostile);
+    }
+}

@@ -1,0 +1,104 @@
+//! `hookfold send`: signs and posts a body as a provider would.
+
+use std::io::Read;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use hookfold_providers::Source;
+use hookfold_schemas::{Delivery, Timestamp};
+use serde::Serialize;
+use ureq::tls::{RootCerts, TlsConfig, TlsProvider};
+
+use crate::oncall::CommonArgs;
+use crate::output;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The source to post to
+    source: String,
+    /// The body, or - for standard input [default: a sample of the provider's]
+    file: Option<PathBuf>,
+    /// The sample's user or order id [default: a new one]
+    #[arg(long, conflicts_with = "file")]
+    id: Option<String>,
+    /// The ingress's base URL [default: from ingress.listen]
+    #[arg(long)]
+    url: Option<String>,
+    #[command(flatten)]
+    common: CommonArgs,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Answer {
+    pub key: String,
+    pub status: u16,
+    pub reply: String,
+}
+
+pub(crate) fn run(args: &Args) -> Result<ExitCode> {
+    let config = args.common.config.load_or_dev()?;
+    let source = config.source(&args.source)?;
+    let body = match &args.file {
+        Some(file) => read_input(file)?,
+        None => sample(&source, &args.id.clone().unwrap_or_else(fresh_id)).into_bytes(),
+    };
+    let url = args.url.clone().unwrap_or_else(|| local_url(config.ingress().listen));
+    let answer = post(&url, &source, &body, &source.sign(&body, Timestamp::now()))?;
+    if args.common.json {
+        output::json(&answer)?;
+    } else {
+        output::line(format!("{}  HTTP {}  {}", answer.key, answer.status, answer.reply))?;
+    }
+    Ok(if answer.status == 200 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+pub(crate) fn read_input(path: &Path) -> Result<Vec<u8>> {
+    if path != Path::new("-") {
+        return std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
+    }
+    let mut bytes = Vec::new();
+    std::io::stdin().read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+pub(crate) fn fresh_id() -> String {
+    format!("{:06x}", fastrand::u32(..1 << 24))
+}
+
+pub(crate) fn sample(source: &Source, id: &str) -> String {
+    source.provider.sample.trim_end().replace(r#""@ID""#, &serde_json::Value::from(id).to_string())
+}
+
+pub(crate) fn local_url(mut listen: SocketAddr) -> String {
+    if listen.ip().is_unspecified() {
+        listen.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    format!("http://{listen}")
+}
+
+pub(crate) fn post(base_url: &str, source: &Source, body: &[u8], signature: &str) -> Result<Answer> {
+    let url = format!("{}/webhooks/{}", base_url.trim_end_matches('/'), source.name);
+    let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(RootCerts::PlatformVerifier);
+    let mut response = ureq::post(&url)
+        .config()
+        .tls_config(tls.build())
+        .proxy(None)
+        .max_redirects(0)
+        .http_status_as_error(false)
+        .timeout_global(Some(Duration::from_secs(30)))
+        .build()
+        .header("content-type", "application/json")
+        .header(source.provider.signature_header(), signature)
+        .send(body)
+        .with_context(|| format!("cannot post to {url} (is the ingress running?)"))?;
+    let delivery =
+        Delivery { source: &source.name, provider: source.provider.name, body, ..Delivery::default() };
+    Ok(Answer {
+        key: hookfold_providers::entity_key(&delivery),
+        status: response.status().as_u16(),
+        reply: String::from_utf8_lossy(&response.body_mut().read_to_vec()?).into_owned(),
+    })
+}

@@ -1,0 +1,72 @@
+//! `hookfold ingress`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use hookfold_ingress::{Handle, Ingress};
+use prometheus::register_int_gauge;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::admin::Admin;
+use crate::config::{Config, ConfigArg};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    config: ConfigArg,
+    /// Where to take webhooks [default: ingress.listen]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<SocketAddr>,
+    /// Where to serve /metrics, /healthz and /readyz [default: ingress.admin]
+    #[arg(long, value_name = "ADDR")]
+    admin: Option<SocketAddr>,
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let config = args.config.load()?;
+    let (kafka, sources, mut settings) = (config.kafka()?, config.sources()?, config.ingress());
+    settings.listen = args.listen.unwrap_or(settings.listen);
+    crate::logging::start(config.log());
+    super::block_on(async {
+        let termination = super::termination()?;
+        let ingress = Ingress::bind(settings, &kafka, sources)?;
+        reload_on_hangup(config.path.clone(), ingress.handle())?;
+        let admin = Admin::start(args.admin.unwrap_or(config.ingress_admin())).await?;
+        let handle = ingress.handle();
+        admin.set_readiness(move || handle.readiness());
+        tracing::info!(listen = %ingress.address(), admin = %admin.address, "the ingress has started");
+        let shutdown = async {
+            termination.await;
+            admin.set_readiness(|| Err("stopping"));
+        };
+        Ok(ingress.run(shutdown).await?)
+    })
+}
+
+/// Only the sources and their secrets are read again. Other settings need a restart.
+fn reload_on_hangup(path: PathBuf, ingress: Handle) -> Result<()> {
+    let mut hangups = signal(SignalKind::hangup())?;
+    let succeeded = register_int_gauge!(
+        "hookfold_ingress_last_reload_successful",
+        "0 if the last SIGHUP found a bad configuration, and the sources from before are still in use."
+    )?;
+    succeeded.set(1);
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            let reloaded = tokio::task::block_in_place(|| Config::load(&path)?.sources());
+            succeeded.set(reloaded.is_ok().into());
+            match reloaded {
+                Ok(sources) => {
+                    let count = sources.len();
+                    ingress.replace_sources(sources);
+                    tracing::info!(sources = count, "reloaded the sources");
+                }
+                Err(error) => {
+                    tracing::error!(error = format!("{error:#}"), "cannot reload; keeping the sources in use")
+                }
+            }
+        }
+    });
+    Ok(())
+}

@@ -1,0 +1,32 @@
+//! The two long-running services, and what they share.
+
+pub(crate) mod admin;
+pub(crate) mod ingress;
+pub(crate) mod processor;
+
+use anyhow::Result;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+/// Runs `service` on a new runtime, and leaves behind any call that is still waiting for Kafka.
+pub(crate) fn block_on<T>(service: impl Future<Output = Result<T>>) -> Result<T> {
+    // The usual soft limit of 1024 files is below the default number of connections.
+    let files = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(service);
+    runtime.shutdown_background();
+    result
+}
+
+/// Starts listening for SIGTERM and SIGINT now, and resolves at the first.
+pub(crate) fn termination() -> Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        tracing::info!("stopping");
+    })
+}

@@ -1,0 +1,105 @@
+//! `hookfold processor`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use hookfold_kafka::{Frames, LayoutError, Probe, Registry, RegistryError, Topic};
+use hookfold_processor::{Control, Processor};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinHandle;
+
+use super::admin::Admin;
+use crate::config::ConfigArg;
+
+/// Leaving the group waits for Kafka without end. Stopping abruptly is safe, only slower for the others.
+const STOP_TIMEOUT: Duration = Duration::from_secs(15);
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    config: ConfigArg,
+    /// Where to keep the local store [default: processor.state_dir]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// Where to serve /metrics, /healthz and /readyz [default: processor.admin]
+    #[arg(long, value_name = "ADDR")]
+    admin: Option<SocketAddr>,
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let config = args.config.load()?;
+    let (kafka, registry, mut settings) = (config.kafka()?, config.registry()?, config.processor());
+    settings.state_dir = args.state_dir.unwrap_or(settings.state_dir);
+    crate::logging::start(config.log());
+    super::block_on(async {
+        let termination = super::termination()?;
+        // A reload sent to every hookfold process must not end this one.
+        let _hangups = signal(SignalKind::hangup())?;
+        let processor = Processor::new(settings)?;
+        let admin = Admin::start(args.admin.unwrap_or(config.processor_admin())).await?;
+        tracing::info!(admin = %admin.address, "the processor has started");
+        let running = Running::start(processor, kafka, registry);
+        let control = running.control.clone();
+        admin.set_readiness(move || control.readiness());
+        running.until(termination).await
+    })
+}
+
+/// A processor on a thread of its own.
+pub(crate) struct Running {
+    pub control: Arc<Control>,
+    thread: JoinHandle<Result<()>>,
+}
+
+impl Running {
+    pub(crate) fn start(
+        processor: Processor,
+        kafka: hookfold_kafka::Settings,
+        registry: Option<Registry>,
+    ) -> Self {
+        let control = Arc::new(Control::default());
+        let shared = control.clone();
+        let thread =
+            tokio::task::spawn_blocking(move || match prepare(&kafka, registry.as_ref(), &shared)? {
+                Some(frames) => Ok(processor.run(&kafka, frames, &shared)?),
+                None => Ok(()),
+            });
+        Self { control, thread }
+    }
+
+    /// Stops the processor at `shutdown`, unless it has failed before.
+    pub(crate) async fn until(mut self, shutdown: impl Future<Output = ()>) -> Result<()> {
+        let stopping = async {
+            shutdown.await;
+            self.control.stop();
+            tokio::time::sleep(STOP_TIMEOUT).await;
+            tracing::warn!("Kafka does not answer; stopping without leaving the group");
+        };
+        tokio::select! {
+            ended = &mut self.thread => ended.context("the processor panicked")?,
+            () = stopping => Ok(()),
+        }
+    }
+}
+
+/// Waits for the topics and the schema ids. `None` if it is stopped first.
+fn prepare(
+    kafka: &hookfold_kafka::Settings,
+    registry: Option<&Registry>,
+    control: &Control,
+) -> Result<Option<Frames>> {
+    let probe = Probe::new(kafka)?;
+    while !control.is_stopping() {
+        let frames = || registry.map_or(Ok(Frames::single_object()), |registry| registry.frames(kafka));
+        match probe.ensure(&Topic::ALL).map(|()| frames()) {
+            Err(error @ LayoutError::Unreachable(_)) => tracing::warn!("{error}"),
+            Ok(Err(error @ RegistryError::Unreachable(_))) => tracing::warn!("{error}"),
+            settled => return Ok(Some(settled??)),
+        }
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    Ok(None)
+}

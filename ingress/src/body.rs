@@ -1,0 +1,89 @@
+//! Reads and inflates a request's body within the limits on size, time and memory.
+
+use std::io::Read;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hookfold_providers::Rejection;
+use hookfold_schemas::MAX_BODY_BYTES;
+use http::HeaderMap;
+use http::header::CONTENT_ENCODING;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+/// All bodies in flight together.
+pub(crate) const MEMORY_BUDGET: usize = 64 * MAX_BODY_BYTES;
+
+pub(crate) struct Buffered<'a> {
+    pub bytes: Bytes,
+    _memory: SemaphorePermit<'a>,
+}
+
+/// `memory` has a permit for each byte. They are taken as bytes arrive, so that a sender cannot claim
+/// memory with a `Content-Length` alone.
+pub(crate) async fn read<'a>(
+    headers: &HeaderMap,
+    body: Incoming,
+    memory: &'a Semaphore,
+    timeout: Duration,
+) -> Result<Buffered<'a>, Rejection> {
+    if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
+        return Err(Rejection::TooLarge);
+    }
+    let mut held = reserve(memory, 0)?;
+    let received = tokio::time::timeout(timeout, collect(body, memory, &mut held)).await;
+    let mut bytes = received.map_err(|_| Rejection::IncompleteBody)??;
+    if is_gzip(headers, &bytes)? {
+        bytes = inflate(&bytes)?;
+        held = reserve(memory, bytes.len())?;
+    }
+    Ok(Buffered { bytes, _memory: held })
+}
+
+fn reserve(memory: &Semaphore, bytes: usize) -> Result<SemaphorePermit<'_>, Rejection> {
+    memory.try_acquire_many(bytes as u32).map_err(|_| Rejection::Busy)
+}
+
+async fn collect<'a>(
+    mut body: Incoming,
+    memory: &'a Semaphore,
+    held: &mut SemaphorePermit<'a>,
+) -> Result<Bytes, Rejection> {
+    let mut whole = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let Ok(chunk) = frame.map_err(|_| Rejection::IncompleteBody)?.into_data() else { continue };
+        if whole.len() + chunk.len() > MAX_BODY_BYTES {
+            return Err(Rejection::TooLarge);
+        }
+        held.merge(reserve(memory, chunk.len())?);
+        if whole.is_empty() && body.is_end_stream() {
+            return Ok(chunk);
+        }
+        whole.extend_from_slice(&chunk);
+    }
+    Ok(whole.into())
+}
+
+/// The bytes decide, because some senders put a character set in `Content-Encoding`, and some proxies
+/// inflate a body but leave the header.
+fn is_gzip(headers: &HeaderMap, body: &[u8]) -> Result<bool, Rejection> {
+    let encoding =
+        headers.get(CONTENT_ENCODING).map(|value| value.as_bytes().trim_ascii().to_ascii_lowercase());
+    match encoding.as_deref() {
+        Some(b"gzip" | b"x-gzip") => Ok(body.starts_with(&[0x1f, 0x8b])),
+        Some(b"br" | b"deflate" | b"zstd" | b"compress") => Err(Rejection::BadEncoding),
+        _ => Ok(false),
+    }
+}
+
+fn inflate(compressed: &[u8]) -> Result<Bytes, Rejection> {
+    let mut inflated = Vec::new();
+    let mut decoder = flate2::read::MultiGzDecoder::new(compressed).take(MAX_BODY_BYTES as u64 + 1);
+    decoder.read_to_end(&mut inflated).map_err(|_| Rejection::BadEncoding)?;
+    if inflated.len() > MAX_BODY_BYTES {
+        return Err(Rejection::TooLarge);
+    }
+    inflated.shrink_to_fit();
+    Ok(inflated.into())
+}

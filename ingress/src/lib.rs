@@ -1,0 +1,135 @@
+//! HTTP in, raw topic out. The ingress verifies a webhook, stores it, and only then answers. It holds no
+//! entity state.
+//!
+//! Internal to hookfold: this crate's items are not a stable interface.
+
+mod body;
+mod connection;
+mod metrics;
+mod publisher;
+mod receive;
+mod spool;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookfold_kafka::{ClientError, LayoutError};
+use hookfold_providers::Source;
+use tokio::net::{TcpListener, TcpSocket};
+
+use publisher::Publisher;
+use receive::Receiver;
+use spool::Spool;
+
+/// How long start-up holds connections in the backlog for Kafka's first answer.
+const FIRST_CONTACT: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub listen: SocketAddr,
+    /// How long a request waits for Kafka before it is spooled or refused.
+    pub ack_timeout: Duration,
+    pub body_timeout: Duration,
+    pub idle_timeout: Duration,
+    pub max_connections: usize,
+    pub max_in_flight: usize,
+    pub spool: Option<SpoolSettings>,
+}
+
+#[derive(Debug, Clone)]
+pub struct SpoolSettings {
+    pub dir: PathBuf,
+    pub max_bytes: u64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot listen on {0}: {1}; free that address, or choose another with --listen")]
+    Listen(SocketAddr, std::io::Error),
+    #[error("cannot open the spool in {}: {}; each ingress needs a writable ingress.spool.dir of its own", .0.display(), .1)]
+    Spool(PathBuf, redb::Error),
+    #[error(transparent)]
+    Client(#[from] ClientError),
+    #[error(transparent)]
+    Layout(#[from] LayoutError),
+}
+
+pub struct Ingress {
+    listener: TcpListener,
+    receiver: Arc<Receiver>,
+}
+
+/// Controls a running ingress from another task.
+#[derive(Clone)]
+pub struct Handle(Arc<Receiver>);
+
+impl Ingress {
+    /// Must be called inside a tokio runtime. It does not wait for Kafka.
+    pub fn bind(
+        settings: Settings,
+        kafka: &hookfold_kafka::Settings,
+        sources: Vec<Source>,
+    ) -> Result<Self, Error> {
+        let listener = listen(settings.listen).map_err(|error| Error::Listen(settings.listen, error))?;
+        let open = |spool: &SpoolSettings| {
+            Spool::open(spool).map_err(|error| Error::Spool(spool.dir.clone(), error))
+        };
+        let spool = settings.spool.as_ref().map(open).transpose()?;
+        let publisher = Publisher::new(kafka, settings.ack_timeout)?;
+        Ok(Self { listener, receiver: Arc::new(Receiver::new(settings, publisher, spool, sources)) })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.listener.local_addr().expect("a bound listener has an address")
+    }
+
+    pub fn handle(&self) -> Handle {
+        Handle(self.receiver.clone())
+    }
+
+    /// Serves until `shutdown`, then finishes the requests in flight.
+    pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
+        let Self { listener, receiver } = self;
+        let serving = async {
+            _ = tokio::time::timeout(FIRST_CONTACT, receiver.publisher.until_reachable()).await;
+            connection::serve(listener, receiver.clone(), shutdown).await;
+        };
+        let draining = async {
+            match &receiver.spool {
+                Some(spool) => spool.drain(&receiver.publisher).await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            () = serving => Ok(()),
+            error = receiver.publisher.watch() => Err(error.into()),
+            never = draining => match never {},
+        }
+    }
+}
+
+impl Handle {
+    /// Requests in flight finish with the sources that they began with.
+    pub fn replace_sources(&self, sources: Vec<Source>) {
+        self.0.replace_sources(sources);
+    }
+
+    /// `Err` says why a webhook could not be stored now.
+    pub fn readiness(&self) -> Result<(), &'static str> {
+        match &self.0.spool {
+            _ if self.0.publisher.is_reachable() => Ok(()),
+            Some(spool) if spool.has_room() => Ok(()),
+            Some(_) => Err("Kafka does not answer, and the spool is full or cannot be written"),
+            None => Err("Kafka does not answer"),
+        }
+    }
+}
+
+fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(4096)
+}

@@ -1,0 +1,103 @@
+//! The ingress's metrics. Label values come from the configuration and from `Rejection`, never from a request.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use hookfold_providers::Rejection;
+use hookfold_schemas::Timestamp;
+use prometheus::{
+    Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, register_gauge_vec, register_histogram,
+    register_int_counter_vec, register_int_gauge,
+};
+
+pub(crate) static METRICS: LazyLock<Metrics> =
+    LazyLock::new(|| Metrics::register().expect("metric names are unique"));
+
+pub(crate) struct Metrics {
+    requests: IntCounterVec,
+    last_delivery: GaugeVec,
+    acknowledgement: Histogram,
+    pub kafka_up: IntGauge,
+    pub connections: IntGauge,
+    pub spool_records: IntGauge,
+    pub spool_bytes: IntGauge,
+    pub spool_capacity: IntGauge,
+}
+
+impl Metrics {
+    fn register() -> prometheus::Result<Self> {
+        Ok(Self {
+            requests: register_int_counter_vec!(
+                "hookfold_ingress_requests_total",
+                "Webhook requests, by source and outcome.",
+                &["source", "outcome"]
+            )?,
+            last_delivery: register_gauge_vec!(
+                "hookfold_ingress_last_delivery_timestamp_seconds",
+                "When this ingress last stored a webhook from the source; 0 if it has not.",
+                &["source"]
+            )?,
+            acknowledgement: register_histogram!(
+                "hookfold_ingress_acknowledgement_seconds",
+                "Time from a request's headers to its webhook being stored.",
+                vec![0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.0, 5.0]
+            )?,
+            kafka_up: register_int_gauge!(
+                "hookfold_ingress_kafka_up",
+                "1 while the raw topic can be reached."
+            )?,
+            connections: register_int_gauge!("hookfold_ingress_connections", "Open HTTP connections.")?,
+            spool_records: register_int_gauge!(
+                "hookfold_ingress_spool_records",
+                "Webhooks waiting in the spool."
+            )?,
+            spool_bytes: register_int_gauge!(
+                "hookfold_ingress_spool_bytes",
+                "Size of the webhooks in the spool."
+            )?,
+            spool_capacity: register_int_gauge!(
+                "hookfold_ingress_spool_capacity_bytes",
+                "The spool's size cap; 0 without a spool."
+            )?,
+        })
+    }
+
+    /// `source` is empty for a request that matched none.
+    pub(crate) fn rejected(&self, source: &str, rejection: Rejection) {
+        self.requests.with_label_values(&[source, rejection.label()]).inc();
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stored {
+    InKafka,
+    InSpool,
+}
+
+/// One source's series, looked up once rather than for every request.
+pub(crate) struct SourceMetrics {
+    stored: IntCounter,
+    spooled: IntCounter,
+    last_delivery: Gauge,
+}
+
+impl SourceMetrics {
+    pub(crate) fn new(source: &str) -> Self {
+        let counter = |outcome| METRICS.requests.with_label_values(&[source, outcome]);
+        // A series must exist at zero for `increase()` to see its first step.
+        for rejection in Rejection::ALL.iter().filter(|rejection| **rejection != Rejection::UnknownSource) {
+            counter(rejection.label());
+        }
+        let last_delivery = METRICS.last_delivery.with_label_values(&[source]);
+        Self { stored: counter("stored"), spooled: counter("spooled"), last_delivery }
+    }
+
+    pub(crate) fn acknowledged(&self, stored: Stored, received_at: Timestamp, took: Duration) {
+        match stored {
+            Stored::InKafka => self.stored.inc(),
+            Stored::InSpool => self.spooled.inc(),
+        }
+        self.last_delivery.set(received_at.0 as f64 / 1000.0);
+        METRICS.acknowledgement.observe(took.as_secs_f64());
+    }
+}

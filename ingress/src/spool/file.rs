@@ -1,0 +1,158 @@
+//! The spool's file: a redb table of entries by sequence number.
+
+use std::fs::{DirBuilder, File};
+use std::os::unix::fs::DirBuilderExt;
+
+use redb::{Database, Error, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition};
+
+use crate::SpoolSettings;
+use crate::metrics::METRICS;
+
+const ENTRIES: TableDefinition<u64, &[u8]> = TableDefinition::new("entries");
+/// The entries' total size, kept so that opening a full spool need not read it all.
+const SIZE: TableDefinition<(), u64> = TableDefinition::new("size");
+const CACHE_BYTES: usize = 8 << 20;
+const READ_ENTRIES: usize = 2000;
+const READ_BYTES: usize = 4 << 20;
+
+pub(super) struct SpoolFile {
+    database: Database,
+    max_bytes: u64,
+    bytes: u64,
+    next_sequence: u64,
+}
+
+impl SpoolFile {
+    pub(super) fn open(settings: &SpoolSettings) -> Result<Self, Error> {
+        DirBuilder::new().recursive(true).mode(0o700).create(&settings.dir)?;
+        let database =
+            Database::builder().set_cache_size(CACHE_BYTES).create(settings.dir.join("spool.redb"))?;
+        // A new file's name must be as durable as its content.
+        File::open(&settings.dir)?.sync_all()?;
+        let mut file = Self { database, max_bytes: settings.max_bytes, bytes: 0, next_sequence: 0 };
+        file.next_sequence =
+            file.write(|entries, _| Ok(entries.last()?.map_or(0, |(last, _)| last.value() + 1)))?;
+        Ok(file)
+    }
+
+    /// The last entry may pass the cap, so that "has room" holds for a body of any size.
+    pub(super) fn has_room(&self) -> bool {
+        self.bytes < self.max_bytes
+    }
+
+    /// Appends while there is room, fsyncs, and says how many were taken.
+    pub(super) fn append(&mut self, new: &[Vec<u8>]) -> Result<usize, Error> {
+        if new.is_empty() || !self.has_room() {
+            return Ok(0);
+        }
+        let (first, max_bytes) = (self.next_sequence, self.max_bytes);
+        let taken = self.write(|entries, bytes| {
+            let mut taken = 0;
+            while taken < new.len() && *bytes < max_bytes {
+                entries.insert(first + taken as u64, new[taken].as_slice())?;
+                *bytes += new[taken].len() as u64;
+                taken += 1;
+            }
+            Ok(taken)
+        })?;
+        self.next_sequence += taken as u64;
+        Ok(taken)
+    }
+
+    pub(super) fn remove(&mut self, sequences: &[u64]) -> Result<(), Error> {
+        if sequences.is_empty() {
+            return Ok(());
+        }
+        self.write(|entries, bytes| {
+            for sequence in sequences {
+                *bytes -= entries.remove(sequence)?.map_or(0, |entry| entry.value().len() as u64);
+            }
+            Ok(())
+        })
+    }
+
+    /// A bounded run of entries, from sequence number `from`.
+    pub(super) fn read(&self, from: u64) -> Result<Vec<(u64, Vec<u8>)>, Error> {
+        let (mut found, mut bytes) = (Vec::new(), 0);
+        for entry in self.database.begin_read()?.open_table(ENTRIES)?.range(from..)?.take(READ_ENTRIES) {
+            let (sequence, entry) = entry?;
+            found.push((sequence.value(), entry.value().to_vec()));
+            bytes += entry.value().len();
+            if bytes >= READ_BYTES {
+                break;
+            }
+        }
+        Ok(found)
+    }
+
+    /// One durable transaction over the entries and their total size.
+    fn write<T>(
+        &mut self,
+        change: impl FnOnce(&mut redb::Table<u64, &[u8]>, &mut u64) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let transaction = self.database.begin_write()?;
+        let (result, records, bytes) = {
+            let (mut entries, mut size) = (transaction.open_table(ENTRIES)?, transaction.open_table(SIZE)?);
+            let mut bytes = size.get(())?.map_or(0, |bytes| bytes.value());
+            let result = change(&mut entries, &mut bytes)?;
+            size.insert((), bytes)?;
+            (result, entries.len()?, bytes)
+        };
+        transaction.commit()?;
+        self.bytes = bytes;
+        METRICS.spool_records.set(records as i64);
+        METRICS.spool_bytes.set(bytes as i64);
+        Ok(result)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+    use crate::spool::entry;
+
+    fn settings(dir: &tempfile::TempDir, max_bytes: u64) -> SpoolSettings {
+        SpoolSettings { dir: dir.path().to_owned(), max_bytes }
+    }
+
+    #[test]
+    fn it_fills_to_its_cap_and_keeps_its_size_and_order_across_openings() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut file = SpoolFile::open(&settings(&dir, 25)).unwrap();
+        assert_eq!(file.append(&[vec![1; 10], vec![2; 10], vec![3; 10], vec![4; 10]]).unwrap(), 3);
+        drop(file);
+
+        let mut file = SpoolFile::open(&settings(&dir, 25)).unwrap();
+        assert!(!file.has_room());
+        file.remove(&[1, 1, 7]).unwrap();
+        assert_eq!(file.append(&[vec![5; 10], vec![6; 10]]).unwrap(), 1);
+        assert_eq!(file.read(0).unwrap(), [(0, vec![1; 10]), (2, vec![3; 10]), (3, vec![5; 10])]);
+    }
+
+    #[test]
+    fn two_ingresses_cannot_share_a_spool() {
+        let dir = tempfile::tempdir().unwrap();
+        let _first = SpoolFile::open(&settings(&dir, 1)).unwrap();
+        assert!(SpoolFile::open(&settings(&dir, 1)).is_err());
+    }
+
+    /// The sample was left by an ingress that was killed while Kafka was down.
+    #[test]
+    fn a_spool_of_format_1_opens() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut sample = Vec::new();
+        flate2::read::GzDecoder::new(&include_bytes!("../../samples/spool-1.redb.gz")[..])
+            .read_to_end(&mut sample)
+            .unwrap();
+        std::fs::write(dir.path().join("spool.redb"), sample).unwrap();
+
+        let entries = SpoolFile::open(&settings(&dir, 1 << 20)).unwrap().read(0).unwrap();
+        let read: Vec<_> = entries.iter().map(|(_, bytes)| entry::decode(bytes).unwrap()).collect();
+        let [(gameso_key, gameso), (divit_key, divit)] = &read[..] else { panic!("two entries: {read:?}") };
+        assert_eq!((*gameso_key, gameso.currency), ("gameso:sample-1", Some("THB")));
+        assert_eq!((*divit_key, divit.provider), ("divit:sample-2", "divit"));
+        assert!(divit.signed_at.is_some() && divit.body.starts_with(br#"{"event":{"eventId":2001"#));
+    }
+}

@@ -1,0 +1,19 @@
+//! How hookfold talks to Kafka: client settings, the topic layout and its checks, the schema registry,
+//! and a local Apache Kafka for `hookfold dev` and the tests.
+//!
+//! Internal to hookfold: this crate's items are not a stable interface.
+
+mod layout;
+pub mod local;
+mod record;
+mod registry;
+mod scan;
+mod settings;
+mod topics;
+
+pub use layout::{Finding, LayoutError, Probe};
+pub use record::{headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
+pub use registry::{Decoder, Frames, Registry, RegistryError, RegistrySettings};
+pub use scan::{Scan, ScanError};
+pub use settings::{ClientError, Properties, Settings, check_property};
+pub use topics::{MAX_VALUE_BYTES, Topic};

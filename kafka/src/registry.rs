@@ -1,0 +1,230 @@
+//! A Confluent-compatible schema registry, and the reading of values in either framing.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use base64::Engine;
+use hookfold_schemas::{AvroError, DatumReader, Event, Frame, OrderState, Record, UserState};
+use secrecy::{ExposeSecret, SecretString};
+use serde_json::{Value, json};
+use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider, parse_pem};
+
+use crate::{Settings, Topic};
+
+const CONTENT_TYPE: &str = "application/vnd.schemaregistry.v1+json";
+
+#[derive(Debug, Clone)]
+pub struct RegistrySettings {
+    pub url: String,
+    pub credentials: Option<(String, SecretString)>,
+    pub ca_file: Option<PathBuf>,
+    /// Whether to register the schemas. If not, they are only looked up.
+    pub register: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum RegistryError {
+    /// Worth trying again.
+    #[error("the schema registry does not answer: {0}; check registry.url")]
+    Unreachable(String),
+    #[error(
+        "TLS to the schema registry failed: {0}; check registry.ca_file and the host name in registry.url"
+    )]
+    Tls(String),
+    #[error(
+        "the schema registry refused the credentials (HTTP {0}); check registry.username and registry.password"
+    )]
+    Unauthorised(u16),
+    #[error(
+        "the schema registry holds a schema under {subject} that hookfold's is incompatible with ({detail:?}); \
+         use another kafka.prefix, or delete that subject"
+    )]
+    Incompatible { subject: String, detail: String },
+    #[error(
+        "hookfold's schema is not registered under {0}; register the file from schemas/avro, \
+         or set registry.register = true"
+    )]
+    NotRegistered(String),
+    #[error("the schema registry answered HTTP {0} ({1:?}); check registry.url")]
+    Unexpected(u16, String),
+    #[error(transparent)]
+    Avro(#[from] AvroError),
+}
+
+/// What stands in front of the values on each Avro topic.
+#[derive(Debug, Clone, Copy)]
+pub struct Frames {
+    pub event: Frame,
+    pub user: Frame,
+    pub order: Frame,
+}
+
+impl Frames {
+    pub fn single_object() -> Self {
+        Self {
+            event: Event::single_object_frame(),
+            user: UserState::single_object_frame(),
+            order: OrderState::single_object_frame(),
+        }
+    }
+}
+
+/// Its calls block.
+#[derive(Clone)]
+pub struct Registry {
+    settings: RegistrySettings,
+    agent: ureq::Agent,
+}
+
+impl Registry {
+    pub fn new(settings: RegistrySettings) -> Result<Self, RegistryError> {
+        let roots = match &settings.ca_file {
+            None => RootCerts::PlatformVerifier,
+            Some(path) => {
+                let failed = |problem: String| RegistryError::Tls(format!("{}: {problem}", path.display()));
+                let pem = std::fs::read(path).map_err(|error| failed(error.to_string()))?;
+                let certificate =
+                    |item| if let Ok(PemItem::Certificate(found)) = item { Some(found) } else { None };
+                let certificates: Vec<_> = parse_pem(&pem).filter_map(certificate).collect();
+                if certificates.is_empty() {
+                    return Err(failed("holds no PEM certificate".to_owned()));
+                }
+                RootCerts::new_with_certs(&certificates)
+            }
+        };
+        let config = ureq::Agent::config_builder()
+            .tls_config(TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(roots).build())
+            .timeout_global(Some(Duration::from_secs(15)))
+            .http_status_as_error(false)
+            .max_redirects(0);
+        Ok(Self { settings, agent: config.build().new_agent() })
+    }
+
+    /// Registers or looks up the three schemas, as configured.
+    pub fn frames(&self, kafka: &Settings) -> Result<Frames, RegistryError> {
+        self.each_schema(kafka, |subject, schema| match self.look_up(subject, schema) {
+            Err(RegistryError::NotRegistered(_)) if self.settings.register => {
+                self.schema_id(&format!("/subjects/{subject}/versions"), subject, schema)
+            }
+            found => found,
+        })
+    }
+
+    /// Says whether `frames` would succeed, and registers nothing.
+    pub fn check(&self, kafka: &Settings) -> Result<(), RegistryError> {
+        let check = |subject: &str, schema: &str| match self.look_up(subject, schema) {
+            Err(RegistryError::NotRegistered(_)) if self.settings.register => {
+                let path = format!("/compatibility/subjects/{subject}/versions/latest?verbose=true");
+                match self.call(&path, Some(schema))? {
+                    (200, answer) if answer["is_compatible"] == false => Err(RegistryError::Incompatible {
+                        subject: subject.to_owned(),
+                        detail: detail(&answer),
+                    }),
+                    (200 | 404, _) => Ok(0),
+                    (status, answer) => Err(RegistryError::Unexpected(status, detail(&answer))),
+                }
+            }
+            found => found,
+        };
+        self.each_schema(kafka, check).map(drop)
+    }
+
+    fn each_schema(
+        &self,
+        kafka: &Settings,
+        id_of: impl Fn(&str, &str) -> Result<u32, RegistryError>,
+    ) -> Result<Frames, RegistryError> {
+        let frame =
+            |topic, schema| id_of(&format!("{}-value", kafka.topic(topic)), schema).map(Frame::Registry);
+        Ok(Frames {
+            event: frame(Topic::Events, Event::schema())?,
+            user: frame(Topic::UserState, UserState::schema())?,
+            order: frame(Topic::OrderState, OrderState::schema())?,
+        })
+    }
+
+    fn look_up(&self, subject: &str, schema: &str) -> Result<u32, RegistryError> {
+        self.schema_id(&format!("/subjects/{subject}"), subject, schema)
+    }
+
+    fn schema_id(&self, path: &str, subject: &str, schema: &str) -> Result<u32, RegistryError> {
+        let (status, answer) = self.call(path, Some(schema))?;
+        match (status, answer["id"].as_u64().and_then(|id| u32::try_from(id).ok())) {
+            (200, Some(id)) => Ok(id),
+            (404, _) if !path.ends_with("/versions") => Err(RegistryError::NotRegistered(subject.to_owned())),
+            (409, _) => {
+                Err(RegistryError::Incompatible { subject: subject.to_owned(), detail: detail(&answer) })
+            }
+            _ => Err(RegistryError::Unexpected(status, detail(&answer))),
+        }
+    }
+
+    fn schema(&self, id: u32) -> Result<String, RegistryError> {
+        let (status, answer) = self.call(&format!("/schemas/ids/{id}"), None)?;
+        let schema = answer["schema"].as_str().filter(|_| status == 200);
+        schema.map(str::to_owned).ok_or_else(|| RegistryError::Unexpected(status, detail(&answer)))
+    }
+
+    /// A POST of `schema`, or a GET without one.
+    fn call(&self, path: &str, schema: Option<&str>) -> Result<(u16, Value), RegistryError> {
+        let mut request = ureq::http::Request::builder()
+            .uri(format!("{}{path}", self.settings.url.trim_end_matches('/')))
+            .header("accept", format!("{CONTENT_TYPE}, application/json"));
+        if let Some((username, password)) = &self.settings.credentials {
+            let token =
+                base64::prelude::BASE64_STANDARD.encode(format!("{username}:{}", password.expose_secret()));
+            request = request.header("authorization", format!("Basic {token}"));
+        }
+        let response = match schema {
+            Some(schema) => {
+                let request = request.method("POST").header("content-type", CONTENT_TYPE);
+                request.body(json!({ "schema": schema }).to_string()).map(|request| self.agent.run(request))
+            }
+            None => request.body(()).map(|request| self.agent.run(request)),
+        };
+        let mut response = response.map_err(ureq::Error::from).flatten().map_err(transport_error)?;
+        let body = response.body_mut().read_to_vec().map_err(transport_error)?;
+        match response.status().as_u16() {
+            status @ (401 | 403) => Err(RegistryError::Unauthorised(status)),
+            status @ (429 | 500..) => Err(RegistryError::Unreachable(format!("HTTP {status}"))),
+            status => Ok((status, serde_json::from_slice(&body).unwrap_or_default())),
+        }
+    }
+}
+
+fn transport_error(error: ureq::Error) -> RegistryError {
+    match error {
+        ureq::Error::NativeTls(error) => RegistryError::Tls(error.to_string()),
+        other => RegistryError::Unreachable(other.to_string()),
+    }
+}
+
+fn detail(answer: &Value) -> String {
+    let message = answer["message"].as_str().or(answer["messages"][0].as_str());
+    message.unwrap_or("no detail given").chars().take(300).collect()
+}
+
+/// Reads values in single-object encoding, and in the Confluent wire format if it has a registry.
+pub struct Decoder<T> {
+    registry: Option<Registry>,
+    readers: HashMap<u32, DatumReader<T>>,
+}
+
+impl<T: Record> Decoder<T> {
+    pub fn new(registry: Option<Registry>) -> Self {
+        Self { registry, readers: HashMap::new() }
+    }
+
+    pub fn decode(&mut self, value: &[u8]) -> Result<T, RegistryError> {
+        let (Some(registry), (Frame::Registry(id), datum)) = (&self.registry, Frame::split(value)?) else {
+            return Ok(T::decode(value)?);
+        };
+        let reader = match self.readers.entry(id) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(unknown) => unknown.insert(T::reader(&registry.schema(id)?)?),
+        };
+        Ok(reader(datum)?)
+    }
+}

@@ -1,0 +1,202 @@
+//! Where the cluster is, and the librdkafka settings of every client.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rdkafka::ClientConfig;
+use rdkafka::error::KafkaError;
+use secrecy::{ExposeSecret, SecretString};
+
+use crate::Topic;
+use crate::topics::MAX_RECORD_BYTES;
+
+/// librdkafka properties. Any value may be a password.
+pub type Properties = BTreeMap<String, SecretString>;
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub brokers: String,
+    pub prefix: String,
+    pub partitions: i32,
+    pub replication_factor: i32,
+    pub events_retention: Duration,
+    pub properties: Properties,
+    pub producer_properties: Properties,
+    pub consumer_properties: Properties,
+}
+
+/// A client that librdkafka would not create.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot create a Kafka client: {0}")]
+pub struct ClientError(String);
+
+impl From<KafkaError> for ClientError {
+    fn from(error: KafkaError) -> Self {
+        Self(match error {
+            // rdkafka's own message would print the value.
+            KafkaError::ClientConfig(_, description, ..) | KafkaError::ClientCreation(description) => {
+                description
+            }
+            other => other.to_string(),
+        })
+    }
+}
+
+const RESERVED: &[(&[&str], &str)] = &[
+    (
+        &["bootstrap.servers", "metadata.broker.list", "test.mock.num.brokers"],
+        "kafka.brokers names the cluster",
+    ),
+    (
+        &["acks", "request.required.acks", "enable.idempotence", "delivery.report.only.error"],
+        "a webhook is acknowledged only once every in-sync replica has it",
+    ),
+    (&["partitioner", "allow.auto.create.topics", "message.max.bytes"], "the topic layout depends on it"),
+    (
+        &[
+            "transactional.id",
+            "isolation.level",
+            "group.id",
+            "group.instance.id",
+            "group.protocol",
+            "partition.assignment.strategy",
+            "enable.auto.commit",
+            "auto.commit.enable",
+            "enable.auto.offset.store",
+            "auto.offset.reset",
+            "enable.partition.eof",
+        ],
+        "exactly-once processing depends on it",
+    ),
+];
+
+/// Says why a property cannot be passed to librdkafka, without repeating its value.
+pub fn check_property(name: &str, value: &SecretString) -> Result<(), String> {
+    // librdkafka takes topic properties under this prefix too.
+    let bare = name.strip_prefix("topic.").unwrap_or(name);
+    if let Some((_, reason)) = RESERVED.iter().find(|(names, _)| names.contains(&bare)) {
+        return Err(format!("hookfold sets this itself, because {reason}; remove it"));
+    }
+    match ClientConfig::new().set(name, value.expose_secret()).create_native_config() {
+        Ok(_) => Ok(()),
+        Err(error) => Err(format!("{}; see librdkafka's CONFIGURATION.md", ClientError::from(error).0)),
+    }
+}
+
+impl Settings {
+    pub fn new(brokers: &str) -> Self {
+        Self {
+            brokers: brokers.to_owned(),
+            prefix: "hookfold".to_owned(),
+            partitions: 12,
+            replication_factor: 3,
+            events_retention: Duration::from_secs(30 * 24 * 3600),
+            properties: Properties::new(),
+            producer_properties: Properties::new(),
+            consumer_properties: Properties::new(),
+        }
+    }
+
+    pub fn topic(&self, topic: Topic) -> String {
+        format!("{}.{}", self.prefix, topic.suffix())
+    }
+
+    /// The processors' consumer group.
+    pub fn group(&self) -> String {
+        format!("{}.processor", self.prefix)
+    }
+
+    /// Where Java's default partitioner puts `key`. It uses the configured count, not the cluster's, so
+    /// that partitions added to a live topic cannot split an entity's events.
+    pub fn partition_of(&self, key: &[u8]) -> i32 {
+        (murmur2::murmur2(key, murmur2::KAFKA_SEED) & 0x7fff_ffff) as i32 % self.partitions
+    }
+
+    /// `tuning` gives defaults, which the user's properties override.
+    pub fn producer(&self, tuning: &[(&str, &str)]) -> ClientConfig {
+        let mut config = self.client(&[&[("compression.type", "lz4")], tuning], &self.producer_properties);
+        config.set("acks", "all").set("enable.idempotence", "true");
+        config
+    }
+
+    /// A `read_committed` consumer that commits nothing by itself.
+    pub fn consumer(&self, tuning: &[(&str, &str)]) -> ClientConfig {
+        let defaults = [
+            ("fetch.wait.max.ms", "100"),
+            ("fetch.queue.backoff.ms", "10"),
+            ("fetch.error.backoff.ms", "100"),
+            ("fetch.max.bytes", "8388608"),
+            ("queued.max.messages.kbytes", "8192"),
+        ];
+        let mut config = self.client(&[&defaults, tuning], &self.consumer_properties);
+        config
+            .set("group.id", self.group())
+            .set("group.protocol", "classic")
+            .set("isolation.level", "read_committed")
+            .set("enable.auto.commit", "false")
+            .set("enable.auto.offset.store", "false")
+            .set("auto.offset.reset", "error");
+        config
+    }
+
+    pub(crate) fn client(&self, tuning: &[&[(&str, &str)]], own: &Properties) -> ClientConfig {
+        let mut config = ClientConfig::new();
+        let defaults = [
+            ("client.id", "hookfold"),
+            ("reconnect.backoff.max.ms", "1000"),
+            ("socket.keepalive.enable", "true"),
+        ];
+        for (name, value) in defaults.iter().chain(tuning.iter().copied().flatten()) {
+            config.set(*name, *value);
+        }
+        for (name, value) in self.properties.iter().chain(own) {
+            config.set(canonical_name(name), value.expose_secret());
+        }
+        config
+            .set("bootstrap.servers", &self.brokers)
+            .set("allow.auto.create.topics", "false")
+            .set("message.max.bytes", MAX_RECORD_BYTES.to_string());
+        config
+    }
+}
+
+/// rdkafka applies properties in no fixed order, so an alias would override a default only by luck.
+fn canonical_name(name: &str) -> &str {
+    match name {
+        "compression.codec" => "compression.type",
+        "queue.buffering.max.ms" => "linger.ms",
+        "delivery.timeout.ms" => "message.timeout.ms",
+        other => other,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_land_where_java_puts_them() {
+        // From org.apache.kafka.common.utils.Utils.murmur2 in kafka-clients 4.4.0.
+        let settings = Settings { partitions: 1000, ..Settings::new("") };
+        for (key, partition) in JAVA_PARTITIONS {
+            assert_eq!(settings.partition_of(key.as_bytes()), partition, "{key}");
+        }
+    }
+
+    const JAVA_PARTITIONS: [(&str, i32); 4] =
+        [("gameso:ord-1", 528), ("divit:7f", 572), ("onramp:", 939), ("galaxyjoy:Th\u{1eed}", 671)];
+
+    #[test]
+    fn a_property_that_would_break_a_guarantee_is_refused_under_any_name() {
+        for name in ["acks", "request.required.acks", "topic.acks", "isolation.level", "enable.auto.commit"] {
+            assert!(check_property(name, &"1".into()).unwrap_err().contains("remove it"), "{name}");
+        }
+        assert_eq!(check_property("linger.ms", &"20".into()), Ok(()));
+    }
+
+    #[test]
+    fn a_misspelt_property_is_refused_without_its_value() {
+        let message = check_property("sasl.pasword", &"hunter2".into()).unwrap_err();
+        assert!(message.contains("sasl.pasword") && !message.contains("hunter2"), "{message}");
+    }
+}

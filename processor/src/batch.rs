@@ -1,0 +1,319 @@
+//! Turns one partition's raw records into everything that a transaction will write for them.
+//!
+//! A batch only reads the store. If its transaction fails, dropping it undoes all, identities included.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use hookfold_kafka::{Frames, MAX_VALUE_BYTES, Topic};
+use hookfold_providers::{EventId, Normalised, Unreadable, normalise};
+use hookfold_schemas::{
+    DeadLetter, Delivery, EventType, RawError, RawPosition, Reason, Record, Timestamp, entity_key,
+};
+
+use crate::entity::{Entity, INLINE_IDENTITIES, Identity, Window};
+use crate::faults;
+use crate::store::{Change, StoreError};
+use crate::stored::{self, Progress};
+
+/// Reads what earlier transactions committed.
+pub(crate) trait Committed {
+    fn get<T>(
+        &self,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> Result<T, StoreError>,
+    ) -> Result<Option<T>, StoreError>;
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Rules<'a> {
+    pub kafka: &'a hookfold_kafka::Settings,
+    pub frames: Frames,
+    pub window: Duration,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Outcome {
+    Event,
+    Duplicate,
+    Ping,
+    DeadLetter(Reason),
+}
+
+/// A record for a public topic. Its key and value are ranges of `Folded::bytes`.
+pub(crate) struct Output {
+    pub topic: Topic,
+    pub key: Range<usize>,
+    pub value: Range<usize>,
+}
+
+pub(crate) struct Folded {
+    pub partition: i32,
+    pub bytes: Vec<u8>,
+    pub outputs: Vec<Output>,
+    pub dead_letters: Vec<DeadLetter>,
+    pub changes: Vec<Change>,
+    pub progress: Progress,
+    /// Counts by source, for the metrics.
+    pub outcomes: Vec<(String, Outcome, u64)>,
+    pub order_conflicts: Vec<String>,
+    pub received_at: Vec<Timestamp>,
+    pub expired_identities: u64,
+}
+
+pub(crate) struct Batch<'a, C> {
+    rules: Rules<'a>,
+    committed: &'a C,
+    entities: HashMap<Box<[u8]>, Touched>,
+    /// Identities with a record of their own. `None` removes one.
+    identities: HashMap<Box<[u8]>, Option<Identity>>,
+    loaded_bytes: usize,
+    folded: Folded,
+}
+
+#[derive(Default)]
+struct Touched {
+    entity: Entity,
+    /// About the size of its encoded state.
+    size: usize,
+    is_changed: bool,
+}
+
+impl<'a, C: Committed> Batch<'a, C> {
+    pub(crate) fn new(rules: Rules<'a>, committed: &'a C, partition: i32, progress: Progress) -> Self {
+        let folded = Folded {
+            partition,
+            progress,
+            bytes: Vec::new(),
+            outputs: Vec::new(),
+            dead_letters: Vec::new(),
+            changes: Vec::new(),
+            outcomes: Vec::new(),
+            order_conflicts: Vec::new(),
+            received_at: Vec::new(),
+            expired_identities: 0,
+        };
+        Self {
+            rules,
+            committed,
+            entities: HashMap::default(),
+            identities: HashMap::default(),
+            loaded_bytes: 0,
+            folded,
+        }
+    }
+
+    /// About how much memory the batch holds. Small events can each give a large state.
+    pub(crate) fn size(&self) -> usize {
+        self.folded.bytes.len() + self.loaded_bytes
+    }
+
+    pub(crate) fn add(
+        &mut self,
+        offset: i64,
+        delivery: Result<Delivery, RawError>,
+    ) -> Result<(), StoreError> {
+        let raw = RawPosition { partition: self.folded.partition, offset };
+        let progress = &mut self.folded.progress;
+        progress.next_offset = offset + 1;
+        let outcome = match &delivery {
+            Ok(delivery) => {
+                progress.clock = progress.clock.max(delivery.received_at);
+                self.folded.received_at.extend(delivery.replay_of.is_none().then_some(delivery.received_at));
+                match normalise(delivery, raw) {
+                    Ok(Some(normalised)) => self.apply(normalised)?,
+                    Ok(None) => Ok(Outcome::Ping),
+                    Err(unreadable) => Err(unreadable),
+                }
+            }
+            Err(error @ RawError::LaterFormat) => Err(refusal(Reason::Unsupported, error)),
+            Err(error) => Err(refusal(Reason::Malformed, error)),
+        };
+        let outcome = outcome.unwrap_or_else(|Unreadable { reason, message }| {
+            self.folded.dead_letters.push(DeadLetter { reason, message, raw });
+            Outcome::DeadLetter(reason)
+        });
+
+        let source = delivery.map_or("", |delivery| delivery.source);
+        match self.folded.outcomes.iter_mut().find(|(name, kind, _)| *kind == outcome && name == source) {
+            Some((_, _, count)) => *count += 1,
+            None => self.folded.outcomes.push((source.to_owned(), outcome, 1)),
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, normalised: Normalised) -> Result<Result<Outcome, Unreadable>, StoreError> {
+        let Normalised { id, meaning, event } = normalised;
+        let key = entity_key(&event.source, &event.entity_id);
+        let home = self.rules.kafka.partition_of(key.as_bytes());
+        if home != self.folded.partition {
+            return Ok(Err(refusal(
+                Reason::Misplaced,
+                format!("the entity belongs on partition {home}; replay it"),
+            )));
+        }
+
+        let window = self.window();
+        let touched =
+            load(&mut self.entities, self.committed, stored::entity_key(&key), &mut self.loaded_bytes)?;
+        let known = find_identity(&touched.entity, id, &self.identities, self.committed)?;
+        match known.filter(|identity| window.holds(identity) && !faults::is_set("no-deduplication")) {
+            Some(identity) if identity.meaning == meaning => return Ok(Ok(Outcome::Duplicate)),
+            Some(_) => {
+                let message = format!("event {id} was already received, with other values in its fields");
+                return Ok(Err(refusal(Reason::Conflict, message)));
+            }
+            None => {}
+        }
+
+        let is_refund = event.r#type == EventType::ORDER_REFUNDED;
+        if let Err(limit) = self.folded.write(self.rules.frames, &key, touched, id, event) {
+            return Ok(Err(refusal(Reason::Oversized, limit)));
+        }
+        let identity = Identity { meaning, seen_at: (!is_refund).then_some(window.clock) };
+        let entity = &mut touched.entity;
+        entity.seen.retain(|(_, identity)| window.holds(identity));
+        if entity.seen.len() < INLINE_IDENTITIES {
+            entity.seen.push((id, identity));
+        } else {
+            entity.has_overflowed = true;
+            self.identities.insert(stored::identity_key(id), Some(identity));
+        }
+        touched.is_changed = true;
+        Ok(Ok(Outcome::Event))
+    }
+
+    fn window(&self) -> Window {
+        Window { clock: self.folded.progress.clock, length: self.rules.window }
+    }
+
+    /// Removes the expired identities of a stored record. `value` may be out of date, so it is only a hint.
+    pub(crate) fn expire(&mut self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
+        let window = self.window();
+        match key.first() {
+            Some(&stored::ENTITY) => {
+                let seen: Vec<(EventId, Identity)> = stored::decode(value)?;
+                if seen.iter().any(|(_, identity)| !window.holds(identity)) {
+                    let touched =
+                        load(&mut self.entities, self.committed, key.into(), &mut self.loaded_bytes)?;
+                    let expired =
+                        touched.entity.seen.extract_if(.., |(_, identity)| !window.holds(identity)).count();
+                    touched.is_changed |= expired > 0;
+                    self.folded.expired_identities += expired as u64;
+                }
+            }
+            Some(&stored::IDENTITY)
+                if !self.identities.contains_key(key) && !window.holds(&stored::decode(value)?) =>
+            {
+                if self.committed.get(key, stored::decode)?.is_some_and(|current| !window.holds(&current)) {
+                    self.identities.insert(key.into(), None);
+                    self.folded.expired_identities += 1;
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// However many events an entity had in the batch, it gets one changelog record.
+    pub(crate) fn finish(mut self) -> Folded {
+        let entities = self.entities.into_iter().filter(|(_, touched)| touched.is_changed);
+        let entities = entities.map(|(key, touched)| (key, Some(stored::encode(&touched.entity))));
+        let identities =
+            self.identities.into_iter().map(|(key, identity)| (key, identity.as_ref().map(stored::encode)));
+        self.folded.changes = entities.chain(identities).collect();
+        self.folded
+    }
+}
+
+impl Folded {
+    /// Writes the event, and the revision that it causes. An error names a limit, and changes nothing.
+    fn write(
+        &mut self,
+        frames: Frames,
+        key: &str,
+        touched: &mut Touched,
+        id: EventId,
+        event: hookfold_schemas::Event,
+    ) -> Result<(), &'static str> {
+        let bytes = &mut self.bytes;
+        let key = append(bytes, |out| out.extend_from_slice(key.as_bytes()));
+        let value = append(bytes, |out| event.encode(frames.event, out));
+
+        let mut revision = None;
+        // A state grows by no more than the event's size, and a deletion must always get through.
+        let applied = if touched.size + value.len() > MAX_VALUE_BYTES
+            && event.r#type != EventType::USER_DELETED
+        {
+            Err("the event and its entity's state together are larger than 4 MiB")
+        } else if event.user.is_some() {
+            touched.entity.user.get_or_insert_default().apply(id, event, |state| {
+                revision = Some((Topic::UserState, append(bytes, |out| state.encode(frames.user, out))));
+            });
+            Ok(())
+        } else {
+            let order = touched.entity.order.get_or_insert_default();
+            let had_conflict = order.has_conflict();
+            order.apply(id, event, |state| {
+                revision = Some((Topic::OrderState, append(bytes, |out| state.encode(frames.order, out))));
+                self.order_conflicts.extend((state.conflict && !had_conflict).then(|| state.source.clone()));
+            })
+        };
+        applied.inspect_err(|_| bytes.truncate(key.start))?;
+
+        self.outputs.push(Output { topic: Topic::Events, key: key.clone(), value });
+        if let Some((topic, value)) = revision {
+            touched.size = value.len();
+            self.outputs.push(Output { topic, key, value });
+        }
+        Ok(())
+    }
+}
+
+fn append(bytes: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize> {
+    let start = bytes.len();
+    write(bytes);
+    start..bytes.len()
+}
+
+fn load<'e>(
+    entities: &'e mut HashMap<Box<[u8]>, Touched>,
+    committed: &impl Committed,
+    key: Box<[u8]>,
+    loaded_bytes: &mut usize,
+) -> Result<&'e mut Touched, StoreError> {
+    use std::collections::hash_map::Entry;
+    match entities.entry(key) {
+        Entry::Occupied(touched) => Ok(touched.into_mut()),
+        Entry::Vacant(vacant) => {
+            let read = |bytes: &[u8]| {
+                Ok(Touched { entity: stored::decode(bytes)?, size: bytes.len(), is_changed: false })
+            };
+            let touched = committed.get(vacant.key(), read)?.unwrap_or_default();
+            *loaded_bytes += touched.size;
+            Ok(vacant.insert(touched))
+        }
+    }
+}
+
+fn find_identity(
+    entity: &Entity,
+    id: EventId,
+    pending: &HashMap<Box<[u8]>, Option<Identity>>,
+    committed: &impl Committed,
+) -> Result<Option<Identity>, StoreError> {
+    let inline = entity.seen.iter().find(|(seen, _)| *seen == id).map(|(_, identity)| *identity);
+    if inline.is_some() || !entity.has_overflowed {
+        return Ok(inline);
+    }
+    let key = stored::identity_key(id);
+    pending.get(&key).map_or_else(|| committed.get(&key, stored::decode), |identity| Ok(*identity))
+}
+
+fn refusal(reason: Reason, message: impl ToString) -> Unreadable {
+    Unreadable { reason, message: message.to_string() }
+}
+
+#[cfg(test)]
+pub(crate) mod tests;

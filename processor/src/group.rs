@@ -1,0 +1,127 @@
+//! The consumer group: which partitions this instance owns, and the proof of that in a transaction.
+
+use std::ffi::CStr;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use hookfold_kafka::{ClientError, Settings, Topic};
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext, ConsumerGroupMetadata};
+use rdkafka::error::KafkaResult;
+use rdkafka::message::BorrowedMessage;
+use rdkafka::types::RDKafkaRespErr;
+use rdkafka::{ClientContext, Offset, TopicPartitionList, bindings};
+
+pub(crate) enum Rebalance {
+    /// Comes after every rebalance, even one that adds no partition.
+    Assigned {
+        partitions: Vec<i32>,
+        member: String,
+    },
+    Revoked(Vec<i32>),
+}
+
+pub(crate) struct Group {
+    consumer: BaseConsumer<Rebalances>,
+    topic: String,
+}
+
+#[derive(Default)]
+struct Rebalances(Mutex<Vec<Rebalance>>);
+
+impl ClientContext for Rebalances {}
+
+impl ConsumerContext for Rebalances {
+    fn rebalance(&self, consumer: &BaseConsumer<Self>, kind: RDKafkaRespErr, list: &mut TopicPartitionList) {
+        let partitions = list.elements().iter().map(|element| element.partition()).collect();
+        let (rebalance, result) = if kind == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS {
+            // Read first: the consumer cannot join under a new id until it has been answered.
+            let member = membership(consumer).0;
+            // The changelog says where to start, so a partition is paused until it has been restored.
+            let assigned =
+                list.set_all_offsets(Offset::Offset(0)).and_then(|()| consumer.incremental_assign(list));
+            (Rebalance::Assigned { partitions, member }, assigned.and_then(|()| consumer.pause(list)))
+        } else {
+            (Rebalance::Revoked(partitions), consumer.incremental_unassign(list))
+        };
+        if let Err(error) = result {
+            tracing::warn!(%error, "cannot change the consumer's assignment");
+        }
+        self.0.lock().expect("no panic while locked").push(rebalance);
+    }
+}
+
+impl Group {
+    pub(crate) fn join(kafka: &Settings) -> Result<Self, ClientError> {
+        let mut config = kafka.consumer(&[
+            ("session.timeout.ms", "8000"),
+            ("heartbeat.interval.ms", "1000"),
+            ("max.poll.interval.ms", "60000"),
+        ]);
+        config.set("partition.assignment.strategy", "cooperative-sticky");
+        let consumer: BaseConsumer<Rebalances> = config.create_with_context(Rebalances::default())?;
+        let topic = kafka.topic(Topic::Raw);
+        consumer.subscribe(&[&topic])?;
+        Ok(Self { consumer, topic })
+    }
+
+    /// Any rebalance happens in here, and then the result is `None`.
+    pub(crate) fn poll(&self, timeout: Duration) -> Option<KafkaResult<BorrowedMessage<'_>>> {
+        self.consumer.poll(timeout)
+    }
+
+    pub(crate) fn take_rebalances(&self) -> Vec<Rebalance> {
+        std::mem::take(&mut self.consumer.context().0.lock().expect("no panic while locked"))
+    }
+
+    pub(crate) fn fatal_error(&self) -> Option<String> {
+        self.consumer.client().fatal_error().map(|(_, reason)| reason)
+    }
+
+    pub(crate) fn pause(&self, partition: i32) {
+        // It fails only for a partition that is no longer assigned.
+        _ = self.consumer.pause(&self.list(partition));
+    }
+
+    pub(crate) fn read_from(&self, partition: i32, offset: i64) -> KafkaResult<()> {
+        self.consumer.resume(&self.list(partition))?;
+        self.consumer.seek(&self.topic, partition, Offset::Offset(offset), Duration::from_secs(1))
+    }
+
+    fn list(&self, partition: i32) -> TopicPartitionList {
+        let mut list = TopicPartitionList::new();
+        list.add_partition(&self.topic, partition);
+        list
+    }
+
+    /// What lets the broker refuse a transaction from an instance that has lost its partitions.
+    ///
+    /// When librdkafka learns that it was expelled, it forgets its member id, and the broker does not check
+    /// a commit that names none. So there is no proof unless the consumer is still `member`.
+    pub(crate) fn proof(&self, member: &str) -> Option<ConsumerGroupMetadata> {
+        let before = membership(&self.consumer);
+        let metadata = self.consumer.group_metadata()?;
+        let is_member = !member.is_empty() && before.0 == member && before.1 >= 0;
+        (is_member && membership(&self.consumer) == before && !self.consumer.assignment_lost())
+            .then_some(metadata)
+    }
+}
+
+/// The consumer's member id and generation, which rdkafka does not expose.
+#[allow(unsafe_code)]
+fn membership(consumer: &BaseConsumer<Rebalances>) -> (String, i32) {
+    // SAFETY: the client outlives the call, the metadata is checked for null, and its member id is a C
+    // string that is copied before the metadata is destroyed.
+    unsafe {
+        let metadata = bindings::rd_kafka_consumer_group_metadata(consumer.client().native_ptr());
+        if metadata.is_null() {
+            return (String::new(), -1);
+        }
+        let member = CStr::from_ptr(bindings::rd_kafka_consumer_group_metadata_member_id(metadata));
+        let found = (
+            member.to_string_lossy().into_owned(),
+            bindings::rd_kafka_consumer_group_metadata_generation_id(metadata),
+        );
+        bindings::rd_kafka_consumer_group_metadata_destroy(metadata);
+        found
+    }
+}

@@ -1,0 +1,173 @@
+//! The processor's metrics. What a batch did is counted only once it has committed.
+
+use std::collections::BTreeSet;
+use std::sync::{LazyLock, Mutex};
+
+use hookfold_schemas::{Reason, Timestamp};
+use prometheus::{
+    GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, register_gauge_vec,
+    register_histogram, register_int_counter, register_int_counter_vec, register_int_gauge,
+    register_int_gauge_vec,
+};
+
+use crate::batch::{Folded, Outcome};
+
+/// Source names come from raw records, so their number is capped here.
+const MAX_SOURCES: usize = 256;
+const OTHER_SOURCE: &str = "_other";
+
+pub(crate) static METRICS: LazyLock<Metrics> =
+    LazyLock::new(|| Metrics::register().expect("metric names are unique"));
+
+pub(crate) struct Metrics {
+    sources: Mutex<BTreeSet<String>>,
+    events: IntCounterVec,
+    duplicates: IntCounterVec,
+    pings: IntCounterVec,
+    dead_letters: IntCounterVec,
+    order_conflicts: IntCounterVec,
+    expired_identities: IntCounter,
+    receipt_to_commit: Histogram,
+    pub transactions: IntCounterVec,
+    pub lag_records: GaugeVec,
+    pub lag_seconds: GaugeVec,
+    pub partitions: IntGaugeVec,
+    pub ready: IntGauge,
+    pub restore_remaining: IntGauge,
+    pub restored_records: IntCounter,
+    pub raw_lost: IntCounter,
+    pub store_bytes: IntGauge,
+    pub store_wipes: IntCounter,
+}
+
+impl Metrics {
+    fn register() -> prometheus::Result<Self> {
+        let by_source = |name: &str, help: &str| register_int_counter_vec!(name, help, &["source"]);
+        let metrics = Self {
+            sources: Mutex::default(),
+            events: by_source("hookfold_processor_events_total", "Deliveries that became events.")?,
+            duplicates: by_source(
+                "hookfold_processor_duplicates_total",
+                "Deliveries that repeated an event.",
+            )?,
+            pings: by_source("hookfold_processor_pings_total", "Deliveries that were a provider's ping.")?,
+            dead_letters: register_int_counter_vec!(
+                "hookfold_processor_dead_letters_total",
+                "Deliveries that became dead letters.",
+                &["source", "reason"]
+            )?,
+            order_conflicts: by_source(
+                "hookfold_processor_order_conflicts_total",
+                "Orders reported both as completed and as failed, cancelled or expired.",
+            )?,
+            expired_identities: register_int_counter!(
+                "hookfold_processor_expired_identities_total",
+                "Event identities that a sweep removed after the deduplication window."
+            )?,
+            receipt_to_commit: register_histogram!(
+                "hookfold_processor_receipt_to_commit_seconds",
+                "Time from the ingress receiving a delivery to its transaction committing.",
+                vec![0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0, 120.0, 600.0]
+            )?,
+            transactions: register_int_counter_vec!(
+                "hookfold_processor_transactions_total",
+                "Transactions, by outcome: committed, aborted or unknown.",
+                &["outcome"]
+            )?,
+            lag_records: register_gauge_vec!(
+                "hookfold_processor_lag_records",
+                "Raw records not yet processed, on each partition that this instance owns.",
+                &["partition"]
+            )?,
+            lag_seconds: register_gauge_vec!(
+                "hookfold_processor_lag_seconds",
+                "How far behind each owned partition is; 0 when nothing waits.",
+                &["partition"]
+            )?,
+            partitions: register_int_gauge_vec!(
+                "hookfold_processor_partitions",
+                "Partitions that this instance owns, by state: restoring or active.",
+                &["state"]
+            )?,
+            ready: register_int_gauge!(
+                "hookfold_processor_ready",
+                "1 while the processor is able to do its job."
+            )?,
+            restore_remaining: register_int_gauge!(
+                "hookfold_processor_restore_remaining_records",
+                "Changelog offsets left in the partition now being restored."
+            )?,
+            restored_records: register_int_counter!(
+                "hookfold_processor_restored_records_total",
+                "Changelog records read by restores."
+            )?,
+            raw_lost: register_int_counter!(
+                "hookfold_processor_raw_lost_total",
+                "Raw records that Kafka deleted before they were processed."
+            )?,
+            store_bytes: register_int_gauge!(
+                "hookfold_processor_store_bytes",
+                "The local store's size on disk."
+            )?,
+            store_wipes: register_int_counter!(
+                "hookfold_processor_store_wipes_total",
+                "Times that the local store, or a partition of it, was found unusable and wiped."
+            )?,
+        };
+        for outcome in ["committed", "aborted", "unknown"] {
+            metrics.transactions.with_label_values(&[outcome]);
+        }
+        Ok(metrics)
+    }
+
+    /// A series must exist at zero for `increase()` to see its first step.
+    pub(crate) fn declare_sources(&self, sources: &[String]) {
+        for source in sources.iter().map(String::as_str).chain([OTHER_SOURCE]) {
+            self.label(source);
+        }
+    }
+
+    fn label<'a>(&self, source: &'a str) -> &'a str {
+        let mut known = self.sources.lock().expect("no panic while locked");
+        if known.contains(source) {
+            return source;
+        }
+        if source != OTHER_SOURCE
+            && (known.len() >= MAX_SOURCES || !hookfold_providers::is_source_name(source))
+        {
+            return OTHER_SOURCE;
+        }
+        known.insert(source.to_owned());
+        for counter in [&self.events, &self.duplicates, &self.pings, &self.order_conflicts] {
+            counter.with_label_values(&[source]);
+        }
+        for reason in Reason::ALL {
+            self.dead_letters.with_label_values(&[source, reason.as_str()]);
+        }
+        source
+    }
+
+    pub(crate) fn committed(&self, folded: &Folded) {
+        for (source, outcome, count) in &folded.outcomes {
+            let source = self.label(source);
+            let counter = match outcome {
+                Outcome::Event => self.events.with_label_values(&[source]),
+                Outcome::Duplicate => self.duplicates.with_label_values(&[source]),
+                Outcome::Ping => self.pings.with_label_values(&[source]),
+                Outcome::DeadLetter(reason) => {
+                    tracing::warn!(source, %reason, count, "wrote dead letters; see `hookfold dead-letters list`");
+                    self.dead_letters.with_label_values(&[source, reason.as_str()])
+                }
+            };
+            counter.inc_by(*count);
+        }
+        for source in &folded.order_conflicts {
+            self.order_conflicts.with_label_values(&[self.label(source)]).inc();
+        }
+        self.expired_identities.inc_by(folded.expired_identities);
+        let (now, latency) = (Timestamp::now(), self.receipt_to_commit.local());
+        for received_at in &folded.received_at {
+            latency.observe(now.since(*received_at).as_secs_f64());
+        }
+    }
+}

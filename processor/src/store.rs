@@ -1,0 +1,272 @@
+//! The local store: a cache of the changelog, with one fjall keyspace for each partition.
+//!
+//! Committed changes gather in memory, and reach disk as one sorted table together with their changelog
+//! offset. So the store is never ahead of the changelog, needs no journal, and is mended by replay.
+
+use std::ops::Bound;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fjall::compaction::Leveled;
+use fjall::config::{
+    BloomConstructionPolicy, CompressionPolicy, FilterPolicy, FilterPolicyEntry, PinningPolicy,
+};
+use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions};
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use crate::batch::Committed;
+use crate::stored::{self, Progress};
+
+/// Sorts before every changelog key, and is not in the changelog.
+const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
+/// What a buffered change costs beyond its bytes.
+const ENTRY_OVERHEAD: usize = 80;
+
+/// A changelog record. `None` is a tombstone.
+pub(crate) type Change = (Box<[u8]>, Option<Box<[u8]>>);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("{0}")]
+    Io(std::io::Error),
+    #[error("it is damaged ({0})")]
+    Damaged(String),
+    #[error("it holds a record that this release cannot read")]
+    Undecodable,
+}
+
+impl From<fjall::Error> for StoreError {
+    fn from(error: fjall::Error) -> Self {
+        match error {
+            fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => Self::Io(error),
+            other => Self::Damaged(other.to_string()),
+        }
+    }
+}
+
+/// How far the store has followed the changelog.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Checkpoint {
+    pub progress: Progress,
+    /// The changelog offset of the record that holds `progress`.
+    pub offset: i64,
+}
+
+#[derive(Clone)]
+pub(crate) struct Store {
+    database: Database,
+    /// The most that all partitions together may hold in memory.
+    pub buffer_limit: usize,
+}
+
+impl Store {
+    pub(crate) fn open(path: &Path, memory: usize) -> Result<Self, StoreError> {
+        let cache = memory / 4;
+        let open = || Database::builder(path).cache_size(cache as u64).worker_threads(1).open();
+        // fjall panics on some kinds of damage.
+        let database = std::panic::catch_unwind(open)
+            .map_err(|_| StoreError::Damaged("it cannot be opened".into()))??;
+        Ok(Self { database, buffer_limit: memory - cache })
+    }
+
+    pub(crate) fn partition(&self, partition: i32) -> Result<PartitionStore, StoreError> {
+        let keyspace = self.database.keyspace(&partition.to_string(), keyspace_options)?;
+        let checkpoint = keyspace.get(CHECKPOINT_KEY)?.map(|bytes| stored::decode(&bytes)).transpose()?;
+        Ok(PartitionStore {
+            keyspace,
+            checkpoint,
+            buffer: HashMap::default(),
+            buffered_bytes: 0,
+            dirty_since: None,
+        })
+    }
+
+    pub(crate) fn partitions(&self) -> Vec<i32> {
+        self.database.list_keyspace_names().iter().filter_map(|name| name.parse().ok()).collect()
+    }
+
+    pub(crate) fn delete(&self, store: PartitionStore) -> Result<(), StoreError> {
+        Ok(self.database.delete_keyspace(store.keyspace)?)
+    }
+
+    /// Fails if a background compaction has.
+    pub(crate) fn size_on_disk(&self) -> Result<u64, StoreError> {
+        self.database.persist(fjall::PersistMode::Buffer)?;
+        Ok(self.database.disk_space()? - self.database.journal_disk_space()?)
+    }
+}
+
+fn keyspace_options() -> KeyspaceCreateOptions {
+    // Most events are an entity's first, so most reads miss. Filters in memory answer those.
+    KeyspaceCreateOptions::default()
+        .filter_policy(FilterPolicy::all(FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(10.0))))
+        .filter_block_pinning_policy(PinningPolicy::all(false))
+        .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
+        .compaction_strategy(Arc::new(
+            Leveled::default().with_l0_threshold(8).with_table_target_size(4 << 20),
+        ))
+}
+
+pub(crate) struct PartitionStore {
+    keyspace: Keyspace,
+    buffer: HashMap<Box<[u8]>, Option<Box<[u8]>>>,
+    buffered_bytes: usize,
+    checkpoint: Option<Checkpoint>,
+    dirty_since: Option<Instant>,
+}
+
+impl PartitionStore {
+    pub(crate) fn checkpoint(&self) -> Option<Checkpoint> {
+        self.checkpoint
+    }
+
+    pub(crate) fn buffered_bytes(&self) -> usize {
+        self.buffered_bytes
+    }
+
+    /// How long the oldest change has waited for the disk.
+    pub(crate) fn dirty_for(&self) -> Duration {
+        self.dirty_since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    pub(crate) fn is_empty(&self) -> Result<bool, StoreError> {
+        Ok(self.buffer.is_empty() && self.keyspace.is_empty()?)
+    }
+
+    /// Takes a change that Kafka has committed.
+    pub(crate) fn put(&mut self, (key, value): Change) {
+        let size = |value: &Option<Box<[u8]>>| value.as_ref().map_or(0, |value| value.len());
+        let fixed = key.len() + ENTRY_OVERHEAD;
+        self.buffered_bytes += fixed + size(&value);
+        if let Some(replaced) = self.buffer.insert(key, value) {
+            self.buffered_bytes -= fixed + size(&replaced);
+        }
+    }
+
+    /// Notes that every change before `checkpoint` has been `put`.
+    pub(crate) fn advance(&mut self, checkpoint: Checkpoint) {
+        self.checkpoint = Some(checkpoint);
+        self.dirty_since.get_or_insert_with(Instant::now);
+    }
+
+    /// Writes the buffer and the checkpoint to disk, all or nothing.
+    pub(crate) fn flush(&mut self) -> Result<(), StoreError> {
+        if self.buffer.is_empty() && self.dirty_since.is_none() {
+            return Ok(());
+        }
+        let mut changes: Vec<Change> = std::mem::take(&mut self.buffer).into_iter().collect();
+        changes.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+        let mut table = self.keyspace.start_ingestion()?;
+        if let Some(checkpoint) = &self.checkpoint {
+            table.write(CHECKPOINT_KEY, &*stored::encode(checkpoint))?;
+        }
+        for (key, value) in changes {
+            match value {
+                Some(value) => table.write(&*key, &*value)?,
+                None => table.write_tombstone(&*key)?,
+            }
+        }
+        table.finish()?;
+        (self.buffered_bytes, self.dirty_since) = (0, None);
+        Ok(())
+    }
+
+    /// Passes the records on disk that follow `after` to `visit`, while it asks for more. Returns the last
+    /// key visited, or `None` at the end.
+    pub(crate) fn scan(
+        &self,
+        after: &[u8],
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, StoreError>,
+    ) -> Result<Option<Vec<u8>>, StoreError> {
+        for record in self.keyspace.range::<&[u8], _>((Bound::Excluded(after), Bound::Unbounded)) {
+            let (key, value) = record.into_inner()?;
+            if !visit(&key, &value)? {
+                return Ok(Some(key.to_vec()));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Committed for PartitionStore {
+    fn get<T>(
+        &self,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> Result<T, StoreError>,
+    ) -> Result<Option<T>, StoreError> {
+        match self.buffer.get(key) {
+            Some(buffered) => buffered.as_deref().map(read).transpose(),
+            None => self.keyspace.get(key)?.as_deref().map(read).transpose(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hookfold_schemas::Timestamp;
+
+    use super::*;
+
+    fn checkpoint(offset: i64) -> Checkpoint {
+        let time = Timestamp(0);
+        Checkpoint {
+            progress: Progress { lineage: 7, partitions: 1, next_offset: 0, clock: time, swept_at: time },
+            offset,
+        }
+    }
+
+    fn change(key: &str, value: Option<&str>) -> Change {
+        (key.as_bytes().into(), value.map(|value| value.as_bytes().into()))
+    }
+
+    fn get(store: &PartitionStore, key: &str) -> Option<String> {
+        store.get(key.as_bytes(), |bytes| Ok(String::from_utf8_lossy(bytes).into_owned())).unwrap()
+    }
+
+    #[test]
+    fn what_was_not_flushed_is_lost_together_with_its_checkpoint() {
+        let dir = tempfile::tempdir().unwrap();
+        {
+            let store = Store::open(dir.path(), 1 << 20).unwrap();
+            let mut partition = store.partition(3).unwrap();
+            partition.put(change("ea", Some("first")));
+            partition.put(change("eb", Some("first")));
+            partition.advance(checkpoint(10));
+            partition.flush().unwrap();
+            partition.put(change("ea", Some("second")));
+            partition.put(change("eb", None));
+            partition.advance(checkpoint(20));
+            assert_eq!((get(&partition, "ea").as_deref(), get(&partition, "eb")), (Some("second"), None));
+        }
+        let store = Store::open(dir.path(), 1 << 20).unwrap();
+        let partition = store.partition(3).unwrap();
+        assert_eq!(partition.checkpoint(), Some(checkpoint(10)));
+        assert_eq!(
+            [get(&partition, "ea"), get(&partition, "eb")],
+            [Some("first".into()), Some("first".into())]
+        );
+    }
+
+    #[test]
+    fn the_latest_flush_wins_across_compactions_and_openings() {
+        let dir = tempfile::tempdir().unwrap();
+        for opening in 0..3 {
+            let store = Store::open(dir.path(), 1 << 20).unwrap();
+            let mut partition = store.partition(0).unwrap();
+            for round in opening * 12..opening * 12 + 12 {
+                partition.put(change("ea", Some(&round.to_string())));
+                partition.put(change("eb", (round % 2 == 0).then_some("even")));
+                partition.advance(checkpoint(round));
+                partition.flush().unwrap();
+                assert_eq!(get(&partition, "ea"), Some(round.to_string()));
+                assert_eq!(get(&partition, "eb").is_some(), round % 2 == 0);
+            }
+            if opening == 1 {
+                store.delete(partition).unwrap();
+                assert!(store.partition(0).unwrap().is_empty().unwrap());
+            }
+        }
+    }
+}

@@ -1,0 +1,274 @@
+//! Writes a batch's outputs, changelog records and input offsets in one Kafka transaction.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use hookfold_kafka::{ClientError, Settings, Topic, headers_of, with_header};
+use hookfold_schemas::DeadLetter;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::ConsumerGroupMetadata;
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
+use rdkafka::message::{BorrowedMessage, OwnedHeaders};
+use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
+use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
+
+use crate::batch::Folded;
+use crate::{faults, stored};
+
+/// Marks the group offsets that a transaction wrote, as opposed to an operator's reset.
+pub(crate) const OFFSET_MARK: &str = "hookfold";
+/// A dead instance's open transaction blocks readers for this long, plus up to 10 s for the broker to notice.
+const TIMEOUT_MS: &str = "7000";
+const PATIENCE: Duration = Duration::from_secs(10);
+/// A commit this slow may have been sent twice.
+const SLOW_COMMIT: Duration = Duration::from_secs(1);
+const WAIT_STEP: Duration = Duration::from_micros(500);
+/// Tags the progress record, whose offset the store needs.
+const IS_PROGRESS: usize = 1;
+
+pub(crate) enum Ending {
+    /// With the changelog offset of each partition's progress record.
+    Committed(HashMap<i32, i64>),
+    Aborted(KafkaError),
+    /// It may have committed. Only the changelog can tell.
+    Unknown(KafkaError),
+}
+
+pub(crate) struct Transactions {
+    producer: BaseProducer<Reports>,
+    topics: [String; Topic::ALL.len()],
+    is_initialised: bool,
+    is_spent: bool,
+}
+
+#[derive(Default)]
+struct Reports {
+    progress_offsets: Mutex<HashMap<i32, i64>>,
+    failure: Mutex<Option<KafkaError>>,
+    has_disconnected: AtomicBool,
+}
+
+impl ClientContext for Reports {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        self.has_disconnected.fetch_or(facility == "FAIL", Ordering::Relaxed);
+        rdkafka::client::DefaultClientContext.log(level, facility, message);
+    }
+}
+
+impl ProducerContext for Reports {
+    type DeliveryOpaque = usize;
+
+    fn delivery(&self, result: &DeliveryResult<'_>, tag: usize) {
+        match result {
+            Ok(message) if tag == IS_PROGRESS => {
+                let mut offsets = self.progress_offsets.lock().expect("no panic while locked");
+                offsets.insert(message.partition(), message.offset());
+            }
+            Ok(_) => {}
+            Err((error, _)) => *self.failure.lock().expect("no panic while locked") = Some(error.clone()),
+        }
+    }
+}
+
+impl Transactions {
+    pub(crate) fn new(kafka: &Settings, instance: &str) -> Result<Self, ClientError> {
+        let mut config = kafka.producer(&[
+            ("transaction.timeout.ms", TIMEOUT_MS),
+            ("linger.ms", "2"),
+            ("retry.backoff.ms", "10"),
+        ]);
+        config
+            .set("transactional.id", format!("{}.{instance}", kafka.group()))
+            .set_log_level(RDKafkaLogLevel::Info);
+        Ok(Self {
+            producer: config.create_with_context(Reports::default())?,
+            topics: Topic::ALL.map(|topic| kafka.topic(topic)),
+            is_initialised: false,
+            is_spent: false,
+        })
+    }
+
+    /// Ends whatever this instance's previous producer left open. Call it until it says true.
+    pub(crate) fn initialise(&mut self) -> bool {
+        self.serve_reports();
+        if !self.is_initialised {
+            match self.producer.init_transactions(Duration::from_millis(500)) {
+                Ok(()) => self.is_initialised = true,
+                Err(KafkaError::Transaction(error)) if error.is_retriable() => {}
+                Err(error) => {
+                    tracing::error!(%error, "cannot start transactions");
+                    self.is_spent = true;
+                    std::thread::sleep(Duration::from_secs(1));
+                }
+            }
+        }
+        self.is_initialised
+    }
+
+    /// Whether this producer must be replaced before the next transaction.
+    pub(crate) fn is_spent(&self) -> bool {
+        self.is_spent
+    }
+
+    /// Each batch comes with the raw records that it was made from.
+    pub(crate) fn commit(
+        &mut self,
+        batches: &[(&Folded, &[BorrowedMessage])],
+        proof: &ConsumerGroupMetadata,
+    ) -> Ending {
+        if let Err(error) = self.write(batches, proof) {
+            // Draining comes first, since an abort waits for delivery reports without serving them.
+            _ = self.drain(Instant::now() + PATIENCE);
+            let is_abortable = self.producer.client().fatal_error().is_none();
+            if is_abortable && retry(|timeout| self.producer.abort_transaction(timeout)).is_ok() {
+                return Ending::Aborted(error);
+            }
+            self.is_spent = true;
+            return Ending::Unknown(error);
+        }
+
+        let reports = self.producer.context().clone();
+        reports.has_disconnected.store(false, Ordering::Relaxed);
+        let started = Instant::now();
+        let committed = retry(|timeout| self.producer.commit_transaction(timeout));
+        self.serve_reports();
+        // A repeated EndTxn request can arrive late and end the next transaction (KAFKA-17754). A new
+        // producer has a new epoch, which makes the straggler harmless.
+        self.is_spent = committed.is_err()
+            || started.elapsed() > SLOW_COMMIT
+            || reports.has_disconnected.load(Ordering::Relaxed);
+        match committed {
+            Ok(()) => Ending::Committed(std::mem::take(
+                &mut reports.progress_offsets.lock().expect("no panic while locked"),
+            )),
+            Err(error) => Ending::Unknown(error),
+        }
+    }
+
+    fn write(
+        &self,
+        batches: &[(&Folded, &[BorrowedMessage])],
+        proof: &ConsumerGroupMetadata,
+    ) -> KafkaResult<()> {
+        let deadline = Instant::now() + PATIENCE;
+        self.producer.begin_transaction()?;
+        for (folded, records) in batches {
+            self.write_outputs(folded, records, deadline)?;
+        }
+        if faults::is_set("no-transaction") {
+            self.drain(deadline)?;
+            self.producer.commit_transaction(PATIENCE)?;
+            self.producer.begin_transaction()?;
+        }
+        faults::point("after-outputs", || _ = self.drain(deadline));
+
+        let mut offsets = TopicPartitionList::new();
+        for (folded, _) in batches {
+            for (key, value) in &folded.changes {
+                self.send(self.record(Topic::Changelog, folded, key, value.as_deref()), deadline)?;
+            }
+            let progress = stored::encode(&folded.progress);
+            let record = self.record(Topic::Changelog, folded, stored::PROGRESS_KEY, Some(&progress));
+            self.send(BaseRecord { delivery_opaque: IS_PROGRESS, ..record }, deadline)?;
+
+            // The broker's check of these offsets is the only fence, so even a sweep sends them.
+            let mut offset = offsets.add_partition(&self.topics[Topic::Raw as usize], folded.partition);
+            offset.set_offset(Offset::Offset(folded.progress.next_offset))?;
+            offset.set_metadata(OFFSET_MARK);
+        }
+        self.drain(deadline)?;
+        faults::point("after-produce", || {});
+        retry(|timeout| self.producer.send_offsets_to_transaction(&offsets, proof, timeout))?;
+        faults::point("after-offsets", || {});
+        Ok(())
+    }
+
+    fn write_outputs(
+        &self,
+        folded: &Folded,
+        records: &[BorrowedMessage],
+        deadline: Instant,
+    ) -> KafkaResult<()> {
+        for output in &folded.outputs {
+            let (key, value) = (&folded.bytes[output.key.clone()], &folded.bytes[output.value.clone()]);
+            self.send(self.record(output.topic, folded, key, Some(value)), deadline)?;
+        }
+        for letter in &folded.dead_letters {
+            let raw = &records[records.partition_point(|record| record.offset() < letter.raw.offset)];
+            let kept = headers_of(raw).filter(|(name, _)| !DeadLetter::HEADERS.contains(name));
+            let mut headers = Some(kept.fold(OwnedHeaders::new(), with_header));
+            letter.write_headers(|name, value| {
+                headers = headers.take().map(|all| with_header(all, (name, value)))
+            });
+            let record = self.record(Topic::DeadLetter, folded, raw.key().unwrap_or_default(), raw.payload());
+            self.send(BaseRecord { headers, ..record }, deadline)?;
+        }
+        Ok(())
+    }
+
+    fn record<'a>(
+        &'a self,
+        topic: Topic,
+        folded: &Folded,
+        key: &'a [u8],
+        payload: Option<&'a [u8]>,
+    ) -> BaseRecord<'a, [u8], [u8], usize> {
+        let record =
+            BaseRecord::with_opaque_to(&self.topics[topic as usize], 0).partition(folded.partition).key(key);
+        BaseRecord { payload, ..record }
+    }
+
+    /// A record that is refused here would not fail the commit, so every refusal is an error.
+    fn send(&self, mut record: BaseRecord<[u8], [u8], usize>, deadline: Instant) -> KafkaResult<()> {
+        loop {
+            match self.producer.send(record) {
+                Ok(()) => return Ok(()),
+                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), returned)) => {
+                    self.drain(deadline)?;
+                    if Instant::now() > deadline {
+                        return Err(KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull));
+                    }
+                    record = returned;
+                }
+                Err((error, _)) => return Err(error),
+            }
+        }
+    }
+
+    /// Waits for every delivery report. rdkafka's own `flush` would sleep for 100 ms, and its `poll` spins
+    /// through any timeout below a millisecond.
+    fn drain(&self, deadline: Instant) -> KafkaResult<()> {
+        while self.serve_reports() > 0 {
+            if Instant::now() > deadline {
+                return Err(KafkaError::Flush(RDKafkaErrorCode::OperationTimedOut));
+            }
+            std::thread::sleep(WAIT_STEP);
+        }
+        self.producer.context().failure.lock().expect("no panic while locked").take().map_or(Ok(()), Err)
+    }
+
+    /// Serves the reports that have arrived, and says how many are outstanding.
+    fn serve_reports(&self) -> i32 {
+        loop {
+            let before = self.producer.in_flight_count();
+            self.producer.poll(Duration::ZERO);
+            let after = self.producer.in_flight_count();
+            if after == 0 || after >= before {
+                return after;
+            }
+        }
+    }
+}
+
+/// Repeats a call for as long as librdkafka says to, within reason.
+fn retry(call: impl Fn(Duration) -> KafkaResult<()>) -> KafkaResult<()> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match call(Duration::from_secs(2)) {
+            Err(KafkaError::Transaction(error)) if error.is_retriable() && Instant::now() < deadline => {}
+            result => return result,
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Carry1st: the Summary Webhook, for in-game purchases.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use hookfold_schemas::{Amount, Delivery, DigitalCurrency, Event, Money, OrderEvent, OrderStatus};
+
+use crate::json::{Object, read};
+use crate::normalise::Reading;
+use crate::signature::Scheme;
+use crate::{Provider, Rejection, Reply, Unreadable};
+
+pub(crate) const PROVIDER: Provider = Provider {
+    name: "carry1st",
+    sample: include_str!("../fixtures/carry1st/successful.json"),
+    dev_secret: "dev:dev-secret",
+    default_currency: None,
+    scheme: Scheme { trims_body: true, key, ..Scheme::hex("x-signature") },
+    other_headers: &[],
+    entity_id: order_id,
+    read,
+    acknowledge: |body| body.map_or("{}".into(), |(payment, _)| payment.to_owned().into()),
+    refuse,
+};
+
+/// The key is the base64 text of the credentials, not its decoded bytes.
+fn key(secret: &str) -> Result<String, &'static str> {
+    if secret.contains(':') {
+        Ok(STANDARD.encode(secret))
+    } else if STANDARD.decode(secret).is_ok_and(|credentials| credentials.contains(&b':')) {
+        Ok(secret.to_owned())
+    } else {
+        Err("a carry1st secret is `username:password`, or the base64 form of that")
+    }
+}
+
+/// 400 is the only refusal that Carry1st documents, and it is retried for 24 hours.
+fn refuse(rejection: Rejection) -> Reply {
+    let code = rejection.label().to_ascii_uppercase();
+    Reply { status: 400, body: format!(r#"{{"errorMessage":"{rejection}","errorCode":"{code}"}}"#).into() }
+}
+
+fn order_id(root: &Object) -> Result<String, Unreadable> {
+    root.get("reference").required(read::id)
+}
+
+fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadable> {
+    let word = root.get("status").required(read::word)?;
+    let status = match word.as_str() {
+        "new" => OrderStatus::Created,
+        "pending" => OrderStatus::Pending,
+        "successful" => OrderStatus::Completed,
+        "failed" => OrderStatus::Failed,
+        other => return Err(root.get("status").unsupported(other)),
+    };
+    let entity_id = order_id(root)?;
+    // The Gateway webhook's `orderAmount` is reportedly not in hundredths, so it never stands in.
+    let hundredths = root.get("amount").exact(read::count)?;
+    let total = match hundredths {
+        Some(hundredths) => Some(Money {
+            amount: Amount::from_hundredths(hundredths),
+            currency: root.get("currency").required(read::code)?,
+        }),
+        None if status == OrderStatus::Completed => return Err(root.get("amount").missing()),
+        None => None,
+    };
+    let order = OrderEvent {
+        status: Some(status),
+        provider_status: Some(word.clone()),
+        merchant_ref: root.get("externalReference").optional_text(),
+        customer_id: root.get("playerId").optional_text(),
+        total,
+        total_minor: hundredths,
+        bundle_id: root.get("productBundleId").optional_text(),
+        bundle_external_id: root.get("productBundleExternalId").optional_text(),
+        tokens: root.get("tokensPurchased").optional(read::amount),
+        digital_currency: root.get("digitalCurrency").optional_object().map(|currency| DigitalCurrency {
+            name: currency.get("name").optional_text(),
+            code: currency.get("code").optional(read::code),
+        }),
+        ..OrderEvent::default()
+    };
+    let envelope = Event { entity_id, occurred_at: delivery.received_at, ..Event::default() };
+    Ok(Some(Reading::order(vec![word], order, envelope)))
+}

@@ -1,0 +1,79 @@
+//! Why a request is refused, and what its sender is told.
+
+use std::borrow::Cow;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Reply {
+    pub status: u16,
+    /// JSON.
+    pub body: Cow<'static, str>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Rejection {
+    #[error("no source has this name")]
+    UnknownSource,
+    #[error("only POST, GET and HEAD are allowed")]
+    WrongMethod,
+    #[error("the signature header is missing")]
+    MissingSignature,
+    #[error("the signature header cannot be read")]
+    GarbledSignature,
+    #[error("the signature does not match")]
+    WrongSignature,
+    #[error("the signed time is too far from now")]
+    StaleSignature,
+    #[error("the body is larger than 1 MiB")]
+    TooLarge,
+    #[error("the content encoding is not gzip, or the gzip stream is damaged")]
+    BadEncoding,
+    #[error("the body did not arrive whole and in time")]
+    IncompleteBody,
+    #[error("too many requests are in flight; try again")]
+    Busy,
+    #[error("the webhook cannot be stored now; try again")]
+    Unavailable,
+}
+
+impl Rejection {
+    pub const ALL: &[Self] = &[
+        Self::UnknownSource,
+        Self::WrongMethod,
+        Self::MissingSignature,
+        Self::GarbledSignature,
+        Self::WrongSignature,
+        Self::StaleSignature,
+        Self::TooLarge,
+        Self::BadEncoding,
+        Self::IncompleteBody,
+        Self::Busy,
+        Self::Unavailable,
+    ];
+
+    fn status_and_label(self) -> (u16, &'static str) {
+        match self {
+            Self::UnknownSource => (404, "unknown_source"),
+            Self::WrongMethod => (405, "wrong_method"),
+            Self::MissingSignature => (401, "missing_signature"),
+            Self::GarbledSignature => (401, "garbled_signature"),
+            Self::WrongSignature => (401, "wrong_signature"),
+            Self::StaleSignature => (401, "stale_signature"),
+            Self::TooLarge => (413, "too_large"),
+            Self::BadEncoding => (400, "bad_encoding"),
+            Self::IncompleteBody => (408, "incomplete_body"),
+            Self::Busy => (503, "busy"),
+            Self::Unavailable => (503, "unavailable"),
+        }
+    }
+
+    /// The metric label, which is also the error code in replies.
+    pub fn label(self) -> &'static str {
+        self.status_and_label().1
+    }
+
+    /// The refusal for providers that document no form of their own.
+    pub fn plain_reply(self) -> Reply {
+        let (status, code) = self.status_and_label();
+        Reply { status, body: format!(r#"{{"error":"{self}","code":"{code}"}}"#).into() }
+    }
+}

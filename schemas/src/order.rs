@@ -1,0 +1,151 @@
+//! Orders: what an event says of one, and the record on the `order-state` topic.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Amount, Timestamp};
+
+/// Ordered as an order climbs.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum OrderStatus {
+    /// Never written. A reader sees it in place of a status added after its own release.
+    #[default]
+    Unknown,
+    Created,
+    Pending,
+    Expired,
+    Cancelled,
+    Failed,
+    Completed,
+    Refunded,
+}
+
+impl std::fmt::Display for OrderStatus {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.serialize(f)
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct OrderEvent {
+    pub status: Option<OrderStatus>,
+    pub refund: Option<Refund>,
+    pub provider_status: Option<String>,
+    pub merchant_ref: Option<String>,
+    pub customer_id: Option<String>,
+    pub total: Option<Money>,
+    pub total_minor: Option<i64>,
+    pub subtotal: Option<Money>,
+    pub discount: Option<Money>,
+    pub failure: Option<Failure>,
+    pub items: Vec<Item>,
+    pub crypto: Option<Crypto>,
+    pub payment_method: Option<String>,
+    pub payment_status: Option<String>,
+    pub server_id: Option<String>,
+    pub character_id: Option<String>,
+    pub bundle_id: Option<String>,
+    pub bundle_external_id: Option<String>,
+    pub tokens: Option<Amount>,
+    pub digital_currency: Option<DigitalCurrency>,
+    pub source_type: Option<String>,
+    pub created_by: Option<Creator>,
+    pub created_at: Option<Timestamp>,
+    pub updated_at: Option<Timestamp>,
+    pub completed_at: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct OrderState {
+    pub source: String,
+    pub provider: String,
+    pub order_id: String,
+    pub revision: i64,
+    pub revised_by: String,
+    pub revised_at: Timestamp,
+    pub status: OrderStatus,
+    pub previous_status: Option<OrderStatus>,
+    pub conflict: bool,
+    pub refunded: Option<Money>,
+    pub provider_status: Option<String>,
+    pub merchant_ref: Option<String>,
+    pub customer_id: Option<String>,
+    pub total: Option<Money>,
+    pub total_minor: Option<i64>,
+    pub subtotal: Option<Money>,
+    pub discount: Option<Money>,
+    pub failure: Option<Failure>,
+    pub items: Vec<Item>,
+    pub crypto: Option<Crypto>,
+    pub payment_method: Option<String>,
+    pub payment_status: Option<String>,
+    pub server_id: Option<String>,
+    pub character_id: Option<String>,
+    pub bundle_id: Option<String>,
+    pub bundle_external_id: Option<String>,
+    pub tokens: Option<Amount>,
+    pub digital_currency: Option<DigitalCurrency>,
+    pub source_type: Option<String>,
+    pub created_by: Option<Creator>,
+    pub created_at: Option<Timestamp>,
+    pub updated_at: Option<Timestamp>,
+    pub completed_at: Option<Timestamp>,
+}
+
+impl OrderState {
+    /// Whether this is the one revision on which to fulfil the order.
+    pub fn just_completed(&self) -> bool {
+        self.status == OrderStatus::Completed && self.previous_status != Some(OrderStatus::Completed)
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Money {
+    pub amount: Amount,
+    pub currency: String,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Refund {
+    pub reference: Option<String>,
+    pub amount: Option<Money>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    pub code: Option<String>,
+    pub message: Option<String>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Item {
+    pub sku: Option<String>,
+    pub quantity: Option<i64>,
+    pub completed_quantity: Option<i64>,
+    pub failed_quantity: Option<i64>,
+    pub subtotal: Option<Amount>,
+    pub discount: Option<Amount>,
+    pub total: Option<Amount>,
+    pub status: Option<String>,
+    pub failure: Option<Failure>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Crypto {
+    pub amount: Option<Amount>,
+    pub asset: Option<String>,
+    pub to_address: Option<String>,
+    pub transaction_hash: Option<String>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct DigitalCurrency {
+    pub name: Option<String>,
+    pub code: Option<String>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Creator {
+    pub id: Option<String>,
+    pub name: Option<String>,
+}
