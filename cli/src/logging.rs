@@ -9,8 +9,7 @@ use tracing_subscriber::fmt::writer::MakeWriterExt;
 use crate::config::{LogFormat, LogLevel, LogSection};
 
 /// rdkafka repeats what librdkafka has logged, and the storage libraries narrate their routine.
-const LIBRARIES: &str =
-    "rdkafka=warn,rdkafka::client=off,fjall=warn,lsm_tree=warn,sfa=warn,ureq=warn";
+const LIBRARIES: &str = "rdkafka=warn,rdkafka::client=off,fjall=warn,lsm_tree=warn,sfa=warn,ureq=warn";
 
 static IS_JSON: AtomicBool = AtomicBool::new(false);
 static IS_MUTED: AtomicBool = AtomicBool::new(false);

@@ -57,3 +57,104 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, StoreError>
     let payload = bytes.strip_prefix(&[VERSION]).ok_or(StoreError::Undecodable)?;
     postcard::from_bytes(payload).map_err(|_| StoreError::Undecodable)
 }
+
+#[cfg(test)]
+mod tests {
+    use hookfold_kafka::Topic;
+    use hookfold_schemas::{OrderState, OrderStatus, UserState};
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::batch::Outcome;
+    use crate::batch::tests::{Changelog, sent};
+    use crate::entity::Entity;
+    use crate::store::Store;
+
+    /// The samples come from one processor, which was sent these fixtures for `id-1`, and then 20 refunds
+    /// of 0.01 HKD, `n-0` to `n-19`.
+    const SAMPLED: [&str; 8] = [
+        "galaxyjoy/created",
+        "galaxyjoy/updated-ekyc",
+        "galaxyjoy/updated-balance",
+        "galaxyjoy/updated-tier",
+        "gameso/failed",
+        "carry1st/successful",
+        "onramp/completed",
+        "divit/paid",
+    ];
+
+    fn sample_changelog() -> Changelog {
+        let record = |line: &str| {
+            let (key, value) = line.split_once(' ').unwrap();
+            (hex::decode(key).unwrap().into(), hex::decode(value).unwrap().into())
+        };
+        Changelog(include_str!("../samples/changelog-1.hex").lines().map(record).collect())
+    }
+
+    #[test]
+    fn a_changelog_of_format_1_is_carried_on_from() {
+        let mut changelog = sample_changelog();
+        let refund = |reference, amount| sent("divit/refunded").with("r-1", reference).with("1000", amount);
+        for repeat in SAMPLED.map(sent).iter().chain([&refund("n-19", "1")]) {
+            assert_eq!(changelog.outcome(0, repeat), Outcome::Duplicate, "{repeat:?}");
+        }
+
+        let next = [
+            sent("gameso/completed"),
+            refund("last", "8785"),
+            sent("galaxyjoy/updated-profile"),
+            sent("galaxyjoy/activated"),
+        ];
+        let folded = changelog.process(0, &next);
+        let orders = folded.values::<OrderState>(Topic::OrderState);
+        let orders: Vec<_> =
+            orders.iter().map(|order| (order.revision, order.status, order.conflict)).collect();
+        assert_eq!(orders, [(2, OrderStatus::Completed, true), (22, OrderStatus::Refunded, false)]);
+
+        // The profile update is older than the sampled eKYC event, so only the activation counts.
+        let [user] = &folded.values::<UserState>(Topic::UserState)[..] else { panic!("one revision") };
+        assert_eq!((user.revision, user.activated), (5, true));
+        assert_eq!(user.profile.as_ref().unwrap().email.as_deref(), Some("mau.thu@example.com"));
+        assert_eq!(
+            user.ekyc.as_ref().unwrap().national_id.as_ref().unwrap().expires_on.unwrap().to_string(),
+            "2035-11-05"
+        );
+    }
+
+    #[test]
+    fn a_local_store_of_format_1_holds_the_same_records() {
+        let dir = tempfile::tempdir().unwrap();
+        let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/samples/store-1.tar.gz");
+        assert!(
+            std::process::Command::new("tar")
+                .args(["-xzf", archive])
+                .current_dir(&dir)
+                .status()
+                .unwrap()
+                .success()
+        );
+        let store = Store::open(&dir.path().join("store"), 1 << 20).unwrap();
+        let partition = store.partition(0).unwrap();
+
+        let mut records = std::collections::BTreeMap::new();
+        records.insert(PROGRESS_KEY.into(), encode(&partition.checkpoint().unwrap().progress));
+        partition.scan(&[1], |key, value| Ok(records.insert(key.into(), value.into()).is_none())).unwrap();
+        assert_eq!(records, sample_changelog().0);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn a_cut_record_is_an_error_and_a_damaged_one_no_panic(cut: prop::sample::Index, damage: [(prop::sample::Index, u8); 4]) {
+            for (_, mut value) in sample_changelog().0.into_iter().filter(|(key, _)| key[0] == ENTITY) {
+                prop_assert!(decode::<Entity>(&value[..cut.index(value.len())]).is_err());
+                for (place, byte) in damage {
+                    *place.get_mut(&mut value) = byte;
+                    _ = decode::<Entity>(&value);
+                }
+            }
+        }
+    }
+}

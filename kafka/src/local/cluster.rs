@@ -21,7 +21,8 @@ pub struct ClusterOptions {
     /// One node listens on each port.
     pub ports: Vec<u16>,
     pub java_options: Vec<String>,
-    /// Further lines for the `server.properties` of the node with this index. They override the defaults.
+    /// Further lines for the `server.properties` of the node with this index. They override the defaults,
+    /// and `@CONTROLLER_PORT@` stands for that port.
     pub properties: Box<dyn Fn(usize) -> String + Send + Sync>,
 }
 

@@ -7,6 +7,8 @@ mod process;
 use std::io;
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::PathBuf;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 pub use cluster::{Cluster, ClusterOptions, holds_kafka_data};
 pub use jars::{KAFKA_VERSION, fetch_jars, missing_tool};
@@ -29,7 +31,10 @@ pub enum LocalError {
 /// A loopback port that is free now. It lies below the range from which the system numbers outgoing
 /// connections, so that it stays free while its server is down.
 pub fn free_port() -> u16 {
-    let candidates = std::iter::repeat_with(|| fastrand::u16(10_000..32_000));
+    // Counting on from a random start never gives one port to two callers in this process.
+    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(fastrand::u32(..22_000)));
+    let candidates =
+        std::iter::repeat_with(|| 10_000 + (NEXT.fetch_add(1, Ordering::Relaxed) % 22_000) as u16);
     candidates.take(1000).find(|port| is_free(*port)).expect("a loopback port is free")
 }
 

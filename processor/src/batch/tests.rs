@@ -1,1 +1,205 @@
+use std::collections::BTreeMap;
 
+use hookfold_schemas::{Event, OrderState};
+
+use super::*;
+
+const WINDOW: i64 = 1000;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Sent {
+    pub provider: String,
+    pub body: String,
+}
+
+/// A provider's fixture, such as `divit/paid`.
+pub(crate) fn sent(fixture: &str) -> Sent {
+    let path = format!("{}/../providers/fixtures/{fixture}.json", env!("CARGO_MANIFEST_DIR"));
+    let body = std::fs::read_to_string(path).unwrap().replace("@ID", "id-1");
+    Sent { provider: fixture.split('/').next().unwrap().to_owned(), body }
+}
+
+impl Sent {
+    pub(crate) fn with(&self, old: &str, new: &str) -> Self {
+        Self { body: self.body.replace(old, new), ..self.clone() }
+    }
+
+    pub(crate) fn delivery(&self, received_at: i64) -> Delivery<'_> {
+        Delivery {
+            source: &self.provider,
+            provider: &self.provider,
+            received_at: Timestamp(received_at),
+            body: self.body.as_bytes(),
+            ..Delivery::default()
+        }
+    }
+}
+
+/// A partition's compacted changelog, in memory.
+#[derive(Default, Clone)]
+pub(crate) struct Changelog(pub BTreeMap<Box<[u8]>, Box<[u8]>>);
+
+impl Committed for Changelog {
+    fn get<T>(
+        &self,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> Result<T, StoreError>,
+    ) -> Result<Option<T>, StoreError> {
+        self.0.get(key).map(|value| read(value)).transpose()
+    }
+}
+
+impl Changelog {
+    fn commit(&mut self, partitions: i32, fill: impl FnOnce(&mut Batch<Self>)) -> Folded {
+        let kafka = hookfold_kafka::Settings { partitions, ..hookfold_kafka::Settings::new("") };
+        let rules = Rules {
+            kafka: &kafka,
+            frames: Frames::single_object(),
+            window: Duration::from_millis(WINDOW as u64),
+        };
+        let first =
+            Progress { lineage: 1, partitions, next_offset: 0, clock: Timestamp(0), swept_at: Timestamp(0) };
+        let progress = self.get(stored::PROGRESS_KEY, stored::decode).unwrap().unwrap_or(first);
+        let mut batch = Batch::new(rules, &*self, 0, progress);
+        fill(&mut batch);
+        let folded = batch.finish();
+        for (key, value) in folded.changes.iter().cloned() {
+            match value {
+                Some(value) => self.0.insert(key, value),
+                None => self.0.remove(&key),
+            };
+        }
+        self.0.insert(stored::PROGRESS_KEY.into(), stored::encode(&folded.progress));
+        folded
+    }
+
+    pub(crate) fn process(&mut self, received_at: i64, deliveries: &[Sent]) -> Folded {
+        self.commit(1, |batch| {
+            for sent in deliveries {
+                batch.add(batch.folded.progress.next_offset, Ok(sent.delivery(received_at))).unwrap();
+            }
+        })
+    }
+
+    pub(crate) fn outcome(&mut self, received_at: i64, sent: &Sent) -> Outcome {
+        self.process(received_at, std::slice::from_ref(sent)).outcomes[0].1
+    }
+
+    fn sweep(&mut self) -> u64 {
+        let records = self.0.clone();
+        let expire = |batch: &mut Batch<Self>| {
+            records.iter().for_each(|(key, value)| batch.expire(key, value).unwrap())
+        };
+        self.commit(1, expire).expired_identities
+    }
+}
+
+impl Folded {
+    pub(crate) fn values<T: Record>(&self, topic: Topic) -> Vec<T> {
+        let outputs = self.outputs.iter().filter(|output| output.topic == topic);
+        outputs.map(|output| T::decode(&self.bytes[output.value.clone()]).unwrap()).collect()
+    }
+}
+
+fn tier_updates(count: usize) -> Vec<Sent> {
+    let update = sent("galaxyjoy/updated-tier");
+    (0..count).map(|number| update.with("00000000-0000", &number.to_string())).collect()
+}
+
+#[test]
+fn each_record_has_exactly_one_outcome_and_an_entity_one_changelog_record() {
+    let paid = sent("divit/paid");
+    let deliveries = [
+        paid.clone(),
+        paid.with(",", ", "),
+        paid.with("8805", "1"),
+        paid.with("2001", "7"),
+        paid.with("{", ""),
+        sent("divit/ping"),
+        sent("divit/refunded"),
+    ];
+    let folded = Changelog::default().process(1, &deliveries);
+
+    let letters: Vec<_> =
+        folded.dead_letters.iter().map(|letter| (letter.raw.offset, letter.reason)).collect();
+    assert_eq!(letters, [(2, Reason::Conflict), (3, Reason::Unsupported), (4, Reason::Malformed)]);
+    let events: Vec<_> = folded.values::<Event>(Topic::Events).iter().map(|event| event.raw.offset).collect();
+    assert_eq!(events, [0, 6]);
+    assert_eq!(folded.outcomes.iter().map(|(.., count)| count).sum::<u64>(), 7);
+    assert_eq!((folded.changes.len(), folded.progress.next_offset), (1, 7));
+}
+
+#[test]
+fn a_record_on_the_wrong_partition_or_without_headers_is_a_dead_letter() {
+    let folded = Changelog::default().commit(1000, |batch| {
+        batch.add(0, Ok(sent("divit/paid").delivery(1))).unwrap();
+        batch.add(1, Err(RawError::Header("format"))).unwrap();
+        batch.add(2, Err(RawError::LaterFormat)).unwrap();
+    });
+    let reasons: Vec<_> = folded.dead_letters.iter().map(|letter| letter.reason).collect();
+    assert_eq!(reasons, [Reason::Misplaced, Reason::Malformed, Reason::Unsupported]);
+    assert!(folded.changes.is_empty() && folded.outputs.is_empty());
+}
+
+#[test]
+fn after_the_window_a_repeat_is_an_event_but_neither_completes_nor_refunds_again() {
+    let (mut changelog, story) = (Changelog::default(), [sent("divit/paid"), sent("divit/refunded")]);
+    assert_eq!(changelog.process(1, &story).values::<OrderState>(Topic::OrderState).len(), 2);
+    assert!(changelog.process(1 + WINDOW, &story).outputs.is_empty());
+
+    let late = changelog.process(2 + WINDOW, &story);
+    assert_eq!(late.values::<Event>(Topic::Events).len(), 1);
+    assert_eq!(late.values::<OrderState>(Topic::OrderState), []);
+}
+
+#[test]
+fn a_replay_with_an_old_time_of_receipt_is_remembered_for_a_whole_window() {
+    let (mut changelog, paid) = (Changelog::default(), sent("divit/paid"));
+    changelog.process(10 * WINDOW, &[sent("divit/ping")]);
+    assert_eq!(
+        [changelog.outcome(1, &paid), changelog.outcome(1, &paid)],
+        [Outcome::Event, Outcome::Duplicate]
+    );
+}
+
+#[test]
+fn an_entitys_record_does_not_grow_with_its_events_and_expired_identities_go() {
+    let (mut changelog, updates) = (Changelog::default(), tier_updates(500));
+    changelog.process(1, &updates);
+    assert!(changelog.0.values().all(|value| value.len() < 1000));
+    assert_eq!(changelog.process(2, &updates).outcomes, [("galaxyjoy".to_owned(), Outcome::Duplicate, 500)]);
+    assert_eq!(
+        changelog.outcome(2, &updates[499].with("Silver", "Gold")),
+        Outcome::DeadLetter(Reason::Conflict)
+    );
+    assert_eq!(changelog.sweep(), 0);
+
+    assert_eq!(changelog.outcome(2 + WINDOW, &sent("divit/ping")), Outcome::Ping);
+    assert_eq!((changelog.sweep(), changelog.0.len()), (500, 2));
+    assert_eq!(changelog.outcome(2 + WINDOW, &updates[499]), Outcome::Event);
+}
+
+#[test]
+fn a_sweep_spares_an_identity_that_came_again_since_it_read_the_disk() {
+    let (mut changelog, updates) = (Changelog::default(), tier_updates(40));
+    changelog.process(1, &updates);
+    let stale = changelog.0.clone();
+    changelog.process(2 + WINDOW, &updates);
+    changelog.commit(1, |batch| stale.iter().for_each(|(key, value)| batch.expire(key, value).unwrap()));
+    assert!(changelog.process(3 + WINDOW, &updates).outputs.is_empty());
+}
+
+#[test]
+fn a_state_that_would_outgrow_its_topic_refuses_the_event_but_not_a_deletion() {
+    let mut changelog = Changelog::default();
+    let outcomes = ["first_name", "last_name", "email", "username", "partner"].map(|field| {
+        let data = format!(r#""{field}":"{}","phone_number""#, "x".repeat(1_000_000));
+        let update =
+            sent("galaxyjoy/activated").with("00000000-0000", field).with(r#""phone_number""#, &data);
+        changelog.outcome(1, &update)
+    });
+    assert_eq!(outcomes[3..], [Outcome::Event, Outcome::DeadLetter(Reason::Oversized)]);
+    let deletion = sent("galaxyjoy/deleted").with("Asked", &"x".repeat(1_000_000));
+    assert_eq!(changelog.outcome(1, &deletion), Outcome::Event);
+    assert!(changelog.0.values().all(|value| value.len() < 1000));
+}

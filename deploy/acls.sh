@@ -1,0 +1,30 @@
+#!/bin/sh
+# Grants each part of hookfold the least that it needs. The arguments go to kafka-acls.sh:
+#
+#     deploy/acls.sh --bootstrap-server kafka:9093 --command-config admin.properties
+set -eu
+prefix="${PREFIX:-hookfold}"
+ingress="User:${INGRESS_USER:-hookfold-ingress}"
+processor="User:${PROCESSOR_USER:-hookfold-processor}"
+oncall="User:${ONCALL_USER:-hookfold-oncall}"
+acls="${KAFKA_ACLS:-kafka-acls.sh}"
+
+"$acls" "$@" --add --allow-principal "$ingress" \
+    --operation Create --operation DescribeConfigs --operation Write --topic "$prefix.raw"
+
+"$acls" "$@" --add --allow-principal "$processor" --resource-pattern-type prefixed \
+    --operation Create --operation Describe --operation DescribeConfigs --topic "$prefix."
+"$acls" "$@" --add --allow-principal "$processor" \
+    --operation Read --topic "$prefix.raw" --topic "$prefix.changelog" --group "$prefix.processor"
+"$acls" "$@" --add --allow-principal "$processor" \
+    --operation Write --topic "$prefix.events" --topic "$prefix.user-state" --topic "$prefix.order-state" \
+    --topic "$prefix.dead-letter" --topic "$prefix.changelog"
+"$acls" "$@" --add --allow-principal "$processor" --resource-pattern-type prefixed \
+    --operation Write --transactional-id "$prefix.processor."
+
+"$acls" "$@" --add --allow-principal "$oncall" --resource-pattern-type prefixed \
+    --operation Read --operation DescribeConfigs --topic "$prefix."
+"$acls" "$@" --add --allow-principal "$oncall" --operation Describe --group "$prefix.processor"
+# Only `dead-letters replay` needs this. Whoever can write to raw can make an order complete.
+"$acls" "$@" --add --allow-principal "$oncall" \
+    --operation Write --topic "$prefix.raw" --topic "$prefix.replays"

@@ -1,0 +1,12 @@
+# kubectl apply -k deploy, after making the three secrets named in docs/deploying.md.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - kubernetes/ingress.yaml
+  - kubernetes/processor.yaml
+configMapGenerator:
+  - name: hookfold
+    files: [hookfold.toml]
+images:
+  # Set newName to where you pushed the image.
+  - { name: hookfold, newTag: 0.1.0 }

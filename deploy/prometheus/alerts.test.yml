@@ -1,0 +1,146 @@
+# promtool test rules alerts.test.yml
+# Each alert is quiet at 20 minutes, and fires later.
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="hookfold"}', values: 1x20 0x20 }
+    alert_rule_test:
+      - { alertname: HookfoldInstanceDown, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldInstanceDown", alertstate="firing", job="hookfold"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_ready{instance="a"}', values: 1x20 0x20 }
+      - { series: 'hookfold_processor_ready{instance="b"}', values: 0x40 }
+    alert_rule_test:
+      - { alertname: HookfoldNoProcessor, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldNoProcessor", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_requests_total{source="shop", outcome="stored"}', values: 0+9x40 }
+      - { series: 'hookfold_ingress_requests_total{source="shop", outcome="unavailable"}', values: 0x20 1+1x20 }
+    alert_rule_test:
+      - { alertname: HookfoldWebhooksNotStored, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldWebhooksNotStored", alertstate="firing", source="shop"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_requests_total{source="shop", outcome="stored"}', values: 0+90x40 }
+      - { series: 'hookfold_ingress_requests_total{source="shop", outcome="wrong_signature"}', values: 0+1x20 70+50x20 }
+    alert_rule_test:
+      - { alertname: HookfoldRequestsRefused, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldRequestsRefused", alertstate="firing", source="shop"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_last_delivery_timestamp_seconds{source="shop"}', values: 60x20 0x400 }
+      - { series: 'hookfold_ingress_last_delivery_timestamp_seconds{source="unused"}', values: 0x420 }
+    alert_rule_test:
+      - { alertname: HookfoldSourceSilent, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldSourceSilent", alertstate="firing", source="shop"})
+        eval_time: 370m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_spool_records', values: 0x17 9x20 }
+    alert_rule_test:
+      - { alertname: HookfoldSpoolNotDraining, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldSpoolNotDraining", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_spool_bytes', values: 0+3x40 }
+      - { series: 'hookfold_ingress_spool_capacity_bytes', values: 100x40 }
+    alert_rule_test:
+      - { alertname: HookfoldSpoolNearlyFull, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldSpoolNearlyFull", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_last_reload_successful', values: 1x20 0x20 }
+    alert_rule_test:
+      - { alertname: HookfoldReloadFailed, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldReloadFailed", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_ready', values: 1x14 0x30 }
+    alert_rule_test:
+      - { alertname: HookfoldProcessorNotReady, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldProcessorNotReady", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_lag_seconds{partition="3"}', values: 5x20 90x20 }
+    alert_rule_test:
+      - { alertname: HookfoldLagHigh, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldLagHigh", alertstate="firing", partition="3"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_transactions_total{instance="a", outcome="committed"}', values: 0+99x40 }
+      - { series: 'hookfold_processor_transactions_total{instance="a", outcome="aborted"}', values: 0x10 2x9 5+3x20 }
+    alert_rule_test:
+      - { alertname: HookfoldTransactionsFailing, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldTransactionsFailing", alertstate="firing", instance="a"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_dead_letters_total{source="shop", reason="malformed"}', values: 0x25 1x15 }
+    alert_rule_test:
+      - { alertname: HookfoldDeadLetters, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldDeadLetters", alertstate="firing", source="shop", reason="malformed"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_dead_letters_total{source="shop", reason="malformed"}', values: 0+1x20 70+50x20 }
+      - { series: 'hookfold_processor_events_total{source="shop"}', values: 0+100x40 }
+    alert_rule_test:
+      - { alertname: HookfoldDeadLetterFlood, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldDeadLetterFlood", alertstate="firing", source="shop"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_order_conflicts_total{source="shop"}', values: 0x25 1x15 }
+    alert_rule_test:
+      - { alertname: HookfoldOrderConflict, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldOrderConflict", alertstate="firing", source="shop"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_raw_lost_total', values: 0x25 7x15 }
+    alert_rule_test:
+      - { alertname: HookfoldRawLost, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldRawLost", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]

@@ -1,0 +1,105 @@
+groups:
+  - name: hookfold
+    rules:
+      - alert: HookfoldInstanceDown
+        expr: up{job=~"hookfold.*"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Prometheus cannot scrape a hookfold instance.
+          runbook: docs/runbook.md#hookfoldinstancedown
+      - alert: HookfoldNoProcessor
+        expr: absent(hookfold_processor_ready == 1)
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: No processor is ready.
+          runbook: docs/runbook.md#hookfoldnoprocessor
+      - alert: HookfoldWebhooksNotStored
+        expr: sum by (source) (increase(hookfold_ingress_requests_total{outcome=~"unavailable|busy"}[5m])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Senders are being told to retry, and some retry only three times.
+          runbook: docs/runbook.md#hookfoldwebhooksnotstored
+      - alert: HookfoldRequestsRefused
+        expr: |
+          sum by (source) (rate(hookfold_ingress_requests_total{outcome=~".*_signature|too_large|bad_encoding"}[10m]))
+          > 0.1 * sum by (source) (rate(hookfold_ingress_requests_total[10m]))
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Over a tenth of a source's requests have a bad signature or body.
+          runbook: docs/runbook.md#hookfoldrequestsrefused
+      - alert: HookfoldSourceSilent
+        expr: |
+          time() - (max by (source) (max_over_time(hookfold_ingress_last_delivery_timestamp_seconds[7d])) > 0) > 6 * 3600
+        labels: { severity: warning }
+        annotations:
+          summary: A source that used to deliver has been silent for six hours.
+          runbook: docs/runbook.md#hookfoldsourcesilent
+      - alert: HookfoldSpoolNotDraining
+        expr: hookfold_ingress_spool_records > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Acknowledged webhooks are waiting on an ingress's disk.
+          runbook: docs/runbook.md#hookfoldspoolnotdraining
+      - alert: HookfoldSpoolNearlyFull
+        expr: hookfold_ingress_spool_bytes / hookfold_ingress_spool_capacity_bytes > 0.8
+        labels: { severity: critical }
+        annotations:
+          summary: A spool is over 80% full.
+          runbook: docs/runbook.md#hookfoldspoolnearlyfull
+      - alert: HookfoldReloadFailed
+        expr: hookfold_ingress_last_reload_successful == 0
+        labels: { severity: warning }
+        annotations:
+          summary: An ingress refused its new configuration, and would not start with it.
+          runbook: docs/runbook.md#hookfoldreloadfailed
+      - alert: HookfoldProcessorNotReady
+        expr: hookfold_processor_ready == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: A processor is still restoring, or cannot reach Kafka.
+          runbook: docs/runbook.md#hookfoldprocessornotready
+      - alert: HookfoldLagHigh
+        expr: max by (partition) (hookfold_processor_lag_seconds) > 60
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: Webhooks wait over a minute to be processed.
+          runbook: docs/runbook.md#hookfoldlaghigh
+      - alert: HookfoldTransactionsFailing
+        expr: sum by (instance) (increase(hookfold_processor_transactions_total{outcome!="committed"}[5m])) > 5
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A processor's transactions keep failing.
+          runbook: docs/runbook.md#hookfoldtransactionsfailing
+      - alert: HookfoldDeadLetters
+        expr: sum by (source, reason) (increase(hookfold_processor_dead_letters_total[15m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A signed webhook did not become an event.
+          runbook: docs/runbook.md#hookfolddeadletters
+      - alert: HookfoldDeadLetterFlood
+        expr: |
+          sum by (source) (increase(hookfold_processor_dead_letters_total[5m]))
+          > 10 + 0.05 * sum by (source) (increase(hookfold_processor_events_total[5m]))
+        labels: { severity: critical }
+        annotations:
+          summary: Much of a source's traffic is being dead-lettered.
+          runbook: docs/runbook.md#hookfolddeadletterflood
+      - alert: HookfoldOrderConflict
+        expr: sum by (source) (increase(hookfold_processor_order_conflicts_total[15m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: An order was reported both as completed and as failed, cancelled or expired.
+          runbook: docs/runbook.md#hookfoldorderconflict
+      - alert: HookfoldRawLost
+        expr: max_over_time(hookfold_processor_raw_lost_total[1h]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Kafka deleted webhooks before they were processed.
+          runbook: docs/runbook.md#hookfoldrawlost

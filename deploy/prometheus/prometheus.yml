@@ -1,0 +1,9 @@
+global:
+  scrape_interval: 15s
+  evaluation_interval: 15s
+rule_files: [alerts.yml]
+scrape_configs:
+  # The alerts and the dashboard expect a job name that begins with "hookfold".
+  - job_name: hookfold
+    static_configs:
+      - targets: ["ingress:9464", "processor:9465"]

@@ -1,0 +1,94 @@
+//! Credits each completed order once, however often this program is killed and restarted.
+//!
+//!     cargo run --example fulfilment -- --ledger ledger.redb
+//!
+//! hookfold writes each completion once. This program can still read one twice, if it dies after crediting
+//! and before committing its offset. So the credit and the note of it go in one database transaction.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use hookfold_schemas::{Amount, OrderState, Record};
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
+use rdkafka::{ClientConfig, Message};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+
+/// By source and order id.
+const CREDITED: TableDefinition<(&str, &str), ()> = TableDefinition::new("credited");
+/// By source, customer and currency.
+const BALANCES: TableDefinition<(&str, &str, &str), &str> = TableDefinition::new("balances");
+
+#[derive(Parser)]
+struct Args {
+    #[arg(long, default_value = "127.0.0.1:9092")]
+    brokers: String,
+    #[arg(long, default_value = "hookfold.order-state")]
+    topic: String,
+    #[arg(long, default_value = "fulfilment")]
+    group: String,
+    /// The file that stands in for your database
+    #[arg(long)]
+    ledger: PathBuf,
+    /// Print the balances, and exit
+    #[arg(long)]
+    balances: bool,
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    let ledger = Database::create(&args.ledger)?;
+    if args.balances {
+        return print_balances(&ledger);
+    }
+    let consumer: BaseConsumer = ClientConfig::new()
+        .set("bootstrap.servers", &args.brokers)
+        .set("group.id", &args.group)
+        // Without this, a consumer also sees what a crashed processor wrote and never committed.
+        .set("isolation.level", "read_committed")
+        .set("auto.offset.reset", "earliest")
+        .set("enable.auto.commit", "false")
+        .set("session.timeout.ms", "6000")
+        .create()?;
+    consumer.subscribe(&[&args.topic])?;
+
+    // librdkafka logs its errors and mends them by itself.
+    for record in consumer.iter().flatten() {
+        // With a schema registry, use `Frame::split` and `OrderState::reader`; see docs/consuming.md.
+        let order = OrderState::decode(record.payload().unwrap_or_default())?;
+        // A completed order can have further revisions, such as a partial refund. They are not completions.
+        if order.just_completed() {
+            let verb = if credit(&ledger, &order)? { "credited" } else { "already credited" };
+            println!("{verb} {} {:?}", order.source, order.order_id);
+        }
+        consumer.commit_message(&record, CommitMode::Async)?;
+    }
+    Ok(())
+}
+
+/// False if the order was credited before.
+fn credit(ledger: &Database, order: &OrderState) -> Result<bool> {
+    let total = order.total.as_ref().context("a completed order has a total")?;
+    let transaction = ledger.begin_write()?;
+    if transaction.open_table(CREDITED)?.insert((&*order.source, &*order.order_id), ())?.is_some() {
+        return Ok(false);
+    }
+    {
+        let mut balances = transaction.open_table(BALANCES)?;
+        let account = (&*order.source, order.customer_id.as_deref().unwrap_or_default(), &*total.currency);
+        let before = balances.get(account)?.map_or(Ok(Amount::ZERO), |balance| balance.value().parse())?;
+        let after = before.checked_add(total.amount).context("the balance is too large")?;
+        balances.insert(account, &*after.to_string())?;
+    }
+    transaction.commit()?;
+    Ok(true)
+}
+
+fn print_balances(ledger: &Database) -> Result<()> {
+    for entry in ledger.begin_read()?.open_table(BALANCES).context("nothing is credited yet")?.iter()? {
+        let (account, balance) = entry?;
+        let (source, customer, currency) = account.value();
+        println!("{source} {customer:?} {} {currency:?}", balance.value());
+    }
+    Ok(())
+}

@@ -1,0 +1,79 @@
+//! Posts webhooks as providers do.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use hookfold_providers::{Provider, Source};
+use hookfold_schemas::Timestamp;
+
+/// The source named after a provider, with the secret that `hookfold dev` gives it.
+pub fn dev_source(name: &str) -> &'static Source {
+    static SOURCES: LazyLock<HashMap<&str, Source>> = LazyLock::new(|| {
+        let source =
+            |provider: &'static Provider| Source::new(provider.name, provider, &[provider.dev_secret.into()]);
+        Provider::all().map(|provider| (provider.name, source(provider).unwrap())).collect()
+    });
+    &SOURCES[name]
+}
+
+/// A provider's fixture, such as `divit/paid`, for this entity.
+pub fn sample(fixture: &str, id: &str) -> String {
+    let path = crate::repository().join(format!("providers/fixtures/{fixture}.json"));
+    std::fs::read_to_string(path).unwrap().trim_end().replace("@ID", id)
+}
+
+fn agent() -> ureq::Agent {
+    let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
+    config.timeout_global(Some(Duration::from_secs(20))).build().new_agent()
+}
+
+fn answer(response: Result<ureq::http::Response<ureq::Body>, ureq::Error>) -> Option<(u16, String)> {
+    let mut response = response.ok()?;
+    Some((response.status().as_u16(), response.body_mut().read_to_string().ok()?))
+}
+
+/// The status and body; `None` if there was no answer.
+pub fn get(url: &str) -> Option<(u16, String)> {
+    answer(agent().get(url).call())
+}
+
+/// Keeps its connections open between requests.
+pub struct Sender {
+    agent: ureq::Agent,
+    ingress: SocketAddr,
+}
+
+impl Sender {
+    pub fn to(ingress: SocketAddr) -> Self {
+        Self { agent: agent(), ingress }
+    }
+
+    pub fn request(&self, path: &str, headers: &[(&str, &str)], body: &[u8]) -> Option<(u16, String)> {
+        let request = self.agent.post(format!("http://{}{path}", self.ingress));
+        answer(
+            headers.iter().fold(request, |request, (name, value)| request.header(*name, *value)).send(body),
+        )
+    }
+
+    pub fn post_as(&self, source: &Source, body: &[u8]) -> Option<(u16, String)> {
+        let signature = (source.provider.signature_header(), &*source.sign(body, Timestamp::now()));
+        self.request(&format!("/webhooks/{}", source.name), &[signature], body)
+    }
+
+    /// The status; `None` if there was no answer.
+    pub fn post(&self, source: &str, body: impl AsRef<[u8]>) -> Option<u16> {
+        self.post_as(dev_source(source), body.as_ref()).map(|(status, _)| status)
+    }
+
+    /// Posts a fixture that must be acknowledged.
+    #[track_caller]
+    pub fn deliver(&self, fixture: &str, id: &str) {
+        assert_eq!(
+            self.post(fixture.split('/').next().unwrap(), sample(fixture, id)),
+            Some(200),
+            "{fixture} {id}"
+        );
+    }
+}

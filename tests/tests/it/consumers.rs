@@ -1,0 +1,58 @@
+//! The two examples.
+
+use std::process::Command;
+
+use hookfold_tests::{Deployment, Sender, Service, Webhook, program, sample, succeed};
+use serde_json::{Value, json};
+
+use crate::sharing_the_machine;
+use crate::tools::analytics;
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn the_fulfilment_example_credits_each_order_once_across_kills_and_lost_offsets() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("fulfilment", "");
+    let _processor = deployment.processor("state").ready();
+    let story = |id: i32| {
+        let id = id.to_string();
+        ["divit/paid", "divit/refunded", "divit/paid", "divit/expired"]
+            .map(|name| Webhook::new("divit", &id, sample(name, &id)))
+    };
+    deployment.write_raw((0..200).flat_map(story), |_, _| {});
+    let example = |group: &str| {
+        let mut command = Command::new(program("examples/fulfilment"));
+        command.args(["--brokers", &deployment.kafka.brokers, "--topic", "fulfilment.order-state"]);
+        command.args(["--ledger", "ledger", "--group", group]).current_dir(&deployment.dir);
+        command
+    };
+    // A new group has no offsets, so it reads everything again.
+    for (group, lines) in [("a", 1), ("b", 100), ("c", 200)] {
+        let mut consumer = Service::start(deployment.log_file("fulfilment"), |_, _| example(group));
+        consumer
+            .wait_until("it has credited", |consumer| consumer.log().matches("credited").count() >= lines);
+        assert_eq!(consumer.log().contains("already credited"), group != "a");
+    }
+    assert_eq!(succeed(example("").arg("--balances")), "divit \"buyer-3\" 17610 \"HKD\"\n");
+}
+
+#[test]
+#[ignore = "needs Apache Kafka and Python"]
+fn the_analytics_example_sums_exactly() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("analytics", "");
+    let (ingress, _processor) = deployment.start();
+    let sender = Sender::to(ingress.listen);
+    for fixture in ["galaxyjoy/updated-ekyc", "gameso/failed", "divit/paid", "divit/paid", "divit/refunded"] {
+        sender.deliver(fixture, "a");
+    }
+    let precise = "12345678901234567890.000000000000000001";
+    sender.post("onramp", sample("onramp/completed", "a").replace("20.1", precise));
+    deployment.settle();
+
+    let report = succeed(analytics().args(["--brokers", &deployment.kafka.brokers, "--prefix", "analytics"]));
+    let events =
+        json!({ "order.completed": 2, "order.failed": 1, "order.refunded": 1, "user.updated-ekyc": 1 });
+    let paid = json!({ "divit HKD": "78.05", "onramp USD": precise });
+    assert_eq!(report.parse::<Value>().unwrap(), json!({ "events": events, "paid": paid }));
+}

@@ -1,0 +1,83 @@
+//! Senders that retry, on either ingress, until each webhook is acknowledged.
+
+use std::net::SocketAddr;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use hookfold_tests::{Model, PATIENCE, Sender, Story, Webhook, Workload, dev_source};
+
+const SENDERS: u64 = 12;
+/// Keeps the run bounded even if nothing ever ends it.
+const MAX_STORIES: u64 = 1_000_000;
+pub(super) const BROKEN: &str = "broken";
+
+#[derive(Default)]
+pub(super) struct Load {
+    pub acknowledged: AtomicU64,
+    /// No new story is begun once this is set.
+    pub is_ending: AtomicBool,
+    /// The test has failed; stop at once.
+    pub is_abandoned: AtomicBool,
+}
+
+impl Load {
+    /// Returns the model of what it sent, once every story is told.
+    pub(super) fn run(&self, seed: u64, ingresses: [SocketAddr; 2], pause: Duration) -> Model {
+        let mut model = Model::default();
+        let stories = (0..MAX_STORIES).take_while(|_| !self.is_ending.load(Ordering::Relaxed));
+        let stories = stories.map(|index| Story::new(seed, index)).inspect(|story| model.add(story));
+        let workload = Mutex::new(Workload::new(seed, 300, stories));
+        std::thread::scope(|scope| {
+            for number in 0..SENDERS {
+                let next =
+                    || workload.lock().unwrap().next().filter(|_| !self.is_abandoned.load(Ordering::Relaxed));
+                scope.spawn(move || {
+                    let (mut rng, senders) =
+                        (fastrand::Rng::with_seed(seed + number), ingresses.map(Sender::to));
+                    while let Some(webhook) = next() {
+                        self.deliver(&mut rng, &senders, &webhook);
+                        self.misbehave(&mut rng, &senders, webhook);
+                        std::thread::sleep(pause);
+                    }
+                });
+            }
+        });
+        drop(workload);
+        model
+    }
+
+    fn deliver(&self, rng: &mut fastrand::Rng, senders: &[Sender; 2], webhook: &Webhook) {
+        let deadline = Instant::now() + 2 * PATIENCE;
+        while senders[rng.usize(..2)].post(webhook.source, &webhook.body) != Some(200) {
+            if self.is_abandoned.load(Ordering::Relaxed) {
+                return;
+            }
+            assert!(Instant::now() < deadline, "no ingress takes {}", webhook.key);
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        self.acknowledged.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Now and then, a signed body that is not JSON, or a forged event for an entity that does not exist.
+    fn misbehave(&self, rng: &mut fastrand::Rng, senders: &[Sender; 2], webhook: Webhook) {
+        match rng.u8(..200) {
+            0 => {
+                self.deliver(rng, senders, &Webhook { body: format!("{BROKEN}{}", webhook.body), ..webhook })
+            }
+            1 => {
+                let source = dev_source(webhook.source);
+                let signature = source.sign(webhook.body.as_bytes(), hookfold_schemas::Timestamp::now());
+                let forged = webhook.body.replace(webhook.key.split_once(':').unwrap().1, "forged");
+                let header = [(source.provider.signature_header(), signature.as_str())];
+                let answer = senders[rng.usize(..2)].request(
+                    &format!("/webhooks/{}", source.name),
+                    &header,
+                    forged.as_bytes(),
+                );
+                assert!(answer.is_none_or(|(status, _)| status != 200), "a forgery was acknowledged");
+            }
+            _ => {}
+        }
+    }
+}

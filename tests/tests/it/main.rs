@@ -1,0 +1,38 @@
+//! The real binary, from outside. Tests that need Java or other tools are marked `#[ignore]`;
+//! `cargo test -- --include-ignored` runs them too.
+
+mod admin;
+mod consumers;
+mod deploy;
+mod dev;
+mod faults;
+mod http;
+mod limits;
+mod monitoring;
+mod oncall;
+mod outage;
+mod privacy;
+mod processor;
+mod rebuild;
+mod registry;
+mod secured;
+mod tools;
+
+use std::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+static MACHINE: RwLock<()> = RwLock::new(());
+
+/// Held by tests that use Kafka, so that they wait for one that needs the machine to itself.
+fn sharing_the_machine() -> RwLockReadGuard<'static, ()> {
+    MACHINE.read().unwrap_or_else(|poisoned| poisoned.into_inner())
+}
+
+fn alone_on_the_machine() -> RwLockWriteGuard<'static, ()> {
+    MACHINE.write().unwrap_or_else(|poisoned| poisoned.into_inner())
+}
+
+/// A file of the repository.
+fn read(path: &str) -> String {
+    std::fs::read_to_string(hookfold_tests::repository().join(path))
+        .unwrap_or_else(|error| panic!("{path}: {error}"))
+}

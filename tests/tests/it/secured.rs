@@ -1,0 +1,100 @@
+//! TLS, SASL SCRAM and ACLs, against a real broker.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use hookfold_kafka::Settings;
+use hookfold_kafka::local::{ClusterOptions, free_port};
+use hookfold_tests::{
+    Deployment, Sender, assert_contains, cluster_options, fail, repository, start_cluster, succeed,
+    wait_until,
+};
+
+use crate::sharing_the_machine;
+use crate::tools::certificates;
+
+#[test]
+#[ignore = "needs Apache Kafka and openssl"]
+fn both_services_work_over_tls_and_scram_with_only_the_documented_acls() {
+    let _machine = sharing_the_machine();
+    let (options, [tls_port, scram_port]) =
+        (cluster_options("secured-kafka", 1), [(); 2].map(|()| free_port()));
+    let (port, jars, pem) = (options.ports[0], options.jars.join("*"), certificates().display());
+    let listeners =
+        format!("PLAINTEXT://127.0.0.1:{port},SSL://127.0.0.1:{tls_port},SASL_SSL://127.0.0.1:{scram_port}");
+    // Only SCRAM names a user, so only its clients are bound by ACLs.
+    let properties = format!(
+        "listeners={listeners},CONTROLLER://127.0.0.1:@CONTROLLER_PORT@\nadvertised.listeners={listeners}\n\
+         listener.security.protocol.map=PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT\n\
+         ssl.keystore.type=PEM\nssl.keystore.location={pem}/keystore.pem\nsasl.enabled.mechanisms=SCRAM-SHA-512\n\
+         listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config=org.apache.kafka.common.security.scram.ScramLoginModule required;\n\
+         authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer\nsuper.users=User:ANONYMOUS\n"
+    );
+    let cluster =
+        start_cluster(ClusterOptions { properties: Box::new(move |_| properties.clone()), ..options });
+    let on = |address: String, prefix| {
+        Deployment::on(
+            Settings { partitions: 2, replication_factor: 1, ..Settings::new(&address) },
+            prefix,
+            "",
+        )
+    };
+    let tls = |ca| {
+        format!("[kafka.properties]\n'security.protocol' = 'ssl'\n'ssl.ca.location' = '{pem}/{ca}.pem'\n")
+    };
+    let completes_an_order = |deployment: &Deployment, configure: &dyn Fn(&str)| {
+        configure("ingress");
+        let ingress = deployment.ingress().ready();
+        configure("processor");
+        let processor = deployment.processor("state").ready();
+        Sender::to(ingress.listen).deliver("divit/paid", "a");
+        wait_until("it commits", || processor.metric("hookfold_processor_events_total", "") == 1.0);
+        configure("oncall");
+        assert_eq!(deployment.json(&["history", "divit:a"]).len(), 1);
+        wait_until("the state is visible", || {
+            deployment.command(&["state", "divit:a"]).output().unwrap().status.success()
+        });
+        succeed(&mut deployment.command(&["check"]));
+        succeed(&mut deployment.command(&["dead-letters", "replay"]));
+    };
+
+    let deployment = on(format!("127.0.0.1:{tls_port}"), "tls");
+    completes_an_order(&deployment, &|_| deployment.configure(&tls("ca")));
+    deployment.configure(&tls("other-ca"));
+    assert_contains(&fail(&mut deployment.command(&["check"])), "certificate verify failed");
+    let misnamed = on(format!("localhost:{tls_port}"), "misnamed");
+    misnamed.configure(&(tls("ca") + "'broker.address.family' = 'v4'"));
+    assert_contains(&fail(&mut misnamed.command(&["check"])), "certificate verify failed");
+
+    let deployment = on(format!("127.0.0.1:{scram_port}"), "hookfold");
+    let tool = |class: &str| {
+        let script = deployment.dir.join(class);
+        let text =
+            format!("#!/bin/sh\nexec java -XX:TieredStopAtLevel=1 -cp '{}' {class} \"$@\"\n", jars.display());
+        fs::write(&script, text).unwrap();
+        fs::set_permissions(&script, fs::Permissions::from_mode(0o755)).unwrap();
+        script
+    };
+    let (configs, acls) =
+        (tool("org.apache.kafka.tools.ConfigCommand"), tool("org.apache.kafka.tools.AclCommand"));
+    let server = ["--bootstrap-server", &cluster.brokers()];
+    for user in ["hookfold-ingress", "hookfold-processor", "hookfold-oncall"] {
+        let credentials = ["--alter", "--add-config", "SCRAM-SHA-512=[password=hunter2]", "--user", user];
+        succeed(Command::new("sh").arg(&configs).args(server).args(credentials));
+    }
+    succeed(Command::new(repository().join("deploy/acls.sh")).args(server).env("KAFKA_ACLS", acls));
+    let log_in = |user: &str, password| {
+        let sasl = format!(
+            "'sasl.mechanism' = 'SCRAM-SHA-512'\n'sasl.username' = 'hookfold-{user}'\n'sasl.password' = '{password}'"
+        );
+        deployment.configure(&(tls("ca").replace("'ssl'", "'sasl_ssl'") + &sasl));
+    };
+    completes_an_order(&deployment, &|user| log_in(user, "hunter2"));
+
+    log_in("ingress", "hunter2");
+    assert_contains(&deployment.processor("state").refusal(), "grant the ACLs");
+    log_in("ingress", "hunter3");
+    let report = fail(&mut deployment.command(&["check"]));
+    assert!(report.contains("invalid credentials") && !report.contains("hunter"), "{report}");
+}

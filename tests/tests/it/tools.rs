@@ -1,0 +1,96 @@
+//! Other people's programs that the tests run. Each is fetched once, into `target/tools`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+
+use hookfold_tests::{repository, scratch, succeed, tools_dir};
+
+/// A fetch that was interrupted is begun again.
+fn fetched(name: &str, fetch: impl FnOnce(&Path)) -> PathBuf {
+    let dir = tools_dir().join(name);
+    if !dir.join("complete").exists() {
+        _ = fs::remove_dir_all(&dir);
+        fs::create_dir_all(&dir).unwrap();
+        fetch(&dir);
+        fs::write(dir.join("complete"), "").unwrap();
+    }
+    dir
+}
+
+/// `examples/analytics.py`, with its requirements.
+pub(crate) fn analytics() -> Command {
+    static PYTHON: LazyLock<PathBuf> = LazyLock::new(|| {
+        let python =
+            fetched("python", |dir| _ = succeed(Command::new("python3").args(["-m", "venv"]).arg(dir)));
+        let mut install = Command::new(python.join("bin/pip"));
+        succeed(
+            install.args(["install", "--quiet", "-r", "examples/requirements.txt"]).current_dir(repository()),
+        );
+        python.join("bin/python")
+    });
+    let mut command = Command::new(&*PYTHON);
+    command.arg(repository().join("examples/analytics.py"));
+    command
+}
+
+/// `prometheus` or `promtool`: from the PATH, or else unpacked from the system's APT repository.
+pub(crate) fn prometheus(program: &str) -> Command {
+    static DIR: LazyLock<PathBuf> = LazyLock::new(|| {
+        let is_there = |name| Command::new(name).arg("--version").output().is_ok();
+        if is_there("prometheus") && is_there("promtool") {
+            return PathBuf::new();
+        }
+        assert!(is_there("apt-get"), "this test needs prometheus and promtool on the PATH");
+        let script = r#"
+            apt() { apt-get -qq -o Dir::State::Lists="$PWD/lists" -o Dir::Cache="$PWD/cache" "$@"; }
+            mkdir -p lists/partial cache
+            apt update || true
+            apt download prometheus
+            apt download promtool || true # a package of its own only in later releases
+            for package in *.deb; do dpkg -x "$package" .; done
+            rm -r lists cache *.deb"#;
+        fetched("prometheus", |dir| _ = succeed(Command::new("sh").args(["-ec", script]).current_dir(dir)))
+            .join("usr/bin")
+    });
+    Command::new(DIR.join(program))
+}
+
+/// Apicurio Registry, in memory, on this port of loopback.
+pub(crate) fn apicurio(port: u16) -> Command {
+    const VERSION: &str = "2.3.1.Final";
+    let dir = fetched("apicurio", |dir| {
+        let artifact = format!("-Dartifact=io.apicurio:apicurio-registry-app:{VERSION}:tar.gz:all");
+        let arguments = ["--batch-mode", "--quiet", "dependency:copy", &artifact, "-DoutputDirectory=."];
+        succeed(Command::new("mvn").args(arguments).current_dir(dir));
+        succeed(Command::new("sh").args(["-ec", "tar -xzf *.tar.gz; rm *.tar.gz"]).current_dir(dir));
+    });
+    let mut command = Command::new("java");
+    command.args([
+        "-XX:TieredStopAtLevel=1",
+        "-Dquarkus.http.host=127.0.0.1",
+        &format!("-Dquarkus.http.port={port}"),
+    ]);
+    command.args(["-jar", &format!("apicurio-registry-app-{VERSION}-runner.jar")]).current_dir(dir);
+    command
+}
+
+/// A folder with `server.pem` and `server.key` for 127.0.0.1, the `ca.pem` that signed them, and an
+/// unrelated `other-ca.pem`.
+pub(crate) fn certificates() -> &'static Path {
+    static DIR: LazyLock<PathBuf> = LazyLock::new(|| {
+        let script = r#"
+            new() { name=$1; shift; openssl req -newkey rsa:2048 -nodes -subj "/CN=$name" -keyout "$name.key" "$@"; }
+            new ca -x509 -out ca.pem
+            new other-ca -x509 -out other-ca.pem
+            new server -out server.csr
+            echo subjectAltName=IP:127.0.0.1 > names
+            openssl x509 -req -in server.csr -CA ca.pem -CAkey ca.key -set_serial 1 -extfile names -out server.pem
+            cat server.key server.pem > keystore.pem"#;
+        let dir = scratch("certificates");
+        succeed(Command::new("sh").args(["-ec", script]).current_dir(&dir));
+        dir
+    });
+    &DIR
+}
