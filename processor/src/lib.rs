@@ -35,6 +35,9 @@ use store::StoreError;
 /// A store that fails again this soon after being wiped has a bad disk, not bad content.
 const WIPE_INTERVAL: Duration = Duration::from_secs(600);
 
+/// Longer than a transaction takes even when every step times out.
+const STALL: Duration = Duration::from_secs(60);
+
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub state_dir: PathBuf,
@@ -66,12 +69,13 @@ pub enum Error {
 /// Lets other threads stop a processor and ask after it.
 pub struct Control {
     stopping: AtomicBool,
-    readiness: Mutex<Result<(), &'static str>>,
+    /// With the time of the report.
+    readiness: Mutex<(Result<(), &'static str>, Instant)>,
 }
 
 impl Default for Control {
     fn default() -> Self {
-        Self { stopping: AtomicBool::new(false), readiness: Mutex::new(Err("starting")) }
+        Self { stopping: AtomicBool::new(false), readiness: Mutex::new((Err("starting"), Instant::now())) }
     }
 }
 
@@ -86,11 +90,16 @@ impl Control {
 
     /// `Err` says what the processor is waiting for.
     pub fn readiness(&self) -> Result<(), &'static str> {
-        *self.readiness.lock().expect("no panic while locked")
+        let (readiness, reported_at) = *self.readiness.lock().expect("no panic while locked");
+        readiness.and(if reported_at.elapsed() < STALL {
+            Ok(())
+        } else {
+            Err("the transaction loop is stuck")
+        })
     }
 
     fn report(&self, readiness: Result<(), &'static str>) {
-        *self.readiness.lock().expect("no panic while locked") = readiness;
+        *self.readiness.lock().expect("no panic while locked") = (readiness, Instant::now());
         metrics::METRICS.ready.set(readiness.is_ok().into());
     }
 }

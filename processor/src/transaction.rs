@@ -1,7 +1,7 @@
 //! Writes a batch's outputs, changelog records and input offsets in one Kafka transaction.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -22,6 +22,7 @@ pub(crate) const OFFSET_MARK: &str = "hookfold";
 /// A dead instance's open transaction blocks readers for this long, plus up to 10 s for the broker to notice.
 const TIMEOUT_MS: &str = "7000";
 const PATIENCE: Duration = Duration::from_secs(10);
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// A commit this slow may have been sent twice.
 const SLOW_COMMIT: Duration = Duration::from_secs(1);
 const WAIT_STEP: Duration = Duration::from_micros(500);
@@ -37,7 +38,7 @@ pub(crate) enum Ending {
 }
 
 pub(crate) struct Transactions {
-    producer: BaseProducer<Reports>,
+    producer: Arc<BaseProducer<Reports>>,
     topics: [String; Topic::ALL.len()],
     is_initialised: bool,
     is_spent: bool,
@@ -83,7 +84,7 @@ impl Transactions {
             .set("transactional.id", format!("{}.{instance}", kafka.group()))
             .set_log_level(RDKafkaLogLevel::Info);
         Ok(Self {
-            producer: config.create_with_context(Reports::default())?,
+            producer: Arc::new(config.create_with_context(Reports::default())?),
             topics: Topic::ALL.map(|topic| kafka.topic(topic)),
             is_initialised: false,
             is_spent: false,
@@ -116,12 +117,12 @@ impl Transactions {
     pub(crate) fn commit(
         &mut self,
         batches: &[(&Folded, &[BorrowedMessage])],
-        proof: &ConsumerGroupMetadata,
+        proof: ConsumerGroupMetadata,
     ) -> Ending {
-        if let Err(error) = self.write(batches, proof) {
+        if let Err(error) = self.write(batches).and_then(|offsets| self.send_offsets(offsets, proof)) {
             // Draining comes first, since an abort waits for delivery reports without serving them.
             _ = self.drain(Instant::now() + PATIENCE);
-            let is_abortable = self.producer.client().fatal_error().is_none();
+            let is_abortable = !self.is_spent && self.producer.client().fatal_error().is_none();
             if is_abortable && retry(|timeout| self.producer.abort_transaction(timeout)).is_ok() {
                 return Ending::Aborted(error);
             }
@@ -147,11 +148,8 @@ impl Transactions {
         }
     }
 
-    fn write(
-        &self,
-        batches: &[(&Folded, &[BorrowedMessage])],
-        proof: &ConsumerGroupMetadata,
-    ) -> KafkaResult<()> {
+    /// Returns the input offsets to commit.
+    fn write(&self, batches: &[(&Folded, &[BorrowedMessage])]) -> KafkaResult<TopicPartitionList> {
         let deadline = Instant::now() + PATIENCE;
         self.producer.begin_transaction()?;
         for (folded, records) in batches {
@@ -180,7 +178,20 @@ impl Transactions {
         }
         self.drain(deadline)?;
         faults::point("after-produce", || {});
-        retry(|timeout| self.producer.send_offsets_to_transaction(&offsets, proof, timeout))?;
+        Ok(offsets)
+    }
+
+    /// librdkafka ignores the timeout while the group's coordinator is down, and waits for that very broker
+    /// even after another has taken over. So the call gets a thread that can be left behind, with its producer.
+    fn send_offsets(&mut self, offsets: TopicPartitionList, proof: ConsumerGroupMetadata) -> KafkaResult<()> {
+        let (producer, (answer, answered)) = (self.producer.clone(), mpsc::channel());
+        std::thread::spawn(move || {
+            answer.send(retry(|timeout| producer.send_offsets_to_transaction(&offsets, &proof, timeout)))
+        });
+        answered.recv_timeout(2 * CALL_TIMEOUT).unwrap_or_else(|_| {
+            self.is_spent = true;
+            Err(KafkaError::ConsumerCommit(RDKafkaErrorCode::OperationTimedOut))
+        })?;
         faults::point("after-offsets", || {});
         Ok(())
     }
@@ -266,7 +277,7 @@ impl Transactions {
 fn retry(call: impl Fn(Duration) -> KafkaResult<()>) -> KafkaResult<()> {
     let deadline = Instant::now() + PATIENCE;
     loop {
-        match call(Duration::from_secs(2)) {
+        match call(CALL_TIMEOUT) {
             Err(KafkaError::Transaction(error)) if error.is_retriable() && Instant::now() < deadline => {}
             result => return result,
         }

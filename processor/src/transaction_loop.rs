@@ -262,7 +262,7 @@ impl TransactionLoop<'_> {
         let batches: Vec<_> =
             prepared.iter().zip(&busy).map(|(batch, from)| (&batch.folded, &from.pending[..])).collect();
         let count = |outcome| METRICS.transactions.with_label_values(&[outcome]).inc();
-        match self.transactions.commit(&batches, &proof) {
+        match self.transactions.commit(&batches, proof) {
             Ending::Committed(offsets) => {
                 faults::point("after-commit", || {});
                 count("committed");
