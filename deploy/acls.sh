@@ -15,7 +15,8 @@ acls="${KAFKA_ACLS:-kafka-acls.sh}"
 "$acls" "$@" --add --allow-principal "$processor" --resource-pattern-type prefixed \
     --operation Create --operation Describe --operation DescribeConfigs --topic "$prefix."
 "$acls" "$@" --add --allow-principal "$processor" \
-    --operation Read --topic "$prefix.raw" --topic "$prefix.changelog" --group "$prefix.processor"
+    --operation Read --topic "$prefix.raw" --topic "$prefix.changelog" --topic "$prefix.order-state" \
+    --group "$prefix.processor"
 "$acls" "$@" --add --allow-principal "$processor" \
     --operation Write --topic "$prefix.events" --topic "$prefix.user-state" --topic "$prefix.order-state" \
     --topic "$prefix.dead-letter" --topic "$prefix.changelog"

@@ -1,6 +1,6 @@
 //! Creates missing topics, and checks that the existing ones keep the guarantees.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::sync::Mutex;
 use std::time::Duration;
@@ -74,7 +74,9 @@ impl Probe {
 
     fn metadata(&self, topic: Topic) -> Result<Metadata, LayoutError> {
         let metadata = self.consumer.fetch_metadata(Some(&self.settings.topic(topic)), METADATA_TIMEOUT);
-        while self.consumer.poll(Duration::ZERO).is_some() {}
+        if metadata.is_err() {
+            serve_errors(&self.consumer);
+        }
         let cause = self.consumer.context().0.lock().expect("no panic while locked").take();
         metadata.map_err(|error| LayoutError::Unreachable(cause.unwrap_or_else(|| error.to_string())))
     }
@@ -120,7 +122,7 @@ impl Probe {
     }
 
     /// What is wrong with each topic. `None` if it does not exist. Changes nothing.
-    pub fn inspect(&self) -> Result<Vec<(Topic, Option<Vec<Finding>>)>, LayoutError> {
+    pub fn inspect(&self) -> Result<BTreeMap<Topic, Option<Vec<Finding>>>, LayoutError> {
         let admin = self.admin()?;
         Topic::ALL.into_iter().map(|topic| Ok((topic, self.findings(&admin, topic)?))).collect()
     }
@@ -191,6 +193,12 @@ impl Probe {
         }
         Ok(())
     }
+}
+
+/// Works off the errors and log lines that have gathered in a client that reads no records.
+pub fn serve_errors<C: ConsumerContext>(client: &BaseConsumer<C>) {
+    // With no timeout, the first log line would look like the end.
+    while client.poll(Duration::from_millis(10)).is_some() {}
 }
 
 fn admin_options() -> AdminOptions {

@@ -11,7 +11,7 @@ mod scan;
 mod settings;
 mod topics;
 
-pub use layout::{Finding, LayoutError, Probe};
+pub use layout::{Finding, LayoutError, Probe, serve_errors};
 pub use record::{headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
 pub use registry::{Decoder, Frames, Registry, RegistryError, RegistrySettings};
 pub use scan::{Scan, ScanError};

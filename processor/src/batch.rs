@@ -104,7 +104,7 @@ impl<'a, C: Committed> Batch<'a, C> {
         }
     }
 
-    /// About how much memory the batch holds. Small events can each give a large state.
+    /// About how much the batch holds and will write. Small events can each give a large state.
     pub(crate) fn size(&self) -> usize {
         self.folded.bytes.len() + self.loaded_bytes
     }
@@ -131,6 +131,7 @@ impl<'a, C: Committed> Batch<'a, C> {
             Err(error) => Err(refusal(Reason::Malformed, error)),
         };
         let outcome = outcome.unwrap_or_else(|Unreadable { reason, message }| {
+            self.loaded_bytes += delivery.as_ref().map_or(0, |delivery| delivery.body.len());
             self.folded.dead_letters.push(DeadLetter { reason, message, raw });
             Outcome::DeadLetter(reason)
         });
@@ -206,7 +207,8 @@ impl<'a, C: Committed> Batch<'a, C> {
             Some(&stored::IDENTITY)
                 if !self.identities.contains_key(key) && !window.holds(&stored::decode(value)?) =>
             {
-                if self.committed.get(key, stored::decode)?.is_some_and(|current| !window.holds(&current)) {
+                let current = self.committed.get(key, stored::decode)?;
+                if current.is_some_and(|current| !window.holds(&current)) {
                     self.identities.insert(key.into(), None);
                     self.folded.expired_identities += 1;
                 }

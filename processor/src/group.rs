@@ -37,6 +37,7 @@ impl ConsumerContext for Rebalances {
             // Read first: the consumer cannot join under a new id until it has been answered.
             let member = membership(consumer).0;
             // The changelog says where to start, so a partition is paused until it has been restored.
+            _ = consumer.pause(list);
             let assigned =
                 list.set_all_offsets(Offset::Offset(0)).and_then(|()| consumer.incremental_assign(list));
             (Rebalance::Assigned { partitions, member }, assigned.and_then(|()| consumer.pause(list)))
@@ -83,8 +84,8 @@ impl Group {
     }
 
     pub(crate) fn read_from(&self, partition: i32, offset: i64) -> KafkaResult<()> {
-        self.consumer.resume(&self.list(partition))?;
-        self.consumer.seek(&self.topic, partition, Offset::Offset(offset), Duration::from_secs(1))
+        self.consumer.seek(&self.topic, partition, Offset::Offset(offset), Duration::from_secs(1))?;
+        self.consumer.resume(&self.list(partition))
     }
 
     fn list(&self, partition: i32) -> TopicPartitionList {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use hookfold_kafka::{ClientError, Settings, Topic};
+use hookfold_kafka::{ClientError, Settings, Topic, serve_errors};
 use hookfold_schemas::Timestamp;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaResult;
@@ -20,6 +20,11 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 /// A client that is told a partition's true end, past any open transaction.
 pub(crate) fn watermark_client(kafka: &Settings) -> Result<BaseConsumer, ClientError> {
     Ok(kafka.consumer(&[]).remove("group.id").set("isolation.level", "read_uncommitted").create()?)
+}
+
+/// librdkafka goes on asking a dead leader for offsets, for 15 minutes, unless it is made to look again.
+pub(crate) fn find_leaders(client: &BaseConsumer, topic: &str) -> KafkaResult<()> {
+    client.fetch_metadata(Some(topic), REQUEST_TIMEOUT).map(drop)
 }
 
 /// Its thread ends when it is dropped.
@@ -44,8 +49,8 @@ impl Lag {
         let weak = Arc::downgrade(&shared);
         let watch = move || {
             while let Some(shared) = weak.upgrade() {
-                shared.kafka_answers.store(shared.measure(&client, &topic).is_ok(), Ordering::Relaxed);
-                while client.poll(Duration::ZERO).is_some() {}
+                let answers = shared.measure(&client, &topic).inspect_err(|_| serve_errors(&client)).is_ok();
+                shared.kafka_answers.store(answers, Ordering::Relaxed);
                 drop(shared);
                 std::thread::sleep(INTERVAL);
             }
@@ -83,8 +88,9 @@ impl Shared {
         for partition in self.positions().keys() {
             request.add_partition_offset(topic, *partition, Offset::End)?;
         }
+        find_leaders(client, topic)?;
         if request.count() == 0 {
-            return client.fetch_metadata(Some(topic), REQUEST_TIMEOUT).map(drop);
+            return Ok(());
         }
         let asked_at = Timestamp::now();
         for end in client.offsets_for_times(request, REQUEST_TIMEOUT)?.elements() {

@@ -36,7 +36,9 @@ use store::StoreError;
 const WIPE_INTERVAL: Duration = Duration::from_secs(600);
 
 /// Longer than a transaction takes even when every step times out.
-const STALL: Duration = Duration::from_secs(60);
+const STALL: Duration = Duration::from_secs(120);
+/// The one reason for not being ready that a restart may mend.
+pub const STUCK: &str = "the transaction loop is stuck";
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -69,13 +71,13 @@ pub enum Error {
 /// Lets other threads stop a processor and ask after it.
 pub struct Control {
     stopping: AtomicBool,
-    /// With the time of the report.
-    readiness: Mutex<(Result<(), &'static str>, Instant)>,
+    /// With the time of the report, once the loop has begun.
+    readiness: Mutex<(Result<(), &'static str>, Option<Instant>)>,
 }
 
 impl Default for Control {
     fn default() -> Self {
-        Self { stopping: AtomicBool::new(false), readiness: Mutex::new((Err("starting"), Instant::now())) }
+        Self { stopping: AtomicBool::new(false), readiness: Mutex::new((Err("starting"), None)) }
     }
 }
 
@@ -91,15 +93,11 @@ impl Control {
     /// `Err` says what the processor is waiting for.
     pub fn readiness(&self) -> Result<(), &'static str> {
         let (readiness, reported_at) = *self.readiness.lock().expect("no panic while locked");
-        readiness.and(if reported_at.elapsed() < STALL {
-            Ok(())
-        } else {
-            Err("the transaction loop is stuck")
-        })
+        if reported_at.is_some_and(|at| at.elapsed() > STALL) { Err(STUCK) } else { readiness }
     }
 
     fn report(&self, readiness: Result<(), &'static str>) {
-        *self.readiness.lock().expect("no panic while locked") = (readiness, Instant::now());
+        *self.readiness.lock().expect("no panic while locked") = (readiness, Some(Instant::now()));
         metrics::METRICS.ready.set(readiness.is_ok().into());
     }
 }
@@ -136,6 +134,7 @@ impl Processor {
                 Err(Error::Store(error)) => {
                     return Err(Error::StateDir(self.settings.state_dir.clone(), error.to_string()));
                 }
+                Ok(()) if !control.is_stopping() => {}
                 result => return result,
             }
         }

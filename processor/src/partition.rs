@@ -10,6 +10,7 @@ use crate::group::Group;
 use crate::restore::Restored;
 use crate::store::{Checkpoint, PartitionStore, StoreError};
 use crate::stored::Progress;
+use crate::transaction::Work;
 
 /// A sweep reads the whole store, so it runs only this often in a window. Until then an expired identity
 /// takes up room, but decides nothing.
@@ -38,6 +39,7 @@ enum Reading {
 /// A batch, and how far it took the sweep.
 pub(crate) struct Prepared {
     pub folded: Folded,
+    pub size: usize,
     sweep: Option<Vec<u8>>,
 }
 
@@ -105,16 +107,21 @@ impl<'g> Partition<'g> {
         };
         let sweep = self.sweep.as_deref().map(|after| self.store.scan(after, expire)).transpose()?;
 
-        let mut folded = batch.finish();
+        let (size, mut folded) = (batch.size(), batch.finish());
         let is_first_batch = self.progress.clock == Timestamp(0);
         if sweep == Some(None) || is_first_batch {
             folded.progress.swept_at = folded.progress.clock;
         }
-        Ok(Prepared { folded, sweep: sweep.flatten() })
+        Ok(Prepared { folded, size, sweep: sweep.flatten() })
+    }
+
+    pub(crate) fn work<'a>(&'a self, batch: &'a Prepared) -> Work<'a> {
+        let last_progress_at = self.store.checkpoint().map(|checkpoint| checkpoint.offset);
+        Work { folded: &batch.folded, records: &self.pending, last_progress_at }
     }
 
     /// `offset` is where the changelog holds the batch's progress record.
-    pub(crate) fn committed(&mut self, Prepared { folded, sweep }: Prepared, offset: i64) {
+    pub(crate) fn committed(&mut self, Prepared { folded, sweep, .. }: Prepared, offset: i64) {
         let done = self.pending.partition_point(|record| record.offset() < folded.progress.next_offset);
         self.pending.drain(..done);
         (self.progress, self.sweep) = (folded.progress, sweep);

@@ -1,11 +1,13 @@
 //! Brings a partition's local store up to the end of the changelog, on a thread of its own, so that the
 //! group is still polled and other partitions still flow.
 
+use std::collections::VecDeque;
+use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{ClientError, Settings, Topic};
+use hookfold_kafka::{ClientError, Scan, ScanError, Settings, Topic, serve_errors};
 use hookfold_schemas::Timestamp;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
@@ -74,7 +76,7 @@ impl Restorer {
             store,
         };
         let (jobs, queue) = mpsc::channel::<Job>();
-        let work = move || queue.into_iter().for_each(|job| reader.run(&job));
+        let work = move || reader.serve(&queue);
         let thread =
             std::thread::Builder::new().name("restore".into()).spawn(work).expect("a thread can be started");
         Ok(Self { jobs: Some(jobs), thread: Some(thread) })
@@ -127,7 +129,19 @@ impl From<StoreError> for Interruption {
 }
 
 impl Reader {
-    fn run(&self, job: &Job) {
+    /// A job that waits for Kafka goes to the back, so that one partition without a leader holds up no other.
+    fn serve(&self, queue: &mpsc::Receiver<Job>) {
+        let mut waiting = VecDeque::new();
+        while let Some(job) =
+            queue.try_recv().ok().or_else(|| waiting.pop_front()).or_else(|| queue.recv().ok())
+        {
+            if self.run(&job).is_continue() {
+                waiting.push_back(job);
+            }
+        }
+    }
+
+    fn run(&self, job: &Job) -> ControlFlow<()> {
         let (partition, started) = (job.partition, Instant::now());
         while !job.cancelled.load(Ordering::Relaxed) {
             let attempt = self.attempt(job);
@@ -140,11 +154,12 @@ impl Reader {
                     Ok(restored)
                 }
                 Err(Interruption::Fatal(error)) => Err(error),
-                Err(Interruption::Cancelled) => return,
+                Err(Interruption::Cancelled) => break,
                 Err(Interruption::Kafka(error)) => {
                     tracing::warn!(partition, %error, "a restore is waiting for Kafka");
+                    serve_errors(&self.uncommitted);
                     std::thread::sleep(Duration::from_millis(250));
-                    continue;
+                    return ControlFlow::Continue(());
                 }
                 Err(Interruption::Foreign) => {
                     tracing::warn!(
@@ -159,8 +174,9 @@ impl Reader {
                 }
             };
             _ = job.result.send(result);
-            return;
+            break;
         }
+        ControlFlow::Break(())
     }
 
     fn attempt(&self, job: &Job) -> Result<Restored, Interruption> {
@@ -171,6 +187,7 @@ impl Reader {
         }
         // The order matters. This call waits out a transaction of the last owner that can still commit.
         let group_offset = self.group_offset(&raw, partition)?;
+        [&raw, &changelog].into_iter().try_for_each(|topic| lag::find_leaders(&self.uncommitted, topic))?;
         // A read_committed client would be told the last stable offset, and miss what commits beyond it.
         let (_, end) = self.uncommitted.fetch_watermarks(&changelog, partition, REQUEST_TIMEOUT)?;
         let (raw_start, raw_end) = self.uncommitted.fetch_watermarks(&raw, partition, REQUEST_TIMEOUT)?;
@@ -200,7 +217,9 @@ impl Reader {
                 "the topics had {was} partitions, and another count would break deduplication"
             )));
         }
-        if group_offset > recorded.map(|progress| progress.next_offset) {
+        if group_offset > recorded.map(|progress| progress.next_offset)
+            || recorded.is_none() && self.has_order_states(partition)?
+        {
             return Err(refuse(format!("partition {partition} of {changelog} has lost committed records")));
         }
         if progress.next_offset > raw_end {
@@ -223,6 +242,20 @@ impl Reader {
             progress.next_offset = raw_start;
         }
         Ok(Restored { store, progress })
+    }
+
+    /// Evidence of earlier work that, unlike the group's offset, never expires.
+    fn has_order_states(&self, partition: i32) -> Result<bool, KafkaError> {
+        let topic = self.kafka.topic(Topic::OrderState);
+        lag::find_leaders(&self.uncommitted, &topic)?;
+        if self.uncommitted.fetch_watermarks(&topic, partition, REQUEST_TIMEOUT)?.1 == 0 {
+            return Ok(false);
+        }
+        let scan = Scan::new(&self.kafka, Topic::OrderState, [(partition, Offset::Beginning)]);
+        scan.and_then(|mut scan| Ok(scan.next_record()?.is_some())).map_err(|error| match error {
+            ScanError::Kafka(_, error) => error,
+            _ => KafkaError::MessageConsumption(RDKafkaErrorCode::OperationTimedOut),
+        })
     }
 
     /// The group's offset, if a transaction wrote it.
@@ -290,7 +323,7 @@ impl Reader {
                 // librdkafka reconnects by itself.
                 Err(_) => continue,
             };
-            position = record.offset() + 1;
+            (position, advanced_at) = (record.offset() + 1, Instant::now());
             let (key, value) = (record.key().unwrap_or_default(), record.payload());
             if value.is_some_and(|value| value.first() != Some(&stored::VERSION)) {
                 return Err(Interruption::Fatal(Error::Unsafe(format!(
@@ -305,13 +338,12 @@ impl Reader {
                 if !is_confirmed && own.is_some_and(|own| !own.leads_to(&found)) {
                     return Err(Interruption::Foreign);
                 }
-                (is_confirmed, advanced_at) = (true, Instant::now());
+                is_confirmed = true;
                 store.advance(found);
             } else if key.first() > Some(&0) {
                 store.put((key.into(), value.map(Box::from)));
                 if store.buffered_bytes() > self.store.buffer_limit / 2 {
                     store.flush()?;
-                    advanced_at = Instant::now();
                 }
             }
             METRICS.restored_records.inc();

@@ -29,6 +29,15 @@ const WAIT_STEP: Duration = Duration::from_micros(500);
 /// Tags the progress record, whose offset the store needs.
 const IS_PROGRESS: usize = 1;
 
+/// One partition's part of a transaction.
+pub(crate) struct Work<'a> {
+    pub folded: &'a Folded,
+    /// The raw records that it was made from.
+    pub records: &'a [BorrowedMessage<'a>],
+    /// The changelog offset of the partition's last progress record.
+    pub last_progress_at: Option<i64>,
+}
+
 pub(crate) enum Ending {
     /// With the changelog offset of each partition's progress record.
     Committed(HashMap<i32, i64>),
@@ -113,12 +122,7 @@ impl Transactions {
         self.is_spent
     }
 
-    /// Each batch comes with the raw records that it was made from.
-    pub(crate) fn commit(
-        &mut self,
-        batches: &[(&Folded, &[BorrowedMessage])],
-        proof: ConsumerGroupMetadata,
-    ) -> Ending {
+    pub(crate) fn commit(&mut self, batches: &[Work], proof: ConsumerGroupMetadata) -> Ending {
         if let Err(error) = self.write(batches).and_then(|offsets| self.send_offsets(offsets, proof)) {
             // Draining comes first, since an abort waits for delivery reports without serving them.
             _ = self.drain(Instant::now() + PATIENCE);
@@ -149,10 +153,10 @@ impl Transactions {
     }
 
     /// Returns the input offsets to commit.
-    fn write(&self, batches: &[(&Folded, &[BorrowedMessage])]) -> KafkaResult<TopicPartitionList> {
+    fn write(&mut self, batches: &[Work]) -> KafkaResult<TopicPartitionList> {
         let deadline = Instant::now() + PATIENCE;
         self.producer.begin_transaction()?;
-        for (folded, records) in batches {
+        for Work { folded, records, .. } in batches {
             self.write_outputs(folded, records, deadline)?;
         }
         if faults::is_set("no-transaction") {
@@ -163,7 +167,7 @@ impl Transactions {
         faults::point("after-outputs", || _ = self.drain(deadline));
 
         let mut offsets = TopicPartitionList::new();
-        for (folded, _) in batches {
+        for Work { folded, .. } in batches {
             for (key, value) in &folded.changes {
                 self.send(self.record(Topic::Changelog, folded, key, value.as_deref()), deadline)?;
             }
@@ -178,6 +182,13 @@ impl Transactions {
         }
         self.drain(deadline)?;
         faults::point("after-produce", || {});
+
+        // A progress record in a changelog that was made anew would vouch for state that is not there.
+        let written = self.producer.context().progress_offsets.lock().expect("no panic while locked").clone();
+        if batches.iter().any(|work| written.get(&work.folded.partition).copied() <= work.last_progress_at) {
+            self.is_spent = true;
+            return Err(KafkaError::MessageProduction(RDKafkaErrorCode::LogTruncation));
+        }
         Ok(offsets)
     }
 

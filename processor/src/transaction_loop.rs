@@ -25,6 +25,7 @@ const MAX_BATCH_RECORDS: usize = 10_000;
 const MAX_BATCH_BYTES: usize = 8 << 20;
 /// About the most that one transaction writes to the public topics.
 const MAX_OUTPUT_BYTES: usize = 16 << 20;
+const MIN_OUTPUT_BYTES: usize = 64 << 10;
 /// A smaller batch is folded on this thread, since waking others would cost more than it saves.
 const PARALLEL_RECORDS: usize = 500;
 const IDLE_POLL: Duration = Duration::from_millis(50);
@@ -35,6 +36,7 @@ const FLUSH_INTERVAL: Duration = Duration::from_secs(60);
 const UNOWNED_GRACE: Duration = Duration::from_secs(15 * 60);
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Returns when `control` stops it, and also when it must begin again with a new consumer.
 pub(crate) fn run(
     settings: &Settings,
     state_dir: &StateDir,
@@ -58,6 +60,8 @@ pub(crate) fn run(
         active: BTreeMap::new(),
         restoring: BTreeMap::new(),
         member: String::new(),
+        must_rejoin: false,
+        budget: MAX_OUTPUT_BYTES,
         committed_at: Instant::now(),
         tidied_at: Instant::now(),
         group: &group,
@@ -87,13 +91,16 @@ struct TransactionLoop<'a> {
     unowned: BTreeMap<i32, Instant>,
     /// The member id under which the partitions were restored.
     member: String,
+    must_rejoin: bool,
+    /// How much a batch may hold. It shrinks after a failure, in case Kafka was too slow for that much.
+    budget: usize,
     committed_at: Instant,
     tidied_at: Instant,
 }
 
 impl TransactionLoop<'_> {
     fn run(&mut self, control: &Control) -> Result<(), Error> {
-        while !control.is_stopping() {
+        while !control.is_stopping() && !self.must_rejoin {
             if self.transactions.is_spent() {
                 self.transactions = Transactions::new(self.rules.kafka, self.instance)?;
             }
@@ -166,9 +173,10 @@ impl TransactionLoop<'_> {
         match error.rdkafka_error_code() {
             // librdkafka logs these, and reconnects by itself.
             Some(RDKafkaErrorCode::BrokerTransportFailure | RDKafkaErrorCode::AllBrokersDown) => {}
-            Some(RDKafkaErrorCode::AutoOffsetReset) if !self.active.is_empty() => {
-                tracing::warn!("a raw offset is out of range; checking every partition");
-                self.restore_all()?;
+            // librdkafka stops fetching that partition, and only a new assignment starts it again.
+            Some(RDKafkaErrorCode::AutoOffsetReset) => {
+                tracing::warn!("a raw offset is out of range; joining the group afresh");
+                self.must_rejoin = true;
             }
             _ => tracing::warn!(%error, "cannot read the raw topic"),
         }
@@ -190,7 +198,7 @@ impl TransactionLoop<'_> {
                     // Under a new id, others may have worked on the partitions that were never revoked.
                     if member != self.member {
                         self.member = member;
-                        self.restore_all()?;
+                        self.owned().into_iter().try_for_each(|id| self.restore(id))?;
                     }
                     if !partitions.is_empty() {
                         tracing::info!(?partitions, "took over partitions");
@@ -220,10 +228,6 @@ impl TransactionLoop<'_> {
         Ok(())
     }
 
-    fn restore_all(&mut self) -> Result<(), StoreError> {
-        self.owned().into_iter().try_for_each(|id| self.restore(id))
-    }
-
     fn activate_restored(&mut self) -> Result<(), Error> {
         let finished = self.restoring.iter().filter_map(|(id, ticket)| Some((*id, ticket.finished()?)));
         for (id, restored) in finished.collect::<Vec<_>>() {
@@ -244,7 +248,7 @@ impl TransactionLoop<'_> {
             return Ok(());
         }
         self.committed_at = Instant::now();
-        let budget = MAX_OUTPUT_BYTES / busy.len();
+        let budget = self.budget / busy.len();
         let prepare = |partition: &mut &mut Partition| partition.prepare(rules, budget);
         let prepared: Result<Vec<Prepared>, _> =
             if busy.iter().map(|partition| partition.pending.len()).sum::<usize>() < PARALLEL_RECORDS {
@@ -259,10 +263,15 @@ impl TransactionLoop<'_> {
             std::thread::sleep(RETRY_PAUSE);
             return Ok(());
         };
-        let batches: Vec<_> =
-            prepared.iter().zip(&busy).map(|(batch, from)| (&batch.folded, &from.pending[..])).collect();
+        let batches: Vec<_> = prepared.iter().zip(&busy).map(|(batch, from)| from.work(batch)).collect();
         let count = |outcome| METRICS.transactions.with_label_values(&[outcome]).inc();
-        match self.transactions.commit(&batches, proof) {
+        let ending = self.transactions.commit(&batches, proof);
+        let budget = match ending {
+            Ending::Committed(_) => self.budget + self.budget / 8,
+            _ => prepared.iter().map(|batch| batch.size).sum::<usize>().min(self.budget) / 4,
+        };
+        self.budget = budget.clamp(MIN_OUTPUT_BYTES, MAX_OUTPUT_BYTES);
+        match ending {
             Ending::Committed(offsets) => {
                 faults::point("after-commit", || {});
                 count("committed");
@@ -281,7 +290,7 @@ impl TransactionLoop<'_> {
             Ending::Unknown(error) => {
                 tracing::warn!(%error, "a transaction's outcome is unknown; catching up from the changelog");
                 count("unknown");
-                self.restore_all()?;
+                prepared.iter().try_for_each(|batch| self.restore(batch.folded.partition))?;
             }
         }
         Ok(())

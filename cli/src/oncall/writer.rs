@@ -1,15 +1,20 @@
 //! A producer for commands that write records and must know that each one arrived.
 
-use std::sync::Mutex;
-use std::time::Duration;
+use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use hookfold_kafka::{ClientError, Settings, Topic, position_of};
 use hookfold_schemas::RawPosition;
 use rdkafka::ClientContext;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, ThreadedProducer};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A record's index, and where it went.
+type Receipt = (usize, Result<RawPosition, KafkaError>);
 
 pub(super) struct Writer {
     kafka: Settings,
@@ -18,7 +23,7 @@ pub(super) struct Writer {
 }
 
 #[derive(Default)]
-struct Receipts(Mutex<Vec<(usize, Result<RawPosition, KafkaError>)>>);
+struct Receipts(Mutex<Vec<Receipt>>);
 
 impl ClientContext for Receipts {}
 
@@ -34,12 +39,12 @@ impl ProducerContext for Receipts {
 impl Writer {
     pub(super) fn new(kafka: &Settings) -> Result<Self, ClientError> {
         // Without gaps, what a failed run wrote to a partition is a prefix of what it meant to.
-        let tuning = [
-            ("enable.gapless.guarantee", "true"),
-            ("message.timeout.ms", "60000"),
-            ("queue.buffering.max.kbytes", "32768"),
-        ];
-        let producer = kafka.producer(&tuning).create_with_context(Receipts::default())?;
+        // A record that timed out would be a gap all the same, so none does. `wait` gives up instead.
+        let producer = kafka
+            .producer(&[("queue.buffering.max.kbytes", "32768")])
+            .set("enable.gapless.guarantee", "true")
+            .set("message.timeout.ms", "0")
+            .create_with_context(Receipts::default())?;
         Ok(Self { kafka: kafka.clone(), producer, sent: 0 })
     }
 
@@ -60,7 +65,7 @@ impl Writer {
             if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) {
                 return Err(error).with_context(|| format!("cannot write to {topic}"));
             }
-            std::thread::sleep(Duration::from_millis(10));
+            self.wait()?;
             record = returned;
         }
         self.sent += 1;
@@ -73,13 +78,29 @@ impl Writer {
 
     /// Waits for what was sent since the last call, and says where each record went.
     pub(super) fn confirm(&mut self) -> Result<Vec<RawPosition>> {
-        let receipts = || self.producer.context().0.lock().expect("no panic while locked");
-        while receipts().len() < self.sent {
-            std::thread::sleep(Duration::from_millis(2));
+        while self.receipts().len() < self.sent {
+            self.wait()?;
         }
-        let mut receipts = std::mem::take(&mut *receipts());
+        let mut receipts = std::mem::take(&mut *self.receipts());
         self.sent = 0;
         receipts.sort_by_key(|(index, _)| *index);
         receipts.into_iter().map(|(_, receipt)| receipt.context("Kafka did not take a record")).collect()
+    }
+
+    /// Waits for one more receipt, if any is due.
+    fn wait(&self) -> Result<()> {
+        let (before, started) = (self.receipts().len(), Instant::now());
+        while before < self.sent && self.receipts().len() == before {
+            ensure!(
+                started.elapsed() < PATIENCE,
+                "Kafka took no record for a minute; run the same command to resume"
+            );
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        Ok(())
+    }
+
+    fn receipts(&self) -> MutexGuard<'_, Vec<Receipt>> {
+        self.producer.context().0.lock().expect("no panic while locked")
     }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
+use hookfold_processor::STUCK;
 use http::{Response, StatusCode};
 use http_body_util::Full;
 use hyper::server::conn::http1;
@@ -79,6 +80,9 @@ impl Admin {
                 Ok(text) => (StatusCode::OK, text),
                 Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
             },
+            "/healthz" if self.readiness() == Err(STUCK) => {
+                (StatusCode::SERVICE_UNAVAILABLE, format!("{STUCK}\n"))
+            }
             "/healthz" => (StatusCode::OK, "alive\n".to_owned()),
             "/readyz" => match self.readiness() {
                 Ok(()) => (StatusCode::OK, "ready\n".to_owned()),

@@ -146,7 +146,7 @@ fn user_events() -> impl Strategy<Value = Vec<Sent>> {
             ("tier_code", "1", "2"),
             ("user_identity_details", r#"{"status":"NEW","passport":null}"#, r#"{"passport":{"name":"A"}}"#),
         ];
-        let event = |(id, (kind, time, given)): (usize, (usize, i32, Vec<(usize, usize)>))| {
+        let event = |(id, (kind, time, given)): (usize, (usize, i32, Vec<_>))| {
             let field = |(field, value): (usize, usize)| {
                 let (name, first, second) = fields[field];
                 format!(r#","{name}":{}"#, [first, second, "null"][value])

@@ -4,6 +4,7 @@ use hookfold_kafka::Topic;
 use hookfold_tests::{Deployment, wait_until};
 use rdkafka::admin::{AdminClient, AdminOptions, AlterConfig, NewPartitions, ResourceSpecifier};
 use rdkafka::client::DefaultClientContext;
+use rdkafka::{Offset, TopicPartitionList};
 
 pub(crate) struct Admin<'a> {
     deployment: &'a Deployment,
@@ -46,6 +47,14 @@ impl<'a> Admin<'a> {
     pub(crate) fn delete(&self, topic: Topic) {
         let name = self.deployment.kafka.topic(topic);
         wait(self.client.delete_topics(&[&name], &AdminOptions::new())).unwrap().remove(0).unwrap();
+    }
+
+    /// As retention would, for every record that is there now.
+    pub(crate) fn delete_records(&self, topic: Topic) {
+        let (name, mut ends) = (self.deployment.kafka.topic(topic), TopicPartitionList::new());
+        ends.add_partition_range(&name, 0, self.deployment.kafka.partitions - 1);
+        ends.set_all_offsets(Offset::End).unwrap();
+        wait(self.client.delete_records(&ends, &AdminOptions::new())).unwrap();
     }
 
     /// As when its offsets expire. It waits for the group to be empty.

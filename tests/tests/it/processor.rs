@@ -1,14 +1,26 @@
 //! What the processor remembers, and when it refuses to go on.
 
 use std::collections::HashMap;
+use std::ops::Range;
+use std::process::Command;
 use std::time::Instant;
 
 use hookfold_kafka::Topic;
 use hookfold_schemas::{Event, OrderState};
-use hookfold_tests::{Deployment, Sender, Webhook, assert_contains, sample, wait_until};
+use hookfold_tests::{Deployment, Sender, Webhook, assert_contains, sample, succeed, wait_until};
+use rustix::process::Signal;
 
 use crate::admin::Admin;
 use crate::sharing_the_machine;
+use crate::tools::kafka_tool;
+
+const QUICK_SESSION: &str = "[kafka.consumer]\n'session.timeout.ms' = 2000\n'heartbeat.interval.ms' = 200";
+
+fn pay(deployment: &Deployment, orders: Range<u32>) {
+    let body = sample("divit/paid", "@ID");
+    let paid = |id: String| Webhook::new("divit", &id, body.replace("@ID", &id));
+    deployment.write_raw(orders.map(|id| paid(id.to_string())), |_, _| {});
+}
 
 #[test]
 #[ignore = "needs Apache Kafka"]
@@ -54,9 +66,7 @@ fn another_processor_takes_over_from_one_that_died_inside_a_transaction() {
             it.metric("hookfold_processor_partitions", "active") == 1.0
         });
     }
-    let orders =
-        (0..20).map(|n| n.to_string()).map(|id| Webhook::new("divit", &id, sample("divit/paid", &id)));
-    deployment.write_raw(orders, |_, _| {});
+    pay(&deployment, 0..20);
     processors[0].wait_for_exit();
 
     let died_at = Instant::now();
@@ -115,7 +125,7 @@ fn topics_that_would_break_a_guarantee_are_refused() {
     let _machine = sharing_the_machine();
     let mut deployment = Deployment::new("refusals", "");
     let processor = deployment.processor("state").ready();
-    deployment.write_raw([Webhook::new("divit", "a", sample("divit/paid", "a"))], |_, _| {});
+    pay(&deployment, 0..1);
     deployment.settle();
     assert_contains(&deployment.processor("state").refusal(), "another processor is using it");
     processor.stop();
@@ -127,10 +137,72 @@ fn topics_that_would_break_a_guarantee_are_refused() {
     Topic::ALL.into_iter().for_each(|topic| Admin::of(&deployment).add_partitions(topic, 3));
     assert_contains(&deployment.processor("state").refusal(), "has 3 partitions, and kafka.partitions is 2");
     deployment.kafka.partitions = 3;
-    deployment.configure("[kafka.consumer]\n'session.timeout.ms' = 2000\n'heartbeat.interval.ms' = 200");
+    deployment.configure(QUICK_SESSION);
     assert_contains(&deployment.processor("state").refusal(), "the topics had 2 partitions");
+    assert_eq!(deployment.records(Topic::Events).len(), 1);
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_lost_changelog_stops_the_processor_even_once_the_groups_offsets_are_gone_too() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("amnesia", QUICK_SESSION);
+    let processor = deployment.processor("state").ready();
+    pay(&deployment, 0..100);
+    deployment.settle();
 
     Admin::of(&deployment).delete(Topic::Changelog);
-    assert_contains(&deployment.processor("state").refusal(), "has lost committed records");
-    assert_eq!(deployment.records(Topic::Events).len(), 1);
+    deployment.create_topics();
+    pay(&deployment, 100..101);
+    assert_contains(&processor.refusal(), "has lost committed records");
+    Admin::of(&deployment).delete_group();
+    assert_contains(&deployment.processor("empty").refusal(), "has lost committed records");
+    assert_eq!(deployment.records(Topic::OrderState).len(), 100);
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn raw_records_deleted_under_a_running_processor_are_counted_and_it_goes_on() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("retention", "[kafka.consumer]\n'session.timeout.ms' = 60000");
+    let mut processor = deployment.processor("state").ready();
+    pay(&deployment, 0..10);
+    deployment.settle();
+
+    processor.process.signal(Signal::STOP);
+    // The first of these may answer a fetch that was already waiting.
+    pay(&deployment, 10..20);
+    pay(&deployment, 20..30);
+    Admin::of(&deployment).delete_records(Topic::Raw);
+    pay(&deployment, 30..40);
+    processor.process.signal(Signal::CONT);
+    deployment.settle();
+
+    let lost = processor.metric("hookfold_processor_raw_lost_total", "") as usize;
+    assert!(lost >= 10, "{lost}");
+    assert_eq!(deployment.records(Topic::Events).len() + lost, 40);
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_backlog_is_worked_off_under_a_quota_too_low_for_a_full_batch() {
+    let _machine = sharing_the_machine();
+    let extra = "[kafka.producer]\n'client.id' = 'throttled'\n'compression.type' = 'none'\n'batch.size' = 16384\n\
+                 'transaction.timeout.ms' = 2000";
+    let deployment = Deployment::new("quota", extra);
+    deployment.create_topics();
+    pay(&deployment, 0..3000);
+    let quota = ["--alter", "--add-config", "producer_byte_rate=100000", "--client", "throttled"];
+    let configs = kafka_tool("ConfigCommand", &deployment.dir);
+    succeed(
+        Command::new("sh").arg(configs).args(["--bootstrap-server", &deployment.kafka.brokers]).args(quota),
+    );
+
+    let mut processor = deployment.processor("state");
+    processor.wait_until("it commits", |it| it.metric("hookfold_processor_events_total", "") > 0.0);
+    assert!(
+        processor.log().contains("timed out") || processor.log().contains("Timed out"),
+        "{}",
+        processor.log()
+    );
 }

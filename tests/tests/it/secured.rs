@@ -1,7 +1,5 @@
 //! TLS, SASL SCRAM and ACLs, against a real broker.
 
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use hookfold_kafka::Settings;
@@ -12,7 +10,7 @@ use hookfold_tests::{
 };
 
 use crate::sharing_the_machine;
-use crate::tools::certificates;
+use crate::tools::{certificates, kafka_tool};
 
 #[test]
 #[ignore = "needs Apache Kafka and openssl"]
@@ -20,7 +18,7 @@ fn both_services_work_over_tls_and_scram_with_only_the_documented_acls() {
     let _machine = sharing_the_machine();
     let (options, [tls_port, scram_port]) =
         (cluster_options("secured-kafka", 1), [(); 2].map(|()| free_port()));
-    let (port, jars, pem) = (options.ports[0], options.jars.join("*"), certificates().display());
+    let (port, pem) = (options.ports[0], certificates().display());
     let listeners =
         format!("PLAINTEXT://127.0.0.1:{port},SSL://127.0.0.1:{tls_port},SASL_SSL://127.0.0.1:{scram_port}");
     // Only SCRAM names a user, so only its clients are bound by ACLs.
@@ -68,16 +66,7 @@ fn both_services_work_over_tls_and_scram_with_only_the_documented_acls() {
     assert_contains(&fail(&mut misnamed.command(&["check"])), "certificate verify failed");
 
     let deployment = on(format!("127.0.0.1:{scram_port}"), "hookfold");
-    let tool = |class: &str| {
-        let script = deployment.dir.join(class);
-        let text =
-            format!("#!/bin/sh\nexec java -XX:TieredStopAtLevel=1 -cp '{}' {class} \"$@\"\n", jars.display());
-        fs::write(&script, text).unwrap();
-        fs::set_permissions(&script, fs::Permissions::from_mode(0o755)).unwrap();
-        script
-    };
-    let (configs, acls) =
-        (tool("org.apache.kafka.tools.ConfigCommand"), tool("org.apache.kafka.tools.AclCommand"));
+    let [configs, acls] = ["ConfigCommand", "AclCommand"].map(|name| kafka_tool(name, &deployment.dir));
     let server = ["--bootstrap-server", &cluster.brokers()];
     for user in ["hookfold-ingress", "hookfold-processor", "hookfold-oncall"] {
         let credentials = ["--alter", "--add-config", "SCRAM-SHA-512=[password=hunter2]", "--user", user];

@@ -1,6 +1,7 @@
 //! Other people's programs that the tests run. Each is fetched once, into `target/tools`.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
@@ -17,6 +18,16 @@ fn fetched(name: &str, fetch: impl FnOnce(&Path)) -> PathBuf {
         fs::write(dir.join("complete"), "").unwrap();
     }
     dir
+}
+
+/// A script in `dir` that runs one of Kafka's command-line tools.
+pub(crate) fn kafka_tool(name: &str, dir: &Path) -> PathBuf {
+    let (script, jars) = (dir.join(name), hookfold_kafka::local::fetch_jars(|_| {}).unwrap());
+    let java =
+        format!("java -XX:TieredStopAtLevel=1 -cp '{}/*' org.apache.kafka.tools.{name}", jars.display());
+    fs::write(&script, format!("#!/bin/sh\nexec {java} \"$@\"\n")).unwrap();
+    fs::set_permissions(&script, fs::Permissions::from_mode(0o755)).unwrap();
+    script
 }
 
 /// `examples/analytics.py`, with its requirements.
