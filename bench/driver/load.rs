@@ -11,7 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::{JoinSet, LocalSet};
 
-const CONNECTIONS: usize = 256;
+const CONNECTIONS: usize = 1000;
 
 pub(crate) type Requests = Rc<[Vec<u8>]>;
 

@@ -80,7 +80,8 @@ pub(crate) fn follow(
             std::thread::sleep(Duration::from_millis(20));
             service.assert_running();
             assert!(advanced.1.elapsed() < PATIENCE, "it is stuck:\n{}", service.log());
-            let offsets = client.committed_offsets(partitions.clone(), PATIENCE).unwrap();
+            // It fails while a new broker is still making its offsets topic.
+            let Ok(offsets) = client.committed_offsets(partitions.clone(), PATIENCE) else { continue };
             let done =
                 offsets.elements().iter().filter_map(|at| at.offset().to_raw()).map(|at| at.max(0)).sum();
             if done > advanced.0 {

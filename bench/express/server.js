@@ -4,11 +4,11 @@ import { Buffer } from "node:buffer";
 import { createHmac, createSecretKey, timingSafeEqual } from "node:crypto";
 import process from "node:process";
 import { setTimeout } from "node:timers/promises";
-import { Producer } from "@platformatic/kafka";
+import { Producer, compatibilityPartitioner } from "@platformatic/kafka";
 import express from "express";
 
 const [address, brokers, topic] = process.argv.slice(2);
-const LINGER_MS = 5;
+const LINGER_MS = 10;
 const MAX_AGE_MS = 3 * 24 * 3600 * 1000;
 const secret = createSecretKey(Buffer.from("dev-secret"));
 
@@ -60,6 +60,7 @@ const providers = new Map(Object.entries({
 const producer = new Producer({
   clientId: "express",
   bootstrapBrokers: brokers.split(","),
+  partitioner: compatibilityPartitioner,
   acks: -1,
   idempotent: true,
   compression: "lz4",

@@ -55,7 +55,8 @@ impl Publisher {
     pub(crate) fn new(kafka: &Settings, ack_timeout: Duration) -> Result<Self, ClientError> {
         let message_timeout = ack_timeout.max(Duration::from_secs(5)).as_millis().to_string();
         let config = kafka.producer(&[
-            ("linger.ms", "5"),
+            // librdkafka sends a request for each partition, so fewer, fuller batches save much.
+            ("linger.ms", "10"),
             ("message.timeout.ms", &message_timeout),
             ("queue.buffering.max.kbytes", "65536"),
         ]);

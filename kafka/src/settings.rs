@@ -116,6 +116,7 @@ impl Settings {
     pub fn producer(&self, tuning: &[(&str, &str)]) -> ClientConfig {
         let mut config = self.client(&[&[("compression.type", "lz4")], tuning], &self.producer_properties);
         config.set("acks", "all").set("enable.idempotence", "true");
+        config.set("message.max.bytes", MAX_RECORD_BYTES.to_string());
         config
     }
 
@@ -125,8 +126,10 @@ impl Settings {
             ("fetch.wait.max.ms", "100"),
             ("fetch.queue.backoff.ms", "10"),
             ("fetch.error.backoff.ms", "100"),
-            ("fetch.max.bytes", "8388608"),
-            ("queued.max.messages.kbytes", "8192"),
+            // A fetch is inflated whole, to several times this size. A larger record still gets through.
+            ("fetch.max.bytes", "1048576"),
+            ("max.partition.fetch.bytes", "262144"),
+            ("queued.max.messages.kbytes", "4096"),
         ];
         let mut config = self.client(&[&defaults, tuning], &self.consumer_properties);
         config
@@ -152,10 +155,7 @@ impl Settings {
         for (name, value) in self.properties.iter().chain(own) {
             config.set(canonical_name(name), value.expose_secret());
         }
-        config
-            .set("bootstrap.servers", &self.brokers)
-            .set("allow.auto.create.topics", "false")
-            .set("message.max.bytes", MAX_RECORD_BYTES.to_string());
+        config.set("bootstrap.servers", &self.brokers).set("allow.auto.create.topics", "false");
         config
     }
 }

@@ -104,6 +104,14 @@ impl<'a, C: Committed> Batch<'a, C> {
         }
     }
 
+    /// Makes room for so many records of this total size, which spares copying as the batch grows.
+    pub(crate) fn reserve(&mut self, records: usize, bytes: usize) {
+        self.entities.reserve(records);
+        self.folded.outputs.reserve(2 * records);
+        self.folded.received_at.reserve(records);
+        self.folded.bytes.reserve(bytes);
+    }
+
     /// About how much the batch holds and will write. Small events can each give a large state.
     pub(crate) fn size(&self) -> usize {
         self.folded.bytes.len() + self.loaded_bytes

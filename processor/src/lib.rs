@@ -14,6 +14,8 @@ mod lag;
 mod metrics;
 mod partition;
 mod processed;
+mod produce;
+mod raw_record;
 mod restore;
 mod state_dir;
 mod store;

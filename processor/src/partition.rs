@@ -1,12 +1,10 @@
 //! One restored partition: its store, its progress, and the records that wait for a transaction.
 
-use hookfold_kafka::read_delivery;
 use hookfold_schemas::Timestamp;
-use rdkafka::Message;
-use rdkafka::message::BorrowedMessage;
 
 use crate::batch::{Batch, Folded, Rules};
 use crate::group::Group;
+use crate::raw_record::RawRecord;
 use crate::restore::Restored;
 use crate::store::{Checkpoint, PartitionStore, StoreError};
 use crate::stored::Progress;
@@ -17,13 +15,13 @@ use crate::transaction::Work;
 const SWEEPS_PER_WINDOW: u32 = 8;
 const SWEEP_STEP_RECORDS: usize = 1000;
 
-pub(crate) struct Partition<'g> {
+pub(crate) struct Partition {
     id: i32,
     pub store: PartitionStore,
     /// As last committed.
     pub progress: Progress,
     /// Records stay here until their transaction commits, so an abort needs no seek.
-    pub pending: Vec<BorrowedMessage<'g>>,
+    pub pending: Vec<RawRecord>,
     reading: Reading,
     /// The last key that a sweep under way has dealt with.
     sweep: Option<Vec<u8>>,
@@ -43,13 +41,13 @@ pub(crate) struct Prepared {
     sweep: Option<Vec<u8>>,
 }
 
-impl<'g> Partition<'g> {
+impl Partition {
     pub(crate) fn new(id: i32, Restored { store, progress }: Restored) -> Self {
         Self { id, store, progress, pending: Vec::new(), reading: Reading::MustSeek, sweep: None }
     }
 
     fn expected_offset(&self) -> i64 {
-        self.pending.last().map_or(self.progress.next_offset, |last| last.offset() + 1)
+        self.pending.last().map_or(self.progress.next_offset, |last| last.offset + 1)
     }
 
     /// A seek fails for a moment after an assignment, so it is tried until it works.
@@ -61,14 +59,14 @@ impl<'g> Partition<'g> {
 
     /// Takes only the next record in line, wherever the consumer thinks it is. A gap is believed only
     /// straight after a seek.
-    pub(crate) fn offer(&mut self, record: BorrowedMessage<'g>) {
+    pub(crate) fn offer(&mut self, record: RawRecord) {
         let expected = self.expected_offset();
-        if record.offset() == expected || record.offset() > expected && self.reading == Reading::JustSought {
+        if record.offset == expected || record.offset > expected && self.reading == Reading::JustSought {
             self.pending.push(record);
             if self.reading == Reading::JustSought {
                 self.reading = Reading::Flowing;
             }
-        } else if record.offset() > expected {
+        } else if record.offset > expected {
             self.reading = Reading::MustSeek;
         }
     }
@@ -94,8 +92,9 @@ impl<'g> Partition<'g> {
             self.sweep = Some(Vec::new());
         }
         let mut batch = Batch::new(rules, &self.store, self.id, self.progress);
+        batch.reserve(self.pending.len(), self.pending.iter().map(RawRecord::size).sum());
         for record in &self.pending {
-            batch.add(record.offset(), read_delivery(record))?;
+            batch.add(record.offset, record.delivery())?;
             if batch.size() > budget {
                 break;
             }
@@ -122,7 +121,7 @@ impl<'g> Partition<'g> {
 
     /// `offset` is where the changelog holds the batch's progress record.
     pub(crate) fn committed(&mut self, Prepared { folded, sweep, .. }: Prepared, offset: i64) {
-        let done = self.pending.partition_point(|record| record.offset() < folded.progress.next_offset);
+        let done = self.pending.partition_point(|record| record.offset < folded.progress.next_offset);
         self.pending.drain(..done);
         (self.progress, self.sweep) = (folded.progress, sweep);
         folded.changes.into_iter().for_each(|change| self.store.put(change));

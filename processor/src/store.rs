@@ -9,10 +9,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fjall::compaction::Leveled;
-use fjall::config::{
-    BloomConstructionPolicy, CompressionPolicy, FilterPolicy, FilterPolicyEntry, PinningPolicy,
-};
-use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions};
+use fjall::config::{BloomConstructionPolicy, FilterPolicy, FilterPolicyEntry, PinningPolicy};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
@@ -63,7 +61,7 @@ pub(crate) struct Store {
 
 impl Store {
     pub(crate) fn open(path: &Path, memory: usize) -> Result<Self, StoreError> {
-        let cache = memory / 4;
+        let cache = memory / 2;
         let open = || Database::builder(path).cache_size(cache as u64).worker_threads(1).open();
         // fjall panics on some kinds of damage.
         let database = std::panic::catch_unwind(open)
@@ -103,7 +101,6 @@ fn keyspace_options() -> KeyspaceCreateOptions {
     KeyspaceCreateOptions::default()
         .filter_policy(FilterPolicy::all(FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(10.0))))
         .filter_block_pinning_policy(PinningPolicy::all(false))
-        .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
         .compaction_strategy(Arc::new(
             Leveled::default().with_l0_threshold(8).with_table_target_size(4 << 20),
         ))

@@ -1,20 +1,23 @@
 //! Writes a batch's outputs, changelog records and input offsets in one Kafka transaction.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use hookfold_kafka::{ClientError, Settings, Topic, headers_of, with_header};
+use hookfold_kafka::{ClientError, Settings, Topic, with_header};
 use hookfold_schemas::DeadLetter;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::ConsumerGroupMetadata;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
-use rdkafka::message::{BorrowedMessage, OwnedHeaders};
+use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
 
 use crate::batch::Folded;
+use crate::produce::queue_all;
+use crate::raw_record::RawRecord;
 use crate::{faults, stored};
 
 /// Marks the group offsets that a transaction wrote, as opposed to an operator's reset.
@@ -33,7 +36,7 @@ const IS_PROGRESS: usize = 1;
 pub(crate) struct Work<'a> {
     pub folded: &'a Folded,
     /// The raw records that it was made from.
-    pub records: &'a [BorrowedMessage<'a>],
+    pub records: &'a [RawRecord],
     /// The changelog offset of the partition's last progress record.
     pub last_progress_at: Option<i64>,
 }
@@ -90,6 +93,9 @@ impl Transactions {
             ("retry.backoff.ms", "10"),
         ]);
         config
+            // A batch's budget already bounds the queue.
+            .set("queue.buffering.max.messages", "0")
+            .set("queue.buffering.max.kbytes", "2147483647")
             .set("transactional.id", format!("{}.{instance}", kafka.group()))
             .set_log_level(RDKafkaLogLevel::Info);
         Ok(Self {
@@ -156,9 +162,7 @@ impl Transactions {
     fn write(&mut self, batches: &[Work]) -> KafkaResult<TopicPartitionList> {
         let deadline = Instant::now() + PATIENCE;
         self.producer.begin_transaction()?;
-        for Work { folded, records, .. } in batches {
-            self.write_outputs(folded, records, deadline)?;
-        }
+        batches.iter().try_for_each(|work| self.write_outputs(work))?;
         if faults::is_set("no-transaction") {
             self.drain(deadline)?;
             self.producer.commit_transaction(PATIENCE)?;
@@ -168,15 +172,9 @@ impl Transactions {
 
         let mut offsets = TopicPartitionList::new();
         for Work { folded, .. } in batches {
-            for (key, value) in &folded.changes {
-                self.send(self.record(Topic::Changelog, folded, key, value.as_deref()), deadline)?;
-            }
-            let progress = stored::encode(&folded.progress);
-            let record = self.record(Topic::Changelog, folded, stored::PROGRESS_KEY, Some(&progress));
-            self.send(BaseRecord { delivery_opaque: IS_PROGRESS, ..record }, deadline)?;
-
+            self.write_changelog(folded)?;
             // The broker's check of these offsets is the only fence, so even a sweep sends them.
-            let mut offset = offsets.add_partition(&self.topics[Topic::Raw as usize], folded.partition);
+            let mut offset = offsets.add_partition(self.topic(Topic::Raw), folded.partition);
             offset.set_offset(Offset::Offset(folded.progress.next_offset))?;
             offset.set_metadata(OFFSET_MARK);
         }
@@ -207,56 +205,41 @@ impl Transactions {
         Ok(())
     }
 
-    fn write_outputs(
-        &self,
-        folded: &Folded,
-        records: &[BorrowedMessage],
-        deadline: Instant,
-    ) -> KafkaResult<()> {
-        for output in &folded.outputs {
-            let (key, value) = (&folded.bytes[output.key.clone()], &folded.bytes[output.value.clone()]);
-            self.send(self.record(output.topic, folded, key, Some(value)), deadline)?;
+    fn write_outputs(&self, Work { folded, records, .. }: &Work) -> KafkaResult<()> {
+        for topic in [Topic::Events, Topic::UserState, Topic::OrderState] {
+            let outputs = folded.outputs.iter().filter(|output| output.topic == topic);
+            let bytes = |range: &Range<usize>| &folded.bytes[range.clone()];
+            let outputs = outputs.map(|output| (bytes(&output.key), Some(bytes(&output.value))));
+            queue_all(self.producer.client(), self.topic(topic), folded.partition, outputs)?;
         }
         for letter in &folded.dead_letters {
-            let raw = &records[records.partition_point(|record| record.offset() < letter.raw.offset)];
-            let kept = headers_of(raw).filter(|(name, _)| !DeadLetter::HEADERS.contains(name));
+            let raw = &records[records.partition_point(|record| record.offset < letter.raw.offset)];
+            let kept = raw.headers().filter(|(name, _)| !DeadLetter::HEADERS.contains(name));
             let mut headers = Some(kept.fold(OwnedHeaders::new(), with_header));
             letter.write_headers(|name, value| {
                 headers = headers.take().map(|all| with_header(all, (name, value)))
             });
-            let record = self.record(Topic::DeadLetter, folded, raw.key().unwrap_or_default(), raw.payload());
-            self.send(BaseRecord { headers, ..record }, deadline)?;
+            let record = BaseRecord::with_opaque_to(self.topic(Topic::DeadLetter), 0).key(raw.key());
+            self.send(BaseRecord { headers, ..record.payload(raw.body()).partition(folded.partition) })?;
         }
         Ok(())
     }
 
-    fn record<'a>(
-        &'a self,
-        topic: Topic,
-        folded: &Folded,
-        key: &'a [u8],
-        payload: Option<&'a [u8]>,
-    ) -> BaseRecord<'a, [u8], [u8], usize> {
-        let record =
-            BaseRecord::with_opaque_to(&self.topics[topic as usize], 0).partition(folded.partition).key(key);
-        BaseRecord { payload, ..record }
+    fn write_changelog(&self, folded: &Folded) -> KafkaResult<()> {
+        let changes = folded.changes.iter().map(|(key, value)| (&**key, value.as_deref()));
+        queue_all(self.producer.client(), self.topic(Topic::Changelog), folded.partition, changes)?;
+        let progress = stored::encode(&folded.progress);
+        let record = BaseRecord::with_opaque_to(self.topic(Topic::Changelog), IS_PROGRESS);
+        self.send(record.key(stored::PROGRESS_KEY).payload(&*progress).partition(folded.partition))
+    }
+
+    fn topic(&self, topic: Topic) -> &str {
+        &self.topics[topic as usize]
     }
 
     /// A record that is refused here would not fail the commit, so every refusal is an error.
-    fn send(&self, mut record: BaseRecord<[u8], [u8], usize>, deadline: Instant) -> KafkaResult<()> {
-        loop {
-            match self.producer.send(record) {
-                Ok(()) => return Ok(()),
-                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), returned)) => {
-                    self.drain(deadline)?;
-                    if Instant::now() > deadline {
-                        return Err(KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull));
-                    }
-                    record = returned;
-                }
-                Err((error, _)) => return Err(error),
-            }
-        }
+    fn send(&self, record: BaseRecord<[u8], [u8], usize>) -> KafkaResult<()> {
+        self.producer.send(record).map_err(|(error, _)| error)
     }
 
     /// Waits for every delivery report. rdkafka's own `flush` would sleep for 100 ms, and its `poll` spins

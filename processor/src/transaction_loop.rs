@@ -15,13 +15,14 @@ use crate::group::{Group, Rebalance};
 use crate::lag::Lag;
 use crate::metrics::METRICS;
 use crate::partition::{Partition, Prepared};
+use crate::raw_record::RawRecord;
 use crate::restore::{Restorer, Ticket};
 use crate::state_dir::StateDir;
 use crate::store::{Store, StoreError};
 use crate::transaction::{Ending, Transactions};
 use crate::{Control, Error, Settings, faults};
 
-const MAX_BATCH_RECORDS: usize = 10_000;
+const MAX_BATCH_RECORDS: usize = 5000;
 const MAX_BATCH_BYTES: usize = 8 << 20;
 /// About the most that one transaction writes to the public topics.
 const MAX_OUTPUT_BYTES: usize = 16 << 20;
@@ -85,7 +86,7 @@ struct TransactionLoop<'a> {
     transactions: Transactions,
     threads: rayon::ThreadPool,
     lag: Lag,
-    active: BTreeMap<i32, Partition<'a>>,
+    active: BTreeMap<i32, Partition>,
     restoring: BTreeMap<i32, Ticket>,
     /// Partitions that have a local store but another owner, and since when.
     unowned: BTreeMap<i32, Instant>,
@@ -129,8 +130,7 @@ impl TransactionLoop<'_> {
     /// Polls until the batch is full, or the commit interval since the last commit has passed.
     fn gather(&mut self) -> Result<(), Error> {
         let pending = self.active.values().flat_map(|partition| &partition.pending);
-        let (mut records, mut bytes) =
-            pending.fold((0, 0), |(n, sum), record| (n + 1, sum + record.payload_len()));
+        let (mut records, mut bytes) = pending.fold((0, 0), |(n, sum), record| (n + 1, sum + record.size()));
         let is_idle = !self.active.values().any(|partition| partition.has_work(self.rules));
         let mut timeout = match (is_idle, self.restoring.is_empty()) {
             (true, true) => IDLE_POLL,
@@ -141,10 +141,11 @@ impl TransactionLoop<'_> {
         loop {
             match self.group.poll(std::mem::take(&mut timeout)) {
                 Some(Ok(record)) => {
-                    (records, bytes) = (records + 1, bytes + record.payload_len());
+                    let (id, record) = (record.partition(), RawRecord::copy(&record));
+                    (records, bytes) = (records + 1, bytes + record.size());
                     // A full batch that cannot commit must still poll, so it needs a limit of its own.
                     let has_room = records <= 2 * MAX_BATCH_RECORDS && bytes <= 2 * MAX_BATCH_BYTES;
-                    match self.active.get_mut(&record.partition()) {
+                    match self.active.get_mut(&id) {
                         Some(partition) if has_room => partition.offer(record),
                         Some(partition) => partition.decline(),
                         None => {}

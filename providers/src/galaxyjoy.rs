@@ -82,7 +82,7 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
         provider_event_id,
         provider_timestamp: timestamp,
         provider_version: root.get("version").optional_text(),
-        user: Some(user),
+        user: Some(user.into()),
         ..Event::default()
     };
     Ok(Some(Reading { identity, meaning, event }))

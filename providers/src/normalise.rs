@@ -50,12 +50,16 @@ impl Reading {
             Some(OrderStatus::Refunded | OrderStatus::Unknown) | None => &envelope.r#type,
         };
         let r#type = kind.to_owned();
-        Self { identity, meaning: meaning(&order), event: Event { r#type, order: Some(order), ..envelope } }
+        Self {
+            identity,
+            meaning: meaning(&order),
+            event: Event { r#type, order: Some(order.into()), ..envelope },
+        }
     }
 }
 
 pub(crate) fn meaning(payload: &impl Serialize) -> [u8; 8] {
-    let bytes = postcard::to_extend(payload, Vec::with_capacity(512)).expect("a payload is plain data");
+    let bytes = postcard::to_io(payload, Vec::with_capacity(512)).expect("a payload is plain data");
     *Sha256::digest(bytes).first_chunk().expect("a digest has 32 bytes")
 }
 

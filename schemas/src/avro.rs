@@ -10,6 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use crate::datum::Datum;
 use crate::{Event, OrderState, UserState};
 
 /// The bytes in front of an Avro datum.
@@ -71,7 +72,7 @@ pub trait Record: Serialize + DeserializeOwned + sealed::HasCodec {
     /// Appends the frame and the datum to `out`.
     fn encode(&self, frame: Frame, out: &mut Vec<u8>) {
         frame.write(out);
-        Self::codec().writer.write_ser(out, self).expect("each record type mirrors its schema");
+        self.serialize(Datum(out)).expect("each record type mirrors its schema");
     }
 
     /// Reads a value in single-object encoding.

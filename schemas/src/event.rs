@@ -21,8 +21,8 @@ pub struct Event {
     pub description: Option<String>,
     pub delivery_id: Option<String>,
     pub warnings: Vec<String>,
-    pub user: Option<UserEvent>,
-    pub order: Option<OrderEvent>,
+    pub user: Option<Box<UserEvent>>,
+    pub order: Option<Box<OrderEvent>>,
 }
 
 /// The values of [`Event::type`](Event#structfield.type). It is text, so that a new one breaks no reader.

@@ -5,6 +5,7 @@
 
 mod amount;
 mod avro;
+mod datum;
 mod dead_letter;
 mod event;
 mod order;

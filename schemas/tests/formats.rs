@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use apache_avro::Schema;
 use apache_avro::schema_compatibility::{Compatibility, SchemaCompatibility};
+use apache_avro::writer::datum::GenericDatumWriter;
 use hookfold_schemas::{
     AvroError, DeadLetter, Delivery, Event, Frame, OrderState, OrderStatus, RawError, RawPosition, Reason,
     Record, Timestamp, UserState,
@@ -81,6 +82,30 @@ fn released_values_read_as_they_were_written() {
         for (record, bytes, content) in samples {
             assert_eq!(decode(&record, &bytes).unwrap(), content);
         }
+    }
+}
+
+/// apache-avro matches each field to the schema by name, so this fails if a type stops mirroring its schema.
+#[test]
+fn values_are_written_as_apache_avro_writes_them() {
+    fn check<T: Record>(record: T) {
+        let (schema, mut ours, mut theirs) =
+            (Schema::parse_str(T::schema()).unwrap(), Vec::new(), Vec::new());
+        record.encode(Frame::Registry(1), &mut ours);
+        let writer = GenericDatumWriter::builder(&schema).human_readable(false).build().unwrap();
+        writer.write_ser(&mut theirs, &record).unwrap();
+        assert_eq!(ours[5..], theirs);
+    }
+    for (record, bytes, _) in releases().iter().flat_map(|release| samples(release)) {
+        match &*record {
+            "Event" => check(Event::decode(&bytes).unwrap()),
+            "UserState" => check(UserState::decode(&bytes).unwrap()),
+            _ => check(OrderState::decode(&bytes).unwrap()),
+        }
+    }
+    use OrderStatus::*;
+    for status in [Unknown, Created, Pending, Expired, Cancelled, Failed, Completed, Refunded] {
+        check(OrderState { status, revision: i64::MIN, tokens: "-1".parse().ok(), ..OrderState::default() });
     }
 }
 

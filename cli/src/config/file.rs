@@ -118,7 +118,7 @@ impl Default for ProcessorSection {
             state_dir: "state".into(),
             window: Duration::from_secs(30 * 24 * 3600),
             commit_interval: Duration::from_millis(25),
-            store_memory: ByteSize::mib(64),
+            store_memory: ByteSize::mib(48),
             threads: 0,
         }
     }

@@ -16,6 +16,8 @@ use crate::metrics::METRICS;
 use crate::publisher::Publisher;
 use file::SpoolFile;
 
+/// Removing an entry takes disk too, so this much is held back until a drain fails for want of it.
+const BALLAST: (&str, usize) = ("ballast", 8 << 20);
 const DRAIN_PAUSE: Duration = Duration::from_millis(250);
 
 /// The file belongs to one thread, which writes all waiting appends with one fsync.
@@ -37,6 +39,7 @@ enum Request {
 impl Spool {
     pub(crate) fn open(settings: &SpoolSettings) -> Result<Self, redb::Error> {
         let file = SpoolFile::open(settings)?;
+        _ = std::fs::write(settings.dir.join(BALLAST.0), vec![1; BALLAST.1]);
         METRICS.spool_capacity.set(settings.max_bytes as i64);
         let has_room = Arc::new(AtomicBool::new(file.has_room()));
         let (requests, inbox) = mpsc::channel();
@@ -96,12 +99,16 @@ impl Spool {
 fn keep(file: SpoolFile, settings: &SpoolSettings, inbox: &mpsc::Receiver<Request>, has_room: &AtomicBool) {
     let mut file = Some(file);
     while let Ok(first) = inbox.recv() {
-        let requests = std::iter::once(first).chain(inbox.try_iter()).collect();
+        let requests: Vec<_> = std::iter::once(first).chain(inbox.try_iter()).collect();
+        let is_draining = requests.iter().any(|request| matches!(request, Request::Exchange { .. }));
         // After an I/O error, such as a full disk, redb must be opened afresh.
         let served = file.take().map_or_else(|| SpoolFile::open(settings), Ok).and_then(|mut file| {
             serve(&mut file, requests)?;
             Ok(file)
         });
+        if served.is_err() && is_draining {
+            _ = std::fs::remove_file(settings.dir.join(BALLAST.0));
+        }
         file = served.inspect_err(|error| tracing::error!(%error, "cannot use the spool")).ok();
         has_room.store(file.as_ref().is_some_and(SpoolFile::has_room), Ordering::Relaxed);
     }

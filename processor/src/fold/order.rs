@@ -50,7 +50,7 @@ impl OrderFold {
         if has_completed {
             order.failure = None;
         }
-        let mut changed = self.merge_details((reported, order.updated_at, id), order);
+        let mut changed = self.merge_details((reported, order.updated_at, id), *order);
         let refunded = self.refunded();
         let state = &mut self.state;
         if has_completed {

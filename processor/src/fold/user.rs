@@ -47,7 +47,7 @@ impl UserFold {
         } else if !self.state.deleted {
             changed |= event.r#type == EventType::USER_ACTIVATED && replace(&mut self.state.activated, true);
             changed |= self.merge_balance(&stamp, &mut user);
-            changed |= self.merge_records(stamp, user);
+            changed |= self.merge_records(stamp, *user);
         }
 
         if changed {

@@ -50,7 +50,7 @@ pub(super) fn replace_surrogates(bytes: &[u8]) -> String {
 
 pub(super) fn check_depth(text: &str) -> Result<(), Problem> {
     // Counting is many times faster than the scan below, and settles nearly every body.
-    if text.bytes().filter(|byte| matches!(byte, b'{' | b'[')).count() <= MAX_DEPTH {
+    if memchr::memchr2_iter(b'{', b'[', text.as_bytes()).nth(MAX_DEPTH).is_none() {
         return Ok(());
     }
     let (mut depth, mut in_string, mut bytes) = (0_usize, false, text.bytes());

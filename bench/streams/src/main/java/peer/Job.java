@@ -42,12 +42,11 @@ public final class Job {
     String prefix = args[2];
     var bytes = Serdes.ByteArray();
 
+    // No record cache: few keys repeat within a commit, and keeping it sorted costs more than it saves.
     var topology = new Topology()
         .addSource("raw", bytes.deserializer(), bytes.deserializer(), args[1])
         .addProcessor("fold", Fold::new, "raw")
-        .addStateStore(
-            Stores.keyValueStoreBuilder(Stores.persistentKeyValueStore(STORE), bytes, bytes).withCachingEnabled(),
-            "fold");
+        .addStateStore(Stores.keyValueStoreBuilder(Stores.persistentKeyValueStore(STORE), bytes, bytes), "fold");
     for (String sink : new String[] {"events", "user-state", "order-state", "dead-letter"}) {
       topology.addSink(sink, prefix + "." + sink, bytes.serializer(), bytes.serializer(), "fold");
     }
@@ -58,13 +57,13 @@ public final class Job {
     settings.put("processing.guarantee", "exactly_once_v2");
     settings.put("commit.interval.ms", args[3]);
     settings.put("poll.ms", args[3]);
-    settings.put("num.stream.threads", Integer.getInteger("threads", 1));
+    // A second thread does less for each CPU-second.
+    settings.put("num.stream.threads", 1);
     settings.put("state.dir", "state");
     settings.put("rocksdb.config.setter", SharedMemory.class);
-    settings.put("statestore.cache.max.bytes", 32 << 20);
     settings.put("consumer.max.poll.records", 10_000);
     settings.put("producer.compression.type", "lz4");
-    settings.put("producer.batch.size", Integer.getInteger("batch", 262_144));
+    settings.put("producer.batch.size", 262_144);
     settings.put("producer.retry.backoff.ms", 10);
     new KafkaStreams(topology, settings).start();
   }

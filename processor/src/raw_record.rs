@@ -1,0 +1,56 @@
+//! A raw record that waits for its transaction.
+//!
+//! librdkafka's own message takes several KiB and a dozen allocations, so it is copied into one and let go.
+
+use hookfold_kafka::headers_of;
+use hookfold_schemas::{Delivery, RawError};
+use rdkafka::Message;
+
+pub(crate) struct RawRecord {
+    pub offset: i64,
+    /// The key, the body, and each header's name and value, each behind its length.
+    parts: Vec<u8>,
+}
+
+impl RawRecord {
+    pub(crate) fn copy(message: &impl Message) -> Self {
+        const USUAL_HEADER_BYTES: usize = 288;
+        let [key, body] = [message.key(), message.payload()].map(Option::unwrap_or_default);
+        let mut parts = Vec::with_capacity(key.len() + body.len() + USUAL_HEADER_BYTES);
+        let headers = headers_of(message).flat_map(|(name, value)| [name.as_bytes(), value]);
+        for part in [key, body].into_iter().chain(headers) {
+            parts.extend_from_slice(&(part.len() as u32).to_ne_bytes());
+            parts.extend_from_slice(part);
+        }
+        Self { offset: message.offset(), parts }
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.parts.len()
+    }
+
+    pub(crate) fn key(&self) -> &[u8] {
+        self.parts().next().unwrap_or_default()
+    }
+
+    pub(crate) fn body(&self) -> &[u8] {
+        self.parts().nth(1).unwrap_or_default()
+    }
+
+    pub(crate) fn headers(&self) -> impl Iterator<Item = (&str, &[u8])> {
+        let mut parts = self.parts().skip(2);
+        std::iter::from_fn(move || Some((str::from_utf8(parts.next()?).ok()?, parts.next()?)))
+    }
+
+    pub(crate) fn delivery(&self) -> Result<Delivery<'_>, RawError> {
+        Delivery::read(self.headers(), self.body())
+    }
+
+    fn parts(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.parts[..];
+        std::iter::from_fn(move || {
+            let length = u32::from_ne_bytes(*rest.split_off(..4)?.first_chunk()?);
+            rest.split_off(..length as usize)
+        })
+    }
+}
