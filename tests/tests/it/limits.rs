@@ -111,8 +111,12 @@ fn slow_idle_and_surplus_requests_are_turned_away() {
         deployment.configure(&format!("[ingress]\n{limit} = 1\nbody_timeout = '1h'"));
         let ingress = capped(&deployment, "ingress");
         let status = || Sender::to(ingress.listen).post("onramp", "{}");
-        let held = begin_request(ingress.listen, b"never sent");
-        wait_until(&format!("{limit} is reached"), || status() == Some(503));
+        // A request meant to hold the one place can itself lose the race for it.
+        let mut held = Vec::new();
+        wait_until(&format!("{limit} is reached"), || {
+            held.push(begin_request(ingress.listen, b"never sent"));
+            status() == Some(503)
+        });
         drop(held);
         wait_until("there is room again", || status() == Some(200));
     }
