@@ -20,21 +20,24 @@ from confluent_kafka.schema_registry.avro import AvroDeserializer
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 
 Record = dict[str, Any]
-SCHEMAS = Path(__file__).resolve().parent.parent / "schemas" / "avro"
+SCHEMAS = Path(__file__).resolve().parent.parent / "schemas"
+FRAME_BYTES = 10
 TIMEOUT_SECONDS = 30
 
 
 def decoder(name: str, registry: str | None) -> Callable[[bytes], Record]:
     """Reads single-object encoding, and the Confluent wire format if there is a registry."""
-    schema = fastavro.parse_schema(json.loads((SCHEMAS / f"{name}.avsc").read_bytes()))
-    frame = b"\xc3\x01" + bytes.fromhex(fingerprint(to_parsing_canonical_form(schema), "CRC-64-AVRO"))
+    schemas = {}
+    for path in SCHEMAS.rglob(f"{name}.avsc"):
+        schema = fastavro.parse_schema(json.loads(path.read_bytes()))
+        schemas[bytes.fromhex("c301" + fingerprint(to_parsing_canonical_form(schema), "CRC-64-AVRO"))] = schema
     registered = AvroDeserializer(SchemaRegistryClient({"url": registry})) if registry else None
 
     def decode(value: bytes) -> Record:
-        if value.startswith(frame):
-            return cast(Record, fastavro.schemaless_reader(io.BytesIO(value[len(frame) :]), schema))
+        if schema := schemas.get(value[:FRAME_BYTES]):
+            return cast(Record, fastavro.schemaless_reader(io.BytesIO(value[FRAME_BYTES:]), schema))
         if registered is None:
-            raise SystemExit(f"a value is not of this release's {name}; if a registry is in use, give --registry")
+            raise SystemExit(f"a value is of no known {name} schema; if a registry is in use, give --registry")
         return cast(Record, registered(value))
 
     return decode

@@ -52,8 +52,8 @@ fn main() -> Result<()> {
         .create()?;
     consumer.subscribe(&[&args.topic])?;
 
-    // librdkafka logs its errors and mends them by itself.
-    for record in consumer.iter().flatten() {
+    // librdkafka mends a broker's fault by itself, so an error is only reported.
+    for record in consumer.iter().filter_map(|record| record.inspect_err(|error| eprintln!("{error}")).ok()) {
         // With a schema registry, use `Frame::split` and `OrderState::reader`; see docs/consuming.md.
         let order = OrderState::decode(record.payload().unwrap_or_default())?;
         // A completed order can have further revisions, such as a partial refund. They are not completions.

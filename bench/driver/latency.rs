@@ -56,7 +56,8 @@ fn watch(scan: &Scan, webhooks: &[Webhook], start: Instant) -> Vec<f64> {
         webhooks.iter().enumerate().map(|(index, sent)| (&*sent.key, index)).collect();
     let mut millis = vec![0.0; webhooks.len()];
     while !awaited.is_empty() {
-        let record = scan.follow(PATIENCE).expect("every event comes");
+        assert!(start.elapsed() < 2 * PATIENCE, "{} events never came", awaited.len());
+        let Some(record) = scan.follow(Duration::from_secs(1)) else { continue };
         let index = awaited.remove(&*key_of(&record)).expect("each event comes once");
         millis[index] = start.elapsed().as_secs_f64() * 1000.0 - index as f64;
     }

@@ -128,4 +128,4 @@ app.post("/webhooks/:source", express.raw({ type: () => true, limit: "1mb" }), a
 });
 
 const [host, port] = address.split(":");
-app.listen(Number(port), host, 4096);
+app.listen(Number(port), host, 4096).keepAliveTimeout = 75_000;

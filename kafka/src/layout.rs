@@ -281,9 +281,14 @@ fn judge(
         "an election can lose records",
     );
     match topic {
-        Topic::Raw => {
+        Topic::Raw | Topic::DeadLetter => {
             for key in ["retention.ms", "retention.bytes"] {
-                expect(false, key, &|value| number(value) < 0, "a rebuild will miss older webhooks");
+                expect(
+                    false,
+                    key,
+                    &|value| number(value) < 0,
+                    "older webhooks cannot be rebuilt from or replayed",
+                );
             }
         }
         Topic::UserState | Topic::Changelog => {
@@ -294,7 +299,7 @@ fn judge(
             let is_long = |value: &str| number(value) >= millis(TRANSITION_LAG);
             expect(false, "min.compaction.lag.ms", &is_long, "a lagging consumer can miss a completion");
         }
-        Topic::Events | Topic::DeadLetter | Topic::Replays => {}
+        Topic::Events | Topic::Replays => {}
     }
     findings
 }
@@ -330,6 +335,7 @@ mod tests {
             (Topic::Changelog, "cleanup.policy", "compact,delete", true, "compact"),
             (Topic::DeadLetter, "max.message.bytes", "1048588", true, "2097152"),
             (Topic::Raw, "retention.ms", "604800000", false, "-1"),
+            (Topic::DeadLetter, "retention.ms", "604800000", false, "-1"),
             (Topic::Raw, "unclean.leader.election.enable", "true", false, "false"),
             (Topic::UserState, "max.compaction.lag.ms", "9223372036854775807", false, "86400000"),
             (Topic::OrderState, "min.compaction.lag.ms", "0", false, "604800000"),

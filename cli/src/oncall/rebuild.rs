@@ -47,8 +47,14 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     Probe::new(&to)?.ensure(&Topic::ALL)?;
     registry.as_ref().map(|registry| registry.frames(&to)).transpose()?;
 
-    let scratch = tempfile::tempdir()?;
-    let state_dir = args.state_dir.clone().unwrap_or_else(|| scratch.path().to_owned());
+    let scratch;
+    let state_dir = match &args.state_dir {
+        Some(dir) => dir.clone(),
+        None => {
+            scratch = tempfile::tempdir().context("cannot make a temporary folder; give --state-dir")?;
+            scratch.path().to_owned()
+        }
+    };
     let processor = Processor::new(hookfold_processor::Settings { state_dir, ..config.processor() })?;
     let copied = copy::copy_raw(&from, &to)?;
     logging::start(&LogSection { level: LogLevel::Error, ..LogSection::default() });
