@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::KafkaError;
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
@@ -44,7 +44,7 @@ impl Scan {
         let failed = |error| ScanError::Kafka(topic.clone(), error);
         let (mut assignment, mut remaining) = (TopicPartitionList::new(), BTreeMap::new());
         for (partition, start) in starts {
-            let (low, high) = consumer.fetch_watermarks(&topic, partition, PATIENCE).map_err(failed)?;
+            let (low, high) = watermarks(&consumer, &topic, partition).map_err(failed)?;
             let start = match start {
                 Offset::Offset(offset) => offset.max(low),
                 Offset::OffsetTail(count) => (high - count).max(low),
@@ -110,5 +110,21 @@ impl Scan {
     /// Waits up to `timeout` for a record, past the end too. librdkafka mends broker faults by itself.
     pub fn follow(&self, timeout: Duration) -> Option<BorrowedMessage<'_>> {
         self.consumer.poll(timeout)?.ok()
+    }
+}
+
+/// A partition that is new, or has just moved, is named in the metadata before its leader answers for it.
+fn watermarks(consumer: &BaseConsumer, topic: &str, partition: i32) -> KafkaResult<(i64, i64)> {
+    use RDKafkaErrorCode::{LeaderNotAvailable, NotLeaderForPartition, OffsetNotAvailable};
+    let started = Instant::now();
+    loop {
+        match consumer.fetch_watermarks(topic, partition, PATIENCE) {
+            Err(KafkaError::MetadataFetch(
+                LeaderNotAvailable | NotLeaderForPartition | OffsetNotAvailable,
+            )) if started.elapsed() < PATIENCE => {
+                std::thread::sleep(Duration::from_millis(100));
+            }
+            result => return result,
+        }
     }
 }
