@@ -19,7 +19,7 @@ const P99: &str = "p99 ms";
 
 pub(crate) fn compare(bench: &mut Bench) {
     // One event of each entity, so that a key names a request.
-    let first_event = |index| Story::new(SEED, index).events.swap_remove(0).1;
+    let first_event = |index| Story::new(SEED, index).into_first_webhook();
     let webhooks: Vec<_> = (0..bench.sized(BURST + SETTLING + REQUESTS)).map(first_event).collect();
     let (burst, paced) = webhooks.split_at(bench.sized(BURST) as usize);
 

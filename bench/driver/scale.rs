@@ -63,8 +63,7 @@ pub(crate) fn compare(bench: &mut Bench) {
 fn preload(bench: &mut Bench, side: &str, entities: u64) -> Deployment {
     eprintln!("{side}: filling the store");
     let deployment = bench.deployment(&format!("entities-{entities}"), COMMIT_MS);
-    deployment
-        .write_raw((0..entities).map(|index| Story::new(SEED, index).events.swap_remove(0).1), |_, _| {});
+    deployment.write_raw((0..entities).map(|index| Story::new(SEED, index).into_first_webhook()), |_, _| {});
     let mut processor = deployment.processor("state");
     let rate = follow(&mut processor, &deployment, &deployment, 0, 1.0);
     processor.wait_until("each is an event", |it| {

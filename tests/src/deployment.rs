@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use hookfold_kafka::Settings;
 use hookfold_providers::Provider;
 
-use crate::{Service, program, scratch, shared_brokers, succeed};
+use crate::{Service, hookfold, scratch, shared_brokers, succeed};
 
 pub struct Deployment {
     pub dir: PathBuf,
@@ -47,9 +47,7 @@ impl Deployment {
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(program("hookfold"));
-        command.args(arguments).current_dir(&self.dir).env_remove("HOOKFOLD_CONFIG").env_remove("RUST_LOG");
-        command
+        hookfold(&self.dir, arguments)
     }
 
     /// Runs a command with `--json`, and parses its lines.

@@ -52,6 +52,13 @@ pub fn program(name: &str) -> PathBuf {
     profile_dir().join(name)
 }
 
+/// The binary, run in `dir` and without the caller's own hookfold settings.
+pub fn hookfold(dir: &Path, arguments: &[&str]) -> Command {
+    let mut command = Command::new(program("hookfold"));
+    command.args(arguments).current_dir(dir).env_remove("HOOKFOLD_CONFIG").env_remove("RUST_LOG");
+    command
+}
+
 /// Where fetched tools are kept between runs.
 pub fn tools_dir() -> PathBuf {
     let dir = profile_dir().with_file_name("tools");

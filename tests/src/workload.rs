@@ -30,6 +30,10 @@ pub struct Story {
 type Told = (Vec<(&'static str, String)>, String);
 
 impl Story {
+    pub fn into_first_webhook(mut self) -> Webhook {
+        self.events.swap_remove(0).1
+    }
+
     /// The same seed and index always give the same story, and different indices different entities.
     pub fn new(seed: u64, index: u64) -> Self {
         let rng = &mut Rng::with_seed(seed ^ index.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(23));

@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use hookfold_providers::Provider;
-use hookfold_tests::{assert_contains, program, repository, scratch, succeed};
+use hookfold_tests::{assert_contains, hookfold, program, repository, scratch, succeed};
 use serde_json::Value;
 
 use crate::read;
@@ -28,8 +28,7 @@ fn assert_loads(name: &str, configuration: &str) {
     let mut sources = Provider::all().filter(|provider| configuration.contains(provider.name)).peekable();
     assert!(sources.peek().is_some());
     for provider in sources {
-        let mut verify = Command::new(program("hookfold"));
-        verify.args(["verify", "-c", "hookfold.toml", provider.name, "/dev/null"]).current_dir(&dir);
+        let mut verify = hookfold(&dir, &["verify", "-c", "hookfold.toml", provider.name, "/dev/null"]);
         assert_contains(&hookfold_tests::fail(&mut verify), "Refused: the request has no");
     }
 }

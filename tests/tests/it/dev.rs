@@ -5,15 +5,9 @@ use std::path::Path;
 use std::process::Command;
 
 use hookfold_kafka::local::free_port;
-use hookfold_tests::{Service, assert_contains, fail, program, scratch, succeed, wait_until};
+use hookfold_tests::{Service, assert_contains, fail, hookfold, program, scratch, succeed, wait_until};
 
 use crate::{read, sharing_the_machine};
-
-fn hookfold(dir: &Path, arguments: &[&str]) -> Command {
-    let mut command = Command::new(program("hookfold"));
-    command.args(arguments).current_dir(dir).env_remove("HOOKFOLD_CONFIG");
-    command
-}
 
 fn start(dir: &Path, mut command: Command) -> Service {
     let mut dev = Service::start(dir.join("dev.log"), |listen, admin| {
