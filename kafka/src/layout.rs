@@ -74,9 +74,7 @@ impl Probe {
 
     fn metadata(&self, topic: Topic) -> Result<Metadata, LayoutError> {
         let metadata = self.consumer.fetch_metadata(Some(&self.settings.topic(topic)), METADATA_TIMEOUT);
-        if metadata.is_err() {
-            serve_errors(&self.consumer);
-        }
+        serve_errors(&self.consumer);
         let cause = self.consumer.context().0.lock().expect("no panic while locked").take();
         metadata.map_err(|error| LayoutError::Unreachable(cause.unwrap_or_else(|| error.to_string())))
     }

@@ -37,6 +37,7 @@ impl ConsumerContext for Rebalances {
             // Read first: the consumer cannot join under a new id until it has been answered.
             let member = membership(consumer).0;
             // The changelog says where to start, so a partition is paused until it has been restored.
+            // Pausing first forestalls a fetch at 0, but fails for a partition that is new to librdkafka.
             _ = consumer.pause(list);
             let assigned =
                 list.set_all_offsets(Offset::Offset(0)).and_then(|()| consumer.incremental_assign(list));

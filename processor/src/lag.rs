@@ -49,8 +49,8 @@ impl Lag {
         let weak = Arc::downgrade(&shared);
         let watch = move || {
             while let Some(shared) = weak.upgrade() {
-                let answers = shared.measure(&client, &topic).inspect_err(|_| serve_errors(&client)).is_ok();
-                shared.kafka_answers.store(answers, Ordering::Relaxed);
+                shared.kafka_answers.store(shared.measure(&client, &topic).is_ok(), Ordering::Relaxed);
+                serve_errors(&client);
                 drop(shared);
                 std::thread::sleep(INTERVAL);
             }
