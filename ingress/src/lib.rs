@@ -18,6 +18,7 @@ use std::time::Duration;
 use hookfold_kafka::{ClientError, LayoutError};
 use hookfold_providers::Source;
 use tokio::net::{TcpListener, TcpSocket};
+use tokio::task::JoinSet;
 
 use publisher::Publisher;
 use receive::Receiver;
@@ -92,6 +93,9 @@ impl Ingress {
     /// Serves until `shutdown`, then finishes the requests in flight.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
         let Self { listener, receiver } = self;
+        // Dropping the set ends its task.
+        let (mut confirming, shared) = (JoinSet::new(), receiver.clone());
+        confirming.spawn(async move { shared.publisher.confirm_forever().await });
         let serving = async {
             _ = tokio::time::timeout(FIRST_CONTACT, receiver.publisher.until_reachable()).await;
             connection::serve(listener, receiver.clone(), shutdown).await;

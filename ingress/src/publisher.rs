@@ -4,22 +4,24 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, RwLock};
 use std::time::Duration;
 
-use hookfold_kafka::{ClientError, LayoutError, Probe, Settings, Topic, raw_headers};
+use hookfold_kafka::{ClientError, LayoutError, Probe, Settings, Topic, raw_headers, serve_reports};
 use hookfold_schemas::Delivery;
 use rdkafka::error::KafkaError;
-use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, ThreadedProducer};
+use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{Notify, oneshot, watch};
 
 use crate::metrics::METRICS;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+const REPORT_INTERVAL: Duration = Duration::from_millis(1);
 
 pub(crate) struct Publisher {
     kafka: Settings,
     topic: String,
     config: ClientConfig,
-    producer: RwLock<ThreadedProducer<Reports>>,
+    producer: RwLock<BaseProducer<Reports>>,
+    has_published: Notify,
     probe: Arc<Probe>,
     /// Nothing is written before the topic's layout has been checked.
     is_checked: AtomicBool,
@@ -64,6 +66,7 @@ impl Publisher {
             kafka: kafka.clone(),
             topic: kafka.topic(Topic::Raw),
             producer: RwLock::new(config.create_with_context(Reports::default())?),
+            has_published: Notify::new(),
             probe: Arc::new(Probe::new(kafka)?),
             config,
             is_checked: AtomicBool::new(false),
@@ -84,8 +87,21 @@ impl Publisher {
             if let Err((error, _)) = producer.send(record) {
                 producer.context().note(&error);
             }
+            self.has_published.notify_one();
         }
         async { confirmation.await.is_ok() }
+    }
+
+    /// Tells waiting requests their outcome. As a task, it wakes them more cheaply than a thread could.
+    pub(crate) async fn confirm_forever(&self) {
+        loop {
+            if serve_reports(&self.producer.read().expect("no panic while locked")) {
+                tokio::time::sleep(REPORT_INTERVAL).await;
+            } else {
+                // Errors and log lines come while it is idle too.
+                _ = tokio::time::timeout(PROBE_INTERVAL, self.has_published.notified()).await;
+            }
+        }
     }
 
     pub(crate) fn is_reachable(&self) -> bool {

@@ -12,7 +12,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::metadata::Metadata;
 
 use crate::topics::{ERASURE_LAG, TRANSITION_LAG};
-use crate::{ClientError, Properties, Settings, Topic};
+use crate::{ClientError, Properties, Settings, Topic, serve_errors};
 
 const METADATA_TIMEOUT: Duration = Duration::from_secs(3);
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(15);
@@ -191,12 +191,6 @@ impl Probe {
         }
         Ok(())
     }
-}
-
-/// Works off the errors and log lines that have gathered in a client that reads no records.
-pub fn serve_errors<C: ConsumerContext>(client: &BaseConsumer<C>) {
-    // With no timeout, the first log line would look like the end.
-    while client.poll(Duration::from_millis(10)).is_some() {}
 }
 
 fn admin_options() -> AdminOptions {

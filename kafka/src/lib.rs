@@ -3,6 +3,7 @@
 //!
 //! Internal to hookfold: this crate's items are not a stable interface.
 
+mod events;
 mod layout;
 pub mod local;
 mod record;
@@ -11,8 +12,9 @@ mod scan;
 mod settings;
 mod topics;
 
-pub use layout::{Finding, LayoutError, Probe, serve_errors};
-pub use record::{headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
+pub use events::{serve_errors, serve_reports};
+pub use layout::{Finding, LayoutError, Probe};
+pub use record::{header_bytes_of, headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
 pub use registry::{Decoder, Frames, Registry, RegistryError, RegistrySettings};
 pub use scan::{Scan, ScanError};
 pub use settings::{ClientError, Properties, Settings, check_property};

@@ -39,8 +39,6 @@ const WIPE_INTERVAL: Duration = Duration::from_secs(600);
 
 /// Longer than a transaction takes even when every step times out.
 const STALL: Duration = Duration::from_secs(120);
-/// The one reason for not being ready that a restart may mend.
-pub const STUCK: &str = "the transaction loop is stuck";
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -94,8 +92,16 @@ impl Control {
 
     /// `Err` says what the processor is waiting for.
     pub fn readiness(&self) -> Result<(), &'static str> {
-        let (readiness, reported_at) = *self.readiness.lock().expect("no panic while locked");
-        if reported_at.is_some_and(|at| at.elapsed() > STALL) { Err(STUCK) } else { readiness }
+        self.liveness()?;
+        self.readiness.lock().expect("no panic while locked").0
+    }
+
+    /// `Err` only for what a restart may mend.
+    pub fn liveness(&self) -> Result<(), &'static str> {
+        match self.readiness.lock().expect("no panic while locked").1 {
+            Some(reported_at) if reported_at.elapsed() > STALL => Err("the transaction loop is stuck"),
+            _ => Ok(()),
+        }
     }
 
     fn report(&self, readiness: Result<(), &'static str>) {
@@ -140,5 +146,21 @@ impl Processor {
                 result => return result,
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_loop_that_waits_for_kafka_is_alive_and_a_silent_one_is_not() {
+        let control = Control::default();
+        control.report(Err("Kafka does not answer"));
+        assert_eq!((control.liveness(), control.readiness()), (Ok(()), Err("Kafka does not answer")));
+
+        *control.readiness.lock().unwrap() = (Ok(()), Some(Instant::now() - 2 * STALL));
+        let stuck = Err("the transaction loop is stuck");
+        assert_eq!((control.liveness(), control.readiness()), (stuck, stuck));
     }
 }

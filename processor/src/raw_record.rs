@@ -2,9 +2,10 @@
 //!
 //! librdkafka's own message takes several KiB and a dozen allocations, so it is copied into one and let go.
 
-use hookfold_kafka::headers_of;
+use hookfold_kafka::header_bytes_of;
 use hookfold_schemas::{Delivery, RawError};
 use rdkafka::Message;
+use rdkafka::message::BorrowedMessage;
 
 pub(crate) struct RawRecord {
     pub offset: i64,
@@ -13,14 +14,16 @@ pub(crate) struct RawRecord {
 }
 
 impl RawRecord {
-    pub(crate) fn copy(message: &impl Message) -> Self {
+    pub(crate) fn copy(message: &BorrowedMessage) -> Self {
         const USUAL_HEADER_BYTES: usize = 288;
         let [key, body] = [message.key(), message.payload()].map(Option::unwrap_or_default);
         let mut parts = Vec::with_capacity(key.len() + body.len() + USUAL_HEADER_BYTES);
-        let headers = headers_of(message).flat_map(|(name, value)| [name.as_bytes(), value]);
-        for part in [key, body].into_iter().chain(headers) {
-            parts.extend_from_slice(&(part.len() as u32).to_ne_bytes());
-            parts.extend_from_slice(part);
+        let headers = header_bytes_of(message);
+        for (name, value) in [(key, body)].into_iter().chain(headers) {
+            for part in [name, value] {
+                parts.extend_from_slice(&(part.len() as u32).to_ne_bytes());
+                parts.extend_from_slice(part);
+            }
         }
         Self { offset: message.offset(), parts }
     }
@@ -37,9 +40,11 @@ impl RawRecord {
         self.parts().nth(1).unwrap_or_default()
     }
 
+    /// Leaves out a header whose name is not UTF-8.
     pub(crate) fn headers(&self) -> impl Iterator<Item = (&str, &[u8])> {
         let mut parts = self.parts().skip(2);
-        std::iter::from_fn(move || Some((str::from_utf8(parts.next()?).ok()?, parts.next()?)))
+        std::iter::from_fn(move || parts.next().zip(parts.next()))
+            .filter_map(|(name, value)| Some((str::from_utf8(name).ok()?, value)))
     }
 
     pub(crate) fn delivery(&self) -> Result<Delivery<'_>, RawError> {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use hookfold_kafka::{ClientError, Settings, Topic, with_header};
+use hookfold_kafka::{ClientError, Settings, Topic, serve_reports, with_header};
 use hookfold_schemas::DeadLetter;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::ConsumerGroupMetadata;
@@ -89,15 +89,19 @@ impl Transactions {
     pub(crate) fn new(kafka: &Settings, instance: &str) -> Result<Self, ClientError> {
         let mut config = kafka.producer(&[
             ("transaction.timeout.ms", TIMEOUT_MS),
-            ("linger.ms", "2"),
-            ("retry.backoff.ms", "10"),
+            // A partition's records are queued all at once.
+            ("linger.ms", "0"),
+            ("retry.backoff.ms", "1"),
         ]);
         config
             // A batch's budget already bounds the queue.
             .set("queue.buffering.max.messages", "0")
             .set("queue.buffering.max.kbytes", "2147483647")
-            .set("transactional.id", format!("{}.{instance}", kafka.group()))
-            .set_log_level(RDKafkaLogLevel::Info);
+            .set("transactional.id", format!("{}.{instance}", kafka.group()));
+        // A lost connection is logged at this level, and `Reports` must hear of it.
+        if !matches!(config.log_level, RDKafkaLogLevel::Debug) {
+            config.set_log_level(RDKafkaLogLevel::Info);
+        }
         Ok(Self {
             producer: Arc::new(config.create_with_context(Reports::default())?),
             topics: Topic::ALL.map(|topic| kafka.topic(topic)),
@@ -108,7 +112,7 @@ impl Transactions {
 
     /// Ends whatever this instance's previous producer left open. Call it until it says true.
     pub(crate) fn initialise(&mut self) -> bool {
-        self.serve_reports();
+        serve_reports(&self.producer);
         if !self.is_initialised {
             match self.producer.init_transactions(Duration::from_millis(500)) {
                 Ok(()) => self.is_initialised = true,
@@ -129,9 +133,9 @@ impl Transactions {
     }
 
     pub(crate) fn commit(&mut self, batches: &[Work], proof: ConsumerGroupMetadata) -> Ending {
-        if let Err(error) = self.write(batches).and_then(|offsets| self.send_offsets(offsets, proof)) {
+        if let Err(error) = self.write(batches, proof) {
             // Draining comes first, since an abort waits for delivery reports without serving them.
-            _ = self.drain(Instant::now() + PATIENCE);
+            _ = self.drain();
             let is_abortable = !self.is_spent && self.producer.client().fatal_error().is_none();
             if is_abortable && retry(|timeout| self.producer.abort_transaction(timeout)).is_ok() {
                 return Ending::Aborted(error);
@@ -144,7 +148,7 @@ impl Transactions {
         reports.has_disconnected.store(false, Ordering::Relaxed);
         let started = Instant::now();
         let committed = retry(|timeout| self.producer.commit_transaction(timeout));
-        self.serve_reports();
+        serve_reports(&self.producer);
         // A repeated EndTxn request can arrive late and end the next transaction (KAFKA-17754). A new
         // producer has a new epoch, which makes the straggler harmless.
         self.is_spent = committed.is_err()
@@ -158,27 +162,24 @@ impl Transactions {
         }
     }
 
-    /// Returns the input offsets to commit.
-    fn write(&mut self, batches: &[Work]) -> KafkaResult<TopicPartitionList> {
-        let deadline = Instant::now() + PATIENCE;
+    fn write(&mut self, batches: &[Work], proof: ConsumerGroupMetadata) -> KafkaResult<()> {
         self.producer.begin_transaction()?;
-        batches.iter().try_for_each(|work| self.write_outputs(work))?;
-        if faults::is_set("no-transaction") {
-            self.drain(deadline)?;
+        let is_split = faults::is_set("no-transaction");
+        if is_split {
+            self.write_outputs(batches)?;
+            self.drain()?;
             self.producer.commit_transaction(PATIENCE)?;
             self.producer.begin_transaction()?;
         }
-        faults::point("after-outputs", || _ = self.drain(deadline));
-
-        let mut offsets = TopicPartitionList::new();
-        for Work { folded, .. } in batches {
-            self.write_changelog(folded)?;
-            // The broker's check of these offsets is the only fence, so even a sweep sends them.
-            let mut offset = offsets.add_partition(self.topic(Topic::Raw), folded.partition);
-            offset.set_offset(Offset::Offset(folded.progress.next_offset))?;
-            offset.set_metadata(OFFSET_MARK);
+        // The broker refuses a transaction's first request until it has closed the last one. librdkafka
+        // repeats this request after a millisecond, but a record's only after 20.
+        self.send_offsets(batches, proof)?;
+        if !is_split {
+            self.write_outputs(batches)?;
         }
-        self.drain(deadline)?;
+        faults::point("after-outputs", || _ = self.drain());
+        batches.iter().try_for_each(|work| self.write_changelog(work.folded))?;
+        self.drain()?;
         faults::point("after-produce", || {});
 
         // A progress record in a changelog that was made anew would vouch for state that is not there.
@@ -187,12 +188,20 @@ impl Transactions {
             self.is_spent = true;
             return Err(KafkaError::MessageProduction(RDKafkaErrorCode::LogTruncation));
         }
-        Ok(offsets)
+        Ok(())
     }
 
     /// librdkafka ignores the timeout while the group's coordinator is down, and waits for that very broker
     /// even after another has taken over. So the call gets a thread that can be left behind, with its producer.
-    fn send_offsets(&mut self, offsets: TopicPartitionList, proof: ConsumerGroupMetadata) -> KafkaResult<()> {
+    fn send_offsets(&mut self, batches: &[Work], proof: ConsumerGroupMetadata) -> KafkaResult<()> {
+        // The broker's check of these offsets is the only fence, so even a sweep sends them.
+        let mut offsets = TopicPartitionList::new();
+        for Work { folded, .. } in batches {
+            let mut offset = offsets.add_partition(self.topic(Topic::Raw), folded.partition);
+            offset.set_offset(Offset::Offset(folded.progress.next_offset))?;
+            offset.set_metadata(OFFSET_MARK);
+        }
+        faults::point("before-offsets", || {});
         let (producer, (answer, answered)) = (self.producer.clone(), mpsc::channel());
         std::thread::spawn(move || {
             answer.send(retry(|timeout| producer.send_offsets_to_transaction(&offsets, &proof, timeout)))
@@ -205,7 +214,11 @@ impl Transactions {
         Ok(())
     }
 
-    fn write_outputs(&self, Work { folded, records, .. }: &Work) -> KafkaResult<()> {
+    fn write_outputs(&self, batches: &[Work]) -> KafkaResult<()> {
+        batches.iter().try_for_each(|work| self.write_partition(work))
+    }
+
+    fn write_partition(&self, Work { folded, records, .. }: &Work) -> KafkaResult<()> {
         for topic in [Topic::Events, Topic::UserState, Topic::OrderState] {
             let outputs = folded.outputs.iter().filter(|output| output.topic == topic);
             let bytes = |range: &Range<usize>| &folded.bytes[range.clone()];
@@ -244,26 +257,15 @@ impl Transactions {
 
     /// Waits for every delivery report. rdkafka's own `flush` would sleep for 100 ms, and its `poll` spins
     /// through any timeout below a millisecond.
-    fn drain(&self, deadline: Instant) -> KafkaResult<()> {
-        while self.serve_reports() > 0 {
+    fn drain(&self) -> KafkaResult<()> {
+        let deadline = Instant::now() + PATIENCE;
+        while serve_reports(&self.producer) {
             if Instant::now() > deadline {
                 return Err(KafkaError::Flush(RDKafkaErrorCode::OperationTimedOut));
             }
             std::thread::sleep(WAIT_STEP);
         }
         self.producer.context().failure.lock().expect("no panic while locked").take().map_or(Ok(()), Err)
-    }
-
-    /// Serves the reports that have arrived, and says how many are outstanding.
-    fn serve_reports(&self) -> i32 {
-        loop {
-            let before = self.producer.in_flight_count();
-            self.producer.poll(Duration::ZERO);
-            let after = self.producer.in_flight_count();
-            if after == 0 || after >= before {
-                return after;
-            }
-        }
     }
 }
 

@@ -83,6 +83,9 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin) -> Result<
     let processor = (!args.no_processor).then(|| Processor::new(settings)).transpose()?;
     let processor = processor.map(|processor| Running::start(processor, kafka, None));
     let (handle, control) = (ingress.handle(), processor.as_ref().map(|running| running.control.clone()));
+    if let Some(control) = control.clone() {
+        admin.set_liveness(move || control.liveness());
+    }
     admin.set_readiness(move || {
         handle.readiness().and(control.as_ref().map_or(Ok(()), |control| control.readiness()))
     });

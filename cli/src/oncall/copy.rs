@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use hookfold_kafka::{Scan, Settings, Topic, headers_of, key_of, position_of, read_delivery, with_header};
 use hookfold_providers::entity_key;
 use hookfold_schemas::{RawPosition, Timestamp};
-use rdkafka::message::{OwnedHeaders, OwnedMessage};
+use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 use rdkafka::{Message, Offset};
 
 use super::each;
@@ -26,19 +26,13 @@ pub(super) fn copy_raw(from: &Settings, to: &Settings) -> Result<u64> {
     let mut merge = Merge::new(scans.collect::<Result<_>>()?)?;
     let mut progress = Progress::new("copying raw", merge.remaining());
     let (mut writer, mut copied) = (Writer::new(to)?, 0);
-    while let Some(record) = merge.next()? {
+    while let Some(Original { origin, key, headers, body, .. }) = merge.next()? {
         progress.set_remaining(merge.remaining());
-        let origin = position_of(&record);
-        let key = read_delivery(&record)
-            .map_or_else(|_| key_of(&record).into_owned(), |delivery| entity_key(&delivery));
         if copied_before.get(&(origin.partition, to.partition_of(key.as_bytes()))) >= Some(&origin.offset) {
             continue;
         }
-        // Positions in the old prefix mean nothing in the new one.
-        let kept = headers_of(&record).filter(|(name, _)| ![ORIGIN_HEADER, "replay_of"].contains(name));
         let mark = format!("{} {origin}", from.prefix);
-        let headers = kept.chain([(ORIGIN_HEADER, mark.as_bytes())]).fold(OwnedHeaders::new(), with_header);
-        writer.send(Topic::Raw, &key, headers, record.payload().unwrap_or_default())?;
+        writer.send(Topic::Raw, &key, with_header(headers, (ORIGIN_HEADER, mark.as_bytes())), &body)?;
         copied += 1;
         if writer.unconfirmed() == CONFIRM_EVERY {
             writer.confirm()?;
@@ -69,11 +63,35 @@ fn copied_so_far(from: &Settings, to: &Settings) -> Result<HashMap<(i32, i32), i
     Ok(copied)
 }
 
+/// What is copied of a raw record.
+struct Original {
+    origin: RawPosition,
+    received_at: Timestamp,
+    key: String,
+    headers: OwnedHeaders,
+    body: Vec<u8>,
+}
+
+impl Original {
+    fn of(record: &BorrowedMessage) -> Self {
+        let delivery = read_delivery(record).ok();
+        // Positions in the old prefix mean nothing in the new one.
+        let kept = headers_of(record).filter(|(name, _)| ![ORIGIN_HEADER, "replay_of"].contains(name));
+        Self {
+            origin: position_of(record),
+            key: delivery.as_ref().map_or_else(|| key_of(record).into_owned(), entity_key),
+            received_at: delivery.map(|delivery| delivery.received_at).unwrap_or_default(),
+            headers: kept.fold(OwnedHeaders::new(), with_header),
+            body: record.payload().unwrap_or_default().to_vec(),
+        }
+    }
+}
+
 /// Interleaves partitions by time of receipt. Otherwise a new partition's clock could run far ahead
 /// between an event and its retry, and expire the identity that joins them.
 struct Merge {
     scans: Vec<Scan>,
-    heads: Vec<Option<OwnedMessage>>,
+    heads: Vec<Option<Original>>,
     order: BinaryHeap<Reverse<(Timestamp, usize)>>,
 }
 
@@ -86,14 +104,13 @@ impl Merge {
 
     fn refill(&mut self, index: usize) -> Result<()> {
         if let Some(record) = self.scans[index].next_record()? {
-            let received_at = read_delivery(&record).map(|delivery| delivery.received_at).unwrap_or_default();
-            self.order.push(Reverse((received_at, index)));
-            self.heads[index] = Some(record.detach());
+            let head = self.heads[index].insert(Original::of(&record));
+            self.order.push(Reverse((head.received_at, index)));
         }
         Ok(())
     }
 
-    fn next(&mut self) -> Result<Option<OwnedMessage>> {
+    fn next(&mut self) -> Result<Option<Original>> {
         let Some(Reverse((_, index))) = self.order.pop() else { return Ok(None) };
         let record = self.heads[index].take();
         self.refill(index)?;

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
-use hookfold_processor::STUCK;
 use http::{Response, StatusCode};
 use http_body_util::Full;
 use hyper::server::conn::http1;
@@ -16,13 +15,15 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use prometheus::{TextEncoder, register_int_gauge_vec};
 use tokio::net::TcpListener;
 
-type Readiness = Box<dyn Fn() -> Result<(), &'static str> + Send + Sync>;
+/// `Err` gives the reason.
+type Check = Box<dyn Fn() -> Result<(), &'static str> + Send + Sync>;
 
 /// It serves from its own task for as long as the runtime lasts.
 #[derive(Clone)]
 pub(crate) struct Admin {
     pub address: SocketAddr,
-    readiness: Arc<RwLock<Readiness>>,
+    readiness: Arc<RwLock<Check>>,
+    liveness: Arc<RwLock<Check>>,
 }
 
 impl Admin {
@@ -40,6 +41,7 @@ impl Admin {
         let admin = Self {
             address: listener.local_addr()?,
             readiness: Arc::new(RwLock::new(Box::new(|| Err("starting")))),
+            liveness: Arc::new(RwLock::new(Box::new(|| Ok(())))),
         };
         tokio::spawn(admin.clone().serve(listener));
         Ok(admin)
@@ -50,6 +52,13 @@ impl Admin {
         readiness: impl Fn() -> Result<(), &'static str> + Send + Sync + 'static,
     ) {
         *self.readiness.write().expect("no panic while locked") = Box::new(readiness);
+    }
+
+    pub(crate) fn set_liveness(
+        &self,
+        liveness: impl Fn() -> Result<(), &'static str> + Send + Sync + 'static,
+    ) {
+        *self.liveness.write().expect("no panic while locked") = Box::new(liveness);
     }
 
     pub(crate) fn readiness(&self) -> Result<(), &'static str> {
@@ -75,24 +84,36 @@ impl Admin {
     }
 
     fn respond(&self, path: &str) -> Response<Full<Bytes>> {
+        let verdict = |check: &RwLock<Check>, good| match check.read().expect("no panic while locked")() {
+            Ok(()) => (StatusCode::OK, format!("{good}\n")),
+            Err(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n")),
+        };
         let (status, body) = match path {
             "/metrics" => match TextEncoder::new().encode_to_string(&prometheus::gather()) {
                 Ok(text) => (StatusCode::OK, text),
                 Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
             },
-            "/healthz" if self.readiness() == Err(STUCK) => {
-                (StatusCode::SERVICE_UNAVAILABLE, format!("{STUCK}\n"))
-            }
-            "/healthz" => (StatusCode::OK, "alive\n".to_owned()),
-            "/readyz" => match self.readiness() {
-                Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
-                Err(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n")),
-            },
+            "/healthz" => verdict(&self.liveness, "alive"),
+            "/readyz" => verdict(&self.readiness, "ready"),
             _ => (StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n".to_owned()),
         };
         let response = Response::builder()
             .status(status)
             .header("content-type", "text/plain; version=0.0.4; charset=utf-8");
         response.body(body.into()).expect("the parts are valid")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn healthz_fails_with_liveness_and_not_with_readiness() {
+        let admin = Admin::start(([127, 0, 0, 1], 0).into()).await.unwrap();
+        let statuses = || ["/healthz", "/readyz"].map(|path| admin.respond(path).status().as_u16());
+        assert_eq!(statuses(), [200, 503]);
+        admin.set_liveness(|| Err("stuck"));
+        assert_eq!(statuses(), [503, 503]);
     }
 }

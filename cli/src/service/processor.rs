@@ -42,8 +42,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
         let admin = Admin::start(args.admin.unwrap_or(config.processor_admin())).await?;
         tracing::info!(admin = %admin.address, "the processor has started");
         let running = Running::start(processor, kafka, registry);
-        let control = running.control.clone();
-        admin.set_readiness(move || control.readiness());
+        let [ready, alive] = [(); 2].map(|()| running.control.clone());
+        admin.set_readiness(move || ready.readiness());
+        admin.set_liveness(move || alive.liveness());
         running.until(termination).await
     })
 }

@@ -52,6 +52,25 @@ fn a_retry_is_recognised_after_kill_9_and_the_loss_of_the_state_directory() {
     });
 }
 
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_raw_header_whose_name_is_not_text_stops_nothing() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("header-name", "");
+    let _processor = deployment.processor("state").ready();
+    // SAFETY: rdkafka takes a name only as text, but does no more than copy its bytes.
+    #[allow(unsafe_code)]
+    let name: &str = unsafe { str::from_utf8_unchecked(std::hint::black_box(b"x-\xff")) };
+    let webhooks = [sample("divit/paid", "a"), "{".into()].map(|body| Webhook::new("divit", "a", body));
+    deployment.write_raw(webhooks, |delivery, _| delivery.headers.insert(0, (name, b"1")));
+    deployment.settle();
+
+    assert_eq!(deployment.decoded::<Event>(Topic::Events).len(), 1);
+    let [letter] = &deployment.records(Topic::DeadLetter)[..] else { panic!("one dead letter") };
+    assert!(letter.header("x-divit-signature").is_some(), "{letter:?}");
+    assert_eq!(deployment.json(&["history", "divit:a"]).len(), 2);
+}
+
 /// The worst case: the dead processor's transaction holds offsets, so nobody can start until the broker
 /// has aborted it. The timeouts are hookfold's and Kafka's defaults. `--nocapture` shows the time taken.
 #[test]
@@ -60,7 +79,7 @@ fn another_processor_takes_over_from_one_that_died_inside_a_transaction() {
     let _machine = sharing_the_machine();
     let deployment = Deployment::new("takeover", "");
     let mut processors =
-        [deployment.faulty_processor("doomed", "kill@after-offsets:1").ready(), deployment.processor("heir")];
+        [deployment.faulty_processor("doomed", "kill@after-produce:1").ready(), deployment.processor("heir")];
     for processor in &mut processors {
         processor.wait_until("it has one partition", |it| {
             it.metric("hookfold_processor_partitions", "active") == 1.0

@@ -43,14 +43,15 @@ pub(super) enum Fault {
     KillIngress,
 }
 
-pub(super) const ALL: [Fault; 24] = [
+pub(super) const ALL: [Fault; 25] = [
     Fault::KillProcessor,
+    Fault::KillAt("after-offsets"),
     Fault::KillAt("after-outputs"),
     Fault::KillAt("after-produce"),
-    Fault::KillAt("after-offsets"),
     Fault::KillAt("after-commit"),
     Fault::KillDuringRestore,
     Fault::ZombieAt("after-fold"),
+    Fault::ZombieAt("before-offsets"),
     Fault::ZombieAt("after-produce"),
     Fault::Zombie,
     Fault::LeaveAndJoin,
