@@ -22,7 +22,7 @@ const LINGER: Duration = Duration::from_secs(2);
 /// Connections over the limit that are being told so. Any beyond these are closed without a word.
 const MAX_REFUSALS: usize = 256;
 const OVERLOADED: &[u8] =
-    b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+    b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 5\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
 
 pub(crate) async fn serve(
     listener: TcpListener,

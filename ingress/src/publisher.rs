@@ -32,6 +32,7 @@ pub(crate) struct Publisher {
 struct Reports {
     /// Logged once a second by `watch`, rather than once for each record.
     last_failure: Mutex<Option<KafkaError>>,
+    has_reported: AtomicBool,
 }
 
 impl Reports {
@@ -46,6 +47,7 @@ impl ProducerContext for Reports {
     type DeliveryOpaque = Box<oneshot::Sender<()>>;
 
     fn delivery(&self, result: &DeliveryResult<'_>, stored: Self::DeliveryOpaque) {
+        self.has_reported.store(true, Ordering::Relaxed);
         match result {
             Ok(_) => _ = stored.send(()),
             Err((error, _)) => self.note(error),
@@ -95,11 +97,23 @@ impl Publisher {
     /// Tells waiting requests their outcome. As a task, it wakes them more cheaply than a thread could.
     pub(crate) async fn confirm_forever(&self) {
         loop {
-            if serve_reports(&self.producer.read().expect("no panic while locked")) {
+            if self.confirm() {
                 tokio::time::sleep(REPORT_INTERVAL).await;
             } else {
                 // Errors and log lines come while it is idle too.
                 _ = tokio::time::timeout(PROBE_INTERVAL, self.has_published.notified()).await;
+            }
+        }
+    }
+
+    /// Says whether more reports are to come.
+    fn confirm(&self) -> bool {
+        let producer = self.producer.read().expect("no panic while locked");
+        // Records that other threads queue meanwhile can make one pass stop early.
+        loop {
+            let is_awaiting = serve_reports(&producer);
+            if !producer.context().has_reported.swap(false, Ordering::Relaxed) {
+                return is_awaiting;
             }
         }
     }

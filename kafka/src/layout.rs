@@ -259,7 +259,7 @@ fn judge(
     );
     let needed = topic.max_message_bytes() as i128;
     expect(true, "max.message.bytes", &|value| number(value) >= needed, "a large webhook would be refused");
-    let replicas = i128::from(settings.replication_factor.min(2));
+    let replicas = i128::from(settings.min_insync_replicas());
     expect(
         false,
         "min.insync.replicas",

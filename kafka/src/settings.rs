@@ -101,6 +101,10 @@ impl Settings {
         format!("{}.{}", self.prefix, topic.suffix())
     }
 
+    pub(crate) fn min_insync_replicas(&self) -> i32 {
+        self.replication_factor.min(2)
+    }
+
     /// The processors' consumer group.
     pub fn group(&self) -> String {
         format!("{}.processor", self.prefix)

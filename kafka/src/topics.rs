@@ -71,7 +71,7 @@ impl Topic {
         let mut config = vec![
             ("cleanup.policy", self.cleanup_policy().to_owned()),
             ("max.message.bytes", self.max_message_bytes().to_string()),
-            ("min.insync.replicas", settings.replication_factor.min(2).to_string()),
+            ("min.insync.replicas", settings.min_insync_replicas().to_string()),
         ];
         match self {
             Self::Raw | Self::DeadLetter => {

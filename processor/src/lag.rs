@@ -15,7 +15,7 @@ use rdkafka::{Offset, TopicPartitionList};
 use crate::metrics::METRICS;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
+pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A client that is told a partition's true end, past any open transaction.
 pub(crate) fn watermark_client(kafka: &Settings) -> Result<BaseConsumer, ClientError> {

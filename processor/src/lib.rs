@@ -11,6 +11,7 @@ mod faults;
 mod fold;
 mod group;
 mod lag;
+mod lanes;
 mod metrics;
 mod partition;
 mod processed;
@@ -45,7 +46,7 @@ pub struct Settings {
     pub state_dir: PathBuf,
     /// How long an event's identity is remembered.
     pub window: Duration,
-    /// How long a batch gathers records before it is committed.
+    /// The least time between batches, unless one fills.
     pub commit_interval: Duration,
     /// The local store's write buffer and block cache together.
     pub store_memory: usize,

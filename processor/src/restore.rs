@@ -13,13 +13,13 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
+use crate::lag::REQUEST_TIMEOUT;
 use crate::metrics::METRICS;
 use crate::store::{Checkpoint, PartitionStore, Store, StoreError};
 use crate::stored::{self, Progress};
 use crate::transaction::OFFSET_MARK;
 use crate::{Error, faults, lag};
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 /// With no record for this long, the changelog's end is looked up afresh.
 const STALL: Duration = Duration::from_secs(30);
 

@@ -1,4 +1,4 @@
-//! Writes a batch's outputs, changelog records and input offsets in one Kafka transaction.
+//! Writes a batch's input offsets, outputs and changelog records in one Kafka transaction.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -26,13 +26,14 @@ pub(crate) const OFFSET_MARK: &str = "hookfold";
 const TIMEOUT_MS: &str = "7000";
 const PATIENCE: Duration = Duration::from_secs(10);
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
-/// A commit this slow may have been sent twice.
-const SLOW_COMMIT: Duration = Duration::from_secs(1);
+/// A commit or abort this slow may have been sent twice.
+const SLOW_END: Duration = Duration::from_secs(1);
 const WAIT_STEP: Duration = Duration::from_micros(500);
 /// Tags the progress record, whose offset the store needs.
 const IS_PROGRESS: usize = 1;
 
 /// One partition's part of a transaction.
+#[derive(Clone, Copy)]
 pub(crate) struct Work<'a> {
     pub folded: &'a Folded,
     /// The raw records that it was made from.
@@ -47,6 +48,8 @@ pub(crate) enum Ending {
     Aborted(KafkaError),
     /// It may have committed. Only the changelog can tell.
     Unknown(KafkaError),
+    /// Nothing committed, because the changelog is shorter than it was.
+    ChangelogReplaced,
 }
 
 pub(crate) struct Transactions {
@@ -86,18 +89,18 @@ impl ProducerContext for Reports {
 }
 
 impl Transactions {
-    pub(crate) fn new(kafka: &Settings, instance: &str) -> Result<Self, ClientError> {
+    pub(crate) fn new(kafka: &Settings, instance: &str, lane: usize) -> Result<Self, ClientError> {
         let mut config = kafka.producer(&[
             ("transaction.timeout.ms", TIMEOUT_MS),
             // A partition's records are queued all at once.
             ("linger.ms", "0"),
-            ("retry.backoff.ms", "1"),
+            ("retry.backoff.ms", "3"),
         ]);
         config
             // A batch's budget already bounds the queue.
             .set("queue.buffering.max.messages", "0")
             .set("queue.buffering.max.kbytes", "2147483647")
-            .set("transactional.id", format!("{}.{instance}", kafka.group()));
+            .set("transactional.id", format!("{}.{instance}.{lane}", kafka.group()));
         // A lost connection is logged at this level, and `Reports` must hear of it.
         if !matches!(config.log_level, RDKafkaLogLevel::Debug) {
             config.set_log_level(RDKafkaLogLevel::Info);
@@ -132,37 +135,49 @@ impl Transactions {
         self.is_spent
     }
 
-    pub(crate) fn commit(&mut self, batches: &[Work], proof: ConsumerGroupMetadata) -> Ending {
+    pub(crate) fn commit(&mut self, batches: &[Work], proof: &Arc<ConsumerGroupMetadata>) -> Ending {
         if let Err(error) = self.write(batches, proof) {
-            // Draining comes first, since an abort waits for delivery reports without serving them.
-            _ = self.drain();
-            let is_abortable = !self.is_spent && self.producer.client().fatal_error().is_none();
-            if is_abortable && retry(|timeout| self.producer.abort_transaction(timeout)).is_ok() {
-                return Ending::Aborted(error);
-            }
-            self.is_spent = true;
-            return Ending::Unknown(error);
+            return if self.abort() { Ending::Aborted(error) } else { Ending::Unknown(error) };
         }
-
-        let reports = self.producer.context().clone();
-        reports.has_disconnected.store(false, Ordering::Relaxed);
-        let started = Instant::now();
-        let committed = retry(|timeout| self.producer.commit_transaction(timeout));
-        serve_reports(&self.producer);
-        // A repeated EndTxn request can arrive late and end the next transaction (KAFKA-17754). A new
-        // producer has a new epoch, which makes the straggler harmless.
-        self.is_spent = committed.is_err()
-            || started.elapsed() > SLOW_COMMIT
-            || reports.has_disconnected.load(Ordering::Relaxed);
-        match committed {
-            Ok(()) => Ending::Committed(std::mem::take(
-                &mut reports.progress_offsets.lock().expect("no panic while locked"),
-            )),
+        let written = std::mem::take(
+            &mut *self.producer.context().progress_offsets.lock().expect("no panic while locked"),
+        );
+        // A progress record in a changelog that was made anew would vouch for state that is not there.
+        if batches.iter().any(|work| written.get(&work.folded.partition).copied() <= work.last_progress_at) {
+            self.is_spent = true;
+            return Ending::ChangelogReplaced;
+        }
+        match self.end(|producer, timeout| producer.commit_transaction(timeout)) {
+            Ok(()) => Ending::Committed(written),
             Err(error) => Ending::Unknown(error),
         }
     }
 
-    fn write(&mut self, batches: &[Work], proof: ConsumerGroupMetadata) -> KafkaResult<()> {
+    /// Says whether that worked. A spent producer's transaction is aborted by the next producer.
+    fn abort(&mut self) -> bool {
+        // Draining comes first, since an abort waits for delivery reports without serving them.
+        _ = self.drain();
+        if self.producer.client().fatal_error().is_some() {
+            self.is_spent = true;
+            return false;
+        }
+        self.is_spent || self.end(|producer, timeout| producer.abort_transaction(timeout)).is_ok()
+    }
+
+    /// Commits or aborts. A repeated EndTxn request can arrive late and end the next transaction
+    /// (KAFKA-17754). A new producer has a new epoch, which makes the straggler harmless.
+    fn end(&mut self, call: fn(&BaseProducer<Reports>, Duration) -> KafkaResult<()>) -> KafkaResult<()> {
+        let has_disconnected = &self.producer.context().has_disconnected;
+        has_disconnected.store(false, Ordering::Relaxed);
+        let started = Instant::now();
+        let ended = retry(|timeout| call(&self.producer, timeout));
+        serve_reports(&self.producer);
+        self.is_spent =
+            ended.is_err() || started.elapsed() > SLOW_END || has_disconnected.load(Ordering::Relaxed);
+        ended
+    }
+
+    fn write(&mut self, batches: &[Work], proof: &Arc<ConsumerGroupMetadata>) -> KafkaResult<()> {
         self.producer.begin_transaction()?;
         let is_split = faults::is_set("no-transaction");
         if is_split {
@@ -172,7 +187,7 @@ impl Transactions {
             self.producer.begin_transaction()?;
         }
         // The broker refuses a transaction's first request until it has closed the last one. librdkafka
-        // repeats this request after a millisecond, but a record's only after 20.
+        // repeats this request after `retry.backoff.ms`, but a record's only after 20 ms.
         self.send_offsets(batches, proof)?;
         if !is_split {
             self.write_outputs(batches)?;
@@ -181,19 +196,12 @@ impl Transactions {
         batches.iter().try_for_each(|work| self.write_changelog(work.folded))?;
         self.drain()?;
         faults::point("after-produce", || {});
-
-        // A progress record in a changelog that was made anew would vouch for state that is not there.
-        let written = self.producer.context().progress_offsets.lock().expect("no panic while locked").clone();
-        if batches.iter().any(|work| written.get(&work.folded.partition).copied() <= work.last_progress_at) {
-            self.is_spent = true;
-            return Err(KafkaError::MessageProduction(RDKafkaErrorCode::LogTruncation));
-        }
         Ok(())
     }
 
     /// librdkafka ignores the timeout while the group's coordinator is down, and waits for that very broker
     /// even after another has taken over. So the call gets a thread that can be left behind, with its producer.
-    fn send_offsets(&mut self, batches: &[Work], proof: ConsumerGroupMetadata) -> KafkaResult<()> {
+    fn send_offsets(&mut self, batches: &[Work], proof: &Arc<ConsumerGroupMetadata>) -> KafkaResult<()> {
         // The broker's check of these offsets is the only fence, so even a sweep sends them.
         let mut offsets = TopicPartitionList::new();
         for Work { folded, .. } in batches {
@@ -202,7 +210,8 @@ impl Transactions {
             offset.set_metadata(OFFSET_MARK);
         }
         faults::point("before-offsets", || {});
-        let (producer, (answer, answered)) = (self.producer.clone(), mpsc::channel());
+        let (producer, proof) = (self.producer.clone(), proof.clone());
+        let (answer, answered) = mpsc::channel();
         std::thread::spawn(move || {
             answer.send(retry(|timeout| producer.send_offsets_to_transaction(&offsets, &proof, timeout)))
         });

@@ -13,18 +13,19 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use crate::batch::Rules;
 use crate::group::{Group, Rebalance};
 use crate::lag::Lag;
+use crate::lanes::{Lanes, lane_of};
 use crate::metrics::METRICS;
 use crate::partition::{Partition, Prepared};
 use crate::raw_record::RawRecord;
 use crate::restore::{Restorer, Ticket};
 use crate::state_dir::StateDir;
 use crate::store::{Store, StoreError};
-use crate::transaction::{Ending, Transactions};
+use crate::transaction::Ending;
 use crate::{Control, Error, Settings, faults};
 
 const MAX_BATCH_RECORDS: usize = 5000;
 const MAX_BATCH_BYTES: usize = 8 << 20;
-/// About the most that one transaction writes to the public topics.
+/// About the most that one batch writes to the public topics.
 const MAX_OUTPUT_BYTES: usize = 16 << 20;
 const MIN_OUTPUT_BYTES: usize = 64 << 10;
 /// A smaller batch is folded on this thread, since waking others would cost more than it saves.
@@ -53,8 +54,7 @@ pub(crate) fn run(
     let mut this = TransactionLoop {
         rules: Rules { kafka, frames, window: settings.window },
         commit_interval: settings.commit_interval,
-        instance: &state_dir.instance,
-        transactions: Transactions::new(kafka, &state_dir.instance)?,
+        lanes: Lanes::new(kafka, &state_dir.instance)?,
         threads: threads.build().expect("threads can be started"),
         lag: Lag::start(kafka)?,
         unowned: store.partitions().into_iter().map(|id| (id, Instant::now())).collect(),
@@ -79,11 +79,10 @@ pub(crate) fn run(
 struct TransactionLoop<'a> {
     rules: Rules<'a>,
     commit_interval: Duration,
-    instance: &'a str,
     group: &'a Group,
     restorer: &'a Restorer,
     store: &'a Store,
-    transactions: Transactions,
+    lanes: Lanes<'a>,
     threads: rayon::ThreadPool,
     lag: Lag,
     active: BTreeMap<i32, Partition>,
@@ -102,10 +101,7 @@ struct TransactionLoop<'a> {
 impl TransactionLoop<'_> {
     fn run(&mut self, control: &Control) -> Result<(), Error> {
         while !control.is_stopping() && !self.must_rejoin {
-            if self.transactions.is_spent() {
-                self.transactions = Transactions::new(self.rules.kafka, self.instance)?;
-            }
-            let can_commit = self.transactions.initialise();
+            let can_commit = self.lanes.prepare()?;
             self.gather()?;
             if can_commit {
                 self.commit()?;
@@ -265,34 +261,34 @@ impl TransactionLoop<'_> {
             return Ok(());
         };
         let batches: Vec<_> = prepared.iter().zip(&busy).map(|(batch, from)| from.work(batch)).collect();
-        let count = |outcome| METRICS.transactions.with_label_values(&[outcome]).inc();
-        let ending = self.transactions.commit(&batches, proof);
-        let budget = match ending {
-            Ending::Committed(_) => self.budget + self.budget / 8,
-            _ => prepared.iter().map(|batch| batch.size).sum::<usize>().min(self.budget) / 4,
+        let endings = self.lanes.commit(&batches, proof);
+        self.settle(prepared, &endings)
+    }
+
+    /// Brings each partition into line with how its lane's transaction ended.
+    fn settle(&mut self, prepared: Vec<Prepared>, endings: &[Option<Ending>]) -> Result<(), Error> {
+        let is_clean = endings.iter().flatten().all(|ending| matches!(ending, Ending::Committed(_)));
+        let budget = match is_clean {
+            true => self.budget + self.budget / 8,
+            false => prepared.iter().map(|batch| batch.size).sum::<usize>().min(self.budget) / 4,
         };
         self.budget = budget.clamp(MIN_OUTPUT_BYTES, MAX_OUTPUT_BYTES);
-        match ending {
-            Ending::Committed(offsets) => {
-                faults::point("after-commit", || {});
-                count("committed");
-                for (batch, partition) in prepared.into_iter().zip(busy) {
-                    let id = batch.folded.partition;
+        faults::point("after-commit", || {});
+        for batch in prepared {
+            let id = batch.folded.partition;
+            match endings[lane_of(id)].as_ref().expect("its lane had work") {
+                Ending::Committed(offsets) => {
                     METRICS.committed(&batch.folded);
+                    let partition = self.active.get_mut(&id).expect("the group has not been polled");
                     partition.committed(batch, offsets[&id]);
                     self.lag.advance(id, partition.progress.next_offset, partition.progress.clock);
                 }
+                Ending::Aborted(_) => {}
+                Ending::Unknown(_) | Ending::ChangelogReplaced => self.restore(id)?,
             }
-            Ending::Aborted(error) => {
-                tracing::warn!(%error, "aborted a transaction; its records will be processed again");
-                count("aborted");
-                std::thread::sleep(RETRY_PAUSE);
-            }
-            Ending::Unknown(error) => {
-                tracing::warn!(%error, "a transaction's outcome is unknown; catching up from the changelog");
-                count("unknown");
-                prepared.iter().try_for_each(|batch| self.restore(batch.folded.partition))?;
-            }
+        }
+        if !is_clean {
+            std::thread::sleep(RETRY_PAUSE);
         }
         Ok(())
     }

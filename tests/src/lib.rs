@@ -95,7 +95,7 @@ pub fn start_cluster(options: ClusterOptions) -> Cluster {
 }
 
 /// One node, for every test that does not disturb it. It dies with this process.
-pub fn shared_brokers() -> String {
+fn shared_brokers() -> String {
     static CLUSTER: LazyLock<Cluster> = LazyLock::new(|| {
         let properties = Box::new(|_| "log.cleaner.backoff.ms=200\n".to_owned());
         start_cluster(ClusterOptions { properties, ..cluster_options("shared-kafka", 1) })

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use hookfold_kafka::{Probe, Scan, Topic, headers_of, key_of, position_of, raw_headers};
+use hookfold_kafka::{Probe, Scan, Topic, headers_of, key_of, raw_headers};
 use hookfold_processor::processed_until;
-use hookfold_schemas::{Delivery, RawPosition, Record};
+use hookfold_schemas::{Delivery, Record};
 use rdkafka::Message;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::message::BorrowedMessage;
@@ -14,7 +14,6 @@ use crate::{Deployment, PATIENCE, Webhook, dev_source, wait_until};
 
 #[derive(Debug, Clone)]
 pub struct Stored {
-    pub position: RawPosition,
     pub key: String,
     pub headers: Vec<(String, Vec<u8>)>,
     pub value: Option<Vec<u8>>,
@@ -81,7 +80,6 @@ impl Deployment {
         let mut records = Vec::new();
         self.scan(topic, &[], |record| {
             records.push(Stored {
-                position: position_of(record),
                 key: key_of(record).into_owned(),
                 headers: headers_of(record)
                     .map(|(name, value)| (name.to_owned(), value.to_owned()))

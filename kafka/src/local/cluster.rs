@@ -36,7 +36,11 @@ impl ClusterOptions {
 }
 
 pub fn holds_kafka_data(dir: &Path) -> bool {
-    node_dir(dir, 0).join("data/meta.properties").exists()
+    is_formatted(dir, 0)
+}
+
+fn is_formatted(dir: &Path, node: usize) -> bool {
+    node_dir(dir, node).join("data/meta.properties").exists()
 }
 
 fn node_dir(dir: &Path, node: usize) -> PathBuf {
@@ -71,11 +75,11 @@ impl Cluster {
         self.options.ports.iter().map(|port| format!("127.0.0.1:{port}")).collect::<Vec<_>>().join(",")
     }
 
-    pub fn log_file(&self, node: usize) -> PathBuf {
+    fn log_file(&self, node: usize) -> PathBuf {
         node_dir(&self.options.dir, node).join("kafka.log")
     }
 
-    pub fn is_running(&mut self, node: usize) -> bool {
+    fn is_running(&mut self, node: usize) -> bool {
         self.nodes[node].as_mut().is_some_and(|process| process.exit_status().is_none())
     }
 
@@ -135,7 +139,7 @@ impl Cluster {
     }
 
     fn format(&self, node: usize, cluster_id: &str) -> Result<(), LocalError> {
-        if node_dir(&self.options.dir, node).join("data/meta.properties").exists() {
+        if is_formatted(&self.options.dir, node) {
             return Ok(());
         }
         let arguments = ["kafka.tools.StorageTool", "format", "-t", cluster_id, "-c", "server.properties"];

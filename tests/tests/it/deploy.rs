@@ -1,10 +1,9 @@
 //! The files in `deploy/` and the docs, as far as they can be checked without a container engine.
 
 use std::fs;
-use std::process::Command;
 
 use hookfold_providers::Provider;
-use hookfold_tests::{assert_contains, hookfold, program, repository, scratch, succeed};
+use hookfold_tests::{assert_contains, hookfold, repository, scratch, succeed};
 use serde_json::Value;
 
 use crate::read;
@@ -104,7 +103,7 @@ fn the_image_is_not_run_as_root_and_the_units_run_real_commands() {
     for service in ["ingress", "processor"] {
         let unit = read(&format!("deploy/systemd/hookfold-{service}.service"));
         let start = unit.lines().find(|line| line.starts_with("ExecStart=")).unwrap();
-        let help = succeed(Command::new(program("hookfold")).args(start.split(' ').skip(1)).arg("--help"));
+        let help = succeed(hookfold(repository(), &[]).args(start.split(' ').skip(1)).arg("--help"));
         assert_contains(&help, &format!("Usage: hookfold {service}"));
     }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use hookfold_kafka::local::free_port;
-use hookfold_tests::{Service, assert_contains, fail, hookfold, program, scratch, succeed, wait_until};
+use hookfold_tests::{Service, assert_contains, fail, hookfold, repository, scratch, succeed, wait_until};
 
 use crate::{read, sharing_the_machine};
 
@@ -77,9 +77,6 @@ fn the_readmes_demo_runs_on_kafka_keeps_its_data_and_leaves_no_broker() {
 #[test]
 fn completions_name_the_commands() {
     for shell in ["bash", "zsh", "fish"] {
-        assert_contains(
-            &succeed(Command::new(program("hookfold")).args(["completions", shell])),
-            "dead-letters",
-        );
+        assert_contains(&succeed(&mut hookfold(repository(), &["completions", shell])), "dead-letters");
     }
 }

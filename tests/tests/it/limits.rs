@@ -21,6 +21,7 @@ fn capped(deployment: &Deployment, service: &str) -> Service {
         let mut command = Command::new("sh");
         command.args(["-c", &format!(r#"ulimit -d {CAP_KIB} && exec "$@""#), "sh"]).arg(program("hookfold"));
         command.args([service, "--admin", admin]).current_dir(&deployment.dir);
+        command.env_remove("HOOKFOLD_CONFIG").env_remove("RUST_LOG");
         if service == "ingress" {
             command.args(["--listen", listen]);
         }

@@ -43,7 +43,7 @@ pub(super) enum Fault {
     KillIngress,
 }
 
-pub(super) const ALL: [Fault; 25] = [
+pub(super) const ALL: [Fault; 26] = [
     Fault::KillProcessor,
     Fault::KillAt("after-offsets"),
     Fault::KillAt("after-outputs"),
@@ -52,6 +52,7 @@ pub(super) const ALL: [Fault; 25] = [
     Fault::KillDuringRestore,
     Fault::ZombieAt("after-fold"),
     Fault::ZombieAt("before-offsets"),
+    Fault::ZombieAt("after-offsets"),
     Fault::ZombieAt("after-produce"),
     Fault::Zombie,
     Fault::LeaveAndJoin,
