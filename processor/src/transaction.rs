@@ -179,7 +179,9 @@ impl Transactions {
 
     fn write(&mut self, batches: &[Work], proof: &Arc<ConsumerGroupMetadata>) -> KafkaResult<()> {
         self.producer.begin_transaction()?;
-        let is_split = faults::is_set("no-transaction");
+        // Splitting a partition's first batch would look like a lost changelog, not like a doubled event.
+        let is_split =
+            faults::is_set("no-transaction") && batches.iter().all(|work| work.last_progress_at.is_some());
         if is_split {
             self.write_outputs(batches)?;
             self.drain()?;
