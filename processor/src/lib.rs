@@ -5,23 +5,13 @@
 //!
 //! Internal to hookfold: this crate's items are not a stable interface.
 
-mod batch;
-mod entity;
-mod faults;
+mod commit;
+mod crash_points;
 mod fold;
-mod group;
-mod lag;
-mod lanes;
+mod input;
 mod metrics;
 mod partition;
-mod processed;
-mod produce;
-mod raw_record;
-mod restore;
-mod state_dir;
-mod store;
-mod stored;
-mod transaction;
+mod state;
 mod transaction_loop;
 
 use std::path::PathBuf;
@@ -31,9 +21,9 @@ use std::time::{Duration, Instant};
 
 use hookfold_kafka::{ClientError, Frames};
 
-pub use processed::processed_until;
-use state_dir::StateDir;
-use store::StoreError;
+use state::directory::StateDir;
+pub use state::processed::processed_until;
+use state::store::StoreError;
 
 /// A store that fails again this soon after being wiped has a bad disk, not bad content.
 const WIPE_INTERVAL: Duration = Duration::from_secs(600);

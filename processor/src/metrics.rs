@@ -10,7 +10,7 @@ use prometheus::{
     register_int_gauge_vec,
 };
 
-use crate::batch::{Folded, Outcome};
+use crate::fold::batch::{Folded, Outcome};
 
 /// Source names come from raw records, so their number is capped here.
 const MAX_SOURCES: usize = 256;

@@ -2,13 +2,13 @@
 
 use hookfold_schemas::Timestamp;
 
-use crate::batch::{Batch, Folded, Rules};
-use crate::group::Group;
-use crate::raw_record::RawRecord;
-use crate::restore::Restored;
-use crate::store::{Checkpoint, PartitionStore, StoreError};
-use crate::stored::Progress;
-use crate::transaction::Work;
+use crate::commit::transaction::Work;
+use crate::fold::batch::{Batch, Folded, Rules};
+use crate::fold::records::Progress;
+use crate::input::group::Group;
+use crate::input::raw_record::RawRecord;
+use crate::state::restore::Restored;
+use crate::state::store::{Checkpoint, PartitionStore, StoreError};
 
 /// A sweep reads the whole store, so it runs only this often in a window. Until then an expired identity
 /// takes up room, but decides nothing.

@@ -10,18 +10,18 @@ use rayon::prelude::*;
 use rdkafka::Message;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 
-use crate::batch::Rules;
-use crate::group::{Group, Rebalance};
-use crate::lag::Lag;
-use crate::lanes::{Lanes, lane_of};
+use crate::commit::lanes::{Lanes, lane_of};
+use crate::commit::transaction::Ending;
+use crate::fold::batch::Rules;
+use crate::input::group::{Group, Rebalance};
+use crate::input::lag::Lag;
+use crate::input::raw_record::RawRecord;
 use crate::metrics::METRICS;
 use crate::partition::{Partition, Prepared};
-use crate::raw_record::RawRecord;
-use crate::restore::{Restorer, Ticket};
-use crate::state_dir::StateDir;
-use crate::store::{Store, StoreError};
-use crate::transaction::Ending;
-use crate::{Control, Error, Settings, faults};
+use crate::state::directory::StateDir;
+use crate::state::restore::{Restorer, Ticket};
+use crate::state::store::{Store, StoreError};
+use crate::{Control, Error, Settings, crash_points};
 
 const MAX_BATCH_RECORDS: usize = 5000;
 const MAX_BATCH_BYTES: usize = 8 << 20;
@@ -255,7 +255,7 @@ impl TransactionLoop<'_> {
             };
         let prepared = prepared?;
 
-        faults::point("after-fold", || {});
+        crash_points::point("after-fold", || {});
         let Some(proof) = self.group.proof(&self.member) else {
             std::thread::sleep(RETRY_PAUSE);
             return Ok(());
@@ -273,7 +273,7 @@ impl TransactionLoop<'_> {
             false => prepared.iter().map(|batch| batch.size).sum::<usize>().min(self.budget) / 4,
         };
         self.budget = budget.clamp(MIN_OUTPUT_BYTES, MAX_OUTPUT_BYTES);
-        faults::point("after-commit", || {});
+        crash_points::point("after-commit", || {});
         for batch in prepared {
             let id = batch.folded.partition;
             match endings[lane_of(id)].as_ref().expect("its lane had work") {

@@ -1,6 +1,9 @@
 //! Folds events into an entity's state, so that any order and repetition of them ends the same.
 
+pub(crate) mod batch;
+pub(crate) mod entity;
 mod order;
+pub(crate) mod records;
 mod user;
 
 use serde::{Deserialize, Serialize};

@@ -5,7 +5,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
 use super::{OrderFold, UserFold};
-use crate::batch::tests::{Sent, sent};
+use crate::fold::batch::tests::{Sent, sent};
 
 fn read(sent: &Sent, received_at: i64) -> Normalised {
     normalise(&sent.delivery(received_at), RawPosition::default()).unwrap().unwrap()

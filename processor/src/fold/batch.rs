@@ -12,10 +12,10 @@ use hookfold_schemas::{
     DeadLetter, Delivery, EventType, RawError, RawPosition, Reason, Record, Timestamp, entity_key,
 };
 
-use crate::entity::{Entity, INLINE_IDENTITIES, Identity, Window};
-use crate::faults;
-use crate::store::{Change, StoreError};
-use crate::stored::{self, Progress};
+use crate::crash_points;
+use crate::fold::entity::{Entity, INLINE_IDENTITIES, Identity, Window};
+use crate::fold::records::{self, Progress};
+use crate::state::store::{Change, StoreError};
 
 /// Reads what earlier transactions committed.
 pub(crate) trait Committed {
@@ -165,9 +165,9 @@ impl<'a, C: Committed> Batch<'a, C> {
 
         let window = self.window();
         let touched =
-            load(&mut self.entities, self.committed, stored::entity_key(&key), &mut self.loaded_bytes)?;
+            load(&mut self.entities, self.committed, records::entity_key(&key), &mut self.loaded_bytes)?;
         let known = find_identity(&touched.entity, id, &self.identities, self.committed)?;
-        match known.filter(|identity| window.holds(identity) && !faults::is_set("no-deduplication")) {
+        match known.filter(|identity| window.holds(identity) && !crash_points::is_set("no-deduplication")) {
             Some(identity) if identity.meaning == meaning => return Ok(Ok(Outcome::Duplicate)),
             Some(_) => {
                 let message = format!("event {id} was already received, with other values in its fields");
@@ -187,7 +187,7 @@ impl<'a, C: Committed> Batch<'a, C> {
             entity.seen.push((id, identity));
         } else {
             entity.has_overflowed = true;
-            self.identities.insert(stored::identity_key(id), Some(identity));
+            self.identities.insert(records::identity_key(id), Some(identity));
         }
         touched.is_changed = true;
         Ok(Ok(Outcome::Event))
@@ -201,8 +201,8 @@ impl<'a, C: Committed> Batch<'a, C> {
     pub(crate) fn expire(&mut self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
         let window = self.window();
         match key.first() {
-            Some(&stored::ENTITY) => {
-                let seen: Vec<(EventId, Identity)> = stored::decode(value)?;
+            Some(&records::ENTITY) => {
+                let seen: Vec<(EventId, Identity)> = records::decode(value)?;
                 if seen.iter().any(|(_, identity)| !window.holds(identity)) {
                     let touched =
                         load(&mut self.entities, self.committed, key.into(), &mut self.loaded_bytes)?;
@@ -212,10 +212,10 @@ impl<'a, C: Committed> Batch<'a, C> {
                     self.folded.expired_identities += expired as u64;
                 }
             }
-            Some(&stored::IDENTITY)
-                if !self.identities.contains_key(key) && !window.holds(&stored::decode(value)?) =>
+            Some(&records::IDENTITY)
+                if !self.identities.contains_key(key) && !window.holds(&records::decode(value)?) =>
             {
-                let current = self.committed.get(key, stored::decode)?;
+                let current = self.committed.get(key, records::decode)?;
                 if current.is_some_and(|current| !window.holds(&current)) {
                     self.identities.insert(key.into(), None);
                     self.folded.expired_identities += 1;
@@ -229,9 +229,9 @@ impl<'a, C: Committed> Batch<'a, C> {
     /// However many events an entity had in the batch, it gets one changelog record.
     pub(crate) fn finish(mut self) -> Folded {
         let entities = self.entities.into_iter().filter(|(_, touched)| touched.is_changed);
-        let entities = entities.map(|(key, touched)| (key, Some(stored::encode(&touched.entity))));
+        let entities = entities.map(|(key, touched)| (key, Some(records::encode(&touched.entity))));
         let identities =
-            self.identities.into_iter().map(|(key, identity)| (key, identity.as_ref().map(stored::encode)));
+            self.identities.into_iter().map(|(key, identity)| (key, identity.as_ref().map(records::encode)));
         self.folded.changes = entities.chain(identities).collect();
         self.folded
     }
@@ -298,7 +298,7 @@ fn load<'e>(
         Entry::Occupied(touched) => Ok(touched.into_mut()),
         Entry::Vacant(vacant) => {
             let read = |bytes: &[u8]| {
-                Ok(Touched { entity: stored::decode(bytes)?, size: bytes.len(), is_changed: false })
+                Ok(Touched { entity: records::decode(bytes)?, size: bytes.len(), is_changed: false })
             };
             let touched = committed.get(vacant.key(), read)?.unwrap_or_default();
             *loaded_bytes += touched.size;
@@ -317,8 +317,8 @@ fn find_identity(
     if inline.is_some() || !entity.has_overflowed {
         return Ok(inline);
     }
-    let key = stored::identity_key(id);
-    pending.get(&key).map_or_else(|| committed.get(&key, stored::decode), |identity| Ok(*identity))
+    let key = records::identity_key(id);
+    pending.get(&key).map_or_else(|| committed.get(&key, records::decode), |identity| Ok(*identity))
 }
 
 fn refusal(reason: Reason, message: impl ToString) -> Unreadable {

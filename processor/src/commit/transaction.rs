@@ -15,10 +15,11 @@ use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
 
-use crate::batch::Folded;
-use crate::produce::queue_all;
-use crate::raw_record::RawRecord;
-use crate::{faults, stored};
+use crate::commit::bulk::queue_all;
+use crate::crash_points;
+use crate::fold::batch::Folded;
+use crate::fold::records;
+use crate::input::raw_record::RawRecord;
 
 /// Marks the group offsets that a transaction wrote, as opposed to an operator's reset.
 pub(crate) const OFFSET_MARK: &str = "hookfold";
@@ -180,8 +181,8 @@ impl Transactions {
     fn write(&mut self, batches: &[Work], proof: &Arc<ConsumerGroupMetadata>) -> KafkaResult<()> {
         self.producer.begin_transaction()?;
         // Splitting a partition's first batch would look like a lost changelog, not like a doubled event.
-        let is_split =
-            faults::is_set("no-transaction") && batches.iter().all(|work| work.last_progress_at.is_some());
+        let is_split = crash_points::is_set("no-transaction")
+            && batches.iter().all(|work| work.last_progress_at.is_some());
         if is_split {
             self.write_outputs(batches)?;
             self.drain()?;
@@ -194,10 +195,10 @@ impl Transactions {
         if !is_split {
             self.write_outputs(batches)?;
         }
-        faults::point("after-outputs", || _ = self.drain());
+        crash_points::point("after-outputs", || _ = self.drain());
         batches.iter().try_for_each(|work| self.write_changelog(work.folded))?;
         self.drain()?;
-        faults::point("after-produce", || {});
+        crash_points::point("after-produce", || {});
         Ok(())
     }
 
@@ -211,7 +212,7 @@ impl Transactions {
             offset.set_offset(Offset::Offset(folded.progress.next_offset))?;
             offset.set_metadata(OFFSET_MARK);
         }
-        faults::point("before-offsets", || {});
+        crash_points::point("before-offsets", || {});
         let (producer, proof) = (self.producer.clone(), proof.clone());
         let (answer, answered) = mpsc::channel();
         std::thread::spawn(move || {
@@ -221,7 +222,7 @@ impl Transactions {
             self.is_spent = true;
             Err(KafkaError::ConsumerCommit(RDKafkaErrorCode::OperationTimedOut))
         })?;
-        faults::point("after-offsets", || {});
+        crash_points::point("after-offsets", || {});
         Ok(())
     }
 
@@ -252,9 +253,9 @@ impl Transactions {
     fn write_changelog(&self, folded: &Folded) -> KafkaResult<()> {
         let changes = folded.changes.iter().map(|(key, value)| (&**key, value.as_deref()));
         queue_all(self.producer.client(), self.topic(Topic::Changelog), folded.partition, changes)?;
-        let progress = stored::encode(&folded.progress);
+        let progress = records::encode(&folded.progress);
         let record = BaseRecord::with_opaque_to(self.topic(Topic::Changelog), IS_PROGRESS);
-        self.send(record.key(stored::PROGRESS_KEY).payload(&*progress).partition(folded.partition))
+        self.send(record.key(records::PROGRESS_KEY).payload(&*progress).partition(folded.partition))
     }
 
     fn topic(&self, topic: Topic) -> &str {

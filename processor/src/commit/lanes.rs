@@ -8,8 +8,8 @@ use std::sync::Arc;
 use hookfold_kafka::{ClientError, Settings};
 use rdkafka::consumer::ConsumerGroupMetadata;
 
+use crate::commit::transaction::{Ending, Transactions, Work};
 use crate::metrics::METRICS;
-use crate::transaction::{Ending, Transactions, Work};
 
 const LANES: usize = 2;
 

@@ -13,12 +13,13 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
-use crate::lag::REQUEST_TIMEOUT;
+use crate::commit::transaction::OFFSET_MARK;
+use crate::fold::records::{self, Progress};
+use crate::input::lag;
+use crate::input::lag::REQUEST_TIMEOUT;
 use crate::metrics::METRICS;
-use crate::store::{Checkpoint, PartitionStore, Store, StoreError};
-use crate::stored::{self, Progress};
-use crate::transaction::OFFSET_MARK;
-use crate::{Error, faults, lag};
+use crate::state::store::{Checkpoint, PartitionStore, Store, StoreError};
+use crate::{Error, crash_points};
 
 /// With no record for this long, the changelog's end is looked up afresh.
 const STALL: Duration = Duration::from_secs(30);
@@ -200,7 +201,7 @@ impl Reader {
             clock: Timestamp(0),
             swept_at: Timestamp(0),
         };
-        if faults::is_set("no-restore") {
+        if crash_points::is_set("no-restore") {
             let lineage = store.checkpoint().map_or(0, |checkpoint| checkpoint.progress.lineage);
             return Ok(Restored {
                 store,
@@ -325,14 +326,14 @@ impl Reader {
             };
             (position, advanced_at) = (record.offset() + 1, Instant::now());
             let (key, value) = (record.key().unwrap_or_default(), record.payload());
-            if value.is_some_and(|value| value.first() != Some(&stored::VERSION)) {
+            if value.is_some_and(|value| value.first() != Some(&records::VERSION)) {
                 return Err(Interruption::Fatal(Error::Unsafe(format!(
                     "{changelog} holds a record of a later format than this release reads; upgrade hookfold"
                 ))));
             }
-            if key == stored::PROGRESS_KEY {
+            if key == records::PROGRESS_KEY {
                 let found = Checkpoint {
-                    progress: stored::decode(value.unwrap_or_default())?,
+                    progress: records::decode(value.unwrap_or_default())?,
                     offset: record.offset(),
                 };
                 if !is_confirmed && own.is_some_and(|own| !own.leads_to(&found)) {
@@ -347,7 +348,7 @@ impl Reader {
                 }
             }
             METRICS.restored_records.inc();
-            faults::point("restore", || {});
+            crash_points::point("restore", || {});
         }
         if !is_confirmed {
             return Err(Interruption::Foreign);

@@ -14,7 +14,7 @@ use hookfold_schemas::Timestamp;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::store::StoreError;
+use crate::state::store::StoreError;
 
 pub(crate) const VERSION: u8 = 1;
 pub(crate) const ENTITY: u8 = b'e';
@@ -66,10 +66,10 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::batch::Outcome;
-    use crate::batch::tests::{Changelog, sent};
-    use crate::entity::Entity;
-    use crate::store::Store;
+    use crate::fold::batch::Outcome;
+    use crate::fold::batch::tests::{Changelog, sent};
+    use crate::fold::entity::Entity;
+    use crate::state::store::Store;
 
     /// The samples come from one processor, which was sent these fixtures for `id-1`, and then 20 refunds
     /// of 0.01 HKD, `n-0` to `n-19`.
@@ -89,7 +89,7 @@ mod tests {
             let (key, value) = line.split_once(' ').unwrap();
             (hex::decode(key).unwrap().into(), hex::decode(value).unwrap().into())
         };
-        Changelog(include_str!("../samples/changelog-1.hex").lines().map(record).collect())
+        Changelog(include_str!("../../samples/changelog-1.hex").lines().map(record).collect())
     }
 
     #[test]

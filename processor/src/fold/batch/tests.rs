@@ -59,7 +59,7 @@ impl Changelog {
         };
         let first =
             Progress { lineage: 1, partitions, next_offset: 0, clock: Timestamp(0), swept_at: Timestamp(0) };
-        let progress = self.get(stored::PROGRESS_KEY, stored::decode).unwrap().unwrap_or(first);
+        let progress = self.get(records::PROGRESS_KEY, records::decode).unwrap().unwrap_or(first);
         let mut batch = Batch::new(rules, &*self, 0, progress);
         fill(&mut batch);
         let folded = batch.finish();
@@ -69,7 +69,7 @@ impl Changelog {
                 None => self.0.remove(&key),
             };
         }
-        self.0.insert(stored::PROGRESS_KEY.into(), stored::encode(&folded.progress));
+        self.0.insert(records::PROGRESS_KEY.into(), records::encode(&folded.progress));
         folded
     }
 

@@ -14,8 +14,8 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use crate::batch::Committed;
-use crate::stored::{self, Progress};
+use crate::fold::batch::Committed;
+use crate::fold::records::{self, Progress};
 
 /// Sorts before every changelog key, and is not in the changelog.
 const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
@@ -71,7 +71,7 @@ impl Store {
 
     pub(crate) fn partition(&self, partition: i32) -> Result<PartitionStore, StoreError> {
         let keyspace = self.database.keyspace(&partition.to_string(), keyspace_options)?;
-        let checkpoint = keyspace.get(CHECKPOINT_KEY)?.map(|bytes| stored::decode(&bytes)).transpose()?;
+        let checkpoint = keyspace.get(CHECKPOINT_KEY)?.map(|bytes| records::decode(&bytes)).transpose()?;
         Ok(PartitionStore {
             keyspace,
             checkpoint,
@@ -157,7 +157,7 @@ impl PartitionStore {
         changes.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
         let mut table = self.keyspace.start_ingestion()?;
         if let Some(checkpoint) = &self.checkpoint {
-            table.write(CHECKPOINT_KEY, &*stored::encode(checkpoint))?;
+            table.write(CHECKPOINT_KEY, &*records::encode(checkpoint))?;
         }
         for (key, value) in changes {
             match value {

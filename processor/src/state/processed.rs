@@ -3,7 +3,7 @@
 use hookfold_kafka::{Scan, ScanError, Settings, Topic};
 use rdkafka::{Message, Offset};
 
-use crate::stored::{self, Progress};
+use crate::fold::records::{self, Progress};
 
 /// The first raw offset of `partition` whose outcome has not been committed.
 ///
@@ -16,8 +16,8 @@ pub fn processed_until(kafka: &Settings, partition: i32) -> Result<i64, ScanErro
         let is_whole = scan.remaining() < tail as u64;
         let mut latest = None;
         while let Some(record) = scan.next_record()? {
-            if record.key() == Some(stored::PROGRESS_KEY) {
-                latest = stored::decode::<Progress>(record.payload().unwrap_or_default()).ok();
+            if record.key() == Some(records::PROGRESS_KEY) {
+                latest = records::decode::<Progress>(record.payload().unwrap_or_default()).ok();
             }
         }
         if latest.is_some() || is_whole {

@@ -1,0 +1,6 @@
+//! Step 4: keep the state.
+
+pub(crate) mod directory;
+pub(crate) mod processed;
+pub(crate) mod restore;
+pub(crate) mod store;
