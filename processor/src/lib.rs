@@ -21,6 +21,7 @@ use std::time::{Duration, Instant};
 
 use hookfold_kafka::{ClientError, Frames};
 
+pub use fold::records::{StoredState, Undecodable, stored_state};
 use state::directory::StateDir;
 pub use state::processed::processed_until;
 use state::store::StoreError;
@@ -82,9 +83,9 @@ impl Control {
     }
 
     /// `Err` says what the processor is waiting for.
-    pub fn readiness(&self) -> Result<(), &'static str> {
+    pub fn readiness(&self) -> Result<(), String> {
         self.liveness()?;
-        self.readiness.lock().expect("no panic while locked").0
+        Ok(self.readiness.lock().expect("no panic while locked").0?)
     }
 
     /// `Err` only for what a restart may mend.
@@ -148,10 +149,10 @@ mod tests {
     fn a_loop_that_waits_for_kafka_is_alive_and_a_silent_one_is_not() {
         let control = Control::default();
         control.report(Err("Kafka does not answer"));
-        assert_eq!((control.liveness(), control.readiness()), (Ok(()), Err("Kafka does not answer")));
+        assert_eq!((control.liveness(), control.readiness()), (Ok(()), Err("Kafka does not answer".into())));
 
         *control.readiness.lock().unwrap() = (Ok(()), Some(Instant::now() - 2 * STALL));
         let stuck = Err("the transaction loop is stuck");
-        assert_eq!((control.liveness(), control.readiness()), (stuck, stuck));
+        assert_eq!((control.liveness(), control.readiness()), (stuck, stuck.map_err(String::from)));
     }
 }

@@ -4,9 +4,9 @@ use hookfold_schemas::Timestamp;
 
 use crate::commit::transaction::Work;
 use crate::fold::batch::{Batch, Folded, Rules};
-use crate::fold::records::Progress;
 use crate::input::group::Group;
 use crate::input::raw_record::RawRecord;
+use crate::state::progress::Progress;
 use crate::state::restore::Restored;
 use crate::state::store::{Checkpoint, PartitionStore, StoreError};
 
@@ -37,6 +37,7 @@ enum Reading {
 /// A batch, and how far it took the sweep.
 pub(crate) struct Prepared {
     pub folded: Folded,
+    progress: Progress,
     pub size: usize,
     sweep: Option<Vec<u8>>,
 }
@@ -91,7 +92,7 @@ impl Partition {
             self.store.flush()?;
             self.sweep = Some(Vec::new());
         }
-        let mut batch = Batch::new(rules, &self.store, self.id, self.progress);
+        let mut batch = Batch::new(rules, &self.store, self.id, self.progress.cursor());
         batch.reserve(self.pending.len(), self.pending.iter().map(RawRecord::size).sum());
         for record in &self.pending {
             batch.add(record.offset, record.delivery())?;
@@ -106,24 +107,26 @@ impl Partition {
         };
         let sweep = self.sweep.as_deref().map(|after| self.store.scan(after, expire)).transpose()?;
 
-        let (size, mut folded) = (batch.size(), batch.finish());
+        let (size, folded) = (batch.size(), batch.finish());
+        let mut progress =
+            Progress { next_offset: folded.cursor.next_offset, clock: folded.cursor.clock, ..self.progress };
         let is_first_batch = self.progress.clock == Timestamp(0);
         if sweep == Some(None) || is_first_batch {
-            folded.progress.swept_at = folded.progress.clock;
+            progress.swept_at = progress.clock;
         }
-        Ok(Prepared { folded, size, sweep: sweep.flatten() })
+        Ok(Prepared { folded, progress, size, sweep: sweep.flatten() })
     }
 
     pub(crate) fn work<'a>(&'a self, batch: &'a Prepared) -> Work<'a> {
         let last_progress_at = self.store.checkpoint().map(|checkpoint| checkpoint.offset);
-        Work { folded: &batch.folded, records: &self.pending, last_progress_at }
+        Work { folded: &batch.folded, progress: &batch.progress, records: &self.pending, last_progress_at }
     }
 
     /// `offset` is where the changelog holds the batch's progress record.
-    pub(crate) fn committed(&mut self, Prepared { folded, sweep, .. }: Prepared, offset: i64) {
-        let done = self.pending.partition_point(|record| record.offset < folded.progress.next_offset);
+    pub(crate) fn committed(&mut self, Prepared { folded, progress, sweep, .. }: Prepared, offset: i64) {
+        let done = self.pending.partition_point(|record| record.offset < progress.next_offset);
         self.pending.drain(..done);
-        (self.progress, self.sweep) = (folded.progress, sweep);
+        (self.progress, self.sweep) = (progress, sweep);
         folded.changes.into_iter().for_each(|change| self.store.put(change));
         self.store.advance(Checkpoint { progress: self.progress, offset });
     }

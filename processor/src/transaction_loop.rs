@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::Frames;
+use hookfold_kafka::{Frames, MAX_VALUE_BYTES};
 use rayon::prelude::*;
 use rdkafka::Message;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
@@ -52,7 +52,14 @@ pub(crate) fn run(
     let threads =
         rayon::ThreadPoolBuilder::new().num_threads(settings.threads).thread_name(|n| format!("fold-{n}"));
     let mut this = TransactionLoop {
-        rules: Rules { kafka, frames, window: settings.window },
+        rules: Rules {
+            partition_of: &|key| kafka.partition_of(key),
+            event_frame: frames.event,
+            user_frame: frames.user,
+            order_frame: frames.order,
+            max_value_bytes: MAX_VALUE_BYTES,
+            window: settings.window,
+        },
         commit_interval: settings.commit_interval,
         lanes: Lanes::new(kafka, &state_dir.instance)?,
         threads: threads.build().expect("threads can be started"),

@@ -84,10 +84,11 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin) -> Result<
     let processor = processor.map(|processor| Running::start(processor, kafka, None));
     let (handle, control) = (ingress.handle(), processor.as_ref().map(|running| running.control.clone()));
     if let Some(control) = control.clone() {
-        admin.set_liveness(move || control.liveness());
+        admin.set_liveness(move || Ok(control.liveness()?));
     }
     admin.set_readiness(move || {
-        handle.readiness().and(control.as_ref().map_or(Ok(()), |control| control.readiness()))
+        handle.readiness()?;
+        control.as_ref().map_or(Ok(()), |control| control.readiness())
     });
 
     let stop = Sender::new(false);
@@ -103,7 +104,7 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin) -> Result<
             () = termination => {}
             failed = present(args.demo, config, &admin) => failed?,
         }
-        admin.set_readiness(|| Err("stopping"));
+        admin.set_readiness(|| Err("stopping".into()));
         stop.send_replace(true);
         Ok(())
     };

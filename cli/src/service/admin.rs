@@ -16,7 +16,7 @@ use prometheus::{TextEncoder, register_int_gauge_vec};
 use tokio::net::TcpListener;
 
 /// `Err` gives the reason.
-type Check = Box<dyn Fn() -> Result<(), &'static str> + Send + Sync>;
+type Check = Box<dyn Fn() -> Result<(), String> + Send + Sync>;
 
 /// It serves from its own task for as long as the runtime lasts.
 #[derive(Clone)]
@@ -40,28 +40,22 @@ impl Admin {
         .set(1);
         let admin = Self {
             address: listener.local_addr()?,
-            readiness: Arc::new(RwLock::new(Box::new(|| Err("starting")))),
+            readiness: Arc::new(RwLock::new(Box::new(|| Err("starting".into())))),
             liveness: Arc::new(RwLock::new(Box::new(|| Ok(())))),
         };
         tokio::spawn(admin.clone().serve(listener));
         Ok(admin)
     }
 
-    pub(crate) fn set_readiness(
-        &self,
-        readiness: impl Fn() -> Result<(), &'static str> + Send + Sync + 'static,
-    ) {
+    pub(crate) fn set_readiness(&self, readiness: impl Fn() -> Result<(), String> + Send + Sync + 'static) {
         *self.readiness.write().expect("no panic while locked") = Box::new(readiness);
     }
 
-    pub(crate) fn set_liveness(
-        &self,
-        liveness: impl Fn() -> Result<(), &'static str> + Send + Sync + 'static,
-    ) {
+    pub(crate) fn set_liveness(&self, liveness: impl Fn() -> Result<(), String> + Send + Sync + 'static) {
         *self.liveness.write().expect("no panic while locked") = Box::new(liveness);
     }
 
-    pub(crate) fn readiness(&self) -> Result<(), &'static str> {
+    pub(crate) fn readiness(&self) -> Result<(), String> {
         self.readiness.read().expect("no panic while locked")()
     }
 
@@ -113,7 +107,7 @@ mod tests {
         let admin = Admin::start(([127, 0, 0, 1], 0).into()).await.unwrap();
         let statuses = || ["/healthz", "/readyz"].map(|path| admin.respond(path).status().as_u16());
         assert_eq!(statuses(), [200, 503]);
-        admin.set_liveness(|| Err("stuck"));
+        admin.set_liveness(|| Err("stuck".into()));
         assert_eq!(statuses(), [503, 503]);
     }
 }

@@ -34,11 +34,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         reload_on_hangup(config.path.clone(), ingress.handle())?;
         let admin = Admin::start(args.admin.unwrap_or(config.ingress_admin())).await?;
         let handle = ingress.handle();
-        admin.set_readiness(move || handle.readiness());
+        admin.set_readiness(move || Ok(handle.readiness()?));
         tracing::info!(listen = %ingress.address(), admin = %admin.address, "the ingress has started");
         let shutdown = async {
             termination.await;
-            admin.set_readiness(|| Err("stopping"));
+            admin.set_readiness(|| Err("stopping".into()));
         };
         Ok(ingress.run(shutdown).await?)
     })

@@ -44,7 +44,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         let running = Running::start(processor, kafka, registry);
         let [ready, alive] = [(); 2].map(|()| running.control.clone());
         admin.set_readiness(move || ready.readiness());
-        admin.set_liveness(move || alive.liveness());
+        admin.set_liveness(move || Ok(alive.liveness()?));
         running.until(termination).await
     })
 }

@@ -17,9 +17,10 @@ use rdkafka::{ClientContext, Message, Offset, TopicPartitionList};
 
 use crate::commit::bulk::queue_all;
 use crate::crash_points;
-use crate::fold::batch::Folded;
+use crate::fold::batch::{Folded, Stream};
 use crate::fold::records;
 use crate::input::raw_record::RawRecord;
+use crate::state::progress::{PROGRESS_KEY, Progress};
 
 /// Marks the group offsets that a transaction wrote, as opposed to an operator's reset.
 pub(crate) const OFFSET_MARK: &str = "hookfold";
@@ -37,6 +38,7 @@ const IS_PROGRESS: usize = 1;
 #[derive(Clone, Copy)]
 pub(crate) struct Work<'a> {
     pub folded: &'a Folded,
+    pub progress: &'a Progress,
     /// The raw records that it was made from.
     pub records: &'a [RawRecord],
     /// The changelog offset of the partition's last progress record.
@@ -196,7 +198,7 @@ impl Transactions {
             self.write_outputs(batches)?;
         }
         crash_points::point("after-outputs", || _ = self.drain());
-        batches.iter().try_for_each(|work| self.write_changelog(work.folded))?;
+        batches.iter().try_for_each(|work| self.write_changelog(work))?;
         self.drain()?;
         crash_points::point("after-produce", || {});
         Ok(())
@@ -209,7 +211,7 @@ impl Transactions {
         let mut offsets = TopicPartitionList::new();
         for Work { folded, .. } in batches {
             let mut offset = offsets.add_partition(self.topic(Topic::Raw), folded.partition);
-            offset.set_offset(Offset::Offset(folded.progress.next_offset))?;
+            offset.set_offset(Offset::Offset(folded.cursor.next_offset))?;
             offset.set_metadata(OFFSET_MARK);
         }
         crash_points::point("before-offsets", || {});
@@ -231,8 +233,12 @@ impl Transactions {
     }
 
     fn write_partition(&self, Work { folded, records, .. }: &Work) -> KafkaResult<()> {
-        for topic in [Topic::Events, Topic::UserState, Topic::OrderState] {
-            let outputs = folded.outputs.iter().filter(|output| output.topic == topic);
+        for (stream, topic) in [
+            (Stream::Events, Topic::Events),
+            (Stream::Users, Topic::UserState),
+            (Stream::Orders, Topic::OrderState),
+        ] {
+            let outputs = folded.outputs.iter().filter(|output| output.stream == stream);
             let bytes = |range: &Range<usize>| &folded.bytes[range.clone()];
             let outputs = outputs.map(|output| (bytes(&output.key), Some(bytes(&output.value))));
             queue_all(self.producer.client(), self.topic(topic), folded.partition, outputs)?;
@@ -250,12 +256,12 @@ impl Transactions {
         Ok(())
     }
 
-    fn write_changelog(&self, folded: &Folded) -> KafkaResult<()> {
+    fn write_changelog(&self, Work { folded, progress, .. }: &Work) -> KafkaResult<()> {
         let changes = folded.changes.iter().map(|(key, value)| (&**key, value.as_deref()));
         queue_all(self.producer.client(), self.topic(Topic::Changelog), folded.partition, changes)?;
-        let progress = records::encode(&folded.progress);
+        let progress = records::encode(progress);
         let record = BaseRecord::with_opaque_to(self.topic(Topic::Changelog), IS_PROGRESS);
-        self.send(record.key(records::PROGRESS_KEY).payload(&*progress).partition(folded.partition))
+        self.send(record.key(PROGRESS_KEY).payload(&*progress).partition(folded.partition))
     }
 
     fn topic(&self, topic: Topic) -> &str {

@@ -6,31 +6,51 @@ use std::ops::Range;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use hookfold_kafka::{Frames, MAX_VALUE_BYTES, Topic};
 use hookfold_providers::{EventId, Normalised, Unreadable, normalise};
 use hookfold_schemas::{
-    DeadLetter, Delivery, EventType, RawError, RawPosition, Reason, Record, Timestamp, entity_key,
+    DeadLetter, Delivery, EventType, Frame, RawError, RawPosition, Reason, Record, Timestamp, entity_key,
 };
 
-use crate::crash_points;
 use crate::fold::entity::{Entity, INLINE_IDENTITIES, Identity, Window};
-use crate::fold::records::{self, Progress};
-use crate::state::store::{Change, StoreError};
+use crate::fold::records::{self, Change, Undecodable};
 
 /// Reads what earlier transactions committed.
 pub(crate) trait Committed {
+    type Error: From<Undecodable>;
+
     fn get<T>(
         &self,
         key: &[u8],
-        read: impl FnOnce(&[u8]) -> Result<T, StoreError>,
-    ) -> Result<Option<T>, StoreError>;
+        read: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
+    ) -> Result<Option<T>, Self::Error>;
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Rules<'a> {
-    pub kafka: &'a hookfold_kafka::Settings,
-    pub frames: Frames,
+    /// The partition on which a key belongs.
+    pub partition_of: &'a (dyn Fn(&[u8]) -> i32 + Sync),
+    pub event_frame: Frame,
+    pub user_frame: Frame,
+    pub order_frame: Frame,
+    /// The largest event or state that its topic takes.
+    pub max_value_bytes: usize,
     pub window: Duration,
+}
+
+/// How far a partition's raw records have been folded.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Cursor {
+    pub next_offset: i64,
+    /// The latest time of receipt so far.
+    pub clock: Timestamp,
+}
+
+/// Which of the Avro topics a record is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stream {
+    Events,
+    Users,
+    Orders,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -43,7 +63,7 @@ pub(crate) enum Outcome {
 
 /// A record for a public topic. Its key and value are ranges of `Folded::bytes`.
 pub(crate) struct Output {
-    pub topic: Topic,
+    pub stream: Stream,
     pub key: Range<usize>,
     pub value: Range<usize>,
 }
@@ -54,7 +74,7 @@ pub(crate) struct Folded {
     pub outputs: Vec<Output>,
     pub dead_letters: Vec<DeadLetter>,
     pub changes: Vec<Change>,
-    pub progress: Progress,
+    pub cursor: Cursor,
     /// Counts by source, for the metrics.
     pub outcomes: Vec<(String, Outcome, u64)>,
     pub order_conflicts: Vec<String>,
@@ -81,10 +101,10 @@ struct Touched {
 }
 
 impl<'a, C: Committed> Batch<'a, C> {
-    pub(crate) fn new(rules: Rules<'a>, committed: &'a C, partition: i32, progress: Progress) -> Self {
+    pub(crate) fn new(rules: Rules<'a>, committed: &'a C, partition: i32, cursor: Cursor) -> Self {
         let folded = Folded {
             partition,
-            progress,
+            cursor,
             bytes: Vec::new(),
             outputs: Vec::new(),
             dead_letters: Vec::new(),
@@ -117,17 +137,13 @@ impl<'a, C: Committed> Batch<'a, C> {
         self.folded.bytes.len() + self.loaded_bytes
     }
 
-    pub(crate) fn add(
-        &mut self,
-        offset: i64,
-        delivery: Result<Delivery, RawError>,
-    ) -> Result<(), StoreError> {
+    pub(crate) fn add(&mut self, offset: i64, delivery: Result<Delivery, RawError>) -> Result<(), C::Error> {
         let raw = RawPosition { partition: self.folded.partition, offset };
-        let progress = &mut self.folded.progress;
-        progress.next_offset = offset + 1;
+        let cursor = &mut self.folded.cursor;
+        cursor.next_offset = offset + 1;
         let outcome = match &delivery {
             Ok(delivery) => {
-                progress.clock = progress.clock.max(delivery.received_at);
+                cursor.clock = cursor.clock.max(delivery.received_at);
                 self.folded.received_at.extend(delivery.replay_of.is_none().then_some(delivery.received_at));
                 match normalise(delivery, raw) {
                     Ok(Some(normalised)) => self.apply(normalised)?,
@@ -152,10 +168,10 @@ impl<'a, C: Committed> Batch<'a, C> {
         Ok(())
     }
 
-    fn apply(&mut self, normalised: Normalised) -> Result<Result<Outcome, Unreadable>, StoreError> {
+    fn apply(&mut self, normalised: Normalised) -> Result<Result<Outcome, Unreadable>, C::Error> {
         let Normalised { id, meaning, event } = normalised;
         let key = entity_key(&event.source, &event.entity_id);
-        let home = self.rules.kafka.partition_of(key.as_bytes());
+        let home = (self.rules.partition_of)(key.as_bytes());
         if home != self.folded.partition {
             return Ok(Err(refusal(
                 Reason::Misplaced,
@@ -167,7 +183,7 @@ impl<'a, C: Committed> Batch<'a, C> {
         let touched =
             load(&mut self.entities, self.committed, records::entity_key(&key), &mut self.loaded_bytes)?;
         let known = find_identity(&touched.entity, id, &self.identities, self.committed)?;
-        match known.filter(|identity| window.holds(identity) && !crash_points::is_set("no-deduplication")) {
+        match known.filter(|identity| window.holds(identity)) {
             Some(identity) if identity.meaning == meaning => return Ok(Ok(Outcome::Duplicate)),
             Some(_) => {
                 let message = format!("event {id} was already received, with other values in its fields");
@@ -177,7 +193,7 @@ impl<'a, C: Committed> Batch<'a, C> {
         }
 
         let is_refund = event.r#type == EventType::ORDER_REFUNDED;
-        if let Err(limit) = self.folded.write(self.rules.frames, &key, touched, id, event) {
+        if let Err(limit) = self.folded.write(self.rules, &key, touched, id, event) {
             return Ok(Err(refusal(Reason::Oversized, limit)));
         }
         let identity = Identity { meaning, seen_at: (!is_refund).then_some(window.clock) };
@@ -194,11 +210,11 @@ impl<'a, C: Committed> Batch<'a, C> {
     }
 
     fn window(&self) -> Window {
-        Window { clock: self.folded.progress.clock, length: self.rules.window }
+        Window { clock: self.folded.cursor.clock, length: self.rules.window }
     }
 
     /// Removes the expired identities of a stored record. `value` may be out of date, so it is only a hint.
-    pub(crate) fn expire(&mut self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
+    pub(crate) fn expire(&mut self, key: &[u8], value: &[u8]) -> Result<(), C::Error> {
         let window = self.window();
         match key.first() {
             Some(&records::ENTITY) => {
@@ -241,7 +257,7 @@ impl Folded {
     /// Writes the event, and the revision that it causes. An error names a limit, and changes nothing.
     fn write(
         &mut self,
-        frames: Frames,
+        rules: Rules,
         key: &str,
         touched: &mut Touched,
         id: EventId,
@@ -249,33 +265,33 @@ impl Folded {
     ) -> Result<(), &'static str> {
         let bytes = &mut self.bytes;
         let key = append(bytes, |out| out.extend_from_slice(key.as_bytes()));
-        let value = append(bytes, |out| event.encode(frames.event, out));
+        let value = append(bytes, |out| event.encode(rules.event_frame, out));
 
         let mut revision = None;
         // A state grows by no more than the event's size, and a deletion must always get through.
-        let applied = if touched.size + value.len() > MAX_VALUE_BYTES
+        let applied = if touched.size + value.len() > rules.max_value_bytes
             && event.r#type != EventType::USER_DELETED
         {
             Err("the event and its entity's state together are larger than 4 MiB")
         } else if event.user.is_some() {
             touched.entity.user.get_or_insert_default().apply(id, event, |state| {
-                revision = Some((Topic::UserState, append(bytes, |out| state.encode(frames.user, out))));
+                revision = Some((Stream::Users, append(bytes, |out| state.encode(rules.user_frame, out))));
             });
             Ok(())
         } else {
             let order = touched.entity.order.get_or_insert_default();
             let had_conflict = order.has_conflict();
             order.apply(id, event, |state| {
-                revision = Some((Topic::OrderState, append(bytes, |out| state.encode(frames.order, out))));
+                revision = Some((Stream::Orders, append(bytes, |out| state.encode(rules.order_frame, out))));
                 self.order_conflicts.extend((state.conflict && !had_conflict).then(|| state.source.clone()));
             })
         };
         applied.inspect_err(|_| bytes.truncate(key.start))?;
 
-        self.outputs.push(Output { topic: Topic::Events, key: key.clone(), value });
-        if let Some((topic, value)) = revision {
+        self.outputs.push(Output { stream: Stream::Events, key: key.clone(), value });
+        if let Some((stream, value)) = revision {
             touched.size = value.len();
-            self.outputs.push(Output { topic, key, value });
+            self.outputs.push(Output { stream, key, value });
         }
         Ok(())
     }
@@ -287,12 +303,12 @@ fn append(bytes: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize>
     start..bytes.len()
 }
 
-fn load<'e>(
+fn load<'e, C: Committed>(
     entities: &'e mut HashMap<Box<[u8]>, Touched>,
-    committed: &impl Committed,
+    committed: &C,
     key: Box<[u8]>,
     loaded_bytes: &mut usize,
-) -> Result<&'e mut Touched, StoreError> {
+) -> Result<&'e mut Touched, C::Error> {
     use std::collections::hash_map::Entry;
     match entities.entry(key) {
         Entry::Occupied(touched) => Ok(touched.into_mut()),
@@ -307,12 +323,12 @@ fn load<'e>(
     }
 }
 
-fn find_identity(
+fn find_identity<C: Committed>(
     entity: &Entity,
     id: EventId,
     pending: &HashMap<Box<[u8]>, Option<Identity>>,
-    committed: &impl Committed,
-) -> Result<Option<Identity>, StoreError> {
+    committed: &C,
+) -> Result<Option<Identity>, C::Error> {
     let inline = entity.seen.iter().find(|(seen, _)| *seen == id).map(|(_, identity)| *identity);
     if inline.is_some() || !entity.has_overflowed {
         return Ok(inline);

@@ -6,7 +6,8 @@ use hookfold_providers::EventId;
 use hookfold_schemas::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::fold::{OrderFold, UserFold};
+use super::order::OrderFold;
+use super::user::UserFold;
 
 /// So many identities live in the entity's own record, and cost no read or write of their own. Any more
 /// get a record each, so that an entity with many events does not grow without bound.

@@ -4,7 +4,7 @@ use hookfold_providers::EventId;
 use hookfold_schemas::{Amount, Event, EventType, Money, OrderEvent, OrderState, OrderStatus, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{Stamps, replace};
+use super::stamps::{Stamps, replace};
 
 const MAX_REFUND_CURRENCIES: usize = 16;
 
@@ -77,6 +77,10 @@ impl OrderFold {
                 Default::default();
         }
         Ok(())
+    }
+
+    pub(crate) fn into_state(self) -> OrderState {
+        self.state
     }
 
     pub(crate) fn has_conflict(&self) -> bool {

@@ -4,37 +4,52 @@
 //! |---|---|
 //! | `e` + entity key | `Entity` |
 //! | `i` + event id | `Identity` |
-//! | `p` | `Progress` |
 //!
 //! A value is a version byte, then postcard, which has no field names. So any change to these types, or to
 //! the states inside them, needs a new version and a reader for the old one. `samples/` holds version 1.
 
 use hookfold_providers::EventId;
-use hookfold_schemas::Timestamp;
+use hookfold_schemas::{OrderState, UserState};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use crate::state::store::StoreError;
+use super::entity::Entity;
 
 pub(crate) const VERSION: u8 = 1;
 pub(crate) const ENTITY: u8 = b'e';
 pub(crate) const IDENTITY: u8 = b'i';
-pub(crate) const PROGRESS_KEY: &[u8] = b"p";
 
-/// The last record of every transaction on a partition.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Progress {
-    /// Random, and chosen when the partition's first record is processed. It tells this changelog from
-    /// another cluster's, or from an earlier topic of the same name.
-    pub lineage: u64,
-    /// How many partitions the topics had.
-    pub partitions: i32,
-    /// The raw offset to read next. Unlike the group's offset, this never expires.
-    pub next_offset: i64,
-    /// The latest time of receipt so far.
-    pub clock: Timestamp,
-    /// The clock when expired identities were last removed.
-    pub swept_at: Timestamp,
+/// A changelog record. `None` is a tombstone.
+pub(crate) type Change = (Box<[u8]>, Option<Box<[u8]>>);
+
+#[derive(Debug, thiserror::Error)]
+#[error("a stored record cannot be read by this release")]
+pub struct Undecodable;
+
+/// What the changelog holds of a user or order. Its ids, `revised_by` and `revised_at` may be blank.
+#[derive(Debug, Clone, PartialEq)]
+pub enum StoredState {
+    User(Box<UserState>),
+    Order(Box<OrderState>),
+}
+
+/// The entity's key and state, if this changelog record holds one.
+pub fn stored_state(key: &[u8], value: &[u8]) -> Result<Option<(String, StoredState)>, Undecodable> {
+    let Some(key) = key.strip_prefix(&[ENTITY]) else { return Ok(None) };
+    let Entity { order, user, .. } = decode(value)?;
+    let order = order.map(|order| StoredState::Order(order.into_state().into()));
+    let user = user.map(|user| StoredState::User(user.into_state().into()));
+    let state = order.or(user).filter(|state| state.revision() > 0);
+    Ok(state.map(|state| (String::from_utf8_lossy(key).into_owned(), state)))
+}
+
+impl StoredState {
+    pub fn revision(&self) -> i64 {
+        match self {
+            Self::User(user) => user.revision,
+            Self::Order(order) => order.revision,
+        }
+    }
 }
 
 pub(crate) fn entity_key(key: &str) -> Box<[u8]> {
@@ -53,23 +68,20 @@ pub(crate) fn encode(value: &impl Serialize) -> Box<[u8]> {
 }
 
 /// Reads a value, or as many of its first fields as `T` has.
-pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, StoreError> {
-    let payload = bytes.strip_prefix(&[VERSION]).ok_or(StoreError::Undecodable)?;
-    postcard::from_bytes(payload).map_err(|_| StoreError::Undecodable)
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Undecodable> {
+    let payload = bytes.strip_prefix(&[VERSION]).ok_or(Undecodable)?;
+    postcard::from_bytes(payload).map_err(|_| Undecodable)
 }
 
 #[cfg(test)]
 mod tests {
-    use hookfold_kafka::Topic;
-    use hookfold_schemas::{OrderState, OrderStatus, UserState};
+    use hookfold_schemas::OrderStatus;
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::fold::batch::Outcome;
     use crate::fold::batch::tests::{Changelog, sent};
-    use crate::fold::entity::Entity;
-    use crate::state::store::Store;
+    use crate::fold::batch::{Outcome, Stream};
 
     /// The samples come from one processor, which was sent these fixtures for `id-1`, and then 20 refunds
     /// of 0.01 HKD, `n-0` to `n-19`.
@@ -89,7 +101,10 @@ mod tests {
             let (key, value) = line.split_once(' ').unwrap();
             (hex::decode(key).unwrap().into(), hex::decode(value).unwrap().into())
         };
-        Changelog(include_str!("../../samples/changelog-1.hex").lines().map(record).collect())
+        Changelog(
+            include_str!("../../samples/changelog-1.hex").lines().map(record).collect(),
+            Default::default(),
+        )
     }
 
     #[test]
@@ -107,40 +122,19 @@ mod tests {
             sent("galaxyjoy/activated"),
         ];
         let folded = changelog.process(0, &next);
-        let orders = folded.values::<OrderState>(Topic::OrderState);
+        let orders = folded.values::<OrderState>(Stream::Orders);
         let orders: Vec<_> =
             orders.iter().map(|order| (order.revision, order.status, order.conflict)).collect();
         assert_eq!(orders, [(2, OrderStatus::Completed, true), (22, OrderStatus::Refunded, false)]);
 
         // The profile update is older than the sampled eKYC event, so only the activation counts.
-        let [user] = &folded.values::<UserState>(Topic::UserState)[..] else { panic!("one revision") };
+        let [user] = &folded.values::<UserState>(Stream::Users)[..] else { panic!("one revision") };
         assert_eq!((user.revision, user.activated), (5, true));
         assert_eq!(user.profile.as_ref().unwrap().email.as_deref(), Some("mau.thu@example.com"));
         assert_eq!(
             user.ekyc.as_ref().unwrap().national_id.as_ref().unwrap().expires_on.unwrap().to_string(),
             "2035-11-05"
         );
-    }
-
-    #[test]
-    fn a_local_store_of_format_1_holds_the_same_records() {
-        let dir = tempfile::tempdir().unwrap();
-        let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/samples/store-1.tar.gz");
-        assert!(
-            std::process::Command::new("tar")
-                .args(["-xzf", archive])
-                .current_dir(&dir)
-                .status()
-                .unwrap()
-                .success()
-        );
-        let store = Store::open(&dir.path().join("store"), 1 << 20).unwrap();
-        let partition = store.partition(0).unwrap();
-
-        let mut records = std::collections::BTreeMap::new();
-        records.insert(PROGRESS_KEY.into(), encode(&partition.checkpoint().unwrap().progress));
-        partition.scan(&[1], |key, value| Ok(records.insert(key.into(), value.into()).is_none())).unwrap();
-        assert_eq!(records, sample_changelog().0);
     }
 
     proptest! {

@@ -4,7 +4,8 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use super::{OrderFold, UserFold};
+use super::order::OrderFold;
+use super::user::UserFold;
 use crate::fold::batch::tests::{Sent, sent};
 
 fn read(sent: &Sent, received_at: i64) -> Normalised {

@@ -4,7 +4,7 @@ use hookfold_providers::EventId;
 use hookfold_schemas::{Event, EventType, Timestamp, UserEvent, UserState};
 use serde::{Deserialize, Serialize};
 
-use super::{Stamps, replace};
+use super::stamps::{Stamps, replace};
 
 // The bit numbers are stored, so they never change. The rest are in `merge_records`.
 const MEMBER_ID: u64 = 1 << 0;
@@ -60,6 +60,10 @@ impl UserFold {
             (state.source, state.provider, state.user_id, state.revised_by, state.revised_at) =
                 Default::default();
         }
+    }
+
+    pub(crate) fn into_state(self) -> UserState {
+        self.state
     }
 
     fn delete(&mut self) -> bool {

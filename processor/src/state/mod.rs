@@ -2,5 +2,6 @@
 
 pub(crate) mod directory;
 pub(crate) mod processed;
+pub(crate) mod progress;
 pub(crate) mod restore;
 pub(crate) mod store;

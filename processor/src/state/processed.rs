@@ -3,7 +3,8 @@
 use hookfold_kafka::{Scan, ScanError, Settings, Topic};
 use rdkafka::{Message, Offset};
 
-use crate::fold::records::{self, Progress};
+use super::progress::{PROGRESS_KEY, Progress};
+use crate::fold::records;
 
 /// The first raw offset of `partition` whose outcome has not been committed.
 ///
@@ -16,7 +17,7 @@ pub fn processed_until(kafka: &Settings, partition: i32) -> Result<i64, ScanErro
         let is_whole = scan.remaining() < tail as u64;
         let mut latest = None;
         while let Some(record) = scan.next_record()? {
-            if record.key() == Some(records::PROGRESS_KEY) {
+            if record.key() == Some(PROGRESS_KEY) {
                 latest = records::decode::<Progress>(record.payload().unwrap_or_default()).ok();
             }
         }

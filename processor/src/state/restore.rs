@@ -13,8 +13,9 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
+use super::progress::{PROGRESS_KEY, Progress};
 use crate::commit::transaction::OFFSET_MARK;
-use crate::fold::records::{self, Progress};
+use crate::fold::records;
 use crate::input::lag;
 use crate::input::lag::REQUEST_TIMEOUT;
 use crate::metrics::METRICS;
@@ -331,9 +332,9 @@ impl Reader {
                     "{changelog} holds a record of a later format than this release reads; upgrade hookfold"
                 ))));
             }
-            if key == records::PROGRESS_KEY {
+            if key == PROGRESS_KEY {
                 let found = Checkpoint {
-                    progress: records::decode(value.unwrap_or_default())?,
+                    progress: records::decode(value.unwrap_or_default()).map_err(StoreError::from)?,
                     offset: record.offset(),
                 };
                 if !is_confirmed && own.is_some_and(|own| !own.leads_to(&found)) {

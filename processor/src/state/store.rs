@@ -14,16 +14,14 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::progress::Progress;
 use crate::fold::batch::Committed;
-use crate::fold::records::{self, Progress};
+use crate::fold::records::{self, Change, Undecodable};
 
 /// Sorts before every changelog key, and is not in the changelog.
 const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
 /// What a buffered change costs beyond its bytes.
 const ENTRY_OVERHEAD: usize = 80;
-
-/// A changelog record. `None` is a tombstone.
-pub(crate) type Change = (Box<[u8]>, Option<Box<[u8]>>);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -32,7 +30,7 @@ pub enum StoreError {
     #[error("it is damaged ({0})")]
     Damaged(String),
     #[error("it holds a record that this release cannot read")]
-    Undecodable,
+    Undecodable(#[from] Undecodable),
 }
 
 impl From<fjall::Error> for StoreError {
@@ -188,15 +186,17 @@ impl PartitionStore {
 }
 
 impl Committed for PartitionStore {
+    type Error = StoreError;
+
     fn get<T>(
         &self,
         key: &[u8],
-        read: impl FnOnce(&[u8]) -> Result<T, StoreError>,
+        read: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
     ) -> Result<Option<T>, StoreError> {
-        match self.buffer.get(key) {
-            Some(buffered) => buffered.as_deref().map(read).transpose(),
-            None => self.keyspace.get(key)?.as_deref().map(read).transpose(),
-        }
+        Ok(match self.buffer.get(key) {
+            Some(buffered) => buffered.as_deref().map(read).transpose()?,
+            None => self.keyspace.get(key)?.as_deref().map(read).transpose()?,
+        })
     }
 }
 
@@ -244,6 +244,31 @@ mod tests {
             [get(&partition, "ea"), get(&partition, "eb")],
             [Some("first".into()), Some("first".into())]
         );
+    }
+
+    #[test]
+    fn a_local_store_of_format_1_holds_the_same_records() {
+        let dir = tempfile::tempdir().unwrap();
+        let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/samples/store-1.tar.gz");
+        assert!(
+            std::process::Command::new("tar")
+                .args(["-xzf", archive])
+                .current_dir(&dir)
+                .status()
+                .unwrap()
+                .success()
+        );
+        let store = Store::open(&dir.path().join("store"), 1 << 20).unwrap();
+        let partition = store.partition(0).unwrap();
+
+        let mut found = std::collections::BTreeMap::<Box<[u8]>, Box<[u8]>>::new();
+        found.insert(
+            crate::state::progress::PROGRESS_KEY.into(),
+            records::encode(&partition.checkpoint().unwrap().progress),
+        );
+        partition.scan(&[1], |key, value| Ok(found.insert(key.into(), value.into()).is_none())).unwrap();
+        let lines = found.iter().map(|(key, value)| format!("{} {}\n", hex::encode(key), hex::encode(value)));
+        assert_eq!(lines.collect::<String>(), include_str!("../../samples/changelog-1.hex"));
     }
 
     #[test]

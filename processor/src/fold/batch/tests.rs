@@ -1,6 +1,6 @@
 use std::collections::BTreeMap;
 
-use hookfold_schemas::{Event, OrderState};
+use hookfold_schemas::{Event, OrderState, UserState};
 
 use super::*;
 
@@ -37,30 +37,32 @@ impl Sent {
 
 /// A partition's compacted changelog, in memory.
 #[derive(Default, Clone)]
-pub(crate) struct Changelog(pub BTreeMap<Box<[u8]>, Box<[u8]>>);
+pub(crate) struct Changelog(pub BTreeMap<Box<[u8]>, Box<[u8]>>, pub Cursor);
 
 impl Committed for Changelog {
+    type Error = Undecodable;
+
     fn get<T>(
         &self,
         key: &[u8],
-        read: impl FnOnce(&[u8]) -> Result<T, StoreError>,
-    ) -> Result<Option<T>, StoreError> {
+        read: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
+    ) -> Result<Option<T>, Undecodable> {
         self.0.get(key).map(|value| read(value)).transpose()
     }
 }
 
 impl Changelog {
-    fn commit(&mut self, partitions: i32, fill: impl FnOnce(&mut Batch<Self>)) -> Folded {
-        let kafka = hookfold_kafka::Settings { partitions, ..hookfold_kafka::Settings::new("") };
+    /// Folds partition 0, as if every key belonged on `home`.
+    fn commit(&mut self, home: i32, fill: impl FnOnce(&mut Batch<Self>)) -> Folded {
         let rules = Rules {
-            kafka: &kafka,
-            frames: Frames::single_object(),
+            partition_of: &|_| home,
+            event_frame: Event::single_object_frame(),
+            user_frame: UserState::single_object_frame(),
+            order_frame: OrderState::single_object_frame(),
+            max_value_bytes: 4 << 20,
             window: Duration::from_millis(WINDOW as u64),
         };
-        let first =
-            Progress { lineage: 1, partitions, next_offset: 0, clock: Timestamp(0), swept_at: Timestamp(0) };
-        let progress = self.get(records::PROGRESS_KEY, records::decode).unwrap().unwrap_or(first);
-        let mut batch = Batch::new(rules, &*self, 0, progress);
+        let mut batch = Batch::new(rules, &*self, 0, self.1);
         fill(&mut batch);
         let folded = batch.finish();
         for (key, value) in folded.changes.iter().cloned() {
@@ -69,14 +71,14 @@ impl Changelog {
                 None => self.0.remove(&key),
             };
         }
-        self.0.insert(records::PROGRESS_KEY.into(), records::encode(&folded.progress));
+        self.1 = folded.cursor;
         folded
     }
 
     pub(crate) fn process(&mut self, received_at: i64, deliveries: &[Sent]) -> Folded {
-        self.commit(1, |batch| {
+        self.commit(0, |batch| {
             for sent in deliveries {
-                batch.add(batch.folded.progress.next_offset, Ok(sent.delivery(received_at))).unwrap();
+                batch.add(batch.folded.cursor.next_offset, Ok(sent.delivery(received_at))).unwrap();
             }
         })
     }
@@ -90,13 +92,13 @@ impl Changelog {
         let expire = |batch: &mut Batch<Self>| {
             records.iter().for_each(|(key, value)| batch.expire(key, value).unwrap())
         };
-        self.commit(1, expire).expired_identities
+        self.commit(0, expire).expired_identities
     }
 }
 
 impl Folded {
-    pub(crate) fn values<T: Record>(&self, topic: Topic) -> Vec<T> {
-        let outputs = self.outputs.iter().filter(|output| output.topic == topic);
+    pub(crate) fn values<T: Record>(&self, stream: Stream) -> Vec<T> {
+        let outputs = self.outputs.iter().filter(|output| output.stream == stream);
         outputs.map(|output| T::decode(&self.bytes[output.value.clone()]).unwrap()).collect()
     }
 }
@@ -123,15 +125,16 @@ fn each_record_has_exactly_one_outcome_and_an_entity_one_changelog_record() {
     let letters: Vec<_> =
         folded.dead_letters.iter().map(|letter| (letter.raw.offset, letter.reason)).collect();
     assert_eq!(letters, [(2, Reason::Conflict), (3, Reason::Unsupported), (4, Reason::Malformed)]);
-    let events: Vec<_> = folded.values::<Event>(Topic::Events).iter().map(|event| event.raw.offset).collect();
+    let events: Vec<_> =
+        folded.values::<Event>(Stream::Events).iter().map(|event| event.raw.offset).collect();
     assert_eq!(events, [0, 6]);
     assert_eq!(folded.outcomes.iter().map(|(.., count)| count).sum::<u64>(), 7);
-    assert_eq!((folded.changes.len(), folded.progress.next_offset), (1, 7));
+    assert_eq!((folded.changes.len(), folded.cursor.next_offset), (1, 7));
 }
 
 #[test]
 fn a_record_on_the_wrong_partition_or_without_headers_is_a_dead_letter() {
-    let folded = Changelog::default().commit(1000, |batch| {
+    let folded = Changelog::default().commit(7, |batch| {
         batch.add(0, Ok(sent("divit/paid").delivery(1))).unwrap();
         batch.add(1, Err(RawError::Header("format"))).unwrap();
         batch.add(2, Err(RawError::LaterFormat)).unwrap();
@@ -144,12 +147,12 @@ fn a_record_on_the_wrong_partition_or_without_headers_is_a_dead_letter() {
 #[test]
 fn after_the_window_a_repeat_is_an_event_but_neither_completes_nor_refunds_again() {
     let (mut changelog, story) = (Changelog::default(), [sent("divit/paid"), sent("divit/refunded")]);
-    assert_eq!(changelog.process(1, &story).values::<OrderState>(Topic::OrderState).len(), 2);
+    assert_eq!(changelog.process(1, &story).values::<OrderState>(Stream::Orders).len(), 2);
     assert!(changelog.process(1 + WINDOW, &story).outputs.is_empty());
 
     let late = changelog.process(2 + WINDOW, &story);
-    assert_eq!(late.values::<Event>(Topic::Events).len(), 1);
-    assert_eq!(late.values::<OrderState>(Topic::OrderState), []);
+    assert_eq!(late.values::<Event>(Stream::Events).len(), 1);
+    assert_eq!(late.values::<OrderState>(Stream::Orders), []);
 }
 
 #[test]
@@ -175,7 +178,7 @@ fn an_entitys_record_does_not_grow_with_its_events_and_expired_identities_go() {
     assert_eq!(changelog.sweep(), 0);
 
     assert_eq!(changelog.outcome(2 + WINDOW, &sent("divit/ping")), Outcome::Ping);
-    assert_eq!((changelog.sweep(), changelog.0.len()), (500, 2));
+    assert_eq!((changelog.sweep(), changelog.0.len()), (500, 1));
     assert_eq!(changelog.outcome(2 + WINDOW, &updates[499]), Outcome::Event);
 }
 
@@ -185,7 +188,7 @@ fn a_sweep_spares_an_identity_that_came_again_since_it_read_the_disk() {
     changelog.process(1, &updates);
     let stale = changelog.0.clone();
     changelog.process(2 + WINDOW, &updates);
-    changelog.commit(1, |batch| stale.iter().for_each(|(key, value)| batch.expire(key, value).unwrap()));
+    changelog.commit(0, |batch| stale.iter().for_each(|(key, value)| batch.expire(key, value).unwrap()));
     assert!(changelog.process(3 + WINDOW, &updates).outputs.is_empty());
 }
 
