@@ -1,14 +1,21 @@
 //! The commands for whoever is on call, and what they share.
 
 pub(crate) mod check;
+#[path = "../../../operations/src/copy.rs"]
 mod copy;
+#[path = "../../../operations/src/replay.rs"]
 pub(crate) mod dead_letters;
+#[path = "../../../operations/src/history.rs"]
 pub(crate) mod history;
+#[path = "../../../operations/src/letters.rs"]
 mod letters;
+#[path = "../../../operations/src/rebuild.rs"]
 pub(crate) mod rebuild;
+#[path = "../../../operations/src/state.rs"]
 pub(crate) mod state;
 pub(crate) mod tail;
 pub(crate) mod verify;
+#[path = "../../../operations/src/writer.rs"]
 mod writer;
 
 use anyhow::{Result, bail};
