@@ -5,6 +5,7 @@ use std::fmt::Write as _;
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
+use hookfold_operations::Progress;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
@@ -49,41 +50,42 @@ pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
-/// On standard error: a bar on a terminal, and elsewhere a line every few seconds. Quick work shows nothing.
-pub(crate) struct Progress {
-    label: String,
-    total: u64,
+/// Shows an operation's progress on standard error: a bar on a terminal, and elsewhere a line every few
+/// seconds. Quick work shows nothing, and the bar goes when the callback is dropped.
+pub(crate) fn progress() -> impl FnMut(Progress) {
+    let mut meter = Meter { bar: None, next_report: Instant::now() + Duration::from_secs(1) };
+    move |progress| meter.show(progress)
+}
+
+struct Meter {
     bar: Option<ProgressBar>,
     next_report: Instant,
 }
 
-impl Progress {
-    pub(crate) fn new(label: impl Into<String>, total: u64) -> Self {
-        Self { label: label.into(), total, bar: None, next_report: Instant::now() + Duration::from_secs(1) }
-    }
-
-    pub(crate) fn set_remaining(&mut self, remaining: u64) {
+impl Meter {
+    fn show(&mut self, Progress { stage, done, total }: Progress) {
         if Instant::now() < self.next_report {
             return;
         }
-        let done = self.total.saturating_sub(remaining);
         if io::stderr().is_terminal() {
             let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len}, {eta} left");
-            let new = || {
-                ProgressBar::new(self.total)
-                    .with_style(style.expect("valid"))
-                    .with_message(self.label.clone())
-            };
-            self.bar.get_or_insert_with(new).set_position(done);
+            let bar =
+                self.bar.get_or_insert_with(|| ProgressBar::new(total).with_style(style.expect("valid")));
+            if bar.message() != stage.to_string() {
+                bar.reset();
+                bar.set_length(total);
+                bar.set_message(stage.to_string());
+            }
+            bar.set_position(done);
             self.next_report = Instant::now() + Duration::from_millis(100);
         } else {
-            eprintln!("{}: {done} of {}", self.label, self.total);
+            eprintln!("{stage}: {done} of {total}");
             self.next_report = Instant::now() + Duration::from_secs(5);
         }
     }
 }
 
-impl Drop for Progress {
+impl Drop for Meter {
     fn drop(&mut self) {
         self.bar.iter().for_each(ProgressBar::finish_and_clear);
     }

@@ -3,31 +3,39 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Result, ensure};
 use hookfold_kafka::{Scan, Settings, Topic, headers_of, key_of, position_of, read_delivery, with_header};
 use hookfold_providers::entity_key;
 use hookfold_schemas::{RawPosition, Timestamp};
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 use rdkafka::{Message, Offset};
 
-use super::each;
-use super::writer::Writer;
-use crate::output::Progress;
+use crate::error::{Error, Result};
+use crate::progress::{OnProgress, Stage, each_record};
+use crate::writer::Writer;
 
 /// `PREFIX PARTITION:OFFSET` of the record that was copied.
-pub(super) const ORIGIN_HEADER: &str = "copy_of";
+pub(crate) const ORIGIN_HEADER: &str = "copy_of";
 const CONFIRM_EVERY: usize = 20_000;
 
 /// Returns how many records were copied this time.
-pub(super) fn copy_raw(from: &Settings, to: &Settings) -> Result<u64> {
-    let copied_before = copied_so_far(from, to)?;
+pub(crate) fn copy_raw(
+    from: &Settings,
+    to: &Settings,
+    stop: &AtomicBool,
+    progress: OnProgress,
+) -> Result<u64> {
+    let copied_before = copied_so_far(from, to, progress)?;
     let scans = (0..from.partitions).map(|id| Ok(Scan::new(from, Topic::Raw, [(id, Offset::Beginning)])?));
     let mut merge = Merge::new(scans.collect::<Result<_>>()?)?;
-    let mut progress = Progress::new("copying raw", merge.remaining());
+    let total = merge.remaining();
     let (mut writer, mut copied) = (Writer::new(to)?, 0);
     while let Some(Original { origin, key, headers, body, .. }) = merge.next()? {
-        progress.set_remaining(merge.remaining());
+        if stop.load(Ordering::Relaxed) {
+            return Err(Error::Interrupted);
+        }
+        progress(Stage::Copying.with_remaining(merge.remaining(), total));
         if copied_before.get(&(origin.partition, to.partition_of(key.as_bytes()))) >= Some(&origin.offset) {
             continue;
         }
@@ -43,9 +51,9 @@ pub(super) fn copy_raw(from: &Settings, to: &Settings) -> Result<u64> {
 }
 
 /// The last offset copied, for each pair of an old and a new partition.
-fn copied_so_far(from: &Settings, to: &Settings) -> Result<HashMap<(i32, i32), i64>> {
+fn copied_so_far(from: &Settings, to: &Settings, progress: OnProgress) -> Result<HashMap<(i32, i32), i64>> {
     let (mut copied, mut is_empty) = (HashMap::new(), true);
-    each(Scan::whole(to, Topic::Raw)?, Topic::Raw, |record| {
+    each_record(Scan::whole(to, Topic::Raw)?, Topic::Raw, progress, |record| {
         is_empty = false;
         let origin = headers_of(record).find(|(name, _)| *name == ORIGIN_HEADER).and_then(|(_, mark)| {
             let (prefix, position) = str::from_utf8(mark).ok()?.split_once(' ')?;
@@ -54,12 +62,9 @@ fn copied_so_far(from: &Settings, to: &Settings) -> Result<HashMap<(i32, i32), i
         copied.extend(origin.map(|origin| ((origin.partition, record.partition()), origin.offset)));
         Ok(())
     })?;
-    ensure!(
-        is_empty || !copied.is_empty(),
-        "{} holds webhooks that did not come from {}; choose an unused prefix",
-        to.topic(Topic::Raw),
-        from.prefix
-    );
+    if !is_empty && copied.is_empty() {
+        return Err(Error::PrefixInUse { topic: to.topic(Topic::Raw), origin: from.prefix.clone() });
+    }
     Ok(copied)
 }
 

@@ -1,8 +1,7 @@
-//! `hookfold history`: each delivery for one key, and what became of it.
+//! Each delivery for one key, and what became of it.
 
 use std::collections::{HashMap, HashSet};
 
-use anyhow::{Result, ensure};
 use hookfold_kafka::{Decoder, Topic, headers_of, position_of, read_delivery};
 use hookfold_processor::processed_until;
 use hookfold_providers::normalise;
@@ -10,22 +9,24 @@ use hookfold_schemas::{DeadLetter, Event, RawPosition, Timestamp};
 use rdkafka::Message;
 use serde::Serialize;
 
-use super::{Cluster, KeyArgs, state};
-use crate::output;
+use crate::cluster::Cluster;
+use crate::error::Result;
+use crate::progress::OnProgress;
+use crate::state::each_revision;
 
 #[derive(Serialize)]
-pub(crate) struct Step {
-    raw: RawPosition,
-    received_at: Option<Timestamp>,
-    event_id: Option<String>,
-    r#type: Option<String>,
+pub struct Step {
+    pub raw: RawPosition,
+    pub received_at: Option<Timestamp>,
+    pub event_id: Option<String>,
+    pub r#type: Option<String>,
     #[serde(flatten)]
     pub fate: Fate,
 }
 
 #[derive(Serialize, PartialEq)]
 #[serde(tag = "outcome", rename_all = "snake_case")]
-pub(crate) enum Fate {
+pub enum Fate {
     /// `revision` is null if the event changed nothing, or compaction has removed that revision.
     Event {
         revision: Option<i64>,
@@ -44,7 +45,7 @@ pub(crate) enum Fate {
 }
 
 impl Step {
-    pub(crate) fn describe(&self) -> String {
+    pub fn describe(&self) -> String {
         let kind = self.r#type.as_deref().unwrap_or("a delivery");
         match &self.fate {
             Fate::Event { state: Some(state), .. } => format!("event {kind} → {state}"),
@@ -57,49 +58,28 @@ impl Step {
     }
 }
 
-pub(crate) fn run(args: &KeyArgs) -> Result<()> {
-    let steps = of(&Cluster::connect(&args.common.config.load_or_dev()?)?, &args.key)?;
-    ensure!(
-        !steps.is_empty(),
-        "nothing was delivered for {}. Check the source's name, `hookfold dead-letters list` for bodies with no \
-         readable id, and the ingress's metrics for refusals and spooled webhooks",
-        args.key
-    );
-    if args.common.json {
-        return Ok(steps.iter().try_for_each(output::json)?);
-    }
-    let row = |step: &Step| {
-        [
-            step.received_at.map(|time| time.to_string()).unwrap_or_default(),
-            step.raw.to_string(),
-            step.describe(),
-        ]
-    };
-    let heading = ["RECEIVED", "RAW", "WHAT BECAME OF IT"].map(str::to_owned);
-    Ok(output::table(std::iter::once(heading).chain(steps.iter().map(row)))?)
-}
-
-pub(crate) fn of(cluster: &Cluster, key: &str) -> Result<Vec<Step>> {
+/// Oldest first. It is empty if nothing was delivered for `key`.
+pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Vec<Step>> {
     // First, so that whatever counts as processed is in the topics read below.
     let processed = processed_until(&cluster.kafka, cluster.kafka.partition_of(key.as_bytes()))?;
     let (mut events, mut decoder) = (HashSet::new(), Decoder::<Event>::new(cluster.registry.clone()));
-    cluster.each_of_key(Topic::Events, key, |record| {
+    cluster.each_of_key(Topic::Events, key, progress, |record| {
         events.insert(decoder.decode(record.payload().unwrap_or_default())?.raw);
         Ok(())
     })?;
     let mut letters = HashMap::new();
-    cluster.each_of_key(Topic::DeadLetter, key, |record| {
+    cluster.each_of_key(Topic::DeadLetter, key, progress, |record| {
         letters.extend(DeadLetter::read(headers_of(record)).map(|letter| (letter.raw, letter)));
         Ok(())
     })?;
     let mut revisions = HashMap::new();
-    state::each_revision(cluster, key, |state| {
+    each_revision(cluster, key, progress, |state| {
         let (number, event_id) = state.revision();
         revisions.insert(event_id.to_owned(), (number, state.summary()));
     })?;
 
     let (mut steps, mut firsts) = (Vec::new(), HashMap::new());
-    cluster.each_of_key(Topic::Raw, key, |record| {
+    cluster.each_of_key(Topic::Raw, key, progress, |record| {
         let (raw, delivery) = (position_of(record), read_delivery(record).ok());
         let read = delivery.as_ref().and_then(|delivery| normalise(delivery, raw).ok());
         let is_ping = read == Some(None);

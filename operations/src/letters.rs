@@ -5,17 +5,18 @@
 
 use std::collections::{HashMap, HashSet};
 
-use anyhow::Result;
-use hookfold_kafka::{Scan, Settings, Topic, headers_of, key_of, read_delivery};
+use hookfold_kafka::{Scan, Topic, headers_of, key_of, read_delivery};
 use hookfold_processor::processed_until;
 use hookfold_schemas::{DeadLetter, RawPosition, Reason, Timestamp};
 use rdkafka::Message;
 use serde::{Serialize, Serializer};
 
-use super::each;
+use crate::cluster::Cluster;
+use crate::error::Result;
+use crate::progress::{OnProgress, each_record};
 
 #[derive(Serialize)]
-pub(super) struct Letter {
+pub struct Letter {
     /// The delivery's first place in the raw topic, however often it has been replayed.
     pub raw: RawPosition,
     pub received_at: Option<Timestamp>,
@@ -24,12 +25,12 @@ pub(super) struct Letter {
     #[serde(serialize_with = "as_text")]
     pub reason: Reason,
     pub message: String,
-    pub status: Status,
+    pub status: LetterStatus,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Status {
+pub enum LetterStatus {
     Open,
     /// Replayed, but no processor has reached the replay yet.
     Replaying,
@@ -37,11 +38,31 @@ pub(super) enum Status {
     Resolved,
 }
 
-fn as_text<S: Serializer>(reason: &Reason, serializer: S) -> Result<S::Ok, S::Error> {
+/// Each field that is set narrows the choice.
+#[derive(Debug, Clone, Default)]
+pub struct LetterFilter {
+    pub source: Option<String>,
+    pub reason: Option<Reason>,
+    /// Received at or after this.
+    pub since: Option<Timestamp>,
+    /// Received before this.
+    pub until: Option<Timestamp>,
+}
+
+impl LetterFilter {
+    fn admits(&self, letter: &Letter) -> bool {
+        self.source.as_ref().is_none_or(|source| *source == letter.source)
+            && self.reason.is_none_or(|reason| reason == letter.reason)
+            && self.since.is_none_or(|since| letter.received_at >= Some(since))
+            && self.until.is_none_or(|until| letter.received_at < Some(until))
+    }
+}
+
+fn as_text<S: Serializer>(reason: &Reason, serializer: S) -> std::result::Result<S::Ok, S::Error> {
     serializer.serialize_str(reason.as_str())
 }
 
-pub(super) fn replay_note(replay: RawPosition) -> String {
+pub(crate) fn replay_note(replay: RawPosition) -> String {
     format!("1 {replay}")
 }
 
@@ -50,9 +71,10 @@ fn read_note(note: &[u8]) -> Option<RawPosition> {
 }
 
 /// One letter for each delivery, oldest first, with the reason from its latest attempt.
-pub(super) fn read(kafka: &Settings) -> Result<Vec<Letter>> {
+pub fn dead_letters(cluster: &Cluster, filter: &LetterFilter, progress: OnProgress) -> Result<Vec<Letter>> {
+    let kafka = &cluster.kafka;
     let mut replays: HashMap<RawPosition, RawPosition> = HashMap::new();
-    each(Scan::whole(kafka, Topic::Replays)?, Topic::Replays, |record| {
+    each_record(Scan::whole(kafka, Topic::Replays)?, Topic::Replays, progress, |record| {
         replays.extend(key_of(record).parse().ok().zip(record.payload().and_then(read_note)));
         Ok(())
     })?;
@@ -62,7 +84,7 @@ pub(super) fn read(kafka: &Settings) -> Result<Vec<Letter>> {
     let processed = processed.collect::<Result<HashMap<_, _>>>()?;
 
     let mut letters = HashMap::new();
-    each(Scan::whole(kafka, Topic::DeadLetter)?, Topic::DeadLetter, |record| {
+    each_record(Scan::whole(kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
         let Some(DeadLetter { reason, message, raw: attempt }) = DeadLetter::read(headers_of(record)) else {
             return Ok(());
         };
@@ -77,18 +99,18 @@ pub(super) fn read(kafka: &Settings) -> Result<Vec<Letter>> {
             reason,
             message,
             status: match replay {
-                None => Status::Open,
-                Some(replay) if replay.offset >= processed[&replay.partition] => Status::Replaying,
-                Some(_) => Status::Resolved,
+                None => LetterStatus::Open,
+                Some(replay) if replay.offset >= processed[&replay.partition] => LetterStatus::Replaying,
+                Some(_) => LetterStatus::Resolved,
             },
         };
         // The attempt that is open is the latest.
-        if letter.status == Status::Open || !letters.contains_key(&raw) {
+        if letter.status == LetterStatus::Open || !letters.contains_key(&raw) {
             letters.insert(raw, letter);
         }
         Ok(())
     })?;
-    let mut letters: Vec<_> = letters.into_values().collect();
+    let mut letters: Vec<_> = letters.into_values().filter(|letter| filter.admits(letter)).collect();
     letters.sort_by_key(|letter| (letter.received_at, letter.raw));
     Ok(letters)
 }

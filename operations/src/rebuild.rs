@@ -1,110 +1,132 @@
-//! `hookfold rebuild`: copies raw to a new prefix and folds it there. The live prefix is only read.
+//! Copies raw to a new prefix and folds it there. The live prefix is only read.
 
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use hookfold_kafka::{Probe, Scan, Settings, Topic};
-use hookfold_processor::{Processor, processed_until};
-use serde_json::json;
-use tokio::task::spawn_blocking;
+use hookfold_kafka::{Frames, Probe, Registry, Scan, Settings, Topic};
+use hookfold_processor::{Control, Processor, processed_until};
 
-use super::{Cluster, CommonArgs, copy};
-use crate::config::{LogLevel, LogSection, check_prefix};
-use crate::output::{self, Progress};
-use crate::service::processor::Running;
-use crate::{logging, service};
+use crate::cluster::raw_partitions;
+use crate::copy::copy_raw;
+use crate::error::{Error, Result};
+use crate::progress::{OnProgress, Stage};
 
-#[derive(clap::Args)]
-pub(crate) struct Args {
-    /// The new prefix. Run again with the same one to resume, or to catch up
-    #[arg(long, value_name = "PREFIX")]
-    to: String,
-    /// The new topics' number of partitions [default: as they have, or kafka.partitions]
-    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
-    partitions: Option<u16>,
-    /// Where to keep the local store meanwhile [default: a temporary folder]
-    #[arg(long, value_name = "DIR")]
-    state_dir: Option<PathBuf>,
-    #[command(flatten)]
-    common: CommonArgs,
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// Leaving the group waits for Kafka without end, and stopping abruptly is safe.
+const STOP_TIMEOUT: Duration = Duration::from_secs(15);
+
+pub struct RebuildPlan {
+    pub prefix: String,
+    /// `None` is as many as the new topics have already, or else as the live settings say.
+    pub partitions: Option<i32>,
+    /// Where to keep the local store, in place of `processor`'s own. `None` is a temporary folder.
+    pub state_dir: Option<PathBuf>,
+    pub processor: hookfold_processor::Settings,
 }
 
-pub(crate) fn run(args: &Args) -> Result<()> {
-    let config = args.common.config.load_or_dev()?;
-    let (live, registry) = (config.kafka()?, config.registry()?);
-    check_prefix(&args.to).context("--to")?;
-    ensure!(args.to != live.prefix, "--to: {} is the live prefix; choose a new one", args.to);
+pub struct Rebuilt {
+    /// The new prefix.
+    pub kafka: Settings,
+    /// Raw records copied by this run.
+    pub copied: u64,
+    /// Raw records in the new prefix, all of which are folded.
+    pub folded: u64,
+}
+
+/// Run again with the same plan, it resumes or catches up. Setting `stop` interrupts it.
+pub fn rebuild(
+    live: &Settings,
+    registry: Option<&Registry>,
+    plan: RebuildPlan,
+    stop: &AtomicBool,
+    progress: OnProgress,
+) -> Result<Rebuilt> {
+    if plan.prefix == live.prefix {
+        return Err(Error::LivePrefix(plan.prefix));
+    }
     // As many as it has, since partitions added by mistake are one reason to rebuild.
-    let found = Probe::new(&live)?.partitions(Topic::Raw)?;
-    let from = Settings {
-        partitions: found.with_context(|| format!("there is no topic {}", live.topic(Topic::Raw)))?,
-        ..live.clone()
-    };
-    let mut to = Settings { prefix: args.to.clone(), ..live };
+    let from = Settings { partitions: raw_partitions(live)?, ..live.clone() };
+    let mut to = Settings { prefix: plan.prefix, ..live.clone() };
     let existing = Probe::new(&to)?.partitions(Topic::Raw)?;
-    to.partitions = args.partitions.map(i32::from).or(existing).unwrap_or(to.partitions);
+    to.partitions = plan.partitions.or(existing).unwrap_or(to.partitions);
     Probe::new(&to)?.ensure(&Topic::ALL)?;
-    registry.as_ref().map(|registry| registry.frames(&to)).transpose()?;
+    let frames = registry.map_or(Ok(Frames::single_object()), |registry| registry.frames(&to))?;
 
     let scratch;
-    let state_dir = match &args.state_dir {
-        Some(dir) => dir.clone(),
+    let state_dir = match plan.state_dir {
+        Some(dir) => dir,
         None => {
-            scratch = tempfile::tempdir().context("cannot make a temporary folder; give --state-dir")?;
+            scratch = tempfile::tempdir().map_err(Error::NoStateDir)?;
             scratch.path().to_owned()
         }
     };
-    let processor = Processor::new(hookfold_processor::Settings { state_dir, ..config.processor() })?;
-    let copied = copy::copy_raw(&from, &to)?;
-    logging::start(&LogSection { level: LogLevel::Error, ..LogSection::default() });
-    let total = fold(processor, Cluster { kafka: to.clone(), registry })?;
-
-    if args.common.json {
-        return Ok(output::json(
-            &json!({ "prefix": to.prefix, "partitions": to.partitions, "copied": copied, "folded": total }),
-        )?);
-    }
-    output::line(format!(
-        "Copied {copied} raw records to {}. All {total} there are folded.",
-        to.topic(Topic::Raw)
-    ))?;
-    let (prefix, partitions) = (to.prefix, to.partitions);
-    Ok(output::line(format!(
-        "To cut over, set kafka.prefix = \"{prefix}\" and kafka.partitions = {partitions}; see docs/rebuilding.md."
-    ))?)
+    let processor = Processor::new(hookfold_processor::Settings { state_dir, ..plan.processor })?;
+    let copied = copy_raw(&from, &to, stop, progress)?;
+    let folded = fold(processor, &to, frames, stop, progress)?;
+    Ok(Rebuilt { kafka: to, copied, folded })
 }
 
 /// Runs a processor until everything now in raw has been folded, and returns how much that is.
-fn fold(processor: Processor, Cluster { kafka, registry }: Cluster) -> Result<u64> {
-    let ends = Scan::whole(&kafka, Topic::Raw)?.ends();
-    let total = ends.iter().map(|(_, end)| *end as u64).sum();
-    service::block_on(async {
-        let termination = service::termination()?;
-        let running = Running::start(processor, kafka.clone(), registry);
-        let mut outcome = Ok(total);
-        let caught_up = async {
-            tokio::select! {
-                waited = spawn_blocking(move || wait_for(&kafka, ends, total)) => {
-                    outcome = waited.map_err(anyhow::Error::from).flatten().map(|()| total);
-                }
-                () = termination => outcome = Err(anyhow::anyhow!("interrupted; run the same command to resume")),
+fn fold(
+    processor: Processor,
+    kafka: &Settings,
+    frames: Frames,
+    stop: &AtomicBool,
+    progress: OnProgress,
+) -> Result<u64> {
+    let mut unfinished = Scan::whole(kafka, Topic::Raw)?.ends();
+    let total = unfinished.iter().map(|(_, end)| *end as u64).sum();
+    let running = Running::start(processor, kafka.clone(), frames);
+    while !unfinished.is_empty() {
+        running.run_for(POLL_INTERVAL)?;
+        if stop.load(Ordering::Relaxed) {
+            return Err(Error::Interrupted);
+        }
+        let mut remaining = 0;
+        for (partition, end) in std::mem::take(&mut unfinished) {
+            let behind = end - processed_until(kafka, partition)?;
+            if behind > 0 {
+                remaining += behind as u64;
+                unfinished.push((partition, end));
             }
-        };
-        running.until(caught_up).await?;
-        outcome
-    })
+        }
+        progress(Stage::Folding.with_remaining(remaining, total));
+    }
+    Ok(total)
 }
 
-fn wait_for(kafka: &Settings, mut ends: Vec<(i32, i64)>, total: u64) -> Result<()> {
-    let mut progress = Progress::new("folding", total);
-    while !ends.is_empty() {
-        std::thread::sleep(Duration::from_millis(500));
-        let behind =
-            ends.iter().map(|(partition, end)| Ok((end - processed_until(kafka, *partition)?).max(0) as u64));
-        let behind = behind.collect::<Result<Vec<_>>>()?;
-        progress.set_remaining(behind.iter().sum());
-        ends = ends.into_iter().zip(behind).filter(|(_, behind)| *behind > 0).map(|(end, _)| end).collect();
+/// A processor on a thread of its own, which stops when this is dropped.
+struct Running {
+    control: Arc<Control>,
+    ended: mpsc::Receiver<Result<()>>,
+}
+
+impl Running {
+    fn start(processor: Processor, kafka: Settings, frames: Frames) -> Self {
+        let (control, (end, ended)) = (Arc::new(Control::default()), mpsc::channel());
+        let shared = control.clone();
+        std::thread::spawn(move || {
+            end.send(processor.run(&kafka, frames, &shared).map_err(Error::from)).is_ok()
+        });
+        Self { control, ended }
     }
-    Ok(())
+
+    /// Fails as soon as the processor does.
+    fn run_for(&self, time: Duration) -> Result<()> {
+        match self.ended.recv_timeout(time) {
+            Err(RecvTimeoutError::Timeout) => Ok(()),
+            Ok(Err(error)) => Err(error),
+            Ok(Ok(())) | Err(RecvTimeoutError::Disconnected) => Err(Error::Interrupted),
+        }
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.control.stop();
+        _ = self.ended.recv_timeout(STOP_TIMEOUT);
+    }
 }

@@ -1,22 +1,23 @@
-//! A producer for commands that write records and must know that each one arrived.
+//! A producer for operations that write records and must know that each one arrived.
 
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
 use hookfold_kafka::{ClientError, Settings, Topic, position_of};
 use hookfold_schemas::RawPosition;
 use rdkafka::ClientContext;
-use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::error::{KafkaResult, RDKafkaErrorCode};
 use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, ThreadedProducer};
+
+use crate::error::{Error, Result};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A record's index, and where it went.
-type Receipt = (usize, Result<RawPosition, KafkaError>);
+type Receipt = (usize, KafkaResult<RawPosition>);
 
-pub(super) struct Writer {
+pub(crate) struct Writer {
     kafka: Settings,
     producer: ThreadedProducer<Receipts>,
     sent: usize,
@@ -37,18 +38,19 @@ impl ProducerContext for Receipts {
 }
 
 impl Writer {
-    pub(super) fn new(kafka: &Settings) -> Result<Self, ClientError> {
+    pub(crate) fn new(kafka: &Settings) -> Result<Self> {
         // Without gaps, what a failed run wrote to a partition is a prefix of what it meant to.
         // A record that timed out would be a gap all the same, so none does. `wait` gives up instead.
         let producer = kafka
             .producer(&[("queue.buffering.max.kbytes", "32768")])
             .set("enable.gapless.guarantee", "true")
             .set("message.timeout.ms", "0")
-            .create_with_context(Receipts::default())?;
+            .create_with_context(Receipts::default())
+            .map_err(ClientError::from)?;
         Ok(Self { kafka: kafka.clone(), producer, sent: 0 })
     }
 
-    pub(super) fn send(
+    pub(crate) fn send(
         &mut self,
         topic: Topic,
         key: &str,
@@ -63,7 +65,7 @@ impl Writer {
             .headers(headers);
         while let Err((error, returned)) = self.producer.send(record) {
             if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) {
-                return Err(error).with_context(|| format!("cannot write to {topic}"));
+                return Err(Error::Write(topic.clone(), error));
             }
             self.wait()?;
             record = returned;
@@ -72,29 +74,28 @@ impl Writer {
         Ok(())
     }
 
-    pub(super) fn unconfirmed(&self) -> usize {
+    pub(crate) fn unconfirmed(&self) -> usize {
         self.sent
     }
 
     /// Waits for what was sent since the last call, and says where each record went.
-    pub(super) fn confirm(&mut self) -> Result<Vec<RawPosition>> {
+    pub(crate) fn confirm(&mut self) -> Result<Vec<RawPosition>> {
         while self.receipts().len() < self.sent {
             self.wait()?;
         }
         let mut receipts = std::mem::take(&mut *self.receipts());
         self.sent = 0;
         receipts.sort_by_key(|(index, _)| *index);
-        receipts.into_iter().map(|(_, receipt)| receipt.context("Kafka did not take a record")).collect()
+        receipts.into_iter().map(|(_, receipt)| receipt.map_err(Error::NotTaken)).collect()
     }
 
     /// Waits for one more receipt, if any is due.
     fn wait(&self) -> Result<()> {
         let (before, started) = (self.receipts().len(), Instant::now());
         while before < self.sent && self.receipts().len() == before {
-            ensure!(
-                started.elapsed() < PATIENCE,
-                "Kafka took no record for a minute; run the same command to resume"
-            );
+            if started.elapsed() > PATIENCE {
+                return Err(Error::WriteStalled);
+            }
             std::thread::sleep(Duration::from_millis(2));
         }
         Ok(())

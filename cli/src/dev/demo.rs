@@ -4,12 +4,11 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use hookfold_operations::{Cluster, Fate, Step, history};
 use hookfold_schemas::Timestamp;
 
 use crate::config::Config;
-use crate::oncall::Cluster;
-use crate::oncall::history::{self, Fate, Step};
-use crate::{output, send};
+use crate::{oncall, output, send};
 
 struct Scene {
     story: &'static str,
@@ -55,7 +54,7 @@ pub(super) fn run(config: &Config, url: &str) -> Result<()> {
     }
 
     // Backwards, since a key's latest deliveries are the story's.
-    let cluster = Cluster::connect(config)?;
+    let cluster = oncall::connect(config)?;
     let mut histories: HashMap<&str, Vec<Step>> = HashMap::new();
     let mut rows = Vec::new();
     for (scene, answer) in STORY.iter().zip(&answers).rev() {
@@ -78,7 +77,7 @@ pub(super) fn run(config: &Config, url: &str) -> Result<()> {
 fn settled_history(cluster: &Cluster, key: &str) -> Result<Vec<Step>> {
     let deadline = Instant::now() + Duration::from_secs(60);
     loop {
-        let steps = history::of(cluster, key)?;
+        let steps = history(cluster, key, &mut |_| {})?;
         if steps.iter().all(|step| step.fate != Fate::Pending) {
             return Ok(steps);
         }

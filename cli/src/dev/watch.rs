@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use hookfold_kafka::{Scan, Settings, Topic, headers_of, key_of};
+use hookfold_operations::StateDecoder;
 use hookfold_schemas::DeadLetter;
 use rdkafka::{Message, Offset};
 
-use crate::oncall::state::StateDecoder;
 use crate::output;
 
 pub(super) struct Changes(Vec<(Topic, Scan)>);

@@ -3,20 +3,11 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use hookfold_kafka::{LayoutError, Probe, Settings, Topic};
-use serde::Serialize;
+use hookfold_operations::{Check, Verdict, check_kafka, check_registry};
 
 use super::CommonArgs;
 use crate::config::Config;
 use crate::output;
-
-#[derive(Clone, Copy, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Verdict {
-    Ok,
-    Warning,
-    Failed,
-}
 
 /// Prints each finding as it is made, since reaching the cluster can take seconds.
 struct Report {
@@ -41,6 +32,10 @@ impl Report {
         Ok(output::line(format!("{word:7}  {subject:20}  {finding}"))?)
     }
 
+    fn add_check(&mut self, Check { verdict, subject, finding }: Check) -> Result<()> {
+        self.add(verdict, &subject, finding)
+    }
+
     /// Reports a failure, and hands on a success.
     fn unless_failed<T>(&mut self, subject: &str, result: Result<T>) -> Result<Option<T>> {
         match result {
@@ -56,8 +51,10 @@ pub(crate) fn run(args: &CommonArgs) -> Result<ExitCode> {
         report.add(Verdict::Ok, "configuration", config.path.display())?;
         check_sources(&config, &mut report)?;
         if let Some(kafka) = report.unless_failed("kafka", config.kafka())? {
-            check_topics(&kafka, &mut report)?;
-            check_registry(&config, &kafka, &mut report)?;
+            check_kafka(&kafka).into_iter().try_for_each(|check| report.add_check(check))?;
+            if let Some(registry) = report.unless_failed("registry", config.registry())? {
+                report.add_check(check_registry(registry.as_ref(), &kafka))?;
+            }
         }
     }
     Ok(if report.has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
@@ -74,45 +71,4 @@ fn check_sources(config: &Config, report: &mut Report) -> Result<()> {
         }
     }
     Ok(())
-}
-
-fn check_topics(kafka: &Settings, report: &mut Report) -> Result<()> {
-    let topics = match Probe::new(kafka).map_err(LayoutError::from).and_then(|probe| probe.inspect()) {
-        Ok(topics) => topics,
-        Err(error @ LayoutError::Refused(_)) => return report.add(Verdict::Failed, "kafka", error),
-        Err(error) => {
-            return report.add(
-                Verdict::Failed,
-                "kafka",
-                format!("{error}; check kafka.brokers and kafka.properties"),
-            );
-        }
-    };
-    report.add(Verdict::Ok, "kafka", format!("connected to {}", kafka.brokers))?;
-    for (topic, findings) in topics {
-        let subject = format!("topic {}", Topic::suffix(topic));
-        match findings {
-            None => report.add(
-                Verdict::Warning,
-                &subject,
-                format!("{} is missing; the processor creates it", kafka.topic(topic)),
-            )?,
-            Some(findings) if findings.is_empty() => report.add(Verdict::Ok, &subject, kafka.topic(topic))?,
-            Some(findings) => findings.iter().try_for_each(|finding| {
-                report.add(if finding.fatal { Verdict::Failed } else { Verdict::Warning }, &subject, finding)
-            })?,
-        }
-    }
-    Ok(())
-}
-
-fn check_registry(config: &Config, kafka: &Settings, report: &mut Report) -> Result<()> {
-    let checked = config
-        .registry()
-        .and_then(|registry| Ok(registry.map(|registry| registry.check(kafka)).transpose()?));
-    match report.unless_failed("registry", checked)? {
-        Some(Some(())) => report.add(Verdict::Ok, "registry", "the schemas are registered, or can be"),
-        Some(None) => report.add(Verdict::Ok, "registry", "none; values use single-object encoding"),
-        None => Ok(()),
-    }
 }

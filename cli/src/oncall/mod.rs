@@ -1,30 +1,18 @@
-//! The commands for whoever is on call, and what they share.
+//! The commands for whoever is on call. Each parses, calls `hookfold_operations`, and prints.
 
 pub(crate) mod check;
-#[path = "../../../operations/src/copy.rs"]
-mod copy;
-#[path = "../../../operations/src/replay.rs"]
 pub(crate) mod dead_letters;
-#[path = "../../../operations/src/history.rs"]
 pub(crate) mod history;
-#[path = "../../../operations/src/letters.rs"]
-mod letters;
-#[path = "../../../operations/src/rebuild.rs"]
 pub(crate) mod rebuild;
-#[path = "../../../operations/src/state.rs"]
 pub(crate) mod state;
 pub(crate) mod tail;
 pub(crate) mod verify;
-#[path = "../../../operations/src/writer.rs"]
-mod writer;
 
-use anyhow::{Result, bail};
-use hookfold_kafka::{Probe, Registry, Scan, Settings, Topic};
-use rdkafka::message::BorrowedMessage;
-use rdkafka::{Message, Offset};
+use anyhow::Result;
+use hookfold_operations::Cluster;
+use hookfold_schemas::Timestamp;
 
 use crate::config::{Config, ConfigArg};
-use crate::output::Progress;
 
 #[derive(clap::Args)]
 pub(crate) struct CommonArgs {
@@ -48,50 +36,15 @@ fn parse_key(key: &str) -> Result<String, &'static str> {
     if key.contains(':') { Ok(key.to_owned()) } else { Err("write SOURCE:ID, such as gameso:ord_123") }
 }
 
-/// A cluster that has answered, and whose raw topic has the configured number of partitions.
-pub(crate) struct Cluster {
-    pub kafka: Settings,
-    pub registry: Option<Registry>,
+fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
+    let ago = |age: std::time::Duration| {
+        Timestamp(Timestamp::now().0.saturating_sub_unsigned(age.as_millis() as u64))
+    };
+    let time = text.parse().or_else(|_| format!("{text}T00:00:00Z").parse()).ok();
+    time.or_else(|| humantime::parse_duration(text).ok().map(ago))
+        .ok_or("write a date (UTC), a time with an offset such as 2026-12-01T08:00:00Z, or an age such as 2h")
 }
 
-impl Cluster {
-    pub(crate) fn connect(config: &Config) -> Result<Self> {
-        let cluster = Self { kafka: config.kafka()?, registry: config.registry()? };
-        let (raw, expected) = (cluster.kafka.topic(Topic::Raw), cluster.kafka.partitions);
-        match Probe::new(&cluster.kafka)?.partitions(Topic::Raw)? {
-            None => {
-                bail!("there is no topic {raw}; check kafka.prefix, or start the services, which create it")
-            }
-            Some(found) if found != expected => {
-                bail!(
-                    "{raw} has {found} partitions, and kafka.partitions is {expected}; run `hookfold check`"
-                )
-            }
-            Some(_) => Ok(cluster),
-        }
-    }
-
-    /// Visits the committed records of one key, reading only its partition.
-    fn each_of_key(
-        &self,
-        topic: Topic,
-        key: &str,
-        mut visit: impl FnMut(&BorrowedMessage) -> Result<()>,
-    ) -> Result<()> {
-        let scan =
-            Scan::new(&self.kafka, topic, [(self.kafka.partition_of(key.as_bytes()), Offset::Beginning)])?;
-        each(scan, topic, |record| if record.key() == Some(key.as_bytes()) { visit(record) } else { Ok(()) })
-    }
-}
-
-/// Visits every record of a scan, showing progress.
-fn each(mut scan: Scan, topic: Topic, mut visit: impl FnMut(&BorrowedMessage) -> Result<()>) -> Result<()> {
-    let mut progress = Progress::new(format!("reading {}", topic.suffix()), scan.remaining());
-    loop {
-        match scan.next_record()? {
-            Some(record) => visit(&record)?,
-            None => return Ok(()),
-        }
-        progress.set_remaining(scan.remaining());
-    }
+pub(crate) fn connect(config: &Config) -> Result<Cluster> {
+    Ok(Cluster::connect(config.kafka()?, config.registry()?)?)
 }

@@ -6,13 +6,13 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use hookfold_kafka::{Decoder, Scan, Topic, headers_of, key_of};
+use hookfold_operations::{Cluster, State, StateDecoder};
 use hookfold_schemas::Event;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 use serde::Serialize;
 
-use super::state::{State, StateDecoder};
-use super::{Cluster, CommonArgs};
+use super::{CommonArgs, connect};
 use crate::output;
 
 const PUBLIC: [Topic; 5] =
@@ -62,7 +62,8 @@ enum Value {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let Cluster { kafka, registry } = Cluster::connect(&args.common.config.load_or_dev()?)?;
+    let config = args.common.config.load_or_dev()?;
+    let Cluster { kafka, registry, .. } = connect(&config)?;
     let (mut events, mut states) = (Decoder::<Event>::new(registry.clone()), StateDecoder::new(registry));
     let mut print = |topic: Topic, record: &BorrowedMessage| -> Result<()> {
         let key = key_of(record).into_owned();

@@ -24,7 +24,7 @@ pub(crate) struct Args {
     #[arg(long = "header", short = 'H', value_name = "HEADER")]
     headers: Vec<String>,
     /// When the request arrived: a time, or an age such as 2h [default: now]
-    #[arg(long, value_name = "TIME", value_parser = super::dead_letters::parse_time)]
+    #[arg(long, value_name = "TIME", value_parser = super::parse_time)]
     at: Option<Timestamp>,
     #[command(flatten)]
     common: CommonArgs,

@@ -1,0 +1,82 @@
+//! `hookfold rebuild`: copies raw to a new prefix and folds it there. The live prefix is only read.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use hookfold_kafka::Topic;
+use hookfold_operations::{Error, RebuildPlan, Rebuilt, rebuild};
+use serde_json::json;
+
+use super::CommonArgs;
+use crate::config::{Config, LogLevel, LogSection, check_prefix};
+use crate::{logging, output, service};
+
+/// How long an interrupted rebuild gets to leave its group and remove its temporary folder.
+const GRACE: Duration = Duration::from_secs(15);
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The new prefix. Run again with the same one to resume, or to catch up
+    #[arg(long, value_name = "PREFIX")]
+    to: String,
+    /// The new topics' number of partitions [default: as they have, or kafka.partitions]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    partitions: Option<u16>,
+    /// Where to keep the local store meanwhile [default: a temporary folder]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    #[command(flatten)]
+    common: CommonArgs,
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let config = args.common.config.load_or_dev()?;
+    check_prefix(&args.to).context("--to")?;
+    logging::start(&LogSection { level: LogLevel::Error, ..LogSection::default() });
+    let Rebuilt { kafka: to, copied, folded } = service::block_on(rebuild_until_signal(args, &config))?;
+
+    if args.common.json {
+        return Ok(output::json(
+            &json!({ "prefix": to.prefix, "partitions": to.partitions, "copied": copied, "folded": folded }),
+        )?);
+    }
+    output::line(format!(
+        "Copied {copied} raw records to {}. All {folded} there are folded.",
+        to.topic(Topic::Raw)
+    ))?;
+    let (prefix, partitions) = (to.prefix, to.partitions);
+    Ok(output::line(format!(
+        "To cut over, set kafka.prefix = \"{prefix}\" and kafka.partitions = {partitions}; see docs/rebuilding.md."
+    ))?)
+}
+
+async fn rebuild_until_signal(args: &Args, config: &Config) -> Result<Rebuilt> {
+    let (live, registry) = (config.kafka()?, config.registry()?);
+    let plan = RebuildPlan {
+        prefix: args.to.clone(),
+        partitions: args.partitions.map(i32::from),
+        state_dir: args.state_dir.clone(),
+        processor: config.processor(),
+    };
+    let (termination, stop) = (service::termination()?, Arc::new(AtomicBool::new(false)));
+    let stopped = stop.clone();
+    let rebuilding = tokio::task::spawn_blocking(move || {
+        rebuild(&live, registry.as_ref(), plan, &stopped, &mut output::progress())
+    });
+    let giving_up = async {
+        termination.await;
+        stop.store(true, Ordering::Relaxed);
+        tokio::time::sleep(GRACE).await;
+    };
+    let outcome = tokio::select! {
+        outcome = rebuilding => outcome?,
+        () = giving_up => Err(Error::Interrupted),
+    };
+    match outcome {
+        Err(error @ Error::LivePrefix(_)) => Err(error).context("--to"),
+        other => Ok(other?),
+    }
+}

@@ -1,0 +1,48 @@
+//! The topics of one prefix, and the registry that their values may name.
+
+use hookfold_kafka::{Probe, Registry, Scan, Settings, Topic};
+use rdkafka::message::BorrowedMessage;
+use rdkafka::{Message, Offset};
+
+use crate::error::{Error, Result};
+use crate::progress::{OnProgress, each_record};
+
+/// A cluster that has answered, and whose raw topic has the configured number of partitions.
+#[non_exhaustive]
+pub struct Cluster {
+    pub kafka: Settings,
+    pub registry: Option<Registry>,
+}
+
+impl Cluster {
+    pub fn connect(kafka: Settings, registry: Option<Registry>) -> Result<Self> {
+        let (found, expected) = (raw_partitions(&kafka)?, kafka.partitions);
+        if found != expected {
+            return Err(Error::PartitionCount { topic: kafka.topic(Topic::Raw), found, expected });
+        }
+        Ok(Self { kafka, registry })
+    }
+
+    /// Visits the committed records of one key, reading only its partition.
+    pub(crate) fn each_of_key(
+        &self,
+        topic: Topic,
+        key: &str,
+        progress: OnProgress,
+        mut visit: impl FnMut(&BorrowedMessage) -> Result<()>,
+    ) -> Result<()> {
+        let key = key.as_bytes();
+        let scan = Scan::new(&self.kafka, topic, [(self.kafka.partition_of(key), Offset::Beginning)])?;
+        each_record(
+            scan,
+            topic,
+            progress,
+            |record| if record.key() == Some(key) { visit(record) } else { Ok(()) },
+        )
+    }
+}
+
+/// How many partitions the raw topic has, whatever is configured.
+pub(crate) fn raw_partitions(kafka: &Settings) -> Result<i32> {
+    Probe::new(kafka)?.partitions(Topic::Raw)?.ok_or_else(|| Error::NoTopic(kafka.topic(Topic::Raw)))
+}

@@ -1,0 +1,40 @@
+//! Why an operation failed. Each message names the cause, and the remedy where there is one.
+
+use std::io;
+
+use hookfold_kafka::{ClientError, LayoutError, RegistryError, ScanError};
+use rdkafka::error::KafkaError;
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("there is no topic {0}; check kafka.prefix, or start the services, which create it")]
+    NoTopic(String),
+    #[error("{topic} has {found} partitions, and kafka.partitions is {expected}; run `hookfold check`")]
+    PartitionCount { topic: String, found: i32, expected: i32 },
+    #[error("{0} is the live prefix; choose a new one")]
+    LivePrefix(String),
+    #[error("{topic} holds webhooks that did not come from {origin}; choose an unused prefix")]
+    PrefixInUse { topic: String, origin: String },
+    #[error("cannot make a temporary folder; give --state-dir")]
+    NoStateDir(#[source] io::Error),
+    #[error("cannot write to {0}")]
+    Write(String, #[source] KafkaError),
+    #[error("Kafka did not take a record")]
+    NotTaken(#[source] KafkaError),
+    #[error("Kafka took no record for a minute; run the same command to resume")]
+    WriteStalled,
+    #[error("interrupted; run the same command to resume")]
+    Interrupted,
+    #[error(transparent)]
+    Client(#[from] ClientError),
+    #[error(transparent)]
+    Layout(#[from] LayoutError),
+    #[error(transparent)]
+    Scan(#[from] ScanError),
+    #[error(transparent)]
+    Registry(#[from] RegistryError),
+    #[error(transparent)]
+    Processor(#[from] hookfold_processor::Error),
+}

@@ -1,0 +1,28 @@
+//! What an operator can ask of hookfold's topics: states, histories, dead letters, replays, rebuilds and checks.
+//!
+//! Each is a blocking function that returns values and reports its progress to a callback. Nothing here
+//! prints or reads a configuration, so that any front end can call it.
+//!
+//! Internal to hookfold: this crate's items are not a stable interface.
+
+mod check;
+mod cluster;
+mod copy;
+mod error;
+mod history;
+mod letters;
+mod progress;
+mod rebuild;
+mod replay;
+mod state;
+mod writer;
+
+pub use check::{Check, Verdict, check_kafka, check_registry};
+pub use cluster::Cluster;
+pub use error::Error;
+pub use history::{Fate, Step, history};
+pub use letters::{Letter, LetterFilter, LetterStatus, dead_letters};
+pub use progress::{OnProgress, Progress, Stage};
+pub use rebuild::{RebuildPlan, Rebuilt, rebuild};
+pub use replay::{Decision, ReplayTotals, replay};
+pub use state::{State, StateDecoder, state};

@@ -1,0 +1,59 @@
+//! How a long operation tells its caller how far it has got.
+
+use std::fmt;
+
+use hookfold_kafka::{Scan, Topic};
+use rdkafka::message::BorrowedMessage;
+
+use crate::error::Result;
+
+/// Called as often as once a record, so it must be cheap.
+pub type OnProgress<'a> = &'a mut dyn FnMut(Progress);
+
+/// `done` and `total` count offsets, and start again with each stage.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Progress {
+    pub stage: Stage,
+    pub done: u64,
+    pub total: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Reading(Topic),
+    Copying,
+    Folding,
+}
+
+impl Stage {
+    pub(crate) fn with_remaining(self, remaining: u64, total: u64) -> Progress {
+        Progress { stage: self, done: total.saturating_sub(remaining), total }
+    }
+}
+
+impl fmt::Display for Stage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Reading(topic) => write!(f, "reading {}", topic.suffix()),
+            Self::Copying => f.write_str("copying raw"),
+            Self::Folding => f.write_str("folding"),
+        }
+    }
+}
+
+/// Visits every record of a scan of `topic`.
+pub(crate) fn each_record(
+    mut scan: Scan,
+    topic: Topic,
+    progress: OnProgress,
+    mut visit: impl FnMut(&BorrowedMessage) -> Result<()>,
+) -> Result<()> {
+    let total = scan.remaining();
+    loop {
+        match scan.next_record()? {
+            Some(record) => visit(&record)?,
+            None => return Ok(()),
+        }
+        progress(Stage::Reading(topic).with_remaining(scan.remaining(), total));
+    }
+}
