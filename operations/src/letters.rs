@@ -115,6 +115,16 @@ pub fn dead_letters(cluster: &Cluster, filter: &LetterFilter, progress: OnProgre
     Ok(letters)
 }
 
+/// Whether any dead letter, open or not, came from `source`.
+pub fn has_dead_letters(cluster: &Cluster, source: &str, progress: OnProgress) -> Result<bool> {
+    let mut is_found = false;
+    each_record(Scan::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
+        is_found |= read_delivery(record).map_or("", |delivery| delivery.source) == source;
+        Ok(())
+    })?;
+    Ok(is_found)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -21,7 +21,7 @@ pub use check::{Check, Verdict, check_kafka, check_registry};
 pub use cluster::Cluster;
 pub use error::Error;
 pub use history::{Fate, Step, history};
-pub use letters::{Letter, LetterFilter, LetterStatus, dead_letters};
+pub use letters::{Letter, LetterFilter, LetterStatus, dead_letters, has_dead_letters};
 pub use progress::{OnProgress, Progress, Stage};
 pub use rebuild::{RebuildPlan, Rebuilt, rebuild};
 pub use replay::{Decision, ReplayTotals, replay};

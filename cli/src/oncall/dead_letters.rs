@@ -1,13 +1,13 @@
 //! `hookfold dead-letters list` and `replay`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use hookfold_operations::{
-    Cluster, Decision, Letter, LetterFilter, LetterStatus, ReplayTotals, dead_letters,
+    Cluster, Decision, Letter, LetterFilter, LetterStatus, ReplayTotals, dead_letters, has_dead_letters,
 };
 use hookfold_schemas::{RawPosition, Reason, Timestamp};
 use serde::Serialize;
 
-use super::{CommonArgs, connect, parse_time};
+use super::{CommonArgs, connect, parse_time, unknown_source};
 use crate::output;
 
 #[derive(clap::Subcommand)]
@@ -48,6 +48,12 @@ pub(crate) fn run(command: &Command) -> Result<()> {
     let filter = LetterFilter { source: source.clone(), reason: *reason, since: *since, until: *until };
     let config = common.config.load_or_dev()?;
     let cluster = connect(&config)?;
+    if let Some(source) = source
+        && let Some(unknown) = unknown_source(&config, source)
+    {
+        let is_known = has_dead_letters(&cluster, source, &mut output::progress())?;
+        ensure!(is_known, "no dead letter is from that source, and {unknown}");
+    }
     match command {
         Command::List(_) => {
             let letters = dead_letters(&cluster, &filter, &mut output::progress())?;

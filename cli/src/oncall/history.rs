@@ -1,20 +1,22 @@
 //! `hookfold history`: each delivery for one key, and what became of it.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 use hookfold_operations::{Step, history};
 
-use super::{KeyArgs, connect};
+use super::{KeyArgs, blame_unknown_source, connect, source_of};
 use crate::output;
 
 pub(crate) fn run(args: &KeyArgs) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
     let steps = history(&connect(&config)?, &args.key, &mut output::progress())?;
-    ensure!(
-        !steps.is_empty(),
-        "nothing was delivered for {}. Check the source's name, `hookfold dead-letters list` for bodies with no \
-         readable id, and the ingress's metrics for refusals and spooled webhooks",
-        args.key
-    );
+    if steps.is_empty() {
+        let finding = format!("nothing was delivered for {}", args.key);
+        blame_unknown_source(&config, source_of(&args.key), &finding)?;
+        bail!(
+            "{finding}. Check the source's name, `hookfold dead-letters list` for bodies with no readable id, \
+             and the ingress's metrics for refusals and spooled webhooks"
+        );
+    }
     if args.common.json {
         return Ok(steps.iter().try_for_each(output::json)?);
     }

@@ -8,7 +8,7 @@ pub(crate) mod state;
 pub(crate) mod tail;
 pub(crate) mod verify;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use hookfold_operations::Cluster;
 use hookfold_schemas::Timestamp;
 
@@ -47,4 +47,22 @@ fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
 
 pub(crate) fn connect(config: &Config) -> Result<Cluster> {
     Ok(Cluster::connect(config.kafka()?, config.registry()?)?)
+}
+
+/// Says so if `source` is not configured. That is no error by itself, since the topics keep the data of a
+/// source that was removed. A configuration with no sources at all gives nothing to compare with.
+fn unknown_source(config: &Config, source: &str) -> Option<String> {
+    let known: Vec<_> = config.source_names().collect();
+    let is_unknown = !known.is_empty() && !known.contains(&source);
+    is_unknown
+        .then(|| format!("{} has no source {source:?}; it has: {}", config.path.display(), known.join(", ")))
+}
+
+fn source_of(key: &str) -> &str {
+    key.split_once(':').map_or(key, |(source, _)| source)
+}
+
+/// For when nothing was found of `source`: an error if its name is the likely cause.
+fn blame_unknown_source(config: &Config, source: &str, finding: &str) -> Result<()> {
+    unknown_source(config, source).map_or(Ok(()), |unknown| Err(anyhow!("{finding}, and {unknown}")))
 }

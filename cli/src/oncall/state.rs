@@ -4,13 +4,15 @@ use anyhow::{Result, bail};
 use hookfold_operations::state;
 use serde_json::Value;
 
-use super::{KeyArgs, connect};
+use super::{KeyArgs, blame_unknown_source, connect, source_of};
 use crate::output;
 
 pub(crate) fn run(args: &KeyArgs) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
     let Some(state) = state(&connect(&config)?, &args.key, &mut output::progress())? else {
-        bail!("{} has no state; `hookfold history` shows whether anything was delivered for it", args.key)
+        let finding = format!("{} has no state", args.key);
+        blame_unknown_source(&config, source_of(&args.key), &finding)?;
+        bail!("{finding}; `hookfold history` shows whether anything was delivered for it")
     };
     if args.common.json {
         return Ok(output::json(&state)?);

@@ -12,7 +12,7 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 use serde::Serialize;
 
-use super::{CommonArgs, connect};
+use super::{CommonArgs, blame_unknown_source, connect, source_of, unknown_source};
 use crate::output;
 
 const PUBLIC: [Topic; 5] =
@@ -65,11 +65,13 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
     let Cluster { kafka, registry, .. } = connect(&config)?;
     let (mut events, mut states) = (Decoder::<Event>::new(registry.clone()), StateDecoder::new(registry));
+    let mut has_printed = false;
     let mut print = |topic: Topic, record: &BorrowedMessage| -> Result<()> {
         let key = key_of(record).into_owned();
         if args.key.as_ref().is_some_and(|wanted| *wanted != key) {
             return Ok(());
         }
+        has_printed = true;
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let value = record.payload().map(|bytes| match topic {
             Topic::Raw | Topic::DeadLetter => Ok(Value::Body(text(bytes))),
@@ -94,7 +96,15 @@ pub(crate) fn run(args: &Args) -> Result<()> {
                 print(*topic, &record)?;
             }
         }
-        return Ok(());
+        return match &args.key {
+            Some(key) if !has_printed => {
+                blame_unknown_source(&config, source_of(key), &format!("no record has the key {key}"))
+            }
+            _ => Ok(()),
+        };
+    }
+    if let Some(unknown) = args.key.as_ref().and_then(|key| unknown_source(&config, source_of(key))) {
+        eprintln!("Nothing new may come for that key: {}", output::printable(&unknown));
     }
     if start == Offset::End {
         eprintln!("Waiting for new records. --from-beginning shows the earlier ones too.");

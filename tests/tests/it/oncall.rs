@@ -47,6 +47,37 @@ fn state_and_history_tell_what_became_of_each_delivery() {
 
 #[test]
 #[ignore = "needs Apache Kafka"]
+fn a_mistyped_source_is_named_and_a_removed_one_stays_reachable() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("mistyped", "");
+    let _processor = deployment.processor("state").ready();
+    let webhooks =
+        [Webhook::new("divit", "a", sample("divit/paid", "a")), Webhook::new("divit", "", "{".into())];
+    deployment.write_raw(webhooks, |_, _| {});
+    deployment.settle();
+    deployment.configure("[sources.shop]\nprovider = 'divit'\nsecrets = ['s']");
+
+    let commands = |source: &str| {
+        [
+            format!("state {source}:a"),
+            format!("history {source}:a"),
+            format!("tail --no-follow --key {source}:a"),
+            format!("dead-letters list --source {source}"),
+            format!("dead-letters replay --source {source}"),
+        ]
+    };
+    for (removed, mistyped) in commands("divit").iter().zip(commands("shpo")) {
+        assert_eq!(deployment.json(&Vec::from_iter(removed.split(' '))).len(), 1, "{removed}");
+        let report = fail(&mut deployment.command(&Vec::from_iter(mistyped.split(' '))));
+        assert_contains(&report, r#"has no source "shpo"; it has: shop"#);
+    }
+    for filter in [["--source", "divit", "--reason", "conflict"], ["--source", "shop", "--since", "1h"]] {
+        assert!(deployment.json(&[&["dead-letters", "list"], &filter[..]].concat()).is_empty());
+    }
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
 fn a_replay_keys_afresh_keeps_its_time_and_is_harmless_when_repeated() {
     let _machine = sharing_the_machine();
     let deployment = Deployment::new("replay", "");
