@@ -48,6 +48,8 @@ enum Command {
     Rebuild(oncall::rebuild::Args),
     /// Test the configuration, secrets, cluster, topics and registry
     Check(oncall::CommonArgs),
+    /// Check the guarantees against the topics, while the system runs
+    Audit(oncall::audit::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
@@ -76,6 +78,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::DeadLetters(command) => oncall::dead_letters::run(&command)?,
         Command::Rebuild(args) => oncall::rebuild::run(&args)?,
         Command::Check(args) => return oncall::check::run(&args),
+        Command::Audit(args) => return oncall::audit::run(&args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "hookfold", &mut script);

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::Write as _;
 use std::io::{self, IsTerminal, Write};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use hookfold_operations::Progress;
@@ -26,7 +27,11 @@ pub(crate) fn printable(text: &str) -> Cow<'_, str> {
 }
 
 pub(crate) fn line(text: impl AsRef<str>) -> io::Result<()> {
-    writeln!(io::stdout(), "{}", printable(text.as_ref()))
+    let write = || writeln!(io::stdout(), "{}", printable(text.as_ref()));
+    match &*shown_bar() {
+        Some(bar) => bar.suspend(write),
+        None => write(),
+    }
 }
 
 pub(crate) fn json(value: &impl Serialize) -> io::Result<()> {
@@ -53,12 +58,17 @@ pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
 /// Shows an operation's progress on standard error: a bar on a terminal, and elsewhere a line every few
 /// seconds. Quick work shows nothing, and the bar goes when the callback is dropped.
 pub(crate) fn progress() -> impl FnMut(Progress) {
-    let mut meter = Meter { bar: None, next_report: Instant::now() + Duration::from_secs(1) };
+    let mut meter = Meter { next_report: Instant::now() + Duration::from_secs(1) };
     move |progress| meter.show(progress)
 }
 
+/// The bar that is on the terminal, which a line of output must step around.
+fn shown_bar() -> MutexGuard<'static, Option<ProgressBar>> {
+    static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
+    BAR.lock().expect("no panic while locked")
+}
+
 struct Meter {
-    bar: Option<ProgressBar>,
     next_report: Instant,
 }
 
@@ -69,8 +79,8 @@ impl Meter {
         }
         if io::stderr().is_terminal() {
             let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len}, {eta} left");
-            let bar =
-                self.bar.get_or_insert_with(|| ProgressBar::new(total).with_style(style.expect("valid")));
+            let mut shown = shown_bar();
+            let bar = shown.get_or_insert_with(|| ProgressBar::new(total).with_style(style.expect("valid")));
             if bar.message() != stage.to_string() {
                 bar.reset();
                 bar.set_length(total);
@@ -87,7 +97,7 @@ impl Meter {
 
 impl Drop for Meter {
     fn drop(&mut self) {
-        self.bar.iter().for_each(ProgressBar::finish_and_clear);
+        shown_bar().take().iter().for_each(ProgressBar::finish_and_clear);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use hookfold_kafka::{ClientError, LayoutError, RegistryError, ScanError};
+use hookfold_kafka::{ClientError, LayoutError, RegistryError, ScanError, Topic};
 use rdkafka::error::KafkaError;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
@@ -19,6 +19,10 @@ pub enum Error {
     PrefixInUse { topic: String, origin: String },
     #[error("cannot make a temporary folder; give --state-dir")]
     NoStateDir(#[source] io::Error),
+    #[error("cannot use a temporary file; set TMPDIR to a writable folder with room")]
+    Scratch(#[source] io::Error),
+    #[error("cannot read {}: {cause}", topic.suffix())]
+    Unreadable { topic: Topic, cause: String },
     #[error("cannot write to {0}")]
     Write(String, #[source] KafkaError),
     #[error("Kafka did not take a record")]

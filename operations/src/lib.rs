@@ -1,10 +1,12 @@
-//! What an operator can ask of hookfold's topics: states, histories, dead letters, replays, rebuilds and checks.
+//! What an operator can ask of hookfold's topics: states, histories, dead letters, replays, rebuilds, checks
+//! and audits.
 //!
 //! Each is a blocking function that returns values and reports its progress to a callback. Nothing here
 //! prints or reads a configuration, so that any front end can call it.
 //!
 //! Internal to hookfold: this crate's items are not a stable interface.
 
+mod audit;
 mod check;
 mod cluster;
 mod copy;
@@ -14,9 +16,11 @@ mod letters;
 mod progress;
 mod rebuild;
 mod replay;
+mod sorter;
 mod state;
 mod writer;
 
+pub use audit::{AuditScope, Audited, Fault, FaultKind, Unchecked, audit};
 pub use check::{Check, Verdict, check_kafka, check_registry};
 pub use cluster::Cluster;
 pub use error::Error;

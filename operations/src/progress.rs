@@ -23,6 +23,7 @@ pub enum Stage {
     Reading(Topic),
     Copying,
     Folding,
+    Auditing,
 }
 
 impl Stage {
@@ -36,6 +37,7 @@ impl fmt::Display for Stage {
         match self {
             Self::Reading(topic) => write!(f, "reading {}", topic.suffix()),
             Self::Copying => f.write_str("copying raw"),
+            Self::Auditing => f.write_str("auditing"),
             Self::Folding => f.write_str("folding"),
         }
     }

@@ -1,5 +1,6 @@
 //! The commands for whoever is on call. Each parses, calls `hookfold_operations`, and prints.
 
+pub(crate) mod audit;
 pub(crate) mod check;
 pub(crate) mod dead_letters;
 pub(crate) mod history;

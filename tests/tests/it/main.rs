@@ -2,6 +2,7 @@
 //! `cargo test -- --include-ignored` runs them too.
 
 mod admin;
+mod audit;
 mod consumers;
 mod deploy;
 mod dev;

@@ -1,0 +1,278 @@
+//! Checks that each raw record is exactly one of an event, a duplicate, a ping and a dead letter.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use hookfold_kafka::{Topic, key_of, position_of, read_delivery};
+use hookfold_processor::processed_until;
+use hookfold_providers::normalise;
+use hookfold_schemas::{Delivery, EventType, Timestamp};
+use rdkafka::Message;
+use rdkafka::message::BorrowedMessage;
+
+use super::identities::{Identity, Ruling, Seen, Sighting};
+use super::outcomes::{self, EventNote, Outcome, Outcomes};
+use super::partition::{Partition, digest, short_key};
+use super::report::FaultKind;
+use crate::error::Result;
+use crate::sorter::Sorter;
+
+/// How far a record's time of receipt may lag those before it, as after a long wait in a spool.
+const LATENESS: Duration = Duration::from_secs(7 * 24 * 3600);
+
+pub(super) fn check(partition: &Partition) -> Result<()> {
+    let outcomes = outcomes::read(partition)?;
+    let kept = partition.marks.committed(Topic::Raw, partition.id)?;
+    let start = match partition.scope.since {
+        None => kept.start,
+        Some(since) => {
+            // Far enough back to meet the first delivery of every repeat in scope.
+            let lead = (partition.scope.window + 2 * LATENESS).as_millis() as i64;
+            partition.marks.offset_at(Topic::Raw, partition.id, Timestamp(since.0.saturating_sub(lead)))?
+        }
+    };
+    let mut walk = Walk {
+        partition,
+        outcomes,
+        sightings: Sorter::new(),
+        start,
+        next_offset: start,
+        clock: Timestamp::default(),
+        first_receipt: None,
+    };
+    walk.pass_expired(0..kept.start);
+    let end = partition.read(Topic::Raw, start, |record| walk.visit(record))?;
+    walk.pass_gap(end.max(walk.outcomes.processed), true)?;
+    judge_identities(partition, walk.sightings)
+}
+
+/// Goes through raw, with the outcomes in step.
+struct Walk<'a> {
+    partition: &'a Partition<'a>,
+    outcomes: Outcomes,
+    sightings: Sorter<Sighting>,
+    /// The raw offset from which every record has been visited.
+    start: i64,
+    next_offset: i64,
+    /// The latest time of receipt so far.
+    clock: Timestamp,
+    /// Of the first record from `start` on that is no replay.
+    first_receipt: Option<Timestamp>,
+}
+
+/// How this release reads a raw record.
+enum Reading {
+    Ping,
+    Identified { identity: u128, is_refund: bool },
+}
+
+impl Reading {
+    fn of(record: &BorrowedMessage, delivery: Option<&Delivery>) -> Self {
+        match delivery.map(|delivery| normalise(delivery, position_of(record))) {
+            Some(Ok(None)) => Self::Ping,
+            Some(Ok(Some(read))) => Self::Identified {
+                identity: digest(read.event.event_id.as_bytes()),
+                is_refund: read.event.r#type == EventType::ORDER_REFUNDED,
+            },
+            // An earlier release may have read it, and its repeats. They have at least their key in common.
+            Some(Err(_)) | None => {
+                Self::Identified { identity: digest(record.key().unwrap_or_default()), is_refund: false }
+            }
+        }
+    }
+}
+
+impl Walk<'_> {
+    fn visit(&mut self, record: &BorrowedMessage) -> Result<()> {
+        let (partition, offset, delivery) = (self.partition, record.offset(), read_delivery(record).ok());
+        let received_at = delivery.as_ref().map(|delivery| delivery.received_at);
+        let is_replay = delivery.as_ref().is_some_and(|delivery| delivery.replay_of.is_some());
+        // A replay keeps its first time of receipt, and has only the record's own to say that it is recent.
+        let replayed_at = record.timestamp().to_millis().filter(|_| is_replay).map(Timestamp);
+        self.clock = self.clock.max(received_at.unwrap_or_default());
+        let is_in_scope = partition.scope.covers(self.clock.max(replayed_at.unwrap_or_default()));
+
+        self.pass_gap(offset, is_in_scope)?;
+        self.next_offset = offset + 1;
+        self.first_receipt = self.first_receipt.or(received_at.filter(|_| !is_replay));
+        if offset >= self.outcomes.processed {
+            partition.tally().pending += 1;
+            return Ok(());
+        }
+
+        let counted = u64::from(is_in_scope);
+        partition.tally().deliveries += counted;
+        match self.take_outcome(offset, received_at, is_in_scope)? {
+            Some(Outcome { event: Some(EventNote { identity, content, is_refund }), .. }) => {
+                partition.tally().events += counted;
+                self.note(record, identity, Seen::Event { content, is_refund, is_in_scope })?;
+                match Reading::of(record, delivery.as_ref()) {
+                    Reading::Identified { identity: now, .. } if now != identity => {
+                        self.note(record, now, Seen::Presumed)
+                    }
+                    _ => Ok(()),
+                }
+            }
+            Some(_) => {
+                partition.tally().dead_letters += counted;
+                Ok(())
+            }
+            None => self.visit_without_outcome(record, Reading::of(record, delivery.as_ref()), is_in_scope),
+        }
+    }
+
+    fn visit_without_outcome(
+        &mut self,
+        record: &BorrowedMessage,
+        reading: Reading,
+        is_in_scope: bool,
+    ) -> Result<()> {
+        let Reading::Identified { identity, is_refund } = reading else {
+            self.partition.tally().pings += u64::from(is_in_scope);
+            return Ok(());
+        };
+        if record.offset() < self.outcomes.events_from {
+            self.partition.tally().outcome_expired += u64::from(is_in_scope);
+            return self.note(record, identity, Seen::Presumed);
+        }
+        if !is_in_scope {
+            return Ok(());
+        }
+        let is_excused =
+            record.offset() < self.outcomes.letters_from || self.may_repeat_the_unseen(is_refund);
+        self.note(record, identity, Seen::Nothing { is_excused })
+    }
+
+    /// Whether an identity could still be remembered from a delivery whose raw record and event are both gone.
+    fn may_repeat_the_unseen(&self, is_refund: bool) -> bool {
+        let reach = self.partition.scope.window + LATENESS;
+        let is_within_reach = self.first_receipt.is_none_or(|first| self.clock.since(first) <= reach);
+        self.start > 0 && self.outcomes.events_from > 0 && (is_refund || is_within_reach)
+    }
+
+    fn note(&mut self, record: &BorrowedMessage, identity: u128, seen: Seen) -> Result<()> {
+        let key = short_key(&key_of(record));
+        self.sightings.push(Sighting { identity, raw_offset: record.offset(), key, clock: self.clock, seen })
+    }
+
+    /// The outcome of the raw record at `offset`. Any other that names it is a fault.
+    fn take_outcome(
+        &mut self,
+        offset: i64,
+        received_at: Option<Timestamp>,
+        is_in_scope: bool,
+    ) -> Result<Option<Outcome>> {
+        let mut taken: Option<Outcome> = None;
+        while let Some(outcome) = self.outcomes.sorted.next_if(|outcome| outcome.raw_offset <= offset)? {
+            let raw = format!("raw {}:{offset}", self.partition.id);
+            let (kind, detail) = match &taken {
+                _ if outcome.raw_offset < offset => {
+                    self.presume(outcome)?;
+                    continue;
+                }
+                _ if outcome.received_at != received_at => {
+                    (FaultKind::Stray, format!("it names {raw}, which holds another delivery"))
+                }
+                Some(first) => {
+                    let detail = format!(
+                        "{raw} already has its outcome at {} offset {}",
+                        first.topic().suffix(),
+                        first.offset
+                    );
+                    (FaultKind::Doubled, detail)
+                }
+                None => {
+                    taken = Some(outcome);
+                    continue;
+                }
+            };
+            if is_in_scope {
+                self.partition.report(
+                    kind,
+                    Some(&outcome.key),
+                    outcome.topic(),
+                    Some(outcome.offset),
+                    detail,
+                );
+            }
+        }
+        Ok(taken)
+    }
+
+    /// An event whose raw record was not read still explains the repeats after it.
+    fn presume(&mut self, Outcome { raw_offset, key, received_at, event, .. }: Outcome) -> Result<()> {
+        let Some(EventNote { identity, .. }) = event else { return Ok(()) };
+        let clock = received_at.unwrap_or_default();
+        self.sightings.push(Sighting { identity, raw_offset, key, clock, seen: Seen::Presumed })
+    }
+
+    /// Raw is neither compacted nor written in transactions, so only retention can take an offset away.
+    fn pass_gap(&mut self, until: i64, is_in_scope: bool) -> Result<()> {
+        if until <= self.next_offset {
+            return Ok(());
+        }
+        let first_kept = self.partition.marks.committed(Topic::Raw, self.partition.id)?.start.min(until);
+        if first_kept > self.next_offset {
+            self.pass_expired(self.next_offset..first_kept);
+            (self.start, self.next_offset, self.first_receipt) = (first_kept, first_kept, None);
+        }
+        if self.next_offset < until && is_in_scope {
+            self.report_missing(self.next_offset..until, "no record is there");
+        }
+        Ok(())
+    }
+
+    fn pass_expired(&self, offsets: Range<i64>) {
+        // With no progress at all, the prefix may simply have been started on a trimmed topic.
+        let processed = if self.outcomes.processed == 0 { offsets.end } else { self.outcomes.processed };
+        let first_unprocessed = processed.clamp(offsets.start, offsets.end);
+        self.partition.tally().raw_expired += (first_unprocessed - offsets.start) as u64;
+        if first_unprocessed < offsets.end && !self.has_been_processed(offsets.end) {
+            self.report_missing(
+                first_unprocessed..offsets.end,
+                "removed before any processor had read that far",
+            );
+        }
+    }
+
+    /// Asks afresh, since the processors have gone on while the audit ran.
+    fn has_been_processed(&self, end: i64) -> bool {
+        processed_until(&self.partition.cluster.kafka, self.partition.id).is_ok_and(|next| next >= end)
+    }
+
+    fn report_missing(&self, offsets: Range<i64>, why: &str) {
+        let detail = format!("offsets {} to {}: {why}", offsets.start, offsets.end - 1);
+        self.partition.report(FaultKind::MissingRaw, None, Topic::Raw, Some(offsets.start), detail);
+    }
+}
+
+fn judge_identities(partition: &Partition, sightings: Sorter<Sighting>) -> Result<()> {
+    let mut sightings = sightings.sorted()?;
+    while let Some(current) = sightings.peek().map(|sighting| sighting.identity) {
+        let mut identity = Identity::default();
+        while let Some(sighting) = sightings.next_if(|sighting| sighting.identity == current)? {
+            let report = |kind, detail| {
+                partition.report(kind, Some(&sighting.key), Topic::Raw, Some(sighting.raw_offset), detail);
+            };
+            match identity.judge(&sighting, partition.scope.window) {
+                Ruling::Sound => {}
+                Ruling::Duplicate => partition.tally().duplicates += 1,
+                Ruling::Unknowable => partition.tally().outcome_expired += 1,
+                Ruling::Lost => {
+                    report(
+                        FaultKind::Lost,
+                        "it was processed, but has no event or dead letter, and repeats no event".into(),
+                    );
+                }
+                Ruling::Doubled { first_raw_offset } => {
+                    let first = format!("raw {}:{first_raw_offset}", partition.id);
+                    report(
+                        FaultKind::Doubled,
+                        format!("it became the same event as {first}, instead of a duplicate"),
+                    );
+                }
+            }
+        }
+    }
+    Ok(())
+}

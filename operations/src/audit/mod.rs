@@ -1,0 +1,114 @@
+//! Checks the guarantees against the topics of a live system. It writes nothing to Kafka.
+//!
+//! - An entity's records share one partition number on every topic, so each partition is audited alone.
+//! - Nothing grows in memory. Each record is cut down to a note of its key, offset and digests, the notes are
+//!   sorted through temporary files, and the rules see one entity or identity at a time.
+//! - The topics move while they are read. A fault is reported only once no transaction in flight, and no
+//!   compaction or retention meanwhile, can explain it.
+
+mod deliveries;
+mod identities;
+mod marks;
+mod outcomes;
+mod partition;
+mod report;
+mod revisions;
+mod states;
+
+use std::sync::atomic::{AtomicI32, AtomicU64, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError, SyncSender};
+use std::time::Duration;
+
+use hookfold_kafka::Topic;
+
+use crate::cluster::Cluster;
+use crate::error::{Error, Result};
+use crate::progress::{OnProgress, Progress, Stage};
+use marks::Marks;
+pub use partition::AuditScope;
+use partition::Partition;
+pub use report::{Audited, Fault, FaultKind, Unchecked};
+
+/// Each has its own buffers, so this bounds the memory.
+const MAX_THREADS: usize = 4;
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+/// `found` hears of each fault, in no fixed order. A partition that cannot be read is a fault, not an error.
+pub fn audit(
+    cluster: &Cluster,
+    scope: AuditScope,
+    progress: OnProgress,
+    found: &mut dyn FnMut(Fault),
+) -> Result<Audited> {
+    let audit = Audit {
+        cluster,
+        scope,
+        marks: Marks::new(&cluster.kafka)?,
+        next_partition: AtomicI32::new(0),
+        offsets_read: AtomicU64::new(0),
+    };
+    let total = audit.offsets_to_read();
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
+    std::thread::scope(|spawner| {
+        let (sender, faults) = mpsc::sync_channel(1024);
+        let (audit, senders) = (&audit, vec![sender; threads]);
+        let workers: Vec<_> =
+            senders.into_iter().map(|sender| spawner.spawn(move || audit.take_partitions(&sender))).collect();
+        loop {
+            match faults.recv_timeout(PROGRESS_INTERVAL) {
+                Ok(fault) => found(fault),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => break,
+            }
+            let done = audit.offsets_read.load(Ordering::Relaxed).min(total);
+            progress(Progress { stage: Stage::Auditing, done, total });
+        }
+        let results = workers.into_iter().map(|worker| worker.join().expect("an audit does not panic"));
+        results.into_iter().try_fold(Audited::default(), |sum, audited| Ok(sum.plus(&audited?)))
+    })
+}
+
+/// What the threads share.
+struct Audit<'a> {
+    cluster: &'a Cluster,
+    scope: AuditScope,
+    marks: Marks,
+    next_partition: AtomicI32,
+    offsets_read: AtomicU64,
+}
+
+impl Audit<'_> {
+    /// An estimate, which ends at the first partition that does not answer.
+    fn offsets_to_read(&self) -> u64 {
+        let topics = Topic::ALL.into_iter().filter(|topic| *topic != Topic::Replays);
+        let partitions =
+            topics.flat_map(|topic| (0..self.cluster.kafka.partitions).map(move |id| (topic, id)));
+        partitions.map_while(|(topic, id)| self.marks.length(topic, id)).sum()
+    }
+
+    fn take_partitions(&self, faults: &SyncSender<Fault>) -> Result<Audited> {
+        let mut sum = Audited::default();
+        loop {
+            let id = self.next_partition.fetch_add(1, Ordering::Relaxed);
+            if id >= self.cluster.kafka.partitions {
+                return Ok(sum);
+            }
+            let partition =
+                Partition::new(self.cluster, id, self.scope, &self.marks, &self.offsets_read, faults);
+            for check in [deliveries::check, states::check] {
+                match check(&partition) {
+                    Ok(()) => {}
+                    Err(Error::Unreadable { topic, cause }) => {
+                        let detail = format!("{cause}; the checks that need this partition are unfinished");
+                        partition.report(FaultKind::Unreadable, None, topic, None, detail);
+                    }
+                    Err(error) => {
+                        self.next_partition.store(self.cluster.kafka.partitions, Ordering::Relaxed);
+                        return Err(error);
+                    }
+                }
+            }
+            sum = sum.plus(&partition.tally());
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! Reads a partition's events and dead letters, and puts them in the order of the raw records that they name.
+
+use hookfold_kafka::{Topic, headers_of, key_of, read_delivery};
+use hookfold_processor::processed_until;
+use hookfold_schemas::{DeadLetter, Event, EventType, RawPosition, Timestamp};
+use rdkafka::Message;
+use rdkafka::message::BorrowedMessage;
+use serde::{Deserialize, Serialize};
+
+use super::partition::{Partition, digest, digest_of, short_key, unreadable};
+use super::report::FaultKind;
+use crate::error::Result;
+use crate::sorter::{Sorted, Sorter};
+
+/// An event or a dead letter.
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Outcome {
+    pub raw_offset: i64,
+    /// On its own topic.
+    pub offset: i64,
+    pub key: String,
+    /// `None` if the headers of a dead letter's delivery cannot be read.
+    pub received_at: Option<Timestamp>,
+    pub event: Option<EventNote>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct EventNote {
+    pub identity: u128,
+    /// What it says of its entity, without what differs between retries.
+    pub content: u128,
+    pub is_refund: bool,
+}
+
+impl Outcome {
+    pub(super) fn topic(&self) -> Topic {
+        if self.event.is_some() { Topic::Events } else { Topic::DeadLetter }
+    }
+}
+
+/// The outcomes of every raw record before `processed`, as far as retention has left them.
+pub(super) struct Outcomes {
+    pub processed: i64,
+    pub sorted: Sorted<Outcome>,
+    /// The raw offset from which no event has been removed.
+    pub events_from: i64,
+    /// The raw offset from which no dead letter has been removed.
+    pub letters_from: i64,
+}
+
+pub(super) fn read(partition: &Partition) -> Result<Outcomes> {
+    // In this order, what lies before these ends is counted in `processed`, and all that is counted in
+    // `processed` is visible to the scans.
+    let events_end = partition.marks.committed(Topic::Events, partition.id)?.end;
+    let letters_end = partition.marks.committed(Topic::DeadLetter, partition.id)?.end;
+    partition.marks.await_transactions(Topic::Changelog, partition.id)?;
+    let processed =
+        processed_until(&partition.cluster.kafka, partition.id).map_err(unreadable(Topic::Changelog))?;
+
+    let mut reader = Reader { partition, processed, sorter: Sorter::new() };
+    let mut decoder = partition.decoder();
+    let events_from = reader.read(Topic::Events, events_end, |record| {
+        Ok(partition.decode(&mut decoder, Topic::Events, record)?.map(|event| of_event(record, event)))
+    })?;
+    let letters_from =
+        reader.read(Topic::DeadLetter, letters_end, |record| Ok(of_letter(partition, record)))?;
+    Ok(Outcomes { processed, sorted: reader.sorter.sorted()?, events_from, letters_from })
+}
+
+struct Reader<'a> {
+    partition: &'a Partition<'a>,
+    processed: i64,
+    sorter: Sorter<Outcome>,
+}
+
+impl Reader<'_> {
+    /// Returns the raw offset from which the topic is whole. Records from `settled_end` on may be in flight.
+    fn read(
+        &mut self,
+        topic: Topic,
+        settled_end: i64,
+        mut understand: impl FnMut(&BorrowedMessage) -> Result<Option<(RawPosition, Outcome)>>,
+    ) -> Result<i64> {
+        let (partition, processed) = (self.partition, self.processed);
+        partition.marks.await_transactions(topic, partition.id)?;
+        let start = partition.marks.committed(topic, partition.id)?.start;
+        let mut first_raw_offset = None;
+        partition.read(topic, start, |record| {
+            let Some((raw, outcome)) = understand(record)? else { return Ok(()) };
+            let is_here = raw.partition == partition.id && raw.offset >= 0;
+            if is_here && raw.offset < processed {
+                first_raw_offset.get_or_insert(raw.offset);
+                return self.sorter.push(outcome);
+            }
+            let is_in_flight = is_here && record.offset() >= settled_end;
+            if !is_in_flight && outcome.received_at.is_none_or(|time| partition.scope.covers(time)) {
+                let detail = format!(
+                    "it names raw {raw}, but the changelog has processed only the offsets before {}:{processed}",
+                    partition.id
+                );
+                partition.report_record(FaultKind::Stray, topic, record, detail);
+            }
+            Ok(())
+        })?;
+
+        let start_now = partition.marks.committed(topic, partition.id)?.start;
+        if start_now == 0 {
+            return Ok(0);
+        }
+        if start_now > start {
+            // Retention may have overtaken the scan, and left a hole in what it read.
+            let mut scan = partition.scan(topic, start_now)?;
+            let first = scan.next_record().map_err(unreadable(topic))?;
+            first_raw_offset =
+                first.map(|record| understand(&record)).transpose()?.flatten().map(|(raw, _)| raw.offset);
+        }
+        Ok(first_raw_offset.unwrap_or(processed))
+    }
+}
+
+fn of_event(record: &BorrowedMessage, event: Event) -> (RawPosition, Outcome) {
+    let Event { event_id, raw, received_at, r#type, user, order, .. } = event;
+    let note = EventNote {
+        identity: digest(event_id.as_bytes()),
+        is_refund: r#type == EventType::ORDER_REFUNDED,
+        content: digest_of(&Event { r#type, user, order, ..Event::default() }),
+    };
+    (raw, outcome(record, raw, Some(received_at), Some(note)))
+}
+
+fn of_letter(partition: &Partition, record: &BorrowedMessage) -> Option<(RawPosition, Outcome)> {
+    let Some(DeadLetter { raw, .. }) = DeadLetter::read(headers_of(record)) else {
+        let detail = format!("one of the headers {} cannot be read", DeadLetter::HEADERS.join(", "));
+        partition.report_record(FaultKind::Unreadable, Topic::DeadLetter, record, detail);
+        return None;
+    };
+    Some((raw, outcome(record, raw, read_delivery(record).ok().map(|delivery| delivery.received_at), None)))
+}
+
+fn outcome(
+    record: &BorrowedMessage,
+    raw: RawPosition,
+    received_at: Option<Timestamp>,
+    event: Option<EventNote>,
+) -> Outcome {
+    Outcome {
+        raw_offset: raw.offset,
+        offset: record.offset(),
+        key: short_key(&key_of(record)),
+        received_at,
+        event,
+    }
+}

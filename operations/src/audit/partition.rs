@@ -1,0 +1,162 @@
+//! One partition under audit: how the checks read it, and where their findings go.
+
+use std::cell::{RefCell, RefMut};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::SyncSender;
+use std::time::Duration;
+
+use hookfold_kafka::{Decoder, RegistryError, Scan, ScanError, Topic, key_of};
+use hookfold_schemas::{AvroError, Record, Timestamp};
+use rdkafka::message::BorrowedMessage;
+use rdkafka::{Message, Offset};
+use sha2::{Digest, Sha256};
+
+use super::marks::Marks;
+use super::report::{Audited, Fault, FaultKind};
+use crate::cluster::Cluster;
+use crate::error::{Error, Result};
+
+/// Longer than any key that hookfold writes.
+const MAX_KEY_BYTES: usize = 1024;
+
+#[derive(Debug, Clone, Copy)]
+pub struct AuditScope {
+    /// Leaves out what was received before this.
+    pub since: Option<Timestamp>,
+    /// How long the processors remember an event's identity.
+    pub window: Duration,
+}
+
+impl AuditScope {
+    pub(super) fn covers(self, time: Timestamp) -> bool {
+        self.since.is_none_or(|since| time >= since)
+    }
+}
+
+pub(super) struct Partition<'a> {
+    pub cluster: &'a Cluster,
+    pub id: i32,
+    pub scope: AuditScope,
+    pub marks: &'a Marks,
+    offsets_read: &'a AtomicU64,
+    faults: &'a SyncSender<Fault>,
+    tally: RefCell<Audited>,
+}
+
+impl<'a> Partition<'a> {
+    pub(super) fn new(
+        cluster: &'a Cluster,
+        id: i32,
+        scope: AuditScope,
+        marks: &'a Marks,
+        offsets_read: &'a AtomicU64,
+        faults: &'a SyncSender<Fault>,
+    ) -> Self {
+        Self { cluster, id, scope, marks, offsets_read, faults, tally: RefCell::default() }
+    }
+
+    pub(super) fn tally(&self) -> RefMut<'_, Audited> {
+        self.tally.borrow_mut()
+    }
+
+    pub(super) fn report(
+        &self,
+        kind: FaultKind,
+        key: Option<&str>,
+        topic: Topic,
+        offset: Option<i64>,
+        detail: String,
+    ) {
+        self.tally().faults += 1;
+        let key = key.map(str::to_owned);
+        _ = self.faults.send(Fault { kind, key, topic: topic.suffix(), partition: self.id, offset, detail });
+    }
+
+    pub(super) fn report_record(
+        &self,
+        kind: FaultKind,
+        topic: Topic,
+        record: &BorrowedMessage,
+        detail: String,
+    ) {
+        self.report(kind, Some(&short_key(&key_of(record))), topic, Some(record.offset()), detail);
+    }
+
+    pub(super) fn scan(&self, topic: Topic, start: i64) -> Result<Scan> {
+        Scan::new(&self.cluster.kafka, topic, [(self.id, Offset::Offset(start))]).map_err(unreadable(topic))
+    }
+
+    /// Visits the committed records from `start` on, and returns the offset at which they ended.
+    pub(super) fn read(
+        &self,
+        topic: Topic,
+        start: i64,
+        mut visit: impl FnMut(&BorrowedMessage) -> Result<()>,
+    ) -> Result<i64> {
+        let mut scan = self.scan(topic, start)?;
+        let end = scan.ends().first().map_or(start, |(_, end)| *end);
+        let mut remaining = scan.remaining();
+        loop {
+            match scan.next_record().map_err(unreadable(topic))? {
+                Some(record) => visit(&record)?,
+                None => return Ok(end),
+            }
+            let before = std::mem::replace(&mut remaining, scan.remaining());
+            self.offsets_read.fetch_add(before.saturating_sub(remaining), Ordering::Relaxed);
+        }
+    }
+
+    pub(super) fn decoder<T: Record>(&self) -> Decoder<T> {
+        Decoder::new(self.cluster.registry.clone())
+    }
+
+    /// Reports a value that is at fault, and gives `None` for it. A registry that is at fault is an error.
+    pub(super) fn decode<T: Record>(
+        &self,
+        decoder: &mut Decoder<T>,
+        topic: Topic,
+        record: &BorrowedMessage,
+    ) -> Result<Option<T>> {
+        let detail = match decoder.decode(record.payload().unwrap_or_default()) {
+            Ok(value) => return Ok(Some(value)),
+            Err(error @ RegistryError::Avro(AvroError::NeedsRegistry(_))) => {
+                return Err(Error::Unreadable {
+                    topic,
+                    cause: format!("offset {}: {error}", record.offset()),
+                });
+            }
+            // The decoder's own message may quote the value.
+            Err(RegistryError::Avro(AvroError::Datum(_))) => "the value does not match its schema".to_owned(),
+            Err(RegistryError::Avro(error)) => error.to_string(),
+            Err(RegistryError::Unexpected(404, _)) => {
+                "the value names a schema that the registry lacks".to_owned()
+            }
+            Err(error) => return Err(error.into()),
+        };
+        self.report_record(FaultKind::Unreadable, topic, record, detail);
+        Ok(None)
+    }
+}
+
+pub(super) fn unreadable(topic: Topic) -> impl Fn(ScanError) -> Error {
+    move |error| Error::Unreadable { topic, cause: error.to_string() }
+}
+
+/// A key as it goes into a note. One of any length stays small, and distinct from the others.
+pub(super) fn short_key(key: &str) -> String {
+    if key.len() <= MAX_KEY_BYTES {
+        return key.to_owned();
+    }
+    format!("{}…{:032x}", String::from_iter(key.chars().take(100)), digest(key.as_bytes()))
+}
+
+pub(super) fn digest(bytes: &[u8]) -> u128 {
+    u128::from_ne_bytes(*Sha256::digest(bytes).first_chunk().expect("a digest has 32 bytes"))
+}
+
+/// Equal for equal values, whichever framing they were read from.
+pub(super) fn digest_of<T: Record>(value: &T) -> u128 {
+    let mut bytes = Vec::with_capacity(1024);
+    value.encode(T::single_object_frame(), &mut bytes);
+    digest(&bytes)
+}
