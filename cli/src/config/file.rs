@@ -129,6 +129,9 @@ impl Default for ProcessorSection {
 pub(crate) struct LogSection {
     pub format: LogFormat,
     pub level: LogLevel,
+    /// Whether librdkafka's `debug` property is set for any client.
+    #[serde(skip)]
+    pub debugs_librdkafka: bool,
 }
 
 #[derive(Deserialize, Default, Clone, Copy, PartialEq)]

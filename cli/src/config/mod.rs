@@ -59,7 +59,7 @@ pub(crate) struct Config {
 impl Config {
     pub(crate) fn load(path: &Path) -> Result<Self> {
         let text = secret::read_text(path)?;
-        let file = toml::from_str(&text).map_err(|mut error: toml::de::Error| {
+        let mut file: File = toml::from_str(&text).map_err(|mut error: toml::de::Error| {
             let line = error
                 .span()
                 .map_or(0, |span| text.bytes().take(span.start).filter(|byte| *byte == b'\n').count());
@@ -67,6 +67,8 @@ impl Config {
             error.set_input(None);
             anyhow!("{}, line {}: {}", path.display(), line + 1, error.to_string().trim().replace('\n', " "))
         })?;
+        let tables = [&file.kafka.properties, &file.kafka.producer, &file.kafka.consumer];
+        file.log.debugs_librdkafka = tables.iter().any(|table| table.contains_key("debug"));
         let config = Self { path: path.to_owned(), file };
         config.validate().with_context(|| path.display().to_string())?;
         Ok(config)

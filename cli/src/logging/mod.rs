@@ -1,12 +1,18 @@
 //! Logs go to standard error, as text or as JSON lines.
 
+mod repeats;
+
 use std::io::IsTerminal;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use tracing::level_filters::LevelFilter;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::writer::MakeWriterExt;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::config::{LogFormat, LogLevel, LogSection};
+use repeats::Repeats;
 
 /// rdkafka repeats what librdkafka has logged, and the storage libraries narrate their routine.
 const LIBRARIES: &str = "rdkafka=warn,rdkafka::client=off,fjall=warn,lsm_tree=warn,sfa=warn,ureq=warn";
@@ -16,15 +22,22 @@ static IS_MUTED: AtomicBool = AtomicBool::new(false);
 
 /// `RUST_LOG` overrides the configured level.
 pub(crate) fn start(log: &LogSection) {
-    let librdkafka = if log.level >= LogLevel::Info { "warn" } else { "error" };
+    let librdkafka = match log.level {
+        _ if log.debugs_librdkafka => "debug",
+        LogLevel::Debug => "debug",
+        LogLevel::Info => "warn",
+        LogLevel::Warn | LogLevel::Error => "error",
+    };
     let configured = format!("{},librdkafka={librdkafka},{LIBRARIES}", log.level);
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| configured.into());
+    // Whoever is debugging wants every line.
+    let repeats = (filter.max_level_hint() < Some(LevelFilter::DEBUG)).then(Repeats::start);
     let writer = std::io::stderr.with_filter(|_| !IS_MUTED.load(Ordering::Relaxed));
     let builder = tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer);
     IS_JSON.store(log.format == LogFormat::Json, Ordering::Relaxed);
     match log.format {
-        LogFormat::Text => builder.with_ansi(std::io::stderr().is_terminal()).init(),
-        LogFormat::Json => builder.json().flatten_event(true).init(),
+        LogFormat::Text => builder.with_ansi(std::io::stderr().is_terminal()).finish().with(repeats).init(),
+        LogFormat::Json => builder.json().flatten_event(true).finish().with(repeats).init(),
     }
 }
 
