@@ -1,16 +1,17 @@
 //! Reads and inflates a request's body within the limits on size, time and memory.
 
-use std::io::Read;
 use std::time::Duration;
 
 use bytes::Bytes;
 use hookfold_providers::Rejection;
 use hookfold_schemas::MAX_BODY_BYTES;
-use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
+use http::{HeaderMap, HeaderValue};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::encoding::inflate;
 
 /// All bodies in flight together.
 pub(crate) const MEMORY_BUDGET: usize = 64 * MAX_BODY_BYTES;
@@ -34,8 +35,9 @@ pub(crate) async fn read<'a>(
     let mut held = reserve(memory, 0)?;
     let received = tokio::time::timeout(timeout, collect(body, memory, &mut held)).await;
     let mut bytes = received.map_err(|_| Rejection::IncompleteBody)??;
-    if is_gzip(headers, &bytes)? {
-        bytes = inflate(&bytes)?;
+    let encoding = headers.get(CONTENT_ENCODING).map_or(&b""[..], HeaderValue::as_bytes);
+    if let Some(inflated) = inflate(encoding, &bytes)? {
+        bytes = inflated.into();
         held = reserve(memory, bytes.len())?;
     }
     Ok(Buffered { bytes, _memory: held })
@@ -63,27 +65,4 @@ async fn collect<'a>(
         whole.extend_from_slice(&chunk);
     }
     Ok(whole.into())
-}
-
-/// The bytes decide, because some senders put a character set in `Content-Encoding`, and some proxies
-/// inflate a body but leave the header.
-fn is_gzip(headers: &HeaderMap, body: &[u8]) -> Result<bool, Rejection> {
-    let encoding =
-        headers.get(CONTENT_ENCODING).map(|value| value.as_bytes().trim_ascii().to_ascii_lowercase());
-    match encoding.as_deref() {
-        Some(b"gzip" | b"x-gzip") => Ok(body.starts_with(&[0x1f, 0x8b])),
-        Some(b"br" | b"deflate" | b"zstd" | b"compress") => Err(Rejection::BadEncoding),
-        _ => Ok(false),
-    }
-}
-
-fn inflate(compressed: &[u8]) -> Result<Bytes, Rejection> {
-    let mut inflated = Vec::new();
-    let mut decoder = flate2::read::MultiGzDecoder::new(compressed).take(MAX_BODY_BYTES as u64 + 1);
-    decoder.read_to_end(&mut inflated).map_err(|_| Rejection::BadEncoding)?;
-    if inflated.len() > MAX_BODY_BYTES {
-        return Err(Rejection::TooLarge);
-    }
-    inflated.shrink_to_fit();
-    Ok(inflated.into())
 }

@@ -57,6 +57,7 @@ pub(crate) async fn serve(
             continue;
         }
         METRICS.rejected("", Rejection::Busy);
+        tracing::warn!("refused a connection; add an ingress, or raise ingress.max_connections");
         if let Ok(slot) = refusals.clone().try_acquire_owned() {
             tokio::spawn(async move {
                 _ = timeout(LINGER, stream.write_all(OVERLOADED)).await;
@@ -83,7 +84,9 @@ async fn converse(stream: &mut TcpStream, receiver: &Receiver, mut closing: watc
     });
     let mut http = http1::Builder::new();
     // A sender that half-closes after its request still gets the answer.
-    http.max_buf_size(MAX_HEAD_BYTES).half_close(true).writev(false);
+    http.half_close(true).writev(false);
+    // hyper's own limit of 100 headers stays, since setting any other costs an allocation for each request.
+    http.max_buf_size(MAX_HEAD_BYTES).max_header_size(MAX_HEAD_BYTES);
     let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
     let mut close = pin!(closing.changed());
     let mut is_closing = false;
@@ -91,7 +94,12 @@ async fn converse(stream: &mut TcpStream, receiver: &Receiver, mut closing: watc
         let wake_at = (*deadline()).min(Instant::now() + idle_timeout);
         tokio::select! {
             biased;
-            _ = &mut connection => return,
+            ended = &mut connection => {
+                if let Err(error) = ended && error.is_parse() {
+                    note_unreadable(&error);
+                }
+                return;
+            }
             _ = &mut close, if !is_closing => {
                 is_closing = true;
                 connection.as_mut().graceful_shutdown();
@@ -101,6 +109,13 @@ async fn converse(stream: &mut TcpStream, receiver: &Receiver, mut closing: watc
             }
         }
     }
+}
+
+/// hyper has answered such a request itself.
+fn note_unreadable(error: &hyper::Error) {
+    let rejection = if error.is_parse_too_large() { Rejection::HeadTooLarge } else { Rejection::BadHttp };
+    METRICS.rejected("", rejection);
+    tracing::warn!(outcome = rejection.label(), %error, "refused a request: {rejection}");
 }
 
 /// Closing with bytes unread would reset the connection, and the sender might never see its refusal.

@@ -5,11 +5,15 @@
 
 mod body;
 mod connection;
+mod encoding;
 mod metrics;
 mod publisher;
 mod receive;
 mod spool;
+mod watch;
+mod writes;
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -20,9 +24,11 @@ use hookfold_providers::Source;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinSet;
 
+pub use encoding::inflate;
 use publisher::Publisher;
 use receive::Receiver;
 use spool::Spool;
+use watch::Watch;
 
 /// How long start-up holds connections in the backlog for Kafka's first answer.
 const FIRST_CONTACT: Duration = Duration::from_secs(2);
@@ -30,6 +36,8 @@ const FIRST_CONTACT: Duration = Duration::from_secs(2);
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub listen: SocketAddr,
+    /// Empty, or a path such as `/hooks` under which the routes are served as well.
+    pub path_prefix: String,
     /// How long a request waits for Kafka before it is spooled or refused.
     pub ack_timeout: Duration,
     pub body_timeout: Duration,
@@ -49,7 +57,7 @@ pub struct SpoolSettings {
 pub enum Error {
     #[error("cannot listen on {0}: {1}; free that address, or choose another with --listen")]
     Listen(SocketAddr, std::io::Error),
-    #[error("cannot open the spool in {}: {}; each ingress needs a writable ingress.spool.dir of its own", .0.display(), .1)]
+    #[error("cannot open the spool in {}: {}; {}", .0.display(), .1, spool_remedy(.1))]
     Spool(PathBuf, redb::Error),
     #[error(transparent)]
     Client(#[from] ClientError),
@@ -57,9 +65,22 @@ pub enum Error {
     Layout(#[from] LayoutError),
 }
 
+fn spool_remedy(error: &redb::Error) -> &'static str {
+    let is_damaged = match error {
+        redb::Error::Io(error) => matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof),
+        other => matches!(other, redb::Error::Corrupted(_)),
+    };
+    if is_damaged {
+        "move spool.redb aside, and ask the providers to resend what it may have held"
+    } else {
+        "each ingress needs a writable ingress.spool.dir of its own"
+    }
+}
+
 pub struct Ingress {
     listener: TcpListener,
     receiver: Arc<Receiver>,
+    watch: Watch,
 }
 
 /// Controls a running ingress from another task.
@@ -78,8 +99,9 @@ impl Ingress {
             Spool::open(spool).map_err(|error| Error::Spool(spool.dir.clone(), error))
         };
         let spool = settings.spool.as_ref().map(open).transpose()?;
-        let publisher = Publisher::new(kafka, settings.ack_timeout)?;
-        Ok(Self { listener, receiver: Arc::new(Receiver::new(settings, publisher, spool, sources)) })
+        let publisher = Arc::new(Publisher::new(kafka, settings.ack_timeout)?);
+        let watch = Watch::new(publisher.clone())?;
+        Ok(Self { listener, receiver: Arc::new(Receiver::new(settings, publisher, spool, sources)), watch })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -92,7 +114,7 @@ impl Ingress {
 
     /// Serves until `shutdown`, then finishes the requests in flight.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
-        let Self { listener, receiver } = self;
+        let Self { listener, receiver, watch } = self;
         // Dropping the set ends its task.
         let (mut confirming, shared) = (JoinSet::new(), receiver.clone());
         confirming.spawn(async move { shared.publisher.confirm_forever().await });
@@ -108,7 +130,8 @@ impl Ingress {
         };
         tokio::select! {
             () = serving => Ok(()),
-            error = receiver.publisher.watch() => Err(error.into()),
+            error = watch.run() => Err(error.into()),
+            never = receiver.publisher.run_trials() => match never {},
             never = draining => match never {},
         }
     }
@@ -121,13 +144,8 @@ impl Handle {
     }
 
     /// `Err` says why a webhook could not be stored now.
-    pub fn readiness(&self) -> Result<(), &'static str> {
-        match &self.0.spool {
-            _ if self.0.publisher.is_reachable() => Ok(()),
-            Some(spool) if spool.has_room() => Ok(()),
-            Some(_) => Err("Kafka does not answer, and the spool is full or cannot be written"),
-            None => Err("Kafka does not answer"),
-        }
+    pub fn readiness(&self) -> Result<(), String> {
+        self.0.readiness()
     }
 }
 

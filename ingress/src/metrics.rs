@@ -7,8 +7,11 @@ use hookfold_providers::Rejection;
 use hookfold_schemas::Timestamp;
 use prometheus::{
     Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, register_gauge_vec, register_histogram,
-    register_int_counter_vec, register_int_gauge,
+    register_int_counter, register_int_counter_vec, register_int_gauge,
 };
+
+/// Refusals that are made before a request's source is known.
+const SOURCELESS: &[Rejection] = &[Rejection::BadHttp, Rejection::HeadTooLarge, Rejection::UnknownSource];
 
 pub(crate) static METRICS: LazyLock<Metrics> =
     LazyLock::new(|| Metrics::register().expect("metric names are unique"));
@@ -17,16 +20,21 @@ pub(crate) struct Metrics {
     requests: IntCounterVec,
     last_delivery: GaugeVec,
     acknowledgement: Histogram,
+    pub strays: IntCounter,
     pub kafka_up: IntGauge,
     pub connections: IntGauge,
     pub spool_records: IntGauge,
     pub spool_bytes: IntGauge,
     pub spool_capacity: IntGauge,
+    pub spool_disk_free: IntGauge,
+    pub spool_disk_size: IntGauge,
+    pub spool_damaged: IntGauge,
+    pub spool_errors: IntCounter,
 }
 
 impl Metrics {
     fn register() -> prometheus::Result<Self> {
-        Ok(Self {
+        let metrics = Self {
             requests: register_int_counter_vec!(
                 "hookfold_ingress_requests_total",
                 "Webhook requests, by source and outcome.",
@@ -42,9 +50,13 @@ impl Metrics {
                 "Time from a request's headers to its webhook being stored.",
                 vec![0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.0, 5.0]
             )?,
+            strays: register_int_counter!(
+                "hookfold_ingress_stray_webhooks_total",
+                "Requests with a provider's signature header whose path matched no source."
+            )?,
             kafka_up: register_int_gauge!(
                 "hookfold_ingress_kafka_up",
-                "1 while the raw topic can be reached."
+                "1 while the raw topic can be written to."
             )?,
             connections: register_int_gauge!("hookfold_ingress_connections", "Open HTTP connections.")?,
             spool_records: register_int_gauge!(
@@ -59,7 +71,32 @@ impl Metrics {
                 "hookfold_ingress_spool_capacity_bytes",
                 "The spool's size cap; 0 without a spool."
             )?,
-        })
+            spool_disk_free: register_int_gauge!(
+                "hookfold_ingress_spool_disk_free_bytes",
+                "Free space on the spool's disk; 0 without a spool."
+            )?,
+            spool_disk_size: register_int_gauge!(
+                "hookfold_ingress_spool_disk_size_bytes",
+                "Size of the spool's disk; 0 without a spool."
+            )?,
+            spool_damaged: register_int_gauge!(
+                "hookfold_ingress_spool_damaged_records",
+                "Webhooks in the spool that cannot be read, and are kept there."
+            )?,
+            spool_errors: register_int_counter!(
+                "hookfold_ingress_spool_errors_total",
+                "Failures to read or write the spool's file."
+            )?,
+        };
+        metrics.start_at_zero("", SOURCELESS.iter().chain(&[Rejection::Busy]));
+        Ok(metrics)
+    }
+
+    /// A series must exist at zero for `increase()` to see its first step.
+    fn start_at_zero(&self, source: &str, rejections: impl Iterator<Item = &'static Rejection>) {
+        for rejection in rejections {
+            self.requests.with_label_values(&[source, rejection.label()]);
+        }
     }
 
     /// `source` is empty for a request that matched none.
@@ -84,10 +121,8 @@ pub(crate) struct SourceMetrics {
 impl SourceMetrics {
     pub(crate) fn new(source: &str) -> Self {
         let counter = |outcome| METRICS.requests.with_label_values(&[source, outcome]);
-        // A series must exist at zero for `increase()` to see its first step.
-        for rejection in Rejection::ALL.iter().filter(|rejection| **rejection != Rejection::UnknownSource) {
-            counter(rejection.label());
-        }
+        METRICS
+            .start_at_zero(source, Rejection::ALL.iter().filter(|rejection| !SOURCELESS.contains(rejection)));
         let last_delivery = METRICS.last_delivery.with_label_values(&[source]);
         Self { stored: counter("stored"), spooled: counter("spooled"), last_delivery }
     }

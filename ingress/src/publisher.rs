@@ -1,97 +1,155 @@
-//! Writes to the raw topic, and keeps watch on whether that can work.
+//! Writes to the raw topic, and remembers how that went. `watch` draws the conclusions.
 
+use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, RwLock};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard, RwLock};
+use std::time::{Duration, Instant};
 
-use hookfold_kafka::{ClientError, LayoutError, Probe, Settings, Topic, raw_headers, serve_reports};
+use hookfold_kafka::{ClientError, Settings, Topic, raw_headers, serve_reports};
 use hookfold_schemas::Delivery;
 use rdkafka::error::KafkaError;
+use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext};
 use tokio::sync::{Notify, oneshot, watch};
 
-use crate::metrics::METRICS;
+use crate::writes::Writes;
 
-const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 const REPORT_INTERVAL: Duration = Duration::from_millis(1);
 
 pub(crate) struct Publisher {
-    kafka: Settings,
-    topic: String,
+    pub kafka: Settings,
+    pub topic: String,
+    pub condition: watch::Sender<Condition>,
     config: ClientConfig,
-    producer: RwLock<BaseProducer<Reports>>,
+    message_timeout: Duration,
+    producer: RwLock<Arc<BaseProducer<Reports>>>,
     has_published: Notify,
-    probe: Arc<Probe>,
-    /// Nothing is written before the topic's layout has been checked.
-    is_checked: AtomicBool,
-    reachable: watch::Sender<bool>,
+    writes: Mutex<Writes>,
+    trial: Mutex<Option<Trial>>,
+}
+
+/// Whether the raw topic can take a webhook. The text says why not.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Condition {
+    Writable,
+    /// Kafka answers questions, but writes fail.
+    Failing(String),
+    Unreachable(String),
+    /// The topic is not known to keep the guarantees, so nothing is written to it.
+    Unchecked(String),
+}
+
+/// A webhook that had to be refused, kept to learn when writing works again.
+#[derive(Clone)]
+struct Trial {
+    key: String,
+    headers: OwnedHeaders,
+    body: Vec<u8>,
 }
 
 #[derive(Default)]
-struct Reports {
-    /// Logged once a second by `watch`, rather than once for each record.
-    last_failure: Mutex<Option<KafkaError>>,
+pub(crate) struct Reports {
     has_reported: AtomicBool,
-}
-
-impl Reports {
-    fn note(&self, error: &KafkaError) {
-        *self.last_failure.lock().expect("no panic while locked") = Some(error.clone());
-    }
 }
 
 impl ClientContext for Reports {}
 
 impl ProducerContext for Reports {
-    type DeliveryOpaque = Box<oneshot::Sender<()>>;
+    type DeliveryOpaque = Box<oneshot::Sender<Result<(), KafkaError>>>;
 
-    fn delivery(&self, result: &DeliveryResult<'_>, stored: Self::DeliveryOpaque) {
+    fn delivery(&self, result: &DeliveryResult<'_>, outcome: Self::DeliveryOpaque) {
         self.has_reported.store(true, Ordering::Relaxed);
-        match result {
-            Ok(_) => _ = stored.send(()),
-            Err((error, _)) => self.note(error),
+        _ = outcome.send(result.as_ref().map(drop).map_err(|(error, _)| error.clone()));
+    }
+}
+
+impl Condition {
+    pub(crate) fn trouble(&self) -> Option<&str> {
+        match self {
+            Self::Writable => None,
+            Self::Failing(why) | Self::Unreachable(why) | Self::Unchecked(why) => Some(why),
         }
+    }
+
+    fn is_reachable(&self) -> bool {
+        matches!(self, Self::Writable | Self::Failing(_))
     }
 }
 
 impl Publisher {
     pub(crate) fn new(kafka: &Settings, ack_timeout: Duration) -> Result<Self, ClientError> {
-        let message_timeout = ack_timeout.max(Duration::from_secs(5)).as_millis().to_string();
+        let message_timeout = ack_timeout.max(Duration::from_secs(5));
         let config = kafka.producer(&[
             // librdkafka sends a request for each partition, so fewer, fuller batches save much.
             ("linger.ms", "10"),
-            ("message.timeout.ms", &message_timeout),
+            ("message.timeout.ms", &message_timeout.as_millis().to_string()),
             ("queue.buffering.max.kbytes", "65536"),
         ]);
         Ok(Self {
             kafka: kafka.clone(),
             topic: kafka.topic(Topic::Raw),
-            producer: RwLock::new(config.create_with_context(Reports::default())?),
-            has_published: Notify::new(),
-            probe: Arc::new(Probe::new(kafka)?),
+            condition: watch::Sender::new(Condition::Unchecked("Kafka does not answer yet".to_owned())),
+            producer: RwLock::new(Arc::new(config.create_with_context(Reports::default())?)),
             config,
-            is_checked: AtomicBool::new(false),
-            reachable: watch::Sender::new(false),
+            message_timeout,
+            has_published: Notify::new(),
+            writes: Mutex::default(),
+            trial: Mutex::default(),
         })
     }
 
-    /// Queues the record at once. The future says whether every in-sync replica has it.
-    pub(crate) fn publish(&self, key: &str, delivery: &Delivery) -> impl Future<Output = bool> + use<> {
-        let (stored, confirmation) = oneshot::channel();
-        if self.is_checked.load(Ordering::Acquire) {
-            let record = BaseRecord::with_opaque_to(&self.topic, Box::new(stored))
-                .partition(self.kafka.partition_of(key.as_bytes()))
+    /// Queues the record at once. The future says whether every in-sync replica had it within `timeout`.
+    pub(crate) fn publish(
+        &self,
+        key: &str,
+        delivery: &Delivery,
+        timeout: Duration,
+    ) -> impl Future<Output = bool> + use<'_> {
+        self.send(key, raw_headers(delivery), delivery.body, timeout)
+    }
+
+    fn send(
+        &self,
+        key: &str,
+        headers: OwnedHeaders,
+        body: &[u8],
+        timeout: Duration,
+    ) -> impl Future<Output = bool> + use<'_> {
+        let (partition, sent_at) = (self.kafka.partition_of(key.as_bytes()), Instant::now());
+        let (is_checked, was_reachable) = {
+            let condition = self.condition.borrow();
+            (!matches!(*condition, Condition::Unchecked(_)), condition.is_reachable())
+        };
+        let (outcome, report) = oneshot::channel();
+        if is_checked {
+            let record = BaseRecord::with_opaque_to(&self.topic, Box::new(outcome))
+                .partition(partition)
                 .key(key)
-                .payload(delivery.body)
-                .headers(raw_headers(delivery));
-            let producer = self.producer.read().expect("no panic while locked");
-            if let Err((error, _)) = producer.send(record) {
-                producer.context().note(&error);
+                .payload(body)
+                .headers(headers);
+            if let Err((error, record)) = self.producer.read().expect("no panic while locked").send(record) {
+                _ = record.delivery_opaque.send(Err(error));
             }
             self.has_published.notify_one();
         }
-        async { confirmation.await.is_ok() }
+        async move {
+            let cause = match tokio::time::timeout_at((sent_at + timeout).into(), report).await {
+                Ok(Ok(Ok(()))) => {
+                    self.writes().succeeded(partition, Instant::now());
+                    return true;
+                }
+                Ok(Ok(Err(error))) => error.to_string(),
+                _ => format!("no acknowledgement came within {timeout:?}"),
+            };
+            // A failure in a known outage is no news, and must not outlast it.
+            if was_reachable {
+                tracing::warn!(partition, cause, "Kafka did not take a webhook");
+                self.writes().failed(partition, cause, sent_at, Instant::now());
+            }
+            false
+        }
     }
 
     /// Tells waiting requests their outcome. As a task, it wakes them more cheaply than a thread could.
@@ -101,7 +159,7 @@ impl Publisher {
                 tokio::time::sleep(REPORT_INTERVAL).await;
             } else {
                 // Errors and log lines come while it is idle too.
-                _ = tokio::time::timeout(PROBE_INTERVAL, self.has_published.notified()).await;
+                _ = tokio::time::timeout(IDLE_INTERVAL, self.has_published.notified()).await;
             }
         }
     }
@@ -118,61 +176,60 @@ impl Publisher {
         }
     }
 
-    pub(crate) fn is_reachable(&self) -> bool {
-        *self.reachable.borrow()
+    /// Only a write shows that writing works again, an ingress that is not ready gets no traffic, and `raw` may
+    /// hold nothing but signed webhooks. So one that was refused is written again until it gets through. The
+    /// sender's own retry is then a duplicate.
+    pub(crate) fn keep_for_trials(&self, key: &str, delivery: &Delivery) {
+        if self.writes().failure(Instant::now()).is_some() {
+            let trial =
+                Trial { key: key.to_owned(), headers: raw_headers(delivery), body: delivery.body.to_vec() };
+            *self.trial.lock().expect("no panic while locked") = Some(trial);
+        }
+    }
+
+    pub(crate) async fn run_trials(&self) -> Infallible {
+        loop {
+            tokio::time::sleep(IDLE_INTERVAL).await;
+            self.until_reachable().await;
+            if let Some(Trial { key, headers, body }) = self.due_trial() {
+                self.send(&key, headers, &body, self.message_timeout).await;
+            }
+        }
+    }
+
+    fn due_trial(&self) -> Option<Trial> {
+        let mut trial = self.trial.lock().expect("no panic while locked");
+        trial.take_if(|_| self.writes().failure(Instant::now()).is_none());
+        trial.clone()
+    }
+
+    pub(crate) fn writes(&self) -> MutexGuard<'_, Writes> {
+        self.writes.lock().expect("no panic while locked")
+    }
+
+    pub(crate) fn is_writable(&self) -> bool {
+        *self.condition.borrow() == Condition::Writable
+    }
+
+    pub(crate) fn writability(&self) -> Result<(), String> {
+        self.condition.borrow().trouble().map_or(Ok(()), |why| Err(why.to_owned()))
     }
 
     pub(crate) async fn until_reachable(&self) {
-        _ = self.reachable.subscribe().wait_for(|reachable| *reachable).await;
+        _ = self.condition.subscribe().wait_for(Condition::is_reachable).await;
     }
 
-    /// Checks the layout once, then probes for ever. It returns only what waiting cannot mend.
-    pub(crate) async fn watch(&self) -> LayoutError {
-        let mut has_warned = false;
-        loop {
-            let (probe, is_checked) = (self.probe.clone(), self.is_checked.load(Ordering::Acquire));
-            let ask = move || if is_checked { probe.reach(Topic::Raw) } else { probe.ensure(&[Topic::Raw]) };
-            let answer = tokio::task::spawn_blocking(ask).await.expect("the probe does not panic");
-            match &answer {
-                Ok(()) => {
-                    self.is_checked.store(true, Ordering::Release);
-                    if std::mem::take(&mut has_warned) {
-                        tracing::info!("Kafka answers");
-                    }
-                }
-                Err(LayoutError::Unreachable(_)) if has_warned => {}
-                Err(error @ LayoutError::Unreachable(_)) => {
-                    tracing::warn!("{error}");
-                    has_warned = true;
-                }
-                Err(_) => return answer.expect_err("matched as an error"),
-            }
-            self.reachable.send_replace(answer.is_ok());
-            METRICS.kafka_up.set(answer.is_ok().into());
-            if let Err(error) = self.tend_producer() {
-                return error.into();
-            }
-            tokio::time::sleep(PROBE_INTERVAL).await;
-        }
+    pub(crate) fn producer(&self) -> Arc<BaseProducer<Reports>> {
+        self.producer.read().expect("no panic while locked").clone()
     }
 
-    /// An idempotent producer that has met a fatal error never sends again, so it is replaced.
-    fn tend_producer(&self) -> Result<(), ClientError> {
-        let fatal = {
-            let producer = self.producer.read().expect("no panic while locked");
-            if let Some(error) = producer.context().last_failure.lock().expect("no panic while locked").take()
-            {
-                tracing::warn!(%error, "Kafka did not take a webhook");
-            }
-            producer.client().fatal_error()
-        };
-        if let Some((_, reason)) = fatal {
-            tracing::warn!(reason, "replacing the producer");
-            let fresh = self.config.create_with_context(Reports::default())?;
-            let broken =
-                std::mem::replace(&mut *self.producer.write().expect("no panic while locked"), fresh);
-            tokio::task::spawn_blocking(|| drop(broken));
-        }
+    /// The old producer may finish what it holds, since its other partitions may be in good order.
+    pub(crate) fn replace_producer(&self) -> Result<(), ClientError> {
+        let fresh = Arc::new(self.config.create_with_context(Reports::default())?);
+        let old = std::mem::replace(&mut *self.producer.write().expect("no panic while locked"), fresh);
+        self.writes().forget_producer();
+        let timeout = self.message_timeout;
+        tokio::task::spawn_blocking(move || old.flush(timeout));
         Ok(())
     }
 }

@@ -2,12 +2,11 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, RwLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use hookfold_providers::{Rejection, Reply, Source, Verified};
+use hookfold_providers::{Provider, Rejection, Reply, Source, Verified};
 use hookfold_schemas::Timestamp;
 use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
@@ -20,12 +19,11 @@ use crate::publisher::Publisher;
 use crate::spool::Spool;
 use crate::{Settings, body};
 
-/// Anyone can send a bad request, so each source logs at most one refusal in this time.
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
+const MAX_LOGGED_PATH_BYTES: usize = 200;
 
 pub(crate) struct Receiver {
     pub settings: Settings,
-    pub publisher: Publisher,
+    pub publisher: Arc<Publisher>,
     pub spool: Option<Spool>,
     endpoints: RwLock<HashMap<String, Arc<Endpoint>>>,
     in_flight: Semaphore,
@@ -35,13 +33,12 @@ pub(crate) struct Receiver {
 struct Endpoint {
     source: Source,
     metrics: SourceMetrics,
-    last_logged: AtomicI64,
 }
 
 impl Receiver {
     pub(crate) fn new(
         settings: Settings,
-        publisher: Publisher,
+        publisher: Arc<Publisher>,
         spool: Option<Spool>,
         sources: Vec<Source>,
     ) -> Self {
@@ -60,7 +57,7 @@ impl Receiver {
     pub(crate) fn replace_sources(&self, sources: Vec<Source>) {
         let endpoints = sources.into_iter().map(|source| {
             let metrics = SourceMetrics::new(&source.name);
-            (source.name.clone(), Arc::new(Endpoint { source, metrics, last_logged: AtomicI64::new(0) }))
+            (source.name.clone(), Arc::new(Endpoint { source, metrics }))
         });
         let endpoints = endpoints.collect();
         *self.endpoints.write().expect("no panic while locked") = endpoints;
@@ -70,10 +67,18 @@ impl Receiver {
         self.settings.body_timeout + self.settings.ack_timeout
     }
 
+    /// `Err` says why a webhook could not be stored now.
+    pub(crate) fn readiness(&self) -> Result<(), String> {
+        let Err(kafka) = self.publisher.writability() else { return Ok(()) };
+        match &self.spool {
+            Some(spool) => spool.writability().map_err(|spool| format!("{kafka}; and {spool}")),
+            None => Err(kafka),
+        }
+    }
+
     pub(crate) async fn respond(&self, request: Request<Incoming>) -> Response<Full<Bytes>> {
         let Some(endpoint) = self.endpoint(request.uri().path()) else {
-            METRICS.rejected("", Rejection::UnknownSource);
-            return response(Rejection::UnknownSource.plain_reply());
+            return if self.is_health_check(&request) { self.health() } else { refuse_stray(&request) };
         };
         let rejection = match *request.method() {
             // Providers probe a URL when it is registered.
@@ -87,9 +92,26 @@ impl Receiver {
         endpoint.refuse(rejection)
     }
 
+    /// The path prefix is optional, so that it does not matter whether a load balancer strips it.
     fn endpoint(&self, path: &str) -> Option<Arc<Endpoint>> {
-        let name = path.strip_prefix("/webhooks/")?.trim_end_matches('/');
-        self.endpoints.read().expect("no panic while locked").get(name).cloned()
+        let endpoints = self.endpoints.read().expect("no panic while locked");
+        let find =
+            |path: &str| endpoints.get(path.strip_prefix("/webhooks/")?.trim_end_matches('/')).cloned();
+        find(path).or_else(|| find(path.strip_prefix(&self.settings.path_prefix)?))
+    }
+
+    fn is_health_check(&self, request: &Request<Incoming>) -> bool {
+        let path = request.uri().path().trim_end_matches('/');
+        matches!(*request.method(), Method::GET | Method::HEAD)
+            && (path.is_empty() || path == self.settings.path_prefix)
+    }
+
+    /// Anyone can ask, so the cause is left to the admin listener.
+    fn health(&self) -> Response<Full<Bytes>> {
+        match self.readiness() {
+            Ok(()) => Response::default(),
+            Err(_) => response(Rejection::Unavailable.plain_reply()),
+        }
     }
 
     async fn receive(&self, endpoint: &Endpoint, request: Request<Incoming>) -> Result<Reply, Rejection> {
@@ -113,30 +135,30 @@ impl Receiver {
 
     /// A record that timed out may still reach Kafka. Its spooled or retried twin is then a duplicate.
     async fn store(&self, verified: &Verified<'_>) -> Option<Stored> {
-        let in_kafka = || async {
-            let delivered = self.publisher.publish(verified.key(), verified.delivery());
-            tokio::time::timeout(self.settings.ack_timeout, delivered).await == Ok(true)
-        };
-        let Some(spool) = &self.spool else { return in_kafka().await.then_some(Stored::InKafka) };
-        if (self.publisher.is_reachable() || !spool.has_room()) && in_kafka().await {
+        let (key, delivery) = (verified.key(), verified.delivery());
+        let skips_kafka = !self.publisher.is_writable()
+            && self.spool.as_ref().is_some_and(|spool| spool.writability().is_ok());
+        if !skips_kafka && self.publisher.publish(key, delivery, self.settings.ack_timeout).await {
             return Some(Stored::InKafka);
         }
-        spool.append(verified).await.then_some(Stored::InSpool)
+        if let Some(spool) = &self.spool
+            && spool.append(verified).await
+        {
+            return Some(Stored::InSpool);
+        }
+        self.publisher.keep_for_trials(key, delivery);
+        None
     }
 }
 
 impl Endpoint {
     fn refuse(&self, rejection: Rejection) -> Response<Full<Bytes>> {
         METRICS.rejected(&self.source.name, rejection);
-        let now = Timestamp::now();
-        let is_due = |last| (now.since(Timestamp(last)) >= LOG_INTERVAL).then_some(now.0);
-        if self.last_logged.fetch_update(Ordering::Relaxed, Ordering::Relaxed, is_due).is_ok() {
-            tracing::warn!(
-                source = self.source.name,
-                outcome = rejection.label(),
-                "refused a request: {rejection}"
-            );
-        }
+        tracing::warn!(
+            source = self.source.name,
+            outcome = rejection.label(),
+            "refused a request: {rejection}"
+        );
         let mut response = response(self.source.provider.refuse(rejection));
         let advice = match rejection {
             Rejection::WrongMethod => Some((ALLOW, "POST, GET, HEAD")),
@@ -146,6 +168,27 @@ impl Endpoint {
         response.headers_mut().extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
         response
     }
+}
+
+/// A signature header tells a provider that was given the wrong URL from a stranger who scans.
+fn refuse_stray(request: &Request<Incoming>) -> Response<Full<Bytes>> {
+    METRICS.rejected("", Rejection::UnknownSource);
+    // The query is left out, since it may hold a token.
+    let path = request.uri().path().as_bytes();
+    let path = path[..path.len().min(MAX_LOGGED_PATH_BYTES)].escape_ascii().to_string();
+    match Provider::all().find(|provider| request.headers().contains_key(provider.signature_header())) {
+        Some(provider) => {
+            METRICS.strays.inc();
+            tracing::warn!(
+                path,
+                "refused what looks like a webhook from {}, since its path names no source; \
+                 check the provider's URL, [sources] and ingress.path_prefix",
+                provider.name
+            );
+        }
+        None => tracing::warn!(path, "refused a request whose path names no source"),
+    }
+    response(Rejection::UnknownSource.plain_reply())
 }
 
 /// Repeated header lines mean the same as one line with commas.

@@ -11,6 +11,10 @@ pub struct Reply {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Rejection {
+    #[error("the request is not valid HTTP/1.1")]
+    BadHttp,
+    #[error("the request's head is larger than 32 KiB, or has more than 100 headers")]
+    HeadTooLarge,
     #[error("no source has this name")]
     UnknownSource,
     #[error("only POST, GET and HEAD are allowed")]
@@ -25,7 +29,7 @@ pub enum Rejection {
     StaleSignature,
     #[error("the body is larger than 1 MiB")]
     TooLarge,
-    #[error("the content encoding is not gzip, or the gzip stream is damaged")]
+    #[error("the content encoding is not gzip or deflate, or its stream is damaged")]
     BadEncoding,
     #[error("the body did not arrive whole and in time")]
     IncompleteBody,
@@ -37,6 +41,8 @@ pub enum Rejection {
 
 impl Rejection {
     pub const ALL: &[Self] = &[
+        Self::BadHttp,
+        Self::HeadTooLarge,
         Self::UnknownSource,
         Self::WrongMethod,
         Self::MissingSignature,
@@ -52,6 +58,8 @@ impl Rejection {
 
     fn status_and_label(self) -> (u16, &'static str) {
         match self {
+            Self::BadHttp => (400, "bad_http"),
+            Self::HeadTooLarge => (431, "head_too_large"),
             Self::UnknownSource => (404, "unknown_source"),
             Self::WrongMethod => (405, "wrong_method"),
             Self::MissingSignature => (401, "missing_signature"),

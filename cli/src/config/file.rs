@@ -64,6 +64,7 @@ pub(super) struct RegistrySection {
 pub(super) struct IngressSection {
     pub listen: SocketAddr,
     pub admin: SocketAddr,
+    pub path_prefix: String,
     /// Its default depends on whether there is a spool.
     #[serde(with = "humantime_serde")]
     pub ack_timeout: Option<Duration>,
@@ -81,6 +82,7 @@ impl Default for IngressSection {
         Self {
             listen: ([0, 0, 0, 0], 8080).into(),
             admin: ([127, 0, 0, 1], 9464).into(),
+            path_prefix: String::new(),
             ack_timeout: None,
             body_timeout: Duration::from_secs(10),
             idle_timeout: Duration::from_secs(75),

@@ -97,6 +97,11 @@ impl Config {
         {
             ensure!(count.get() <= 1_000_000, "ingress.{key}: must be at most 1000000");
         }
+        let is_path_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"/-._~%".contains(&byte);
+        ensure!(
+            ingress.path_prefix.len() <= 256 && ingress.path_prefix.bytes().all(is_path_byte),
+            "ingress.path_prefix: write only a path, such as \"/hooks\", of at most 256 letters, digits and /-._~%"
+        );
         ensure!(
             processor.store_memory >= ByteSize::kib(64),
             "processor.store_memory: write at least \"64 KiB\""
@@ -214,8 +219,10 @@ impl Config {
     pub(crate) fn ingress(&self) -> hookfold_ingress::Settings {
         let section = &self.file.ingress;
         let patience = Duration::from_secs(if section.spool.is_some() { 1 } else { 5 });
+        let segments = section.path_prefix.split('/').filter(|segment| !segment.is_empty());
         hookfold_ingress::Settings {
             listen: section.listen,
+            path_prefix: segments.flat_map(|segment| ["/", segment]).collect(),
             ack_timeout: section.ack_timeout.unwrap_or(patience),
             body_timeout: section.body_timeout,
             idle_timeout: section.idle_timeout,

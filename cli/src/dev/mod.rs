@@ -78,6 +78,10 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin) -> Result<
     let termination = service::termination()?;
     let kafka = config.kafka()?;
     let ingress = Ingress::bind(config.ingress(), &kafka, config.sources()?)?;
+    service::publish_prefix("ingress", &kafka.prefix)?;
+    if !args.no_processor {
+        service::publish_prefix("processor", &kafka.prefix)?;
+    }
     // Not the configured directory, which stays free for a `hookfold processor` beside this one.
     let settings = hookfold_processor::Settings { state_dir: dir.join("dev-state"), ..config.processor() };
     let processor = (!args.no_processor).then(|| Processor::new(settings)).transpose()?;

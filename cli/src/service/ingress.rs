@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use hookfold_ingress::{Handle, Ingress};
 use prometheus::register_int_gauge;
+use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::admin::Admin;
@@ -30,12 +31,15 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     crate::logging::start(config.log());
     super::block_on(async {
         let termination = super::termination()?;
+        // A limit on file size must fail a write to the spool, and not end the process.
+        let _oversized = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
         let ingress = Ingress::bind(settings, &kafka, sources)?;
         reload_on_hangup(config.path.clone(), ingress.handle())?;
         let admin = Admin::start(args.admin.unwrap_or(config.ingress_admin())).await?;
         let handle = ingress.handle();
-        admin.set_readiness(move || Ok(handle.readiness()?));
-        tracing::info!(listen = %ingress.address(), admin = %admin.address, "the ingress has started");
+        admin.set_readiness(move || handle.readiness());
+        super::publish_prefix("ingress", &kafka.prefix)?;
+        tracing::info!(listen = %ingress.address(), admin = %admin.address, prefix = kafka.prefix, "the ingress has started");
         let shutdown = async {
             termination.await;
             admin.set_readiness(|| Err("stopping".into()));

@@ -5,6 +5,7 @@ pub(crate) mod ingress;
 pub(crate) mod processor;
 
 use anyhow::Result;
+use prometheus::register_int_gauge_vec;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -17,6 +18,15 @@ pub(crate) fn block_on<T>(service: impl Future<Output = Result<T>>) -> Result<T>
     let result = runtime.block_on(service);
     runtime.shutdown_background();
     result
+}
+
+/// An alert compares the two services' prefixes, to find an ingress whose webhooks no processor reads.
+pub(crate) fn publish_prefix(service: &str, prefix: &str) -> Result<()> {
+    let help = format!("Always 1; the label is this {service}'s kafka.prefix.");
+    register_int_gauge_vec!(format!("hookfold_{service}_info"), help, &["prefix"])?
+        .with_label_values(&[prefix])
+        .set(1);
+    Ok(())
 }
 
 /// Starts listening for SIGTERM and SIGINT now, and resolves at the first.

@@ -40,7 +40,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
         let _hangups = signal(SignalKind::hangup())?;
         let processor = Processor::new(settings)?;
         let admin = Admin::start(args.admin.unwrap_or(config.processor_admin())).await?;
-        tracing::info!(admin = %admin.address, "the processor has started");
+        super::publish_prefix("processor", &kafka.prefix)?;
+        tracing::info!(admin = %admin.address, prefix = kafka.prefix, "the processor has started");
         let running = Running::start(processor, kafka, registry);
         let [ready, alive] = [(); 2].map(|()| running.control.clone());
         admin.set_readiness(move || ready.readiness());

@@ -11,6 +11,8 @@ use crate::metrics::METRICS;
 const ENTRIES: TableDefinition<u64, &[u8]> = TableDefinition::new("entries");
 /// The entries' total size, kept so that opening a full spool need not read it all.
 const SIZE: TableDefinition<(), u64> = TableDefinition::new("size");
+/// Holds a filler for a moment, to learn whether the disk has room.
+const TRIAL: TableDefinition<(), &[u8]> = TableDefinition::new("trial");
 const CACHE_BYTES: usize = 8 << 20;
 const READ_ENTRIES: usize = 2000;
 const READ_BYTES: usize = 4 << 20;
@@ -71,6 +73,16 @@ impl SpoolFile {
         })
     }
 
+    /// Writes this many bytes as an append would, and takes them out again.
+    pub(super) fn try_writing(&mut self, bytes: usize) -> Result<(), Error> {
+        let filling = self.begin_write()?;
+        filling.open_table(TRIAL)?.insert((), vec![1; bytes].as_slice())?;
+        filling.commit()?;
+        let emptying = self.begin_write()?;
+        emptying.delete_table(TRIAL)?;
+        Ok(emptying.commit()?)
+    }
+
     /// A bounded run of entries, from sequence number `from`.
     pub(super) fn read(&self, from: u64) -> Result<Vec<(u64, Vec<u8>)>, Error> {
         let (mut found, mut bytes) = (Vec::new(), 0);
@@ -85,12 +97,20 @@ impl SpoolFile {
         Ok(found)
     }
 
+    /// Without quick repair, redb checks the whole file after a crash. One damaged entry would then undo the
+    /// last commit in silence, or keep the file from opening at all.
+    fn begin_write(&self) -> Result<redb::WriteTransaction, Error> {
+        let mut transaction = self.database.begin_write()?;
+        transaction.set_quick_repair(true);
+        Ok(transaction)
+    }
+
     /// One durable transaction over the entries and their total size.
     fn write<T>(
         &mut self,
         change: impl FnOnce(&mut redb::Table<u64, &[u8]>, &mut u64) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let transaction = self.database.begin_write()?;
+        let transaction = self.begin_write()?;
         let (result, records, bytes) = {
             let (mut entries, mut size) = (transaction.open_table(ENTRIES)?, transaction.open_table(SIZE)?);
             let mut bytes = size.get(())?.map_or(0, |bytes| bytes.value());

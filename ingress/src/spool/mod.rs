@@ -2,56 +2,43 @@
 
 mod entry;
 mod file;
+mod keeper;
 
+use std::collections::HashSet;
 use std::convert::Infallible;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 use std::time::Duration;
 
 use hookfold_providers::Verified;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use crate::SpoolSettings;
 use crate::metrics::METRICS;
 use crate::publisher::Publisher;
-use file::SpoolFile;
+use keeper::{Keeper, Request};
 
-/// Removing an entry takes disk too, so this much is held back until a drain fails for want of it.
-const BALLAST: (&str, usize) = ("ballast", 8 << 20);
 const DRAIN_PAUSE: Duration = Duration::from_millis(250);
+/// No sender waits for a drain, so it can give Kafka longer than a request does.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// The file belongs to one thread, which writes all waiting appends with one fsync.
 pub(crate) struct Spool {
     requests: mpsc::Sender<Request>,
-    has_room: Arc<AtomicBool>,
-}
-
-enum Request {
-    Append(Vec<u8>, oneshot::Sender<()>),
-    /// Removes the entries that Kafka has taken, and reads on from a sequence number.
-    Exchange {
-        delivered: Vec<u64>,
-        from: u64,
-        reply: oneshot::Sender<Vec<(u64, Vec<u8>)>>,
-    },
+    writability: watch::Receiver<Result<(), String>>,
 }
 
 impl Spool {
     pub(crate) fn open(settings: &SpoolSettings) -> Result<Self, redb::Error> {
-        let file = SpoolFile::open(settings)?;
-        _ = std::fs::write(settings.dir.join(BALLAST.0), vec![1; BALLAST.1]);
+        let keeper = Keeper::open(settings)?;
         METRICS.spool_capacity.set(settings.max_bytes as i64);
-        let has_room = Arc::new(AtomicBool::new(file.has_room()));
         let (requests, inbox) = mpsc::channel();
-        let (settings, flag) = (settings.clone(), has_room.clone());
-        std::thread::Builder::new()
-            .name("spool".into())
-            .spawn(move || keep(file, &settings, &inbox, &flag))?;
-        Ok(Self { requests, has_room })
+        let writability = keeper.writability.subscribe();
+        std::thread::Builder::new().name("spool".into()).spawn(move || keeper.run(&inbox))?;
+        Ok(Self { requests, writability })
     }
 
-    pub(crate) fn has_room(&self) -> bool {
-        self.has_room.load(Ordering::Relaxed)
+    /// `Err` says why it cannot take a webhook now.
+    pub(crate) fn writability(&self) -> Result<(), String> {
+        self.writability.borrow().clone()
     }
 
     /// True once the webhook is fsynced; false if the spool is full or cannot be written.
@@ -63,7 +50,7 @@ impl Spool {
 
     /// Walks the spool round and round, so that an entry that Kafka refuses holds up no other.
     pub(crate) async fn drain(&self, publisher: &Publisher) -> Infallible {
-        let (mut delivered, mut from) = (Vec::new(), 0);
+        let (mut delivered, mut from, mut damaged) = (Vec::new(), 0, HashSet::new());
         loop {
             publisher.until_reachable().await;
             let (reply, entries) = oneshot::channel();
@@ -77,12 +64,16 @@ impl Spool {
 
             let mut sent = Vec::new();
             for (sequence, bytes) in entries {
-                match entry::decode(&bytes) {
-                    Some((key, delivery)) => sent.push((sequence, publisher.publish(key, &delivery))),
-                    None => tracing::error!(
+                if let Some((key, delivery)) = entry::decode(&bytes) {
+                    sent.push((sequence, publisher.publish(key, &delivery, DRAIN_TIMEOUT)));
+                } else if damaged.insert(sequence) {
+                    METRICS.spool_damaged.inc();
+                    tracing::error!(
                         sequence,
-                        "a spooled webhook is damaged or of a later format; it is kept"
-                    ),
+                        likely_key = entry::likely_key(&bytes),
+                        "a spooled webhook is damaged or of a later format; it is kept, but cannot be \
+                         delivered; ask its provider to send it again"
+                    );
                 }
             }
             for (sequence, confirmation) in sent {
@@ -93,44 +84,4 @@ impl Spool {
             }
         }
     }
-}
-
-/// A request that fails is dropped, which tells its sender.
-fn keep(file: SpoolFile, settings: &SpoolSettings, inbox: &mpsc::Receiver<Request>, has_room: &AtomicBool) {
-    let mut file = Some(file);
-    while let Ok(first) = inbox.recv() {
-        let requests: Vec<_> = std::iter::once(first).chain(inbox.try_iter()).collect();
-        let is_draining = requests.iter().any(|request| matches!(request, Request::Exchange { .. }));
-        // After an I/O error, such as a full disk, redb must be opened afresh.
-        let served = file.take().map_or_else(|| SpoolFile::open(settings), Ok).and_then(|mut file| {
-            serve(&mut file, requests)?;
-            Ok(file)
-        });
-        if served.is_err() && is_draining {
-            _ = std::fs::remove_file(settings.dir.join(BALLAST.0));
-        }
-        file = served.inspect_err(|error| tracing::error!(%error, "cannot use the spool")).ok();
-        has_room.store(file.as_ref().is_some_and(SpoolFile::has_room), Ordering::Relaxed);
-    }
-}
-
-fn serve(file: &mut SpoolFile, requests: Vec<Request>) -> Result<(), redb::Error> {
-    let (mut entries, mut waiting) = (Vec::new(), Vec::new());
-    for request in requests {
-        match request {
-            Request::Append(entry, synced) => {
-                entries.push(entry);
-                waiting.push(synced);
-            }
-            Request::Exchange { delivered, from, reply } => {
-                file.remove(&delivered)?;
-                _ = reply.send(file.read(from)?);
-            }
-        }
-    }
-    let taken = file.append(&entries)?;
-    for synced in waiting.into_iter().take(taken) {
-        _ = synced.send(());
-    }
-    Ok(())
 }

@@ -15,8 +15,11 @@ mod outage;
 mod privacy;
 mod processor;
 mod rebuild;
+mod refusals;
 mod registry;
 mod secured;
+mod spool;
+mod storing;
 mod tools;
 
 use std::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};

@@ -1,8 +1,12 @@
 //! Kafka is down, and no webhook is lost.
 
+use std::time::{Duration, Instant};
+
 use hookfold_kafka::{Settings, Topic};
 use hookfold_schemas::Event;
-use hookfold_tests::{Deployment, Sender, Service, cluster_options, sample, start_cluster};
+use hookfold_tests::{
+    Deployment, Sender, Service, assert_contains, cluster_options, sample, start_cluster, wait_until,
+};
 
 use crate::sharing_the_machine;
 
@@ -53,4 +57,39 @@ fn the_spool_carries_webhooks_through_an_outage_and_a_kill_9() {
     assert_eq!(ids, Vec::from_iter(0..taken));
     assert!(deployment.records(Topic::DeadLetter).iter().all(|letter| letter.key == "carry1st:"));
     processor.wait_until("it is ready", Service::is_ready);
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn an_outage_of_three_brokers_logs_its_start_a_summary_and_its_end_in_few_lines() {
+    let _machine = sharing_the_machine();
+    let mut cluster = start_cluster(cluster_options("quiet-kafka", 3));
+    let kafka = Settings { partitions: 4, ..Settings::new(&cluster.brokers()) };
+    let deployment = Deployment::on(kafka, "quiet", "[ingress]\nack_timeout = '2s'\n[log]\nformat = 'json'");
+    let mut services = <[Service; 2]>::from(deployment.start());
+    let sender = Sender::to(services[0].listen);
+    let post = |n: usize| {
+        let source = ["divit", "gameso", "onramp", "galaxyjoy", "carry1st"][n % 5];
+        sender.post(source, sample("divit/paid", &n.to_string()))
+    };
+    wait_until("webhooks are stored", || (0..5).all(|n| post(n) == Some(200)));
+
+    let lines_of = |service: &Service| service.log().lines().map(str::to_owned).collect::<Vec<_>>();
+    let before = services.each_ref().map(|service| lines_of(service).len());
+    (0..3).for_each(|node| cluster.kill(node));
+    let began = Instant::now();
+    for n in (0..).take_while(|_| began.elapsed() < Duration::from_secs(60)) {
+        assert_ne!(post(n), Some(200));
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    for (service, before) in services.iter_mut().zip(before) {
+        let lines = lines_of(service).split_off(before);
+        assert!((1..30).contains(&lines.len()), "{} lines:\n{}", lines.len(), lines.join("\n"));
+        service.wait_for_log("more like this");
+    }
+    assert_contains(&services[0].log(), "cannot write to quiet.raw");
+
+    cluster.revive().unwrap();
+    services[0].wait_for_log("quiet.raw can be written to again");
+    services[1].wait_until("it is ready", Service::is_ready);
 }

@@ -1,0 +1,169 @@
+//! The ingress is ready only while it can store, and finds its own way back.
+
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use hookfold_kafka::local::{ClusterOptions, free_port};
+use hookfold_kafka::{Settings, Topic};
+use hookfold_tests::{
+    Deployment, Sender, Service, assert_contains, cluster_options, sample, start_cluster, wait_until,
+};
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+
+use crate::admin::Admin;
+use crate::sharing_the_machine;
+use crate::tools::certificates;
+
+pub(crate) fn post(ingress: &Service, id: &str) -> u16 {
+    Sender::to(ingress.listen).post("divit", sample("divit/paid", id)).unwrap()
+}
+
+#[track_caller]
+pub(crate) fn wait_until_not_ready(ingress: &mut Service, cause: &str) {
+    ingress.wait_until(&format!("it is not ready, because of {cause:?}"), |ingress| {
+        ingress.admin_get("/readyz").is_some_and(|(status, reason)| status == 503 && reason.contains(cause))
+    });
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn an_ingress_whose_writes_all_fail_is_not_ready_until_they_work_again() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("unwritable", "");
+    let (mut ingress, admin) = (deployment.ingress().ready(), Admin::of(&deployment));
+    // No record reaches the broker in the millisecond in which it was made.
+    admin.configure(Topic::Raw, &[("message.timestamp.before.max.ms", "0")]);
+    ingress.wait_until("a write fails", |ingress| post(ingress, "a") == 503);
+    wait_until_not_ready(&mut ingress, "Invalid timestamp");
+
+    ingress.wait_for_log("replacing the Kafka clients");
+    assert!(!ingress.is_ready());
+    assert_eq!(ingress.metric("hookfold_ingress_kafka_up", ""), 0.0);
+    assert_eq!(hookfold_tests::get(&format!("http://{}/", ingress.listen)).unwrap().0, 503);
+
+    admin.configure(Topic::Raw, &[]);
+    ingress.wait_until("it is ready, with no traffic", Service::is_ready);
+    assert_eq!(post(&ingress, "b"), 200);
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_raw_topic_that_is_made_again_is_checked_again() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("remade", "");
+    let (mut ingress, admin) = (deployment.ingress().ready(), Admin::of(&deployment));
+    assert_eq!(post(&ingress, "a"), 200);
+
+    admin.delete(Topic::Raw);
+    wait_until_not_ready(&mut ingress, "no topic remade.raw");
+    let client: AdminClient<_> = deployment.kafka.producer(&[]).create().unwrap();
+    let compacted =
+        NewTopic::new("remade.raw", 2, TopicReplication::Fixed(1)).set("cleanup.policy", "compact");
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    wait_until("it is made again", || {
+        runtime.block_on(client.create_topics([&compacted], &AdminOptions::new())).unwrap()[0].is_ok()
+    });
+    wait_until_not_ready(&mut ingress, "set cleanup.policy=delete");
+    assert_eq!(post(&ingress, "b"), 503);
+
+    admin.configure(Topic::Raw, &[]);
+    ingress.wait_until("it is ready", Service::is_ready);
+    assert_eq!(post(&ingress, "c"), 200);
+
+    admin.delete(Topic::Raw);
+    wait_until_not_ready(&mut ingress, "remade.raw");
+    ingress.wait_until("it has made the topic itself", Service::is_ready);
+    assert_eq!(post(&ingress, "d"), 200);
+
+    // Added partitions leave the old ones in place, so they are no reason to refuse webhooks.
+    admin.add_partitions(Topic::Raw, 3);
+    std::thread::sleep(Duration::from_secs(3));
+    assert_eq!(post(&ingress, "e"), 200);
+    let mut keys: Vec<_> = deployment.records(Topic::Raw).into_iter().map(|record| record.key).collect();
+    keys.sort();
+    assert_eq!(keys, ["divit:d", "divit:e"]);
+}
+
+/// A connection carries bytes only while the count is even, and is what it was when the connection was made.
+/// Otherwise it stays open and says nothing.
+fn silenceable_proxy(port: u16, broker_port: u16) -> Arc<AtomicUsize> {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).unwrap();
+    let count = Arc::new(AtomicUsize::new(0));
+    let shared = count.clone();
+    std::thread::spawn(move || {
+        for client in listener.incoming().flatten() {
+            let Ok(broker) = TcpStream::connect((Ipv4Addr::LOCALHOST, broker_port)) else { continue };
+            let made_at = shared.load(Ordering::SeqCst);
+            for ends in [[&client, &broker], [&broker, &client]] {
+                let ([mut from, mut to], count) = (ends.map(|end| end.try_clone().unwrap()), shared.clone());
+                std::thread::spawn(move || {
+                    let is_heard = || made_at.is_multiple_of(2) && count.load(Ordering::SeqCst) == made_at;
+                    let mut buffer = [0; 4096];
+                    while let Ok(length @ 1..) = from.read(&mut buffer) {
+                        if is_heard() {
+                            _ = to.write_all(&buffer[..length]);
+                        }
+                    }
+                    if is_heard() {
+                        _ = to.shutdown(Shutdown::Both);
+                    }
+                });
+            }
+        }
+    });
+    count
+}
+
+#[test]
+#[ignore = "needs Apache Kafka and openssl"]
+fn no_timer_rotated_certificate_or_silent_connection_stalls_the_ingress() {
+    let _machine = sharing_the_machine();
+    let (options, [sasl_port, proxy_port]) =
+        (cluster_options("timers-kafka", 1), [(); 2].map(|()| free_port()));
+    let (port, pem) = (options.ports[0], certificates().display());
+    let properties = format!(
+        "listeners=PLAINTEXT://127.0.0.1:{port},SASL_SSL://127.0.0.1:{sasl_port},CONTROLLER://127.0.0.1:@CONTROLLER_PORT@\n\
+         advertised.listeners=PLAINTEXT://127.0.0.1:{port},SASL_SSL://127.0.0.1:{proxy_port}\n\
+         listener.security.protocol.map=PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT\n\
+         ssl.keystore.type=PEM\nssl.keystore.location={pem}/keystore.pem\nsasl.enabled.mechanisms=PLAIN\n\
+         listener.name.sasl_ssl.plain.sasl.jaas.config=\
+         org.apache.kafka.common.security.plain.PlainLoginModule required user_a=\"hunter2\";\n\
+         connections.max.reauth.ms=3000\nconnections.max.idle.ms=4000\n\
+         producer.id.expiration.ms=1000\nproducer.id.expiration.check.interval.ms=200\n"
+    );
+    let cluster =
+        start_cluster(ClusterOptions { properties: Box::new(move |_| properties.clone()), ..options });
+    let silences = silenceable_proxy(proxy_port, sasl_port);
+    let on = |brokers: &str| Settings { partitions: 2, replication_factor: 1, ..Settings::new(brokers) };
+    let secured = "[kafka.properties]\n'security.protocol' = 'sasl_ssl'\n'ssl.ca.location' = 'trusted.pem'\n\
+                   'sasl.mechanism' = 'PLAIN'\n'sasl.username' = 'a'\n'sasl.password' = 'hunter2'";
+    let mut deployment = Deployment::on(on(&format!("127.0.0.1:{proxy_port}")), "timers", secured);
+    let trusted = deployment.dir.join("trusted.pem");
+
+    std::fs::copy(certificates().join("other-ca.pem"), &trusted).unwrap();
+    let mut ingress = deployment.ingress();
+    wait_until_not_ready(&mut ingress, "certificate verify failed");
+    // Half written, as in the middle of a rotation.
+    std::fs::write(&trusted, "-----BEGIN").unwrap();
+    ingress.wait_for_log("cannot create a Kafka client");
+    std::fs::copy(certificates().join("ca.pem"), &trusted).unwrap();
+    ingress.wait_until("it trusts the new certificate", Service::is_ready);
+
+    for (id, quiet_seconds) in [("a", 2), ("b", 6), ("c", 0)] {
+        assert_eq!(post(&ingress, id), 200, "{}", ingress.log());
+        std::thread::sleep(Duration::from_secs(quiet_seconds));
+    }
+
+    silences.fetch_add(1, Ordering::SeqCst);
+    wait_until_not_ready(&mut ingress, "Kafka does not answer");
+    silences.fetch_add(1, Ordering::SeqCst);
+    ingress.wait_until("it is ready, with no traffic", Service::is_ready);
+    assert_eq!(post(&ingress, "d"), 200, "{}", ingress.log());
+    assert_contains(&ingress.log(), "can be written to again");
+
+    deployment.kafka.brokers = cluster.brokers();
+    assert_eq!(deployment.records(Topic::Raw).len(), 4);
+}
