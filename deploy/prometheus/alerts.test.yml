@@ -144,3 +144,149 @@ tests:
       - expr: count(ALERTS{alertname="HookfoldRawLost", alertstate="firing"})
         eval_time: 35m
         exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_kafka_up', values: 1x18 0x20 }
+    alert_rule_test:
+      - { alertname: HookfoldIngressCutOff, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldIngressCutOff", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  # One webhook is enough.
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_requests_total{instance="a", source="shop", outcome="stored"}', values: 0+9x40 }
+      - { series: 'hookfold_ingress_info{instance="a", prefix="new"}', values: 1x40 }
+      - { series: 'hookfold_ingress_requests_total{instance="b", source="shop", outcome="stored"}', values: 0x20 1x20 }
+      - { series: 'hookfold_ingress_info{instance="b", prefix="old"}', values: 1x40 }
+      - { series: 'hookfold_processor_info{instance="c", prefix="new"}', values: 1x40 }
+      - { series: 'hookfold_processor_ready{instance="c"}', values: 1x40 }
+    alert_rule_test:
+      - { alertname: HookfoldRawUnread, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldRawUnread", alertstate="firing", prefix="old"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  # Quiet while the processor is of the first release.
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_requests_total{instance="a", source="shop", outcome="stored"}', values: 0+9x40 }
+      - { series: 'hookfold_ingress_info{instance="a", prefix="old"}', values: 1x40 }
+      - { series: 'hookfold_processor_info{instance="c", prefix="new"}', values: _x21 1x20 }
+      - { series: 'hookfold_processor_ready{instance="c"}', values: 1x40 }
+    alert_rule_test:
+      - { alertname: HookfoldRawUnread, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldRawUnread", alertstate="firing", prefix="old"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_stray_webhooks_total', values: 0x25 1x15 }
+    alert_rule_test:
+      - { alertname: HookfoldStrayWebhooks, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldStrayWebhooks", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_requests_total{source="shop", outcome="stored"}', values: 0+90x40 }
+      - { series: 'hookfold_ingress_requests_total{outcome="unknown_source"}', values: 0+1x20 70+50x20 }
+    alert_rule_test:
+      - { alertname: HookfoldUnknownPaths, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldUnknownPaths", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_requests_total{outcome="head_too_large"}', values: 0x25 1x15 }
+    alert_rule_test:
+      - { alertname: HookfoldRequestsUnreadable, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldRequestsUnreadable", alertstate="firing", outcome="head_too_large"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  # The spool would no longer fit.
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_spool_disk_free_bytes', values: 500-10x40 }
+      - { series: 'hookfold_ingress_spool_disk_size_bytes', values: 500x40 }
+      - { series: 'hookfold_ingress_spool_capacity_bytes', values: 250x40 }
+      - { series: 'hookfold_ingress_spool_bytes', values: 0x40 }
+    alert_rule_test:
+      - { alertname: HookfoldSpoolDiskLow, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldSpoolDiskLow", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  # Something else fills the disk.
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_spool_disk_free_bytes', values: 400-10x40 }
+      - { series: 'hookfold_ingress_spool_disk_size_bytes', values: 1000x40 }
+      - { series: 'hookfold_ingress_spool_capacity_bytes', values: 10x40 }
+      - { series: 'hookfold_ingress_spool_bytes', values: 0x40 }
+    alert_rule_test:
+      - { alertname: HookfoldSpoolDiskLow, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldSpoolDiskLow", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_spool_errors_total', values: 0x25 1+9x15 }
+    alert_rule_test:
+      - { alertname: HookfoldSpoolFailing, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldSpoolFailing", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_spool_damaged_records', values: 0x25 1x15 }
+    alert_rule_test:
+      - { alertname: HookfoldSpoolDamaged, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldSpoolDamaged", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_stalled', values: 0x10 1 0x10 1x15 }
+    alert_rule_test:
+      - { alertname: HookfoldProcessorStalled, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldProcessorStalled", alertstate="firing"})
+        eval_time: 26m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_partitions{state="active"}', values: 6x40 }
+      - { series: 'hookfold_processor_partitions{state="stopped"}', values: 0x20 1x20 }
+    alert_rule_test:
+      - { alertname: HookfoldPartitionStopped, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldPartitionStopped", alertstate="firing"})
+        eval_time: 23m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_producers_replaced_total', values: 0x10 2x9 5+3x20 }
+    alert_rule_test:
+      - { alertname: HookfoldProducersReplaced, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldProducersReplaced", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_raw_gaps_total', values: 0x25 7x15 }
+    alert_rule_test:
+      - { alertname: HookfoldRawGap, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldRawGap", alertstate="firing"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]

@@ -21,15 +21,57 @@ groups:
         annotations:
           summary: Senders are being told to retry, and some retry only three times.
           runbook: docs/runbook.md#hookfoldwebhooksnotstored
+      - alert: HookfoldIngressCutOff
+        expr: hookfold_ingress_kafka_up == 0
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: An ingress cannot write to Kafka.
+          runbook: docs/runbook.md#hookfoldingresscutoff
+      - alert: HookfoldRawUnread
+        expr: |
+          sum by (prefix) (
+            increase(hookfold_ingress_requests_total{outcome=~"stored|spooled"}[1h])
+            * on (job, instance) group_left (prefix) hookfold_ingress_info
+          ) > 0
+          unless on (prefix) hookfold_processor_info
+          # A processor of the first release does not say which prefix it reads.
+          unless on () (hookfold_processor_ready unless on (job, instance) hookfold_processor_info)
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: An ingress stores webhooks under a prefix that no processor reads.
+          runbook: docs/runbook.md#hookfoldrawunread
       - alert: HookfoldRequestsRefused
         expr: |
-          sum by (source) (rate(hookfold_ingress_requests_total{outcome=~".*_signature|too_large|bad_encoding"}[10m]))
+          sum by (source) (rate(hookfold_ingress_requests_total{outcome=~".*_signature|too_large|bad_encoding|incomplete_body|wrong_method"}[10m]))
           > 0.1 * sum by (source) (rate(hookfold_ingress_requests_total[10m]))
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: Over a tenth of a source's requests have a bad signature or body.
+          summary: Over a tenth of a source's requests have a bad signature, body or method.
           runbook: docs/runbook.md#hookfoldrequestsrefused
+      - alert: HookfoldStrayWebhooks
+        expr: sum(increase(hookfold_ingress_stray_webhooks_total[15m])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: A provider posts to a path that names no source, and gets 404.
+          runbook: docs/runbook.md#hookfoldstraywebhooks
+      - alert: HookfoldUnknownPaths
+        expr: |
+          sum(rate(hookfold_ingress_requests_total{outcome="unknown_source"}[10m]))
+          > 0.1 * sum(rate(hookfold_ingress_requests_total[10m]))
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Over a tenth of all requests are for a path that names no source.
+          runbook: docs/runbook.md#hookfoldunknownpaths
+      - alert: HookfoldRequestsUnreadable
+        expr: sum by (outcome) (increase(hookfold_ingress_requests_total{outcome=~"bad_http|head_too_large"}[15m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Requests are refused before their source is known.
+          runbook: docs/runbook.md#hookfoldrequestsunreadable
       - alert: HookfoldSourceSilent
         expr: |
           time() - (max by (source) (max_over_time(hookfold_ingress_last_delivery_timestamp_seconds[7d])) > 0) > 6 * 3600
@@ -50,6 +92,27 @@ groups:
         annotations:
           summary: A spool is over 80% full.
           runbook: docs/runbook.md#hookfoldspoolnearlyfull
+      - alert: HookfoldSpoolDiskLow
+        expr: |
+          hookfold_ingress_spool_disk_free_bytes < hookfold_ingress_spool_capacity_bytes - hookfold_ingress_spool_bytes
+          or hookfold_ingress_spool_disk_free_bytes < 0.1 * hookfold_ingress_spool_disk_size_bytes
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: A spool's disk is over 90% full, or would fill before the spool does.
+          runbook: docs/runbook.md#hookfoldspooldisklow
+      - alert: HookfoldSpoolFailing
+        expr: increase(hookfold_ingress_spool_errors_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: An ingress cannot read or write its spool.
+          runbook: docs/runbook.md#hookfoldspoolfailing
+      - alert: HookfoldSpoolDamaged
+        expr: hookfold_ingress_spool_damaged_records > 0
+        labels: { severity: critical }
+        annotations:
+          summary: An acknowledged webhook in a spool cannot be read.
+          runbook: docs/runbook.md#hookfoldspooldamaged
       - alert: HookfoldReloadFailed
         expr: hookfold_ingress_last_reload_successful == 0
         labels: { severity: warning }
@@ -63,6 +126,27 @@ groups:
         annotations:
           summary: A processor is still restoring, or cannot reach Kafka.
           runbook: docs/runbook.md#hookfoldprocessornotready
+      - alert: HookfoldProcessorStalled
+        expr: hookfold_processor_stalled == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: A processor commits none of its input, or is outside its consumer group.
+          runbook: docs/runbook.md#hookfoldprocessorstalled
+      - alert: HookfoldPartitionStopped
+        expr: hookfold_processor_partitions{state="stopped"} > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Bad data in Kafka has stopped a partition.
+          runbook: docs/runbook.md#hookfoldpartitionstopped
+      - alert: HookfoldProducersReplaced
+        expr: increase(hookfold_processor_producers_replaced_total[15m]) > 10
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A processor keeps replacing its producers.
+          runbook: docs/runbook.md#hookfoldproducersreplaced
       - alert: HookfoldLagHigh
         expr: max by (partition) (hookfold_processor_lag_seconds) > 60
         for: 3m
@@ -103,3 +187,9 @@ groups:
         annotations:
           summary: Kafka deleted webhooks before they were processed.
           runbook: docs/runbook.md#hookfoldrawlost
+      - alert: HookfoldRawGap
+        expr: max_over_time(hookfold_processor_raw_gaps_total[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Offsets in the raw topic held no record.
+          runbook: docs/runbook.md#hookfoldrawgap
