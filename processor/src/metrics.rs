@@ -29,6 +29,7 @@ pub(crate) struct Metrics {
     expired_identities: IntCounter,
     receipt_to_commit: Histogram,
     pub transactions: IntCounterVec,
+    pub producers_replaced: IntCounter,
     pub lag_records: GaugeVec,
     pub lag_seconds: GaugeVec,
     pub partitions: IntGaugeVec,
@@ -73,6 +74,10 @@ impl Metrics {
                 "hookfold_processor_transactions_total",
                 "Transactions, by outcome: committed, aborted or unknown.",
                 &["outcome"]
+            )?,
+            producers_replaced: register_int_counter!(
+                "hookfold_processor_producers_replaced_total",
+                "Producers that were replaced after a failure, a slow commit or a lost connection."
             )?,
             lag_records: register_gauge_vec!(
                 "hookfold_processor_lag_records",

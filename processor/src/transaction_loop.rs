@@ -61,7 +61,7 @@ pub(crate) fn run(
             window: settings.window,
         },
         commit_interval: settings.commit_interval,
-        lanes: Lanes::new(kafka, &state_dir.instance)?,
+        lanes: Lanes::new(kafka, &state_dir.instance),
         threads: threads.build().expect("threads can be started"),
         lag: Lag::start(kafka)?,
         unowned: store.partitions().into_iter().map(|id| (id, Instant::now())).collect(),
@@ -274,7 +274,7 @@ impl TransactionLoop<'_> {
 
     /// Brings each partition into line with how its lane's transaction ended.
     fn settle(&mut self, prepared: Vec<Prepared>, endings: &[Option<Ending>]) -> Result<(), Error> {
-        let is_clean = endings.iter().flatten().all(|ending| matches!(ending, Ending::Committed(_)));
+        let is_clean = endings.iter().flatten().all(Result::is_ok);
         let budget = match is_clean {
             true => self.budget + self.budget / 8,
             false => prepared.iter().map(|batch| batch.size).sum::<usize>().min(self.budget) / 4,
@@ -284,14 +284,14 @@ impl TransactionLoop<'_> {
         for batch in prepared {
             let id = batch.folded.partition;
             match endings[lane_of(id)].as_ref().expect("its lane had work") {
-                Ending::Committed(offsets) => {
+                Ok(offsets) => {
                     METRICS.committed(&batch.folded);
                     let partition = self.active.get_mut(&id).expect("the group has not been polled");
                     partition.committed(batch, offsets[&id]);
                     self.lag.advance(id, partition.progress.next_offset, partition.progress.clock);
                 }
-                Ending::Aborted(_) => {}
-                Ending::Unknown(_) | Ending::ChangelogReplaced => self.restore(id)?,
+                Err(failure) if failure.needs_restore() => self.restore(id)?,
+                Err(_) => {}
             }
         }
         if !is_clean {

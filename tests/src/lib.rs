@@ -34,8 +34,12 @@ fn profile_dir() -> PathBuf {
     std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned()
 }
 
-/// A program of this workspace, such as `hookfold`, built from the present source.
+/// A program of this workspace, such as `hookfold`, built from the present source. `HOOKFOLD_UNDER_TEST`
+/// names another `hookfold`, to see how an earlier release fares.
 pub fn program(name: &str) -> PathBuf {
+    if let Some(other) = std::env::var_os("HOOKFOLD_UNDER_TEST").filter(|_| name == "hookfold") {
+        return other.into();
+    }
     static BUILT: LazyLock<()> = LazyLock::new(|| {
         // Naming the examples as well gives the features that `cargo test` used, so nothing is built twice.
         let mut cargo = Command::new(env!("CARGO"));

@@ -1,22 +1,34 @@
-//! Commits a batch as a few transactions side by side, each for its own share of the partitions.
+//! Commits a batch as a few transactions side by side. Each lane has a producer and a share of the partitions.
 //!
 //! librdkafka sends a request for each partition that a transaction writes to, and a broker takes a
 //! connection's requests one at a time. So several producers are done sooner than one.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use hookfold_kafka::{ClientError, Settings};
 use rdkafka::consumer::ConsumerGroupMetadata;
 
-use crate::commit::transaction::{Ending, Transactions, Work};
+use super::producer::{Fate, Producer};
+use super::transaction::{self, Ending, Failure, Work};
 use crate::metrics::METRICS;
 
 const LANES: usize = 2;
+/// A producer that has not started by then may be waiting on a connection that has gone silent.
+const START_PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Lanes<'a> {
     kafka: &'a Settings,
     instance: &'a str,
-    producers: Vec<Transactions>,
+    lanes: [Lane; LANES],
+}
+
+#[derive(Default)]
+enum Lane {
+    #[default]
+    Empty,
+    Starting(Producer, Instant),
+    Ready(Producer),
 }
 
 pub(crate) fn lane_of(partition: i32) -> usize {
@@ -24,55 +36,73 @@ pub(crate) fn lane_of(partition: i32) -> usize {
 }
 
 impl<'a> Lanes<'a> {
-    pub(crate) fn new(kafka: &'a Settings, instance: &'a str) -> Result<Self, ClientError> {
-        let producers = (0..LANES).map(|lane| Transactions::new(kafka, instance, lane));
-        Ok(Self { kafka, instance, producers: producers.collect::<Result<_, _>>()? })
+    pub(crate) fn new(kafka: &'a Settings, instance: &'a str) -> Self {
+        Self { kafka, instance, lanes: Default::default() }
     }
 
-    /// Replaces each spent producer, and says whether all can commit. Call it before every batch.
+    /// Takes each lane a step towards a working producer, and says whether all have one.
     pub(crate) fn prepare(&mut self) -> Result<bool, ClientError> {
-        let mut can_commit = true;
-        for (lane, producer) in self.producers.iter_mut().enumerate() {
-            if producer.is_spent() {
-                *producer = Transactions::new(self.kafka, self.instance, lane)?;
-            }
-            can_commit &= producer.initialise();
+        for (number, lane) in self.lanes.iter_mut().enumerate() {
+            *lane = match std::mem::take(lane) {
+                Lane::Empty => {
+                    let id = format!("{}.{}.{number}", self.kafka.group(), self.instance);
+                    Lane::start(Producer::new(self.kafka, &id)?, Instant::now())
+                }
+                Lane::Starting(producer, since) => Lane::start(producer, since),
+                Lane::Ready(producer) => {
+                    producer.serve_events();
+                    Lane::Ready(producer)
+                }
+            };
         }
-        Ok(can_commit)
+        Ok(self.lanes.iter().all(|lane| matches!(lane, Lane::Ready(_))))
     }
 
-    /// Returns how each lane ended, or `None` for one with nothing to do.
+    /// Returns how each lane ended, or `None` for one with nothing to do. Every lane must be ready.
     pub(crate) fn commit(&mut self, batches: &[Work], proof: ConsumerGroupMetadata) -> Vec<Option<Ending>> {
         let proof = &Arc::new(proof);
         std::thread::scope(|scope| {
             let mut running = Vec::new();
-            for (lane, producer) in self.producers.iter_mut().enumerate() {
-                let share = batches.iter().filter(|work| lane_of(work.folded.partition) == lane);
+            for (number, lane) in self.lanes.iter_mut().enumerate() {
+                let share = batches.iter().filter(|work| lane_of(work.folded.partition) == number);
                 let share: Vec<_> = share.copied().collect();
-                running
-                    .push((!share.is_empty()).then(|| scope.spawn(move || producer.commit(&share, proof))));
+                let has_work = !share.is_empty();
+                running.push(has_work.then(|| scope.spawn(move || lane.commit(&share, proof.clone()))));
             }
-            let endings = running.into_iter().map(|lane| Some(lane?.join().expect("a lane does not panic")));
-            endings.inspect(|ending| ending.iter().for_each(report)).collect()
+            running.into_iter().map(|lane| Some(lane?.join().expect("a lane does not panic"))).collect()
         })
     }
 }
 
-fn report(ending: &Ending) {
-    let outcome = match ending {
-        Ending::Committed(_) => "committed",
-        Ending::Aborted(error) => {
-            tracing::warn!(%error, "aborted a transaction; its records will be processed again");
-            "aborted"
+impl Lane {
+    fn start(producer: Producer, since: Instant) -> Self {
+        producer.serve_events();
+        match producer.initialise() {
+            Ok(true) => return Self::Ready(producer),
+            Ok(false) if since.elapsed() < START_PATIENCE => return Self::Starting(producer, since),
+            Ok(false) => tracing::warn!("the transaction coordinator does not answer"),
+            Err(error) => {
+                tracing::error!(%error, "cannot start transactions");
+                std::thread::sleep(Duration::from_secs(1));
+            }
         }
-        Ending::Unknown(error) => {
-            tracing::warn!(%error, "a transaction's outcome is unknown; catching up from the changelog");
-            "unknown"
+        METRICS.producers_replaced.inc();
+        Self::Empty
+    }
+
+    fn commit(&mut self, batches: &[Work], proof: Arc<ConsumerGroupMetadata>) -> Ending {
+        let Self::Ready(producer) = std::mem::take(self) else { unreachable!("the lanes were prepared") };
+        let result = transaction::run(&producer, batches, proof);
+        match &result {
+            Ok((_, Fate::Reuse)) => *self = Self::Ready(producer),
+            Ok((_, Fate::Replace)) | Err(_) => METRICS.producers_replaced.inc(),
         }
-        Ending::ChangelogReplaced => {
-            tracing::warn!("aborted a transaction, because the changelog has become shorter; checking it");
-            "aborted"
-        }
-    };
-    METRICS.transactions.with_label_values(&[outcome]).inc();
+        let outcome = match &result {
+            Ok(_) => "committed",
+            Err(Failure::Unknown(_)) => "unknown",
+            Err(_) => "aborted",
+        };
+        METRICS.transactions.with_label_values(&[outcome]).inc();
+        result.map(|(offsets, _)| offsets).inspect_err(|failure| tracing::warn!("{failure}"))
+    }
 }

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use crate::fold::batch::Cursor;
 
 pub(crate) const PROGRESS_KEY: &[u8] = b"p";
+/// Marks the group offsets that a transaction wrote, as opposed to an operator's reset.
+pub(crate) const OFFSET_MARK: &str = "hookfold";
 
 /// The last record of every transaction on a partition.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -24,6 +26,10 @@ pub(crate) struct Progress {
 }
 
 impl Progress {
+    pub(crate) fn encode(&self) -> Box<[u8]> {
+        crate::fold::records::encode(self)
+    }
+
     pub(crate) fn cursor(&self) -> Cursor {
         Cursor { next_offset: self.next_offset, clock: self.clock }
     }

@@ -13,8 +13,7 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
-use super::progress::{PROGRESS_KEY, Progress};
-use crate::commit::transaction::OFFSET_MARK;
+use super::progress::{OFFSET_MARK, PROGRESS_KEY, Progress};
 use crate::fold::records;
 use crate::input::lag;
 use crate::input::lag::REQUEST_TIMEOUT;

@@ -3,6 +3,7 @@
 
 mod admin;
 mod audit;
+mod ageing;
 mod consumers;
 mod deploy;
 mod dev;

@@ -14,9 +14,10 @@ use crate::admin::Admin;
 use crate::sharing_the_machine;
 use crate::tools::kafka_tool;
 
-const QUICK_SESSION: &str = "[kafka.consumer]\n'session.timeout.ms' = 2000\n'heartbeat.interval.ms' = 200";
+pub(crate) const QUICK_SESSION: &str =
+    "[kafka.consumer]\n'session.timeout.ms' = 2000\n'heartbeat.interval.ms' = 200";
 
-fn pay(deployment: &Deployment, orders: Range<u32>) {
+pub(crate) fn pay(deployment: &Deployment, orders: Range<u32>) {
     let body = sample("divit/paid", "@ID");
     let paid = |id: String| Webhook::new("divit", &id, body.replace("@ID", &id));
     deployment.write_raw(orders.map(|id| paid(id.to_string())), |_, _| {});

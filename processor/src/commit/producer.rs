@@ -1,0 +1,208 @@
+//! A transactional producer whose every call ends within a known time.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use hookfold_kafka::{ClientError, Settings, Topic, serve_reports};
+use rdkafka::client::DefaultClientContext;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::ConsumerGroupMetadata;
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
+use rdkafka::message::OwnedHeaders;
+use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext};
+use rdkafka::{ClientContext, Message, TopicPartitionList};
+
+use super::bulk::queue_all;
+
+/// A dead instance's open transaction blocks readers for this long, plus up to 10 s for the broker to notice.
+const TRANSACTION_TIMEOUT_MS: &str = "7000";
+const PATIENCE: Duration = Duration::from_secs(10);
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// A commit this slow may have been sent twice.
+const SLOW_COMMIT: Duration = Duration::from_secs(1);
+const WAIT_STEP: Duration = Duration::from_micros(500);
+/// Tags a record whose offset is wanted.
+const IS_TRACKED: usize = 1;
+
+/// For each partition, where its tracked record went.
+pub(crate) type Offsets = HashMap<i32, i64>;
+
+/// What becomes of a producer after its transaction.
+#[derive(Debug, PartialEq)]
+pub(super) enum Fate {
+    Reuse,
+    Replace,
+}
+
+pub(super) struct Producer {
+    client: Arc<BaseProducer<Reports>>,
+    topics: [String; Topic::ALL.len()],
+}
+
+#[derive(Default)]
+struct Reports {
+    tracked: Mutex<Offsets>,
+    failure: Mutex<Option<KafkaError>>,
+    has_disconnected: AtomicBool,
+    /// Whether the configuration asked for librdkafka's debug lines.
+    shows_debug: bool,
+}
+
+impl ClientContext for Reports {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        self.has_disconnected.fetch_or(facility == "FAIL", Ordering::Relaxed);
+        if self.shows_debug || !matches!(level, RDKafkaLogLevel::Debug) {
+            DefaultClientContext.log(level, facility, message);
+        }
+    }
+}
+
+impl ProducerContext for Reports {
+    type DeliveryOpaque = usize;
+
+    fn delivery(&self, result: &DeliveryResult<'_>, tag: usize) {
+        match result {
+            Ok(message) if tag == IS_TRACKED => {
+                let mut tracked = self.tracked.lock().expect("no panic while locked");
+                tracked.insert(message.partition(), message.offset());
+            }
+            Ok(_) => {}
+            Err((error, _)) => *self.failure.lock().expect("no panic while locked") = Some(error.clone()),
+        }
+    }
+}
+
+impl Producer {
+    pub(super) fn new(kafka: &Settings, transactional_id: &str) -> Result<Self, ClientError> {
+        let mut config = kafka.producer(&[
+            ("transaction.timeout.ms", TRANSACTION_TIMEOUT_MS),
+            // A partition's records are queued all at once.
+            ("linger.ms", "0"),
+            ("retry.backoff.ms", "3"),
+        ]);
+        // `Reports` must hear of every lost connection, and only the debug line for it is never suppressed.
+        let asked_for = config.get("debug").filter(|contexts| !contexts.trim().is_empty());
+        let reports = Reports { shows_debug: asked_for.is_some(), ..Reports::default() };
+        let debug = asked_for.map_or("broker".to_owned(), |contexts| format!("broker,{contexts}"));
+        config
+            .set("debug", debug)
+            .set_log_level(RDKafkaLogLevel::Debug)
+            // A batch's budget already bounds the queue.
+            .set("queue.buffering.max.messages", "0")
+            .set("queue.buffering.max.kbytes", "2147483647")
+            .set("transactional.id", transactional_id);
+        Ok(Self {
+            client: Arc::new(config.create_with_context(reports)?),
+            topics: Topic::ALL.map(|topic| kafka.topic(topic)),
+        })
+    }
+
+    pub(super) fn topic(&self, topic: Topic) -> &str {
+        &self.topics[topic as usize]
+    }
+
+    /// Fences the earlier producers of this id, and ends what they left open. False means "ask again".
+    pub(super) fn initialise(&self) -> KafkaResult<bool> {
+        match self.client.init_transactions(Duration::from_millis(500)) {
+            Err(KafkaError::Transaction(error)) if error.is_retriable() => Ok(false),
+            result => result.map(|()| true),
+        }
+    }
+
+    /// Works off the log lines and errors, which come while it is idle too.
+    pub(super) fn serve_events(&self) {
+        serve_reports(&self.client);
+    }
+
+    /// Opens a transaction with the input offsets in it.
+    ///
+    /// librdkafka ignores the timeout while the group's coordinator is down, and waits for that very broker
+    /// even after another has taken over. So the call gets a thread that can be left behind.
+    pub(super) fn begin(
+        &self,
+        offsets: TopicPartitionList,
+        proof: Arc<ConsumerGroupMetadata>,
+    ) -> KafkaResult<()> {
+        self.client.begin_transaction()?;
+        let (client, (answer, answered)) = (self.client.clone(), mpsc::channel());
+        std::thread::spawn(move || {
+            answer.send(retry(|timeout| client.send_offsets_to_transaction(&offsets, &proof, timeout)))
+        });
+        let timed_out = Err(KafkaError::ConsumerCommit(RDKafkaErrorCode::OperationTimedOut));
+        answered.recv_timeout(2 * CALL_TIMEOUT).unwrap_or(timed_out)
+    }
+
+    /// Queues keys and values. A record that is refused here would not fail the commit, so it is an error.
+    pub(super) fn send_all<'a>(
+        &self,
+        topic: Topic,
+        partition: i32,
+        records: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)>,
+    ) -> KafkaResult<()> {
+        queue_all(self.client.client(), self.topic(topic), partition, records)
+    }
+
+    pub(super) fn send_with_headers(
+        &self,
+        topic: Topic,
+        partition: i32,
+        (key, value): (&[u8], &[u8]),
+        headers: OwnedHeaders,
+    ) -> KafkaResult<()> {
+        let record = BaseRecord::with_opaque_to(self.topic(topic), 0).partition(partition);
+        self.client.send(record.key(key).payload(value).headers(headers)).map_err(|(error, _)| error)
+    }
+
+    /// `drain` says where this record went.
+    pub(super) fn send_tracked(
+        &self,
+        topic: Topic,
+        partition: i32,
+        (key, value): (&[u8], &[u8]),
+    ) -> KafkaResult<()> {
+        let record = BaseRecord::with_opaque_to(self.topic(topic), IS_TRACKED).partition(partition);
+        self.client.send(record.key(key).payload(value)).map_err(|(error, _)| error)
+    }
+
+    /// Waits until Kafka has every record. rdkafka's own `flush` would sleep for 100 ms, and its `poll`
+    /// spins through any timeout below a millisecond.
+    pub(super) fn drain(&self) -> KafkaResult<Offsets> {
+        let (reports, deadline) = (self.client.context(), Instant::now() + PATIENCE);
+        while serve_reports(&self.client) {
+            if Instant::now() > deadline {
+                return Err(KafkaError::Flush(RDKafkaErrorCode::OperationTimedOut));
+            }
+            std::thread::sleep(WAIT_STEP);
+        }
+        match reports.failure.lock().expect("no panic while locked").take() {
+            Some(error) => Err(error),
+            None => Ok(std::mem::take(&mut reports.tracked.lock().expect("no panic while locked"))),
+        }
+    }
+
+    /// After a lost connection librdkafka repeats the request to commit. The first copy may still arrive,
+    /// and would end this producer's next transaction halfway (KAFKA-17754). So there must be no next one.
+    pub(super) fn commit(&self) -> KafkaResult<Fate> {
+        let has_disconnected = &self.client.context().has_disconnected;
+        has_disconnected.store(false, Ordering::Relaxed);
+        let started = Instant::now();
+        retry(|timeout| self.client.commit_transaction(timeout))?;
+        let has_heard_all = self.drain().is_ok();
+        let is_clean =
+            has_heard_all && started.elapsed() <= SLOW_COMMIT && !has_disconnected.load(Ordering::Relaxed);
+        Ok(if is_clean { Fate::Reuse } else { Fate::Replace })
+    }
+}
+
+/// Repeats a call for as long as librdkafka says to, within reason.
+fn retry(call: impl Fn(Duration) -> KafkaResult<()>) -> KafkaResult<()> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match call(CALL_TIMEOUT) {
+            Err(KafkaError::Transaction(error)) if error.is_retriable() && Instant::now() < deadline => {}
+            result => return result,
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! No timer of Kafka's stalls a processor. The timers are shortened, so that seconds stand for weeks.
+
+use std::time::Duration;
+
+use hookfold_kafka::local::ClusterOptions;
+use hookfold_kafka::{Settings, Topic};
+use hookfold_tests::{Deployment, cluster_options, start_cluster};
+
+use crate::processor::{QUICK_SESSION, pay};
+use crate::sharing_the_machine;
+
+/// Broker settings under which everything that can expire does so within `QUIET_SPELL`.
+pub(crate) const SHORT_TIMERS: &str = "\
+    transactional.id.expiration.ms=3000\n\
+    transaction.remove.expired.transaction.cleanup.interval.ms=500\n\
+    producer.id.expiration.ms=3000\n\
+    producer.id.expiration.check.interval.ms=500\n\
+    connections.max.idle.ms=5000\n\
+    offsets.retention.minutes=1\n\
+    offsets.retention.check.interval.ms=1000\n\
+    log.cleaner.delete.retention.ms=1000\n\
+    log.roll.ms=5000\n";
+pub(crate) const QUIET_SPELL: Duration = Duration::from_secs(7);
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_failover_after_the_transactional_ids_have_expired_stalls_nothing() {
+    let _machine = sharing_the_machine();
+    let properties = Box::new(|_| SHORT_TIMERS.to_owned());
+    let cluster = start_cluster(ClusterOptions { properties, ..cluster_options("ageing-kafka", 1) });
+    let kafka = Settings { partitions: 2, replication_factor: 1, ..Settings::new(&cluster.brokers()) };
+    let deployment = Deployment::on(kafka, "ageing", QUICK_SESSION);
+    let [mut doomed, mut heir] = ["doomed", "heir"].map(|name| deployment.processor(name));
+    for processor in [&mut doomed, &mut heir] {
+        processor.wait_until("it has one partition", |it| {
+            it.metric("hookfold_processor_partitions", "active") == 1.0
+        });
+    }
+    pay(&deployment, 0..20);
+    deployment.settle();
+
+    std::thread::sleep(QUIET_SPELL);
+    drop(doomed);
+    pay(&deployment, 20..40);
+    deployment.settle();
+    assert_eq!(deployment.records(Topic::OrderState).len(), 40);
+    let failed = heir.metric("hookfold_processor_transactions_total", "aborted");
+    assert!(failed > 0.0, "no producer had expired:\n{}", heir.log());
+}
