@@ -57,7 +57,7 @@ fn watch(scan: &Scan, webhooks: &[Webhook], start: Instant) -> Vec<f64> {
     let mut millis = vec![0.0; webhooks.len()];
     while !awaited.is_empty() {
         assert!(start.elapsed() < 2 * PATIENCE, "{} events never came", awaited.len());
-        let Some(record) = scan.follow(Duration::from_secs(1)) else { continue };
+        let Some(record) = scan.follow(Duration::from_secs(1)).unwrap() else { continue };
         let index = awaited.remove(&*key_of(&record)).expect("each event comes once");
         millis[index] = start.elapsed().as_secs_f64() * 1000.0 - index as f64;
     }

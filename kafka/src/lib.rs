@@ -5,17 +5,21 @@
 
 mod events;
 mod layout;
+mod leaders;
 pub mod local;
 mod record;
 mod registry;
 mod scan;
 mod settings;
+mod topic_ids;
 mod topics;
 
 pub use events::{serve_errors, serve_reports};
 pub use layout::{Finding, LayoutError, Probe};
+pub use leaders::{REQUEST_TIMEOUT, ask_leaders};
 pub use record::{header_bytes_of, headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
 pub use registry::{Decoder, Frames, Registry, RegistryError, RegistrySettings};
-pub use scan::{Scan, ScanError};
+pub use scan::{Note, Notes, Scan, ScanError, Stretch, is_damage};
 pub use settings::{ClientError, Properties, Settings, check_property};
+pub use topic_ids::TopicIds;
 pub use topics::{MAX_VALUE_BYTES, Topic};

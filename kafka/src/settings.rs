@@ -134,12 +134,16 @@ impl Settings {
             ("fetch.max.bytes", "1048576"),
             ("max.partition.fetch.bytes", "262144"),
             ("queued.max.messages.kbytes", "4096"),
+            // How long a connection that has gone silent can hold up a fetch.
+            ("socket.timeout.ms", "10000"),
         ];
         let mut config = self.client(&[&defaults, tuning], &self.consumer_properties);
         config
             .set("group.id", self.group())
             .set("group.protocol", "classic")
             .set("isolation.level", "read_committed")
+            // Off by default, unlike Java's. One flipped bit can change an amount.
+            .set("check.crcs", "true")
             .set("enable.auto.commit", "false")
             .set("enable.auto.offset.store", "false")
             .set("auto.offset.reset", "error");
@@ -152,6 +156,7 @@ impl Settings {
             ("client.id", "hookfold"),
             ("reconnect.backoff.max.ms", "1000"),
             ("socket.keepalive.enable", "true"),
+            ("socket.connection.setup.timeout.ms", "10000"),
         ];
         for (name, value) in defaults.iter().chain(tuning.iter().copied().flatten()) {
             config.set(*name, *value);

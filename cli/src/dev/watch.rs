@@ -28,7 +28,7 @@ impl Changes {
         let mut decoder = StateDecoder::new(None);
         loop {
             for (topic, scan) in &self.0 {
-                while let Some(record) = scan.follow(Duration::ZERO) {
+                while let Some(record) = scan.follow(Duration::ZERO)? {
                     let change = match DeadLetter::read(headers_of(&record)) {
                         Some(letter) => format!("{}: {}", letter.reason, letter.message),
                         None => match decoder.decode(*topic, record.payload().unwrap_or_default()) {

@@ -112,8 +112,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     loop {
         for (topic, scan) in &scans {
             let mut timeout = Duration::from_millis(20);
-            for record in std::iter::from_fn(|| scan.follow(std::mem::take(&mut timeout))).take(1000) {
-                print(*topic, &record)?;
+            for record in
+                std::iter::from_fn(|| scan.follow(std::mem::take(&mut timeout)).transpose()).take(1000)
+            {
+                print(*topic, &record?)?;
             }
         }
     }

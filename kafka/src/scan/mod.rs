@@ -3,5 +3,39 @@
 //! Bytes that fail their checksum are never passed on, and never passed over unless an operator has recorded
 //! a skip of them.
 
+mod damage;
+mod notes;
 mod reader;
+
+use rdkafka::{ClientConfig, Offset};
+
+pub use damage::{Stretch, is_damage};
+pub use notes::{Note, Notes};
 pub use reader::{Scan, ScanError};
+
+use crate::{Settings, Topic};
+
+impl Scan {
+    /// Reads committed records, starting each partition at the given offset.
+    pub fn new(
+        settings: &Settings,
+        topic: Topic,
+        starts: impl IntoIterator<Item = (i32, Offset)>,
+    ) -> Result<Self, ScanError> {
+        let mut scan = Self::idle(settings, settings.consumer(&[]))?;
+        scan.open(topic, starts)?;
+        Ok(scan)
+    }
+
+    /// Every partition, from its first record.
+    pub fn whole(settings: &Settings, topic: Topic) -> Result<Self, ScanError> {
+        Self::new(settings, topic, (0..settings.partitions).map(|partition| (partition, Offset::Beginning)))
+    }
+
+    /// A scan with its own client settings, which reads nothing until it is opened.
+    pub fn idle(settings: &Settings, config: ClientConfig) -> Result<Self, ScanError> {
+        Self::with_excuse(settings, config, |settings, stretch| {
+            Ok(Notes::read(settings, stretch.partition)?.skip(stretch))
+        })
+    }
+}
