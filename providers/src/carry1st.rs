@@ -2,10 +2,10 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use hookfold_schemas::{Amount, Delivery, DigitalCurrency, Event, Money, OrderEvent, OrderStatus};
+use hookfold_schemas::{Amount, Delivery, DigitalCurrency, Event, OrderEvent, OrderStatus};
 
-use crate::json::{Object, read};
-use crate::normalise::Reading;
+use crate::json::{Need, Object, numbers, read};
+use crate::normalise::{Reading, unless_empty};
 use crate::signature::Scheme;
 use crate::{Provider, Rejection, Reply, Unreadable};
 
@@ -40,7 +40,7 @@ fn refuse(rejection: Rejection) -> Reply {
 }
 
 fn order_id(root: &Object) -> Result<String, Unreadable> {
-    root.get("reference").required(read::id)
+    root.get("reference").required(read::entity_id)
 }
 
 fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadable> {
@@ -53,29 +53,26 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
         other => return Err(root.get("status").unsupported(other)),
     };
     let entity_id = order_id(root)?;
+    let is_completed = status == OrderStatus::Completed;
+    let (required, essential) = (Need::Required.when(is_completed), Need::Essential.when(is_completed));
     // The Gateway webhook's `orderAmount` is reportedly not in hundredths, so it never stands in.
-    let hundredths = root.get("amount").exact(read::count)?;
-    let total = match hundredths {
-        Some(hundredths) => Some(Money {
-            amount: Amount::from_hundredths(hundredths),
-            currency: root.get("currency").required(read::code)?,
-        }),
-        None if status == OrderStatus::Completed => return Err(root.get("amount").missing()),
-        None => None,
-    };
+    let hundredths = root.get("amount").read(required, numbers::hundredths)?;
+    let total =
+        read::money(hundredths.map(Amount::from_hundredths), root.get("currency"), required, read::currency)?;
     let order = OrderEvent {
         status: Some(status),
         provider_status: Some(word.clone()),
         merchant_ref: root.get("externalReference").optional_text(),
-        customer_id: root.get("playerId").optional_text(),
+        customer_id: root.get("playerId").read(essential, read::text)?,
+        total_minor: hundredths.filter(|_| total.is_some()),
         total,
-        total_minor: hundredths,
-        bundle_id: root.get("productBundleId").optional_text(),
-        bundle_external_id: root.get("productBundleExternalId").optional_text(),
-        tokens: root.get("tokensPurchased").optional(read::amount),
-        digital_currency: root.get("digitalCurrency").optional_object().map(|currency| DigitalCurrency {
-            name: currency.get("name").optional_text(),
-            code: currency.get("code").optional(read::code),
+        bundle_id: root.get("productBundleId").read(essential, read::numbered)?,
+        bundle_external_id: root.get("productBundleExternalId").read(essential, read::text)?,
+        tokens: root.get("tokensPurchased").read(essential, numbers::amount)?,
+        digital_currency: root.get("digitalCurrency").optional_object().and_then(|currency| {
+            let (name, code) =
+                (currency.get("name").optional_text(), currency.get("code").optional(read::code));
+            unless_empty(DigitalCurrency { name, code })
         }),
         ..OrderEvent::default()
     };

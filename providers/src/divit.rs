@@ -2,10 +2,10 @@
 
 use hookfold_schemas::{Amount, Delivery, Event, EventType, Money, OrderEvent, OrderStatus, Refund};
 
-use crate::json::{Field, Object, read};
+use crate::json::{Field, Need, Object, numbers, read};
 use crate::normalise::Reading;
 use crate::signature::{Clock, Encoding, Scheme};
-use crate::{Provider, Rejection, Unreadable};
+use crate::{Provider, Rejection, Unreadable, version_1};
 
 pub(crate) const PROVIDER: Provider = Provider {
     name: "divit",
@@ -33,12 +33,12 @@ const REFUND_CANCELLED: i64 = 4100;
 const INSTALLED: i64 = 9000;
 
 fn order_id(data: &Object) -> Result<String, Unreadable> {
-    data.any(&["orderID", "OrderID"]).required(read::id)
+    data.any(&["orderID", "OrderID"]).required(read::entity_id)
 }
 
 fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadable> {
     let header = root.get("event").object()?;
-    let code = header.get("eventId").required(read::count)?;
+    let code = header.get("eventId").required(numbers::count)?;
     let (status, refund_type) = match code {
         PAID => (Some(OrderStatus::Completed), ""),
         CANCELLED => (Some(OrderStatus::Cancelled), ""),
@@ -50,22 +50,29 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
     };
     let data = root.get("eventData").object()?;
     let entity_id = order_id(&data)?;
-    let (total_minor, total) = read_money(data.any(&["totalAmount", "OrderAmount"]), code == PAID)?.unzip();
+    let (total_minor, total) =
+        read_money(data.any(&["totalAmount", "OrderAmount"]), Need::Required.when(code == PAID))?.unzip();
 
     let mut identity = vec![code.to_string()];
-    let refund = status.is_none().then(|| read_refund(&data, code == REFUNDED)).transpose()?;
+    let refund =
+        status.is_none().then(|| read_refund(&data, Need::Required.when(code == REFUNDED))).transpose()?;
     match &refund {
         Some(Refund { reference: Some(reference), .. }) => identity.push(reference.clone()),
-        Some(Refund { amount: Some(money), .. }) => {
-            identity.extend([money.amount.to_string(), money.currency.clone()])
+        Some(Refund { amount, .. }) => {
+            let released = data.get("refundAmount").value().and_then(version_1::refund_in_identity);
+            if let Some(money) = released.as_ref().or(amount.as_ref()) {
+                identity.extend([money.amount.to_string(), money.currency.clone()]);
+            }
         }
-        _ => {}
+        None => {}
     }
     let order = OrderEvent {
         status,
         refund,
         merchant_ref: data.any(&["partnerRef", "MerchantRef", "merchantRef"]).optional_text(),
-        customer_id: data.get("customerID").optional_text(),
+        customer_id: data
+            .get("customerID")
+            .read(Need::Essential.when(matches!(code, PAID | REFUNDED)), read::text)?,
         total,
         total_minor,
         ..OrderEvent::default()
@@ -81,26 +88,21 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
     Ok(Some(Reading::order(identity, order, envelope)))
 }
 
-fn read_refund(data: &Object, needs_amount: bool) -> Result<Refund, Unreadable> {
+fn read_refund(data: &Object, amount: Need) -> Result<Refund, Unreadable> {
     Ok(Refund {
         reference: data.get("refundRef").optional(read::id),
-        amount: read_money(data.get("refundAmount"), needs_amount)?.map(|(_, money)| money),
+        amount: read_money(data.get("refundAmount"), amount)?.map(|(_, money)| money),
     })
 }
 
 /// The hundredths as sent, and their value.
-fn read_money(field: Field, required: bool) -> Result<Option<(i64, Money)>, Unreadable> {
-    let Some(money) = field.exact_object()? else {
-        return if required { Err(field.missing()) } else { Ok(None) };
-    };
-    let currency = money.get("currency").required(read::code);
-    match money.get("amount").exact(read::count)? {
-        None if required => Err(money.get("amount").missing()),
-        None => Ok(None),
-        // An amount that was left unset is written as zero with no currency.
-        Some(0) if !required && currency.is_err() => Ok(None),
-        Some(hundredths) => {
-            Ok(Some((hundredths, Money { amount: Amount::from_hundredths(hundredths), currency: currency? })))
-        }
+fn read_money(field: Field, need: Need) -> Result<Option<(i64, Money)>, Unreadable> {
+    let Some(money) = field.read_object(need)? else { return Ok(None) };
+    let (hundredths, currency) =
+        (money.get("amount").read(need, numbers::hundredths)?, money.get("currency"));
+    // An amount that was left unset is written as zero with no currency.
+    if need == Need::Optional && hundredths == Some(0) && currency.is_blank() {
+        return Ok(None);
     }
+    Ok(hundredths.zip(read::money(hundredths.map(Amount::from_hundredths), currency, need, read::currency)?))
 }

@@ -2,10 +2,10 @@
 
 use hookfold_schemas::{Creator, Delivery, Event, Failure, Item, Money, OrderEvent, OrderStatus};
 
-use crate::json::{Object, dates, read};
-use crate::normalise::Reading;
+use crate::json::{Need, Object, dates, numbers, read};
+use crate::normalise::{Reading, unless_empty};
 use crate::signature::Scheme;
-use crate::{Provider, Rejection, Unreadable};
+use crate::{Provider, Rejection, Unreadable, version_1};
 
 const CURRENCY: &str = "THB";
 const DELIVERY_HEADER: &str = "x-webhook-delivery";
@@ -24,7 +24,7 @@ pub(crate) const PROVIDER: Provider = Provider {
 };
 
 fn order_id(data: &Object) -> Result<String, Unreadable> {
-    data.get("order_number").required(read::id)
+    data.get("order_number").required(read::entity_id)
 }
 
 fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadable> {
@@ -37,40 +37,34 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
     let data = root.get("data").object()?;
     let entity_id = order_id(&data)?;
     let currency = delivery.currency.unwrap_or(CURRENCY);
-    let money = |name| -> Result<_, Unreadable> {
-        Ok(data.get(name).exact(read::amount)?.map(|amount| Money { amount, currency: currency.to_owned() }))
-    };
+    let money = |amount| Money { amount, currency: currency.to_owned() };
+    let is_completed = status == OrderStatus::Completed;
+    let essential = Need::Essential.when(is_completed);
     let order = OrderEvent {
         status: Some(status),
         provider_status: data.get("status").optional(read::word),
         merchant_ref: data.get("reference_id").optional_text(),
-        customer_id: data.get("user_id").optional_text(),
-        total: money("total_amount")?,
-        subtotal: money("subtotal_amount")?,
-        discount: money("discount_amount")?,
+        customer_id: data.get("user_id").read(essential, read::text)?,
+        total: data.get("total_amount").read(Need::Required.when(is_completed), numbers::amount)?.map(money),
+        subtotal: data.get("subtotal_amount").optional(numbers::amount).map(money),
+        discount: data.get("discount_amount").optional(numbers::amount).map(money),
         failure: read_failure(&data),
-        items: read_items(&data)?,
-        server_id: data.get("server_id").optional_text(),
-        character_id: data.get("character_id").optional_text(),
+        items: read_items(&data, essential)?,
+        server_id: data.get("server_id").read(essential, read::text)?,
+        character_id: data.get("character_id").read(essential, read::text)?,
         source_type: data.get("source_type").optional_text(),
-        created_by: data.get("created_by").optional_object().map(|creator| Creator {
-            id: creator.get("id").optional_text(),
-            name: creator.get("name").optional_text(),
+        created_by: data.get("created_by").optional_object().and_then(|creator| {
+            let (id, name) =
+                (creator.get("id").optional(read::numbered), creator.get("name").optional_text());
+            unless_empty(Creator { id, name })
         }),
         created_at: data.get("created_at").optional(dates::time),
         updated_at: data.get("updated_at").optional(dates::time),
         completed_at: data.get("completed_at").optional(dates::time),
         ..OrderEvent::default()
     };
-    if status == OrderStatus::Completed && order.total.is_none() {
-        return Err(data.get("total_amount").missing());
-    }
 
-    // A time that cannot be read still tells two events apart.
-    let version = match order.updated_at {
-        Some(time) => time.0.to_string(),
-        None => data.get("updated_at").required(read::text).unwrap_or_default(),
-    };
+    let version = data.get("updated_at").value().and_then(version_1::time_in_identity).unwrap_or_default();
     let timestamp = root.get("timestamp").optional(dates::time);
     let envelope = Event {
         entity_id,
@@ -82,23 +76,22 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
     Ok(Some(Reading::order(vec![kind, version], order, envelope)))
 }
 
-fn read_items(data: &Object) -> Result<Vec<Item>, Unreadable> {
+fn read_items(data: &Object, essential: Need) -> Result<Vec<Item>, Unreadable> {
     let mut items = Vec::new();
-    for line in data.get("items").elements().filter_map(|element| element.optional_object()) {
+    for element in data.get("items").elements(essential)? {
+        let Some(line) = element.read_object(essential)? else { continue };
         let item = Item {
-            sku: line.get("sku").optional_text(),
-            quantity: line.get("quantity").optional(read::count),
-            completed_quantity: line.get("completed_quantity").optional(read::count),
-            failed_quantity: line.get("failed_quantity").optional(read::count),
-            subtotal: line.get("subtotal_amount").exact(read::amount)?,
-            discount: line.get("discount_amount").exact(read::amount)?,
-            total: line.get("total_amount").exact(read::amount)?,
+            sku: line.get("sku").read(essential, read::text)?,
+            quantity: line.get("quantity").read(essential, numbers::count)?,
+            completed_quantity: line.get("completed_quantity").optional(numbers::count),
+            failed_quantity: line.get("failed_quantity").optional(numbers::count),
+            subtotal: line.get("subtotal_amount").optional(numbers::amount),
+            discount: line.get("discount_amount").optional(numbers::amount),
+            total: line.get("total_amount").optional(numbers::amount),
             status: line.get("status").optional(read::word),
             failure: read_failure(&line),
         };
-        if item != Item::default() {
-            items.push(item);
-        }
+        items.extend(unless_empty(item));
     }
     Ok(items)
 }
@@ -106,5 +99,5 @@ fn read_items(data: &Object) -> Result<Vec<Item>, Unreadable> {
 fn read_failure(owner: &Object) -> Option<Failure> {
     let code = owner.get("failure_code").optional_text();
     let message = owner.get("failure_message").optional_text();
-    (code.is_some() || message.is_some()).then_some(Failure { code, message })
+    unless_empty(Failure { code, message })
 }

@@ -4,6 +4,7 @@
 
 mod carry1st;
 mod divit;
+mod event_id;
 mod galaxyjoy;
 mod gameso;
 mod json;
@@ -12,10 +13,12 @@ mod onramp;
 mod reply;
 mod signature;
 mod source;
+pub mod version_1;
 
 use hookfold_schemas::Delivery;
 
-pub use normalise::{EventId, Normalised, Unreadable, entity_key, normalise};
+pub use event_id::EventId;
+pub use normalise::{Normalised, Unreadable, entity_key, normalise};
 pub use reply::{Rejection, Reply};
 pub use signature::SignatureFault;
 pub use source::{Source, Verified, is_source_name};

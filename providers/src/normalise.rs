@@ -1,11 +1,8 @@
-//! From a raw delivery to an `Event`, its identity and its meaning.
+//! From a raw delivery to an `Event` and its identity.
 
-use std::fmt;
+use hookfold_schemas::{Delivery, Event, EventType, OrderEvent, OrderStatus, RawPosition, Reason, Timestamp};
 
-use hookfold_schemas::{Delivery, Event, EventType, OrderEvent, OrderStatus, RawPosition, Reason};
-use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
-
+use crate::event_id::EventId;
 use crate::{Provider, json};
 
 /// Why a signed body is a dead letter. The message names the field, and quotes no personal detail.
@@ -16,24 +13,21 @@ pub struct Unreadable {
     pub message: String,
 }
 
-/// A digest of an event's source, entity and identity, shaped as a version 8 UUID.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct EventId(pub [u8; 16]);
-
 #[derive(Debug, Clone, PartialEq)]
 pub struct Normalised {
     pub id: EventId,
-    /// Equal for deliveries that say the same thing, however they are spelled and whenever they were sent.
-    pub meaning: [u8; 8],
+    /// The signed content from which `id` is made, which tells this event from the entity's others.
+    pub identity: Vec<String>,
     pub event: Event,
+    /// The time that the body gives a user's balance. The event may hold another, which differs between retries.
+    pub stated_balance_time: Option<Timestamp>,
 }
 
 /// What a provider's module makes of a body. `normalise` fills in the fields that all events share.
 pub(crate) struct Reading {
-    /// The signed content that tells this event from the entity's others.
     pub identity: Vec<String>,
-    pub meaning: [u8; 8],
     pub event: Event,
+    pub stated_balance_time: Option<Timestamp>,
 }
 
 impl Reading {
@@ -52,15 +46,10 @@ impl Reading {
         let r#type = kind.to_owned();
         Self {
             identity,
-            meaning: meaning(&order),
+            stated_balance_time: None,
             event: Event { r#type, order: Some(order.into()), ..envelope },
         }
     }
-}
-
-pub(crate) fn meaning(payload: &impl Serialize) -> [u8; 8] {
-    let bytes = postcard::to_io(payload, Vec::with_capacity(512)).expect("a payload is plain data");
-    *Sha256::digest(bytes).first_chunk().expect("a digest has 32 bytes")
 }
 
 /// Reads a delivery. `Ok(None)` is a provider's ping.
@@ -74,18 +63,19 @@ pub fn normalise(delivery: &Delivery, raw: RawPosition) -> Result<Option<Normali
     })?;
     let document = json::Document::new(delivery.body);
     document.check_depth()?;
-    let Some(Reading { identity, meaning, mut event }) = (provider.read)(&document.root()?, delivery)? else {
+    let Some(Reading { identity, mut event, stated_balance_time }) =
+        (provider.read)(&document.root()?, delivery)?
+    else {
         return Ok(None);
     };
-    let parts = [delivery.source, &event.entity_id].into_iter().chain(identity.iter().map(String::as_str));
-    let id = EventId::of(parts);
+    let id = EventId::of(delivery.source, &event.entity_id, &identity);
     event.event_id = id.to_string();
     event.source = delivery.source.to_owned();
     event.provider = provider.name.to_owned();
     event.received_at = delivery.received_at;
     event.raw = raw;
     event.warnings = document.into_warnings();
-    Ok(Some(Normalised { id, meaning, event }))
+    Ok(Some(Normalised { id, identity, event, stated_balance_time }))
 }
 
 /// The key that the ingress gives this delivery.
@@ -98,32 +88,12 @@ pub fn entity_key(delivery: &Delivery) -> String {
     }
 }
 
+/// A record with no field is absent, so that it replaces nothing.
+pub(crate) fn unless_empty<T: Default + PartialEq>(record: T) -> Option<T> {
+    (record != T::default()).then_some(record)
+}
+
 pub(crate) fn key_of(source: &str, provider: &Provider, root: Option<&json::Object>) -> String {
     let id = root.and_then(|root| (provider.entity_id)(root).ok());
     hookfold_schemas::entity_key(source, id.as_deref().unwrap_or_default())
-}
-
-impl EventId {
-    fn of<'a>(parts: impl Iterator<Item = &'a str>) -> Self {
-        let mut hasher = Sha256::new();
-        for part in parts {
-            hasher.update((part.len() as u32).to_be_bytes());
-            hasher.update(part);
-        }
-        let mut id: [u8; 16] = *hasher.finalize().first_chunk().expect("a digest has 32 bytes");
-        id[6] = id[6] & 0x0f | 0x80;
-        id[8] = id[8] & 0x3f | 0x80;
-        Self(id)
-    }
-}
-
-impl fmt::Display for EventId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut text = [b'-'; 36];
-        for (dashes, group) in [0..4, 4..6, 6..8, 8..10, 10..16].into_iter().enumerate() {
-            let place = &mut text[2 * group.start + dashes..2 * group.end + dashes];
-            hex::encode_to_slice(&self.0[group], place).map_err(|_| fmt::Error)?;
-        }
-        f.write_str(str::from_utf8(&text).map_err(|_| fmt::Error)?)
-    }
 }

@@ -1,9 +1,9 @@
 //! The crypto on-ramp: a fiat payment that delivers a crypto asset.
 
-use hookfold_schemas::{Crypto, Delivery, Event, Money, OrderEvent, OrderStatus};
+use hookfold_schemas::{Crypto, Delivery, Event, OrderEvent, OrderStatus};
 
-use crate::json::{Object, read};
-use crate::normalise::Reading;
+use crate::json::{Need, Object, numbers, read};
+use crate::normalise::{Reading, unless_empty};
 use crate::signature::Scheme;
 use crate::{Provider, Rejection, Unreadable};
 
@@ -21,7 +21,7 @@ pub(crate) const PROVIDER: Provider = Provider {
 };
 
 fn order_id(root: &Object) -> Result<String, Unreadable> {
-    root.get("id").required(read::id)
+    root.get("id").required(read::entity_id)
 }
 
 fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadable> {
@@ -29,51 +29,44 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
     let status = match word.as_str() {
         "pending" => OrderStatus::Pending,
         "expired" => OrderStatus::Expired,
-        "cancelled" => OrderStatus::Cancelled,
+        "cancelled" | "canceled" => OrderStatus::Cancelled,
         "failed" => OrderStatus::Failed,
         "completed" => OrderStatus::Completed,
         other => return Err(root.get("status").unsupported(other)),
     };
     let entity_id = order_id(root)?;
-    let completed = status == OrderStatus::Completed;
+    let is_completed = status == OrderStatus::Completed;
+    let required = Need::Required.when(is_completed);
     let mut order = OrderEvent {
         status: Some(status),
         provider_status: Some(word.clone()),
-        crypto: read_crypto(root, completed)?,
+        crypto: read_crypto(root, is_completed)?,
         ..OrderEvent::default()
     };
-    match root.get("payment").exact_object()? {
-        Some(payment) => {
-            order.total = read_money(&payment, completed)?;
-            order.payment_method = payment.get("payment_method").optional_text();
-            order.payment_status = payment.get("status").optional(read::word);
-        }
-        None if completed => return Err(root.get("payment").missing()),
-        None => {}
+    if let Some(payment) = root.get("payment").read_object(required)? {
+        let amount = payment.get("amount").read(required, numbers::amount)?;
+        order.total = read::money(amount, payment.get("currency"), required, read::currency)?;
+        order.payment_method = payment.get("payment_method").optional_text();
+        order.payment_status = payment.get("status").optional(read::word);
     }
     let identity = vec![word, order.payment_status.clone().unwrap_or_default()];
     let envelope = Event { entity_id, occurred_at: delivery.received_at, ..Event::default() };
     Ok(Some(Reading::order(identity, order, envelope)))
 }
 
-fn read_money(owner: &Object, required: bool) -> Result<Option<Money>, Unreadable> {
-    match owner.get("amount").exact(read::amount)? {
-        Some(amount) => Ok(Some(Money { amount, currency: owner.get("currency").required(read::code)? })),
-        None if required => Err(owner.get("amount").missing()),
-        None => Ok(None),
-    }
-}
-
-fn read_crypto(root: &Object, required: bool) -> Result<Option<Crypto>, Unreadable> {
-    let (amount, asset) = match read_money(root, required)? {
-        Some(Money { amount, currency }) => (Some(amount), Some(currency)),
+fn read_crypto(root: &Object, is_completed: bool) -> Result<Option<Crypto>, Unreadable> {
+    let required = Need::Required.when(is_completed);
+    let (amount, asset) = match root.get("amount").read(required, numbers::amount)? {
         None => (None, root.get("currency").optional(read::code)),
+        amount => {
+            let money = read::money(amount, root.get("currency"), required, read::code)?;
+            money.map(|money| (money.amount, money.currency)).unzip()
+        }
     };
-    let crypto = Crypto {
+    Ok(unless_empty(Crypto {
         amount,
         asset,
-        to_address: root.get("to_address").optional_text(),
+        to_address: root.get("to_address").read(Need::Essential.when(is_completed), read::text)?,
         transaction_hash: root.get("transactionHash").optional_text(),
-    };
-    Ok((crypto != Crypto::default()).then_some(crypto))
+    }))
 }

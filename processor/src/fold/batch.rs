@@ -5,25 +5,16 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use foldhash::HashMap;
-use hookfold_providers::{EventId, Normalised, Unreadable, normalise};
+use hookfold_providers::{Normalised, Unreadable, normalise, version_1};
 use hookfold_schemas::{
     DeadLetter, Delivery, EventType, Frame, RawError, RawPosition, Reason, Record, Timestamp, entity_key,
 };
 
-use crate::fold::entity::{Entity, INLINE_IDENTITIES, Identity, Window};
-use crate::fold::records::{self, Change, Undecodable};
-
-/// Reads what earlier transactions committed.
-pub(crate) trait Committed {
-    type Error: From<Undecodable>;
-
-    fn get<T>(
-        &self,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
-    ) -> Result<Option<T>, Self::Error>;
-}
+use super::identity::{Identity, Window};
+pub(crate) use super::pending::Committed;
+use super::pending::{Open, Pending};
+use super::records::{Change, StoredState, Undecodable};
+use super::repeat::{self, Repeat};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Rules<'a> {
@@ -84,20 +75,16 @@ pub(crate) struct Folded {
 
 pub(crate) struct Batch<'a, C> {
     rules: Rules<'a>,
-    committed: &'a C,
-    entities: HashMap<Box<[u8]>, Touched>,
-    /// Identities with a record of their own. `None` removes one.
-    identities: HashMap<Box<[u8]>, Option<Identity>>,
-    loaded_bytes: usize,
+    pending: Pending<'a, C>,
+    dead_letter_bytes: usize,
     folded: Folded,
 }
 
-#[derive(Default)]
-struct Touched {
-    entity: Entity,
-    /// About the size of its encoded state.
-    size: usize,
-    is_changed: bool,
+/// Why a delivery was not folded.
+enum Stop<E> {
+    DeadLetter(Unreadable),
+    /// The whole batch fails.
+    Store(E),
 }
 
 impl<'a, C: Committed> Batch<'a, C> {
@@ -114,19 +101,12 @@ impl<'a, C: Committed> Batch<'a, C> {
             received_at: Vec::new(),
             expired_identities: 0,
         };
-        Self {
-            rules,
-            committed,
-            entities: HashMap::default(),
-            identities: HashMap::default(),
-            loaded_bytes: 0,
-            folded,
-        }
+        Self { rules, pending: Pending::new(committed), dead_letter_bytes: 0, folded }
     }
 
     /// Makes room for so many records of this total size, which spares copying as the batch grows.
     pub(crate) fn reserve(&mut self, records: usize, bytes: usize) {
-        self.entities.reserve(records);
+        self.pending.reserve(records);
         self.folded.outputs.reserve(2 * records);
         self.folded.received_at.reserve(records);
         self.folded.bytes.reserve(bytes);
@@ -134,7 +114,7 @@ impl<'a, C: Committed> Batch<'a, C> {
 
     /// About how much the batch holds and will write. Small events can each give a large state.
     pub(crate) fn size(&self) -> usize {
-        self.folded.bytes.len() + self.loaded_bytes
+        self.folded.bytes.len() + self.pending.loaded_bytes() + self.dead_letter_bytes
     }
 
     pub(crate) fn add(&mut self, offset: i64, delivery: Result<Delivery, RawError>) -> Result<(), C::Error> {
@@ -145,20 +125,20 @@ impl<'a, C: Committed> Batch<'a, C> {
             Ok(delivery) => {
                 cursor.clock = cursor.clock.max(delivery.received_at);
                 self.folded.received_at.extend(delivery.replay_of.is_none().then_some(delivery.received_at));
-                match normalise(delivery, raw) {
-                    Ok(Some(normalised)) => self.apply(normalised)?,
-                    Ok(None) => Ok(Outcome::Ping),
-                    Err(unreadable) => Err(unreadable),
-                }
+                self.fold(delivery, raw)
             }
             Err(error @ RawError::LaterFormat) => Err(refusal(Reason::Unsupported, error)),
             Err(error) => Err(refusal(Reason::Malformed, error)),
         };
-        let outcome = outcome.unwrap_or_else(|Unreadable { reason, message }| {
-            self.loaded_bytes += delivery.as_ref().map_or(0, |delivery| delivery.body.len());
-            self.folded.dead_letters.push(DeadLetter { reason, message, raw });
-            Outcome::DeadLetter(reason)
-        });
+        let outcome = match outcome {
+            Ok(outcome) => outcome,
+            Err(Stop::Store(error)) => return Err(error),
+            Err(Stop::DeadLetter(Unreadable { reason, message })) => {
+                self.dead_letter_bytes += delivery.as_ref().map_or(0, |delivery| delivery.body.len());
+                self.folded.dead_letters.push(DeadLetter { reason, message, raw });
+                Outcome::DeadLetter(reason)
+            }
+        };
 
         let source = delivery.map_or("", |delivery| delivery.source);
         match self.folded.outcomes.iter_mut().find(|(name, kind, _)| *kind == outcome && name == source) {
@@ -168,45 +148,57 @@ impl<'a, C: Committed> Batch<'a, C> {
         Ok(())
     }
 
-    fn apply(&mut self, normalised: Normalised) -> Result<Result<Outcome, Unreadable>, C::Error> {
-        let Normalised { id, meaning, event } = normalised;
-        let key = entity_key(&event.source, &event.entity_id);
+    fn fold(&mut self, delivery: &Delivery, raw: RawPosition) -> Result<Outcome, Stop<C::Error>> {
+        let read = match normalise(delivery, raw) {
+            Ok(Some(read)) => read,
+            Ok(None) => return Ok(Outcome::Ping),
+            Err(_) if self.was_recorded_in_version_1(delivery).map_err(Stop::Store)? => {
+                return Ok(Outcome::Duplicate);
+            }
+            Err(unreadable) => return Err(Stop::DeadLetter(unreadable)),
+        };
+        let key = entity_key(delivery.source, &read.event.entity_id);
         let home = (self.rules.partition_of)(key.as_bytes());
         if home != self.folded.partition {
-            return Ok(Err(refusal(
+            return Err(refusal(
                 Reason::Misplaced,
                 format!("the entity belongs on partition {home}; replay it"),
-            )));
+            ));
         }
 
         let window = self.window();
-        let touched =
-            load(&mut self.entities, self.committed, records::entity_key(&key), &mut self.loaded_bytes)?;
-        let known = find_identity(&touched.entity, id, &self.identities, self.committed)?;
-        match known.filter(|identity| window.holds(identity)) {
-            Some(identity) if identity.meaning == meaning => return Ok(Ok(Outcome::Duplicate)),
-            Some(_) => {
-                let message = format!("event {id} was already received, with other values in its fields");
-                return Ok(Err(refusal(Reason::Conflict, message)));
-            }
-            None => {}
-        }
+        let mut entity = self.pending.open(&key, window).map_err(Stop::Store)?;
+        let Some(mut known) = entity.identity(read.id).map_err(Stop::Store)? else {
+            let identity = new_identity(&read, window);
+            self.folded.write(self.rules, &mut entity, read, false)?;
+            entity.remember(identity);
+            return Ok(Outcome::Event);
+        };
 
-        let is_refund = event.r#type == EventType::ORDER_REFUNDED;
-        if let Err(limit) = self.folded.write(self.rules, &key, touched, id, event) {
-            return Ok(Err(refusal(Reason::Oversized, limit)));
+        let damaged = |error: Undecodable| Stop::Store(error.into());
+        match repeat::compare(&known, entity.entity(), delivery, &read).map_err(damaged)? {
+            Repeat::Contradicts(message) => return Err(refusal(Reason::Conflict, message)),
+            Repeat::SaysMore { statement, of_balance } => {
+                let read = repeat::as_first_delivered(read, &known, entity.entity(), of_balance);
+                self.folded.write(self.rules, &mut entity, read, true)?;
+                known.statement = statement;
+                entity.remember(known);
+            }
+            // Several leaves together can cast doubt, though each was said before.
+            Repeat::SaysNoMore if entity.entity().is_first_doubt(&read.event) => {
+                self.folded.write(self.rules, &mut entity, read, true)?;
+            }
+            Repeat::SaysNoMore | Repeat::AsRecorded => {}
         }
-        let identity = Identity { meaning, seen_at: (!is_refund).then_some(window.clock) };
-        let entity = &mut touched.entity;
-        entity.seen.retain(|(_, identity)| window.holds(identity));
-        if entity.seen.len() < INLINE_IDENTITIES {
-            entity.seen.push((id, identity));
-        } else {
-            entity.has_overflowed = true;
-            self.identities.insert(records::identity_key(id), Some(identity));
-        }
-        touched.is_changed = true;
-        Ok(Ok(Outcome::Event))
+        Ok(Outcome::Duplicate)
+    }
+
+    /// Release 0.1.0 made events of some bodies that are now refused. A retry of one is still a duplicate.
+    fn was_recorded_in_version_1(&mut self, delivery: &Delivery) -> Result<bool, C::Error> {
+        let Some(old) = version_1::read(delivery) else { return Ok(false) };
+        let key = entity_key(delivery.source, &old.entity_id);
+        let known = self.pending.open(&key, self.window())?.identity(old.id)?;
+        Ok(known.is_some_and(|known| known.meaning == Some(old.meaning())))
     }
 
     fn window(&self) -> Window {
@@ -215,85 +207,71 @@ impl<'a, C: Committed> Batch<'a, C> {
 
     /// Removes the expired identities of a stored record. `value` may be out of date, so it is only a hint.
     pub(crate) fn expire(&mut self, key: &[u8], value: &[u8]) -> Result<(), C::Error> {
-        let window = self.window();
-        match key.first() {
-            Some(&records::ENTITY) => {
-                let seen: Vec<(EventId, Identity)> = records::decode(value)?;
-                if seen.iter().any(|(_, identity)| !window.holds(identity)) {
-                    let touched =
-                        load(&mut self.entities, self.committed, key.into(), &mut self.loaded_bytes)?;
-                    let expired =
-                        touched.entity.seen.extract_if(.., |(_, identity)| !window.holds(identity)).count();
-                    touched.is_changed |= expired > 0;
-                    self.folded.expired_identities += expired as u64;
-                }
-            }
-            Some(&records::IDENTITY)
-                if !self.identities.contains_key(key) && !window.holds(&records::decode(value)?) =>
-            {
-                let current = self.committed.get(key, records::decode)?;
-                if current.is_some_and(|current| !window.holds(&current)) {
-                    self.identities.insert(key.into(), None);
-                    self.folded.expired_identities += 1;
-                }
-            }
-            _ => {}
-        }
+        self.folded.expired_identities += self.pending.expire(key, value, self.window())?;
         Ok(())
     }
 
-    /// However many events an entity had in the batch, it gets one changelog record.
-    pub(crate) fn finish(mut self) -> Folded {
-        let entities = self.entities.into_iter().filter(|(_, touched)| touched.is_changed);
-        let entities = entities.map(|(key, touched)| (key, Some(records::encode(&touched.entity))));
-        let identities =
-            self.identities.into_iter().map(|(key, identity)| (key, identity.as_ref().map(records::encode)));
-        self.folded.changes = entities.chain(identities).collect();
-        self.folded
+    pub(crate) fn finish(self) -> Folded {
+        Folded { changes: self.pending.into_changes(), ..self.folded }
     }
 }
 
 impl Folded {
-    /// Writes the event, and the revision that it causes. An error names a limit, and changes nothing.
-    fn write(
+    /// Writes the event unless it is a repeat, and the revision that it causes. A refusal changes nothing.
+    fn write<C: Committed>(
         &mut self,
         rules: Rules,
-        key: &str,
-        touched: &mut Touched,
-        id: EventId,
-        event: hookfold_schemas::Event,
-    ) -> Result<(), &'static str> {
+        entity: &mut Open<C>,
+        mut read: Normalised,
+        is_repeat: bool,
+    ) -> Result<(), Stop<C::Error>> {
         let bytes = &mut self.bytes;
-        let key = append(bytes, |out| out.extend_from_slice(key.as_bytes()));
-        let value = append(bytes, |out| event.encode(rules.event_frame, out));
-
-        let mut revision = None;
+        let key = append(bytes, |out| out.extend_from_slice(entity.key.as_bytes()));
+        let event = append(bytes, |out| read.event.encode(rules.event_frame, out));
         // A state grows by no more than the event's size, and a deletion must always get through.
-        let applied = if touched.size + value.len() > rules.max_value_bytes
-            && event.r#type != EventType::USER_DELETED
-        {
-            Err("the event and its entity's state together are larger than 4 MiB")
-        } else if event.user.is_some() {
-            touched.entity.user.get_or_insert_default().apply(id, event, |state| {
-                revision = Some((Stream::Users, append(bytes, |out| state.encode(rules.user_frame, out))));
-            });
-            Ok(())
-        } else {
-            let order = touched.entity.order.get_or_insert_default();
-            let had_conflict = order.has_conflict();
-            order.apply(id, event, |state| {
-                revision = Some((Stream::Orders, append(bytes, |out| state.encode(rules.order_frame, out))));
-                self.order_conflicts.extend((state.conflict && !had_conflict).then(|| state.source.clone()));
-            })
-        };
-        applied.inspect_err(|_| bytes.truncate(key.start))?;
-
-        self.outputs.push(Output { stream: Stream::Events, key: key.clone(), value });
-        if let Some((stream, value)) = revision {
-            touched.size = value.len();
-            self.outputs.push(Output { stream, key, value });
+        let fits = entity.size() + event.len() <= rules.max_value_bytes
+            || read.event.r#type == EventType::USER_DELETED;
+        if is_repeat {
+            bytes.truncate(event.start);
         }
+        let had_conflict = entity.entity().has_conflict();
+        let applied = if fits {
+            entity.apply(&mut read, is_repeat)
+        } else {
+            Err("the event and its entity's state together are larger than 4 MiB")
+        };
+        let revision = applied.map_err(|limit| {
+            bytes.truncate(key.start);
+            refusal(Reason::Oversized, limit)
+        })?;
+
+        if !is_repeat {
+            self.outputs.push(Output { stream: Stream::Events, key: key.clone(), value: event });
+        }
+        let (stream, value) = match revision {
+            None => return Ok(()),
+            Some(StoredState::User(user)) => {
+                (Stream::Users, append(bytes, |out| user.encode(rules.user_frame, out)))
+            }
+            Some(StoredState::Order(order)) => {
+                self.order_conflicts.extend((order.conflict && !had_conflict).then(|| order.source.clone()));
+                (Stream::Orders, append(bytes, |out| order.encode(rules.order_frame, out)))
+            }
+        };
+        entity.set_size(value.len());
+        self.outputs.push(Output { stream, key, value });
         Ok(())
+    }
+}
+
+fn new_identity(read: &Normalised, window: Window) -> Identity {
+    let is_refund = read.event.r#type == EventType::ORDER_REFUNDED;
+    Identity {
+        id: read.id,
+        seen_at: (!is_refund).then_some(window.clock),
+        statement: repeat::statement_of(read),
+        occurred_at: read.event.user.is_some().then_some(read.event.occurred_at),
+        ..Identity::default()
     }
 }
 
@@ -303,42 +281,8 @@ fn append(bytes: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize>
     start..bytes.len()
 }
 
-fn load<'e, C: Committed>(
-    entities: &'e mut HashMap<Box<[u8]>, Touched>,
-    committed: &C,
-    key: Box<[u8]>,
-    loaded_bytes: &mut usize,
-) -> Result<&'e mut Touched, C::Error> {
-    use std::collections::hash_map::Entry;
-    match entities.entry(key) {
-        Entry::Occupied(touched) => Ok(touched.into_mut()),
-        Entry::Vacant(vacant) => {
-            let read = |bytes: &[u8]| {
-                Ok(Touched { entity: records::decode(bytes)?, size: bytes.len(), is_changed: false })
-            };
-            let touched = committed.get(vacant.key(), read)?.unwrap_or_default();
-            *loaded_bytes += touched.size;
-            Ok(vacant.insert(touched))
-        }
-    }
-}
-
-fn find_identity<C: Committed>(
-    entity: &Entity,
-    id: EventId,
-    pending: &HashMap<Box<[u8]>, Option<Identity>>,
-    committed: &C,
-) -> Result<Option<Identity>, C::Error> {
-    let inline = entity.seen.iter().find(|(seen, _)| *seen == id).map(|(_, identity)| *identity);
-    if inline.is_some() || !entity.has_overflowed {
-        return Ok(inline);
-    }
-    let key = records::identity_key(id);
-    pending.get(&key).map_or_else(|| committed.get(&key, records::decode), |identity| Ok(*identity))
-}
-
-fn refusal(reason: Reason, message: impl ToString) -> Unreadable {
-    Unreadable { reason, message: message.to_string() }
+fn refusal<E>(reason: Reason, message: impl ToString) -> Stop<E> {
+    Stop::DeadLetter(Unreadable { reason, message: message.to_string() })
 }
 
 #[cfg(test)]

@@ -1,46 +1,101 @@
 //! All that is remembered of one user or order: its state, and the events already seen.
 
-use std::time::Duration;
+use hookfold_providers::Normalised;
+use hookfold_schemas::{Event, OrderState, OrderStatus, UserState};
 
-use hookfold_providers::EventId;
-use hookfold_schemas::Timestamp;
-use serde::{Deserialize, Serialize};
-
-use super::order::OrderFold;
-use super::user::UserFold;
+use super::encoding::{Stored, Undecodable, stored};
+use super::identity::Identity;
+use super::order::{Order, casts_doubt};
+use super::user::User;
 
 /// So many identities live in the entity's own record, and cost no read or write of their own. Any more
 /// get a record each, so that an entity with many events does not grow without bound.
-pub(crate) const INLINE_IDENTITIES: usize = 16;
+pub(super) const INLINE_IDENTITIES: usize = 16;
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+/// It has no ids: they are in its record's key.
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Entity {
-    /// First, so that the expiry sweep can read it without the rest.
-    pub seen: Vec<(EventId, Identity)>,
+    pub(super) seen: Vec<Identity>,
     /// Whether any of its identities ever got a record of its own.
-    pub has_overflowed: bool,
-    pub order: Option<Box<OrderFold>>,
-    pub user: Option<Box<UserFold>>,
+    pub(super) has_overflowed: bool,
+    pub(super) order: Option<Box<Order>>,
+    pub(super) user: Option<Box<User>>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Identity {
-    pub meaning: [u8; 8],
-    /// The partition's clock when it was first seen. `None` never expires: a refund that was forgotten and
-    /// then repeated would be added twice.
-    pub seen_at: Option<Timestamp>,
+stored! { Entity { 0 seen, 1 has_overflowed, 2 order, 3 user } }
+
+/// The latest revision of a user or order. If release 0.1.0 made it, `provider`, `revised_by` and `revised_at`
+/// are blank.
+#[derive(Debug, Clone, PartialEq)]
+pub enum StoredState {
+    User(Box<UserState>),
+    Order(Box<OrderState>),
 }
 
-/// Expiry goes by the raw log alone, never the wall clock, so that a rebuild gives the same answers.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Window {
-    /// The latest time of receipt in the partition so far.
-    pub clock: Timestamp,
-    pub length: Duration,
+impl StoredState {
+    pub fn revision(&self) -> i64 {
+        match self {
+            Self::User(user) => user.revision,
+            Self::Order(order) => order.revision,
+        }
+    }
 }
 
-impl Window {
-    pub(crate) fn holds(self, identity: &Identity) -> bool {
-        identity.seen_at.is_none_or(|seen_at| self.clock.since(seen_at) <= self.length)
+impl Entity {
+    /// Takes the event's fields, and gives the revision that they cause. An error names a limit, and changes nothing.
+    pub(super) fn apply(
+        &mut self,
+        read: &mut Normalised,
+        is_repeat: bool,
+    ) -> Result<Option<StoredState>, &'static str> {
+        let fields = (read.event.order.take(), read.event.user.take());
+        let Event { source, entity_id, .. } = &read.event;
+        Ok(match fields {
+            (Some(fields), _) => {
+                let order = self.order.get_or_insert_default();
+                let is_revised = order.apply(read, *fields, is_repeat)?;
+                is_revised.then(|| StoredState::Order(order.public(source, entity_id).into()))
+            }
+            (_, Some(fields)) => {
+                let user = self.user.get_or_insert_default();
+                let is_revised = user.apply(read, *fields, is_repeat);
+                is_revised.then(|| StoredState::User(user.public(source, entity_id).into()))
+            }
+            (None, None) => None,
+        })
+    }
+
+    /// Whether this event casts doubt on an order that had none.
+    pub(super) fn is_first_doubt(&self, event: &Event) -> bool {
+        self.order.as_ref().is_some_and(|order| !order.went_wrong)
+            && event.order.as_deref().is_some_and(casts_doubt)
+    }
+
+    pub(super) fn has_conflict(&self) -> bool {
+        self.order.as_ref().is_some_and(|order| order.conflict)
+    }
+
+    /// The public record of the entity whose key is `{source}:{id}`, if it has had a revision.
+    pub(crate) fn state(&self, key: &str) -> Option<StoredState> {
+        let (source, id) = key.split_once(':')?;
+        let order = self.order.as_ref().map(|order| StoredState::Order(order.public(source, id).into()));
+        let user = self.user.as_ref().map(|user| StoredState::User(user.public(source, id).into()));
+        order.into_iter().chain(user).find(|state| state.revision() > 0)
+    }
+
+    /// Changes the bookkeeping of what `state` gives. A user has no `previous_status`.
+    #[allow(dead_code, reason = "for repairs")]
+    pub(crate) fn set_revision(&mut self, number: i64, previous_status: Option<OrderStatus>) {
+        if let Some(order) = self.order.as_mut().filter(|order| order.revision.number > 0) {
+            (order.revision.number, order.previous_status) = (number, previous_status);
+        } else if let Some(user) = &mut self.user {
+            user.revision.number = number;
+        }
+    }
+
+    /// Reads `seen` without the rest, which the expiry sweep has no use for.
+    pub(super) fn read_seen(input: &mut &[u8]) -> Result<Vec<Identity>, Undecodable> {
+        let has_seen = u64::read(input)? & 1 == 1;
+        if has_seen { Vec::read(input) } else { Ok(Vec::new()) }
     }
 }

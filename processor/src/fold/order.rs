@@ -1,113 +1,107 @@
 //! An order's status only climbs, and each detail comes from the highest-ranking event that gives it.
 
-use hookfold_providers::EventId;
-use hookfold_schemas::{Amount, Event, EventType, Money, OrderEvent, OrderState, OrderStatus, Timestamp};
-use serde::{Deserialize, Serialize};
+use std::cmp::Ordering;
 
-use super::stamps::{Stamps, replace};
+use hookfold_providers::{EventId, Normalised};
+use hookfold_schemas::{EventType, Money, OrderEvent, OrderState, OrderStatus};
+
+use super::encoding::stored;
+use super::fields::{Record, replace};
+use super::payment::Payment;
+use super::revision::Revision;
+use super::stamps::{Claim, Group, Stamp, Stamps};
 
 const MAX_REFUND_CURRENCIES: usize = 16;
 
-/// Only what the body says counts: the time of sending or receipt differs between retries.
-type Stamp = (OrderStatus, Option<Timestamp>, EventId);
+pub(super) const CRYPTO: Group = Group(1);
+pub(super) const PAYMENT_STATUS: u64 = 1 << 11;
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct OrderFold {
-    /// Its ids and bookkeeping are blank between revisions, to keep the changelog small.
-    state: OrderState,
-    stamps: Stamps<Stamp>,
-    /// Whether a failure, cancellation or expiry has been seen.
-    went_wrong: bool,
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(super) struct Order {
+    pub revision: Revision,
+    pub status: OrderStatus,
+    pub previous_status: Option<OrderStatus>,
+    pub conflict: bool,
+    /// Whether anything has been seen that puts a completion in doubt.
+    pub went_wrong: bool,
     /// One sum for each currency.
-    refunds: Vec<Money>,
+    pub refunds: Vec<Money>,
+    /// Without `status` and `refund`.
+    pub details: OrderEvent,
+    pub stamps: Stamps,
 }
 
-impl OrderFold {
-    /// Calls `emit` with the new revision, if there is one. An error names a limit, and changes nothing.
+stored! {
+    Order { 0 revision, 1 status, 2 previous_status, 3 conflict, 4 went_wrong, 5 refunds, 6 details, 7 stamps }
+}
+
+impl Order {
+    /// True if that made a revision. An error names a limit, and changes nothing.
     ///
-    /// A refund must be applied only once. Every other event may be repeated.
-    pub(crate) fn apply(
+    /// A repeat adds no refund. Any other event has the same effect however often it is applied.
+    pub(super) fn apply(
         &mut self,
-        id: EventId,
-        mut event: Event,
-        emit: impl FnOnce(&OrderState),
-    ) -> Result<(), &'static str> {
-        let Some(mut order) = event.order.take() else { return Ok(()) };
-        let reported = match (order.status, order.refund.take().and_then(|refund| refund.amount)) {
+        read: &Normalised,
+        mut order: OrderEvent,
+        is_repeat: bool,
+    ) -> Result<bool, &'static str> {
+        let (casts_doubt, refunded_before) = (casts_doubt(&order), self.refunded().cloned());
+        let reported = match (order.status.take(), order.refund.take().and_then(|refund| refund.amount)) {
             (Some(status), _) => status,
-            (None, Some(refund)) if event.r#type == EventType::ORDER_REFUNDED => {
-                self.add_refund(refund)?;
+            (None, Some(refund)) if read.event.r#type == EventType::ORDER_REFUNDED => {
+                if !is_repeat {
+                    self.add_refund(refund)?;
+                }
                 OrderStatus::Pending
             }
-            (None, _) => return Ok(()),
+            (None, _) => return Ok(false),
         };
-        self.went_wrong |=
-            matches!(reported, OrderStatus::Expired | OrderStatus::Cancelled | OrderStatus::Failed);
+        self.went_wrong |= casts_doubt;
 
-        let before = self.state.status;
-        let mut status = before.max(reported);
+        let mut status = self.status.max(reported);
         let has_completed = status >= OrderStatus::Completed;
+        let mut changed = false;
         if has_completed {
             order.failure = None;
+            changed |= replace(&mut self.details.failure, None);
+            changed |= replace(&mut self.conflict, self.went_wrong);
         }
-        let mut changed = self.merge_details((reported, order.updated_at, id), *order);
-        let refunded = self.refunded();
-        let state = &mut self.state;
-        if has_completed {
-            changed |= replace(&mut state.failure, None);
-            changed |= replace(&mut state.conflict, self.went_wrong);
-            if let (Some(refunded), Some(total)) = (&refunded, &state.total)
-                && refunded.currency == total.currency
-                && refunded.amount >= total.amount
-            {
-                status = OrderStatus::Refunded;
-            }
+        changed |= self.merge_details(Stamp { rank: reported as u8, ..Stamp::of(read) }, order);
+        if has_completed && self.is_refunded_in_full() {
+            status = OrderStatus::Refunded;
         }
-        changed |= replace(&mut state.refunded, refunded);
-        changed |= replace(&mut state.status, status);
+        changed |= self.refunded() != refunded_before.as_ref() || status != self.status;
 
         if changed {
-            state.previous_status = (state.revision > 0).then_some(before);
-            state.revision += 1;
-            state.revised_at = event.received_at;
-            (state.source, state.provider) = (event.source, event.provider);
-            (state.order_id, state.revised_by) = (event.entity_id, event.event_id);
-            emit(state);
-            (state.source, state.provider, state.order_id, state.revised_by, state.revised_at) =
-                Default::default();
+            self.previous_status = (self.revision.number > 0).then_some(self.status);
+            self.status = status;
+            self.revision.advance(read);
         }
-        Ok(())
+        Ok(changed)
     }
 
-    pub(crate) fn into_state(self) -> OrderState {
-        self.state
-    }
+    /// Only what the body says counts: the time of sending or receipt differs between retries.
+    fn merge_details(&mut self, stamp: Stamp, mut order: OrderEvent) -> bool {
+        let payment = Payment::of(order.payment_status.as_deref());
+        let stamp = Stamp { time: order.updated_at, precedence: payment as u8, ..stamp };
+        let claim = Claim { stamp, is_known_by_id: true };
 
-    pub(crate) fn has_conflict(&self) -> bool {
-        self.state.conflict
-    }
-
-    fn merge_details(&mut self, stamp: Stamp, order: OrderEvent) -> bool {
-        // The bit numbers are stored, so they never change.
-        macro_rules! merge {
-            ($($bit:literal $field:ident),*) => {{
-                let given = $(u64::from(order.$field.iter().len() > 0) << $bit)|*;
-                let won = self.stamps.claim(stamp, given);
-                $((won >> $bit & 1 == 1 && replace(&mut self.state.$field, order.$field)))|*
-            }};
+        // The payment's own rank comes before the order's, so that no later word hides a chargeback.
+        match payment.rank().cmp(&Payment::of(self.details.payment_status.as_deref()).rank()) {
+            Ordering::Less => order.payment_status = None,
+            Ordering::Greater => self.stamps.release(Group::OWN, PAYMENT_STATUS),
+            Ordering::Equal => {}
         }
-        merge! {
-            0 provider_status, 1 merchant_ref, 2 customer_id, 3 total, 4 total_minor, 5 subtotal, 6 discount,
-            7 failure, 8 items, 9 crypto, 10 payment_method, 11 payment_status, 12 server_id, 13 character_id,
-            14 bundle_id, 15 bundle_external_id, 16 tokens, 17 digital_currency, 18 source_type, 19 created_by,
-            20 created_at, 21 updated_at, 22 completed_at
-        }
+        let changed =
+            self.stamps.merge_inner(&claim, CRYPTO, &mut self.details.crypto, order.crypto.take(), 0);
+        let given = order.given();
+        changed | self.stamps.merge(&claim, Group::OWN, &mut self.details, order, given)
     }
 
     fn add_refund(&mut self, refund: Money) -> Result<(), &'static str> {
         match self.refunds.binary_search_by(|sum| sum.currency.cmp(&refund.currency)) {
             Ok(index) => {
-                let sum: &mut Amount = &mut self.refunds[index].amount;
+                let sum = &mut self.refunds[index].amount;
                 *sum = sum
                     .checked_add(refund.amount)
                     .ok_or("`refund.amount` takes the sum of refunds past 20 digits")?;
@@ -121,8 +115,77 @@ impl OrderFold {
     }
 
     /// Currencies are never added together. The total's own is shown, or else the first by name.
-    fn refunded(&self) -> Option<Money> {
-        let currency = self.state.total.as_ref().map(|total| &total.currency);
-        self.refunds.iter().find(|sum| Some(&sum.currency) == currency).or(self.refunds.first()).cloned()
+    fn refunded(&self) -> Option<&Money> {
+        let currency = self.details.total.as_ref().map(|total| &total.currency);
+        self.refunds.iter().find(|sum| Some(&sum.currency) == currency).or(self.refunds.first())
+    }
+
+    fn is_refunded_in_full(&self) -> bool {
+        let sums = self.refunded().zip(self.details.total.as_ref());
+        sums.is_some_and(|(refunded, total)| {
+            refunded.currency == total.currency && refunded.amount >= total.amount
+        })
+    }
+
+    /// The details that this event set, and no other has replaced.
+    pub(super) fn held_by(&self, id: EventId) -> OrderEvent {
+        let crypto = self.details.crypto.as_ref().map(|crypto| crypto.only(self.stamps.held_by(id, CRYPTO)));
+        OrderEvent { crypto, ..self.details.only(self.stamps.held_by(id, Group::OWN)) }
+    }
+
+    pub(super) fn public(&self, source: &str, order_id: &str) -> OrderState {
+        let details = self.details.clone();
+        OrderState {
+            source: source.to_owned(),
+            provider: self.revision.provider.clone(),
+            order_id: order_id.to_owned(),
+            revision: self.revision.number,
+            revised_by: self.revision.revised_by(),
+            revised_at: self.revision.at,
+            status: self.status,
+            previous_status: self.previous_status,
+            conflict: self.conflict,
+            refunded: self.refunded().cloned(),
+            provider_status: details.provider_status,
+            merchant_ref: details.merchant_ref,
+            customer_id: details.customer_id,
+            total: details.total,
+            total_minor: details.total_minor,
+            subtotal: details.subtotal,
+            discount: details.discount,
+            failure: details.failure,
+            items: details.items,
+            crypto: details.crypto,
+            payment_method: details.payment_method,
+            payment_status: details.payment_status,
+            server_id: details.server_id,
+            character_id: details.character_id,
+            bundle_id: details.bundle_id,
+            bundle_external_id: details.bundle_external_id,
+            tokens: details.tokens,
+            digital_currency: details.digital_currency,
+            source_type: details.source_type,
+            created_by: details.created_by,
+            created_at: details.created_at,
+            updated_at: details.updated_at,
+            completed_at: details.completed_at,
+        }
+    }
+}
+
+/// Whether a person should look, if this order completes or has completed.
+pub(super) fn casts_doubt(order: &OrderEvent) -> bool {
+    let payment = Payment::of(order.payment_status.as_deref());
+    let denies =
+        |word: &Option<String>| matches!(Payment::of(word.as_deref()), Payment::Failed | Payment::Reversed);
+    match order.status {
+        _ if payment == Payment::Reversed => true,
+        Some(OrderStatus::Expired | OrderStatus::Cancelled | OrderStatus::Failed) => true,
+        Some(OrderStatus::Completed) => {
+            let has_no_good_line =
+                !order.items.is_empty() && order.items.iter().all(|item| denies(&item.status));
+            payment == Payment::Failed || denies(&order.provider_status) || has_no_good_line
+        }
+        _ => false,
     }
 }

@@ -1,43 +1,42 @@
-use hookfold_providers::{Normalised, normalise};
-use hookfold_schemas::{EventType, OrderState, OrderStatus, RawPosition, Timestamp, UserState};
+use hookfold_schemas::{OrderState, OrderStatus, Record, Timestamp, UserState};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use super::order::OrderFold;
-use super::user::UserFold;
-use crate::fold::batch::tests::{Sent, sent};
+use super::batch::Stream;
+use super::batch::tests::{Changelog, Sent, WINDOW, sent};
 
-fn read(sent: &Sent, received_at: i64) -> Normalised {
-    normalise(&sent.delivery(received_at), RawPosition::default()).unwrap().unwrap()
-}
-
-/// Every revision. Like a batch, it applies a refund only once; all else is repeated, as after the window.
-fn order_revisions(events: &[Sent]) -> Vec<OrderState> {
-    let (mut fold, mut revisions, mut refunds) = (OrderFold::default(), Vec::new(), Vec::new());
-    for (received_at, sent) in (0..).zip(events) {
-        let Normalised { id, event, .. } = read(sent, received_at);
-        if !refunds.contains(&id) {
-            refunds.extend((event.r#type == EventType::ORDER_REFUNDED).then_some(id));
-            fold.apply(id, event, |state| revisions.push(state.clone())).unwrap();
-        }
+/// Every revision, with each delivery in a batch of its own and `pause` milliseconds after the last.
+fn revisions<T: Record>(stream: Stream, events: &[Sent], pause: i64) -> Vec<T> {
+    let (mut changelog, mut revisions) = (Changelog::default(), Vec::new());
+    for (turn, sent) in (0..).zip(events) {
+        let folded = changelog.process(turn * pause, std::slice::from_ref(sent));
+        assert_eq!(folded.dead_letters, []);
+        revisions.extend(folded.values(stream));
     }
     revisions
+}
+
+fn order_revisions(events: &[Sent]) -> Vec<OrderState> {
+    revisions(Stream::Orders, events, 0)
 }
 
 fn user_revisions(events: &[Sent]) -> Vec<UserState> {
-    let (mut fold, mut revisions) = (UserFold::default(), Vec::new());
-    for (received_at, sent) in (0..).zip(events) {
-        let Normalised { id, event, .. } = read(sent, received_at);
-        fold.apply(id, event, |state| revisions.push(state.clone()));
+    revisions(Stream::Users, events, 0)
+}
+
+fn without_order_bookkeeping(order: OrderState) -> OrderState {
+    OrderState {
+        revision: 0,
+        previous_status: None,
+        revised_by: String::new(),
+        revised_at: Timestamp(0),
+        ..order
     }
-    revisions
 }
 
 fn final_order(events: &[Sent]) -> Option<OrderState> {
-    let (revised_by, revised_at) = (String::new(), Timestamp(0));
-    let last = order_revisions(events).pop()?;
-    Some(OrderState { revision: 0, previous_status: None, revised_by, revised_at, ..last })
+    order_revisions(events).pop().map(without_order_bookkeeping)
 }
 
 fn final_user(events: &[Sent]) -> UserState {
@@ -87,6 +86,7 @@ fn null_clears_an_absent_field_stays_and_creation_loses_a_tie() {
 fn a_balance_is_ordered_by_its_own_time() {
     let first = sent("galaxyjoy/updated-balance");
     let older = first.with("1790000030", "1790000099").with("14:13:49", "14:13:48").with("1250", "1");
+    let older = older.with("00000000-0000", "another");
     assert_eq!(final_user(&[first, older]).balance.unwrap().points.to_string(), "1250");
 }
 
@@ -96,6 +96,143 @@ fn deletion_is_final() {
     let user = final_user(&[sent("galaxyjoy/updated-ekyc"), sent("galaxyjoy/deleted"), later]);
     assert_eq!((user.deleted, user.profile, user.ekyc, user.user_id.as_str()), (true, None, None, "id-1"));
 }
+
+fn onramp(status: &str, payment: &str) -> Sent {
+    sent(&format!("onramp/{status}")).with("unpaid", "paid").with(r#""paid""#, &format!(r#""{payment}""#))
+}
+
+/// As if the sender had left this field out.
+fn without(sent: &Sent, field: &str) -> Sent {
+    sent.with(&format!(r#""{field}":"#), r#""other":"#)
+}
+
+#[test]
+fn a_repeat_that_says_more_is_a_revision_but_no_event_and_one_that_says_less_is_nothing() {
+    let full = sent("gameso/completed");
+    let (mut changelog, partial) = (Changelog::default(), without(&full, "sku").with("ref-1", ""));
+    changelog.process(0, std::slice::from_ref(&partial));
+    let folded = changelog.process(0, &[full.clone(), partial, full.clone()]);
+    let [order] = &folded.values::<OrderState>(Stream::Orders)[..] else { panic!("one revision") };
+    assert_eq!((folded.outputs.len(), order.revision, order.just_completed()), (1, 2, false));
+    assert_eq!(Some(without_order_bookkeeping(order.clone())), final_order(&[full]));
+}
+
+#[test]
+fn a_contradiction_names_its_field_even_after_that_was_overwritten_and_quotes_no_value() {
+    let mut changelog = Changelog::default();
+    let (failed, created) = (sent("gameso/failed"), sent("galaxyjoy/created"));
+    changelog
+        .process(0, &[failed.clone(), sent("gameso/completed"), created.clone(), sent("galaxyjoy/deleted")]);
+    for (contradiction, ending) in [
+        (failed.with("GEM-50", "GEM-51"), " `order.items[0].sku`"),
+        (failed.with("}]", r#"},{"sku":"A"}]"#), " `order.items`"),
+        (failed.with("ref-1", "a").with("asia-2", "b"), " `order.merchant_ref`, `order.server_id`"),
+        (created.with("mau.thu", "other"), " `user.profile.email`"),
+    ] {
+        let message = changelog.contradiction(&contradiction);
+        assert!(message.ends_with(&format!("with another value in{ending}")), "{message}");
+    }
+}
+
+#[test]
+fn a_completion_is_in_doubt_if_it_denies_itself_or_any_payment_was_reversed() {
+    let completed = sent("gameso/completed");
+    for (events, conflict, payment_status) in [
+        (vec![onramp("completed", "declined")], true, Some("declined")),
+        (vec![onramp("completed", "paid"), onramp("completed", "Charged Back")], true, Some("charged back")),
+        (
+            vec![onramp("pending", "partially_refunded"), onramp("completed", "paid")],
+            true,
+            Some("partially_refunded"),
+        ),
+        (vec![onramp("pending", "failed"), onramp("completed", "paid")], false, Some("paid")),
+        (vec![onramp("completed", "waiting"), onramp("completed", "paid")], false, Some("paid")),
+        (vec![onramp("completed", "refund_failed"), onramp("completed", "paid")], false, Some("paid")),
+        (vec![completed.with(r#"null,"status":"completed""#, r#"null,"status":"failed""#)], true, None),
+        (vec![completed.with(r#"50","status":"completed""#, r#"50","status":"failed""#)], true, None),
+        (vec![completed.with("}]", r#"},{"status":"failed"}]"#)], false, None),
+    ] {
+        let order = final_order(&events).unwrap();
+        let found = (order.status, order.conflict, order.payment_status.as_deref());
+        assert_eq!(found, (OrderStatus::Completed, conflict, payment_status), "{events:?}");
+    }
+}
+
+#[test]
+fn a_tie_ends_the_same_way_whatever_the_entitys_id() {
+    let tier = sent("galaxyjoy/updated-tier");
+    let users = [tier.with("updated-tier", "updated-profile").with("Silver", "Gold"), tier];
+    let orders = [onramp("completed", "paid"), onramp("completed", "settled").with("VISA", "AMEX")];
+    for id in 0..16 {
+        let of = |events: &[Sent; 2]| events.clone().map(|event| event.with("id-1", &id.to_string()));
+        assert_eq!(final_user(&of(&users)).tier.unwrap().name.unwrap(), "Silver");
+        assert_eq!(final_order(&of(&orders)).unwrap().payment_method.unwrap(), "AMEX");
+    }
+}
+
+#[test]
+fn a_repeat_that_is_dated_later_fills_in_as_of_its_first_delivery() {
+    let first = without(&sent("galaxyjoy/created"), "phone_number");
+    let repeat =
+        sent("galaxyjoy/created").with("1790000000", "1790000090").with("+84000000001", "+84000000002");
+    let repeat = without(&repeat, "username");
+    let user = final_user(&[first, sent("galaxyjoy/activated"), repeat]);
+    assert_eq!(user.profile.unwrap().phone_number.unwrap(), "+84000000001");
+}
+
+#[test]
+fn a_repeat_can_give_a_balance_its_time() {
+    let full = sent("galaxyjoy/updated-balance");
+    let partial = without(&full, "balance_updated_at");
+    let expected = final_user(std::slice::from_ref(&full));
+    assert_eq!(final_user(&[partial.clone(), full.clone()]), expected);
+    assert_eq!(final_user(&[full, partial]), expected);
+}
+
+/// Adds repeats in which one field is absent, null or blank, and at times takes the whole delivery away.
+fn with_partial_repeats(
+    events: impl Strategy<Value = Vec<Sent>>,
+    fields: &'static [&'static str],
+) -> impl Strategy<Value = Vec<Sent>> {
+    let lack = (any::<Index>(), any::<Index>(), select(&["", "null", r#""""#][..]), any::<bool>());
+    (events, prop::collection::vec(lack, 0..6)).prop_map(move |(mut events, lacks)| {
+        for (event, field, instead, is_kept) in lacks {
+            let place = event.index(events.len());
+            let has = |field: &&&str| events[place].body.contains(&format!(r#""{field}":"#));
+            let present: Vec<_> = fields.iter().filter(has).collect();
+            let Some(field) = present.get(field.index(present.len().max(1))) else { continue };
+            let partial = match instead {
+                "" => without(&events[place], field),
+                _ => {
+                    events[place].with(&format!(r#""{field}":"#), &format!(r#""{field}":{instead},"other":"#))
+                }
+            };
+            if is_kept { events.push(partial) } else { events[place] = partial }
+        }
+        events
+    })
+}
+
+const ORDER_FIELDS: &[&str] = &[
+    "partnerRef",
+    "customerID",
+    "reference_id",
+    "items",
+    "sku",
+    "quantity",
+    "failure_code",
+    "failure_message",
+    "name",
+    "created_by",
+    "externalReference",
+    "tokensPurchased",
+    "digitalCurrency",
+    "to_address",
+    "transactionHash",
+    "payment_method",
+];
+const USER_FIELDS: &[&str] =
+    &["member_id", "email", "tier_name", "user_identity_details", "status", "passport", "name"];
 
 /// Some events, and the same in another order with repeats.
 fn two_arrivals(events: impl Strategy<Value = Vec<Sent>>) -> impl Strategy<Value = (Vec<Sent>, Vec<Sent>)> {
@@ -119,8 +256,17 @@ fn order_events() -> impl Strategy<Value = Vec<Sent>> {
     );
     gameso.push(sent("gameso/failed").with("14:13:10", "14:13:30").with("TIMEOUT", "CLOSED"));
     let carry1st = of("carry1st", &["new", "pending", "successful", "failed"], "cart-9");
-    let onramp = of("onramp", &["pending", "expired", "cancelled", "failed", "completed"], "VISA");
-    select(vec![divit, gameso, carry1st, onramp])
+    let mut onramps = of("onramp", &["pending", "expired", "cancelled", "failed", "completed"], "VISA");
+    for (status, payment) in [
+        ("completed", "chargeback"),
+        ("completed", "failed"),
+        ("completed", "settled"),
+        ("pending", "refunded"),
+        ("pending", "paid"),
+    ] {
+        onramps.push(onramp(status, payment).with("VISA", payment).with("0x0f", payment));
+    }
+    select(vec![divit, gameso, carry1st, onramps])
         .prop_flat_map(|all| prop::sample::subsequence(all.clone(), 1..=all.len()))
 }
 
@@ -135,7 +281,11 @@ fn user_events() -> impl Strategy<Value = Vec<Sent>> {
         "activated",
         "deleted",
     ];
-    let event = (0..20_usize, 0..3, prop::collection::vec((0..8_usize, 0..3_usize), 0..5));
+    let event = (
+        0..20_usize,
+        select(&["1790000000", "1790000001", "1790000002", "4070908800"][..]),
+        prop::collection::vec((0..8_usize, 0..3_usize), 0..5),
+    );
     prop::collection::vec(event, 1..8).prop_map(move |events| {
         let fields = [
             ("member_id", r#""m1""#, r#""m2""#),
@@ -147,14 +297,14 @@ fn user_events() -> impl Strategy<Value = Vec<Sent>> {
             ("tier_code", "1", "2"),
             ("user_identity_details", r#"{"status":"NEW","passport":null}"#, r#"{"passport":{"name":"A"}}"#),
         ];
-        let event = |(id, (kind, time, given)): (usize, (usize, i32, Vec<_>))| {
+        let event = |(id, (kind, time, given)): (usize, (usize, &str, Vec<_>))| {
             let field = |(field, value): (usize, usize)| {
                 let (name, first, second) = fields[field];
                 format!(r#","{name}":{}"#, [first, second, "null"][value])
             };
             let (kind, data) = (kinds[kind % kinds.len()], given.into_iter().map(field).collect::<String>());
             let body = format!(
-                r#"{{"timestamp":179000000{time},"event_id":{id},"event_type":"user.{kind}","data":{{"id":"u"{data}}}}}"#
+                r#"{{"timestamp":{time},"event_id":{id},"event_type":"user.{kind}","data":{{"id":"u"{data}}}}}"#
             );
             Sent { provider: "galaxyjoy".into(), body }
         };
@@ -167,9 +317,11 @@ proptest! {
 
     #[test]
     fn any_order_and_repetition_gives_the_same_order_which_completes_at_most_once(
-        (first, second) in two_arrivals(order_events()),
+        (first, second) in two_arrivals(with_partial_repeats(order_events(), ORDER_FIELDS)),
     ) {
         prop_assert_eq!(final_order(&first), final_order(&second));
+        let after_the_window = revisions::<OrderState>(Stream::Orders, &second, WINDOW + 1).pop();
+        prop_assert_eq!(after_the_window.map(without_order_bookkeeping), final_order(&first));
         let revisions = order_revisions(&second);
         prop_assert!(revisions.iter().filter(|state| state.just_completed()).count() <= 1);
         let mut before = None;
@@ -180,9 +332,13 @@ proptest! {
     }
 
     #[test]
-    fn any_order_and_repetition_gives_the_same_user((first, second) in two_arrivals(user_events())) {
+    fn any_order_and_repetition_gives_the_same_user((first, second) in two_arrivals(with_partial_repeats(user_events(), USER_FIELDS))) {
         prop_assert_eq!(final_user(&first), final_user(&second));
         let twice = [&second[..], &first].concat();
         prop_assert_eq!(user_revisions(&twice), user_revisions(&second));
+        // After the window each repeat is an event again. One dated in the future then counts as of a later time.
+        let twice: Vec<_> = twice.iter().map(|event| event.with("4070908800", "1790000003")).collect();
+        let late = |events| revisions::<UserState>(Stream::Users, events, WINDOW + 1);
+        prop_assert_eq!(late(&twice), late(&twice[..second.len()]));
     }
 }

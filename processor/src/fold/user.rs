@@ -1,126 +1,151 @@
 //! Each of a user's fields keeps the value with the latest event time. Deletion is final.
 
-use hookfold_providers::EventId;
-use hookfold_schemas::{Event, EventType, Timestamp, UserEvent, UserState};
-use serde::{Deserialize, Serialize};
+use std::mem;
 
-use super::stamps::{Stamps, replace};
+use hookfold_providers::{EventId, Normalised};
+use hookfold_schemas::{EventType, Timestamp, UserEvent, UserState};
 
-// The bit numbers are stored, so they never change. The rest are in `merge_records`.
+use super::encoding::stored;
+use super::fields::{Record, replace};
+use super::revision::Revision;
+use super::stamps::{Claim, Group, Stamp, Stamps};
+
+pub(super) const PROFILE: Group = Group(1);
+pub(super) const TIER: Group = Group(2);
+pub(super) const EKYC: Group = Group(3);
 const MEMBER_ID: u64 = 1 << 0;
 const BALANCE: u64 = 1 << 1;
+const INNER_RECORDS: u64 = 0b111 << 2;
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-struct Stamp {
-    time: Timestamp,
-    /// In a tie, `user.created` loses.
-    is_update: bool,
-    provider_event_id: Option<String>,
-    id: EventId,
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(super) struct User {
+    pub revision: Revision,
+    pub deleted: bool,
+    pub activated: bool,
+    /// Without `comment` and `cleared`.
+    pub details: UserEvent,
+    pub stamps: Stamps,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct UserFold {
-    /// Its ids and bookkeeping are blank between revisions, to keep the changelog small.
-    state: UserState,
-    stamps: Stamps<Stamp>,
-}
+stored! { User { 0 revision, 1 deleted, 2 activated, 3 details, 4 stamps } }
 
-impl UserFold {
-    /// Calls `emit` with the new revision, if there is one.
-    pub(crate) fn apply(&mut self, id: EventId, mut event: Event, emit: impl FnOnce(&UserState)) {
-        let Some(mut user) = event.user.take() else { return };
-        let stamp = Stamp {
-            time: event.occurred_at,
-            is_update: event.r#type != EventType::USER_CREATED,
-            provider_event_id: event.provider_event_id,
-            id,
-        };
-        let mut changed = self.state.revision == 0;
-        if (user.member_id.is_some() || clears(&user.cleared, "member_id"))
-            && self.stamps.claim(stamp.clone(), MEMBER_ID) != 0
-        {
-            changed |= replace(&mut self.state.member_id, user.member_id.take());
-        }
-        if event.r#type == EventType::USER_DELETED {
+impl User {
+    /// True if that made a revision.
+    pub(super) fn apply(&mut self, read: &Normalised, mut user: UserEvent, is_repeat: bool) -> bool {
+        let kind = read.event.r#type.as_str();
+        // In a tie, `user.created` loses.
+        let precedence = u8::from(kind != EventType::USER_CREATED);
+        let stamp = Stamp { time: Some(read.event.occurred_at), precedence, ..Stamp::of(read) };
+        let claim = Claim { stamp, is_known_by_id: is_repeat };
+        let cleared = mem::take(&mut user.cleared);
+        user.comment = None;
+
+        let mut changed = self.revision.number == 0;
+        if kind == EventType::USER_DELETED {
             changed |= self.delete();
-        } else if !self.state.deleted {
-            changed |= event.r#type == EventType::USER_ACTIVATED && replace(&mut self.state.activated, true);
-            changed |= self.merge_balance(&stamp, &mut user);
-            changed |= self.merge_records(stamp, *user);
         }
+        if !self.deleted {
+            changed |= kind == EventType::USER_ACTIVATED && replace(&mut self.activated, true);
+            changed |= self.merge_balance(&claim, &mut user, &cleared);
+            let Self { stamps, details, .. } = self;
+            let mut merge = Inner { stamps, claim: &claim, cleared: &cleared };
+            changed |= merge.record(PROFILE, "profile", &mut details.profile, user.profile.take());
+            changed |= merge.record(TIER, "tier", &mut details.tier, user.tier.take());
+            changed |= merge.record(EKYC, "ekyc", &mut details.ekyc, user.ekyc.take());
+        }
+        let remaining = if self.deleted { MEMBER_ID } else { !(BALANCE | INNER_RECORDS) };
+        let given = (user.given() | named::<UserEvent>(&cleared, "")) & remaining;
+        changed |= self.stamps.merge(&claim, Group::OWN, &mut self.details, user, given);
 
         if changed {
-            let state = &mut self.state;
-            state.revision += 1;
-            state.revised_at = event.received_at;
-            (state.source, state.provider) = (event.source, event.provider);
-            (state.user_id, state.revised_by) = (event.entity_id, event.event_id);
-            emit(state);
-            (state.source, state.provider, state.user_id, state.revised_by, state.revised_at) =
-                Default::default();
-        }
-    }
-
-    pub(crate) fn into_state(self) -> UserState {
-        self.state
-    }
-
-    fn delete(&mut self) -> bool {
-        let was_deleted = self.state.deleted;
-        let (revision, member_id) = (self.state.revision, self.state.member_id.take());
-        self.state = UserState { revision, member_id, deleted: true, ..UserState::default() };
-        self.stamps.0.retain_mut(|(_, held)| {
-            *held &= MEMBER_ID;
-            *held != 0
-        });
-        !was_deleted
-    }
-
-    /// A balance is ordered by its own time, not its event's.
-    fn merge_balance(&mut self, stamp: &Stamp, user: &mut UserEvent) -> bool {
-        let time = match &user.balance {
-            Some(balance) => balance.updated_at,
-            None if clears(&user.cleared, "balance") => stamp.time,
-            None => return false,
-        };
-        self.stamps.claim(Stamp { time, ..stamp.clone() }, BALANCE) != 0
-            && replace(&mut self.state.balance, user.balance.take())
-    }
-
-    fn merge_records(&mut self, stamp: Stamp, user: UserEvent) -> bool {
-        let (mut given, mut changed) = (0, false);
-        macro_rules! merge {
-            ($($record:ident { $($bit:literal $field:ident),* })*) => {
-                $(
-                    let $record = user.$record.unwrap_or_default();
-                    $(
-                        let path = concat!(stringify!($record), ".", stringify!($field));
-                        given |= u64::from($record.$field.is_some() || clears(&user.cleared, path)) << $bit;
-                    )*
-                )*
-                let won = self.stamps.claim(stamp, given);
-                $(
-                    let kept = self.state.$record.get_or_insert_default();
-                    $(changed |= won >> $bit & 1 == 1 && replace(&mut kept.$field, $record.$field);)*
-                    self.state.$record.take_if(|kept| *kept == Default::default());
-                )*
-            };
-        }
-        merge! {
-            profile {
-                2 first_name, 3 last_name, 4 email, 5 phone_number, 6 date_of_birth, 7 custom_data, 8 username,
-                9 country_code, 10 date_of_birth_format, 11 partner, 12 sponsor_id, 13 partner_information
-            }
-            tier { 14 code, 15 name, 16 ends_at }
-            ekyc { 17 status, 18 provider, 19 user_id, 20 national_id, 21 passport }
+            self.revision.advance(read);
         }
         changed
     }
+
+    fn delete(&mut self) -> bool {
+        self.details = self.details.only(MEMBER_ID);
+        self.activated = false;
+        self.stamps.release(Group::OWN, !MEMBER_ID);
+        for group in [PROFILE, TIER, EKYC] {
+            self.stamps.release(group, u64::MAX);
+        }
+        replace(&mut self.deleted, true)
+    }
+
+    /// A balance is ordered by its own time, not its event's.
+    fn merge_balance(&mut self, claim: &Claim, user: &mut UserEvent, cleared: &[String]) -> bool {
+        let time = match &user.balance {
+            Some(balance) => Some(balance.updated_at),
+            None if named::<UserEvent>(cleared, "") & BALANCE != 0 => claim.stamp.time,
+            None => return false,
+        };
+        // A repeat brings a balance only if it says more of it, and that may be its true time.
+        if claim.is_known_by_id && user.balance.is_some() {
+            self.stamps.release(Group::OWN, self.stamps.held_by(claim.stamp.id, Group::OWN) & BALANCE);
+        }
+        let claim = Claim { stamp: Stamp { time, ..claim.stamp.clone() }, ..*claim };
+        let new = UserEvent { balance: user.balance.take(), ..UserEvent::default() };
+        self.stamps.merge(&claim, Group::OWN, &mut self.details, new, BALANCE)
+    }
+
+    /// The time of this event, if it still holds a field that is ordered by that.
+    pub(super) fn time_of(&self, id: EventId) -> Option<Timestamp> {
+        let is_for_balance_alone = |fields: &[u64]| matches!(fields, [BALANCE] | [BALANCE, 0, 0, 0]);
+        let mut holders = self.stamps.0.iter().filter(|holder| holder.stamp.id == id);
+        holders.find(|holder| !is_for_balance_alone(&holder.fields))?.stamp.time
+    }
+
+    /// The details that this event set, and no other has replaced.
+    pub(super) fn held_by(&self, id: EventId) -> UserEvent {
+        let held = |group| self.stamps.held_by(id, group);
+        UserEvent {
+            profile: self.details.profile.as_ref().map(|profile| profile.only(held(PROFILE))),
+            tier: self.details.tier.as_ref().map(|tier| tier.only(held(TIER))),
+            ekyc: self.details.ekyc.as_ref().map(|ekyc| ekyc.only(held(EKYC))),
+            ..self.details.only(held(Group::OWN))
+        }
+    }
+
+    pub(super) fn public(&self, source: &str, user_id: &str) -> UserState {
+        let details = self.details.clone();
+        UserState {
+            source: source.to_owned(),
+            provider: self.revision.provider.clone(),
+            user_id: user_id.to_owned(),
+            revision: self.revision.number,
+            revised_by: self.revision.revised_by(),
+            revised_at: self.revision.at,
+            deleted: self.deleted,
+            activated: self.activated,
+            member_id: details.member_id,
+            profile: details.profile,
+            balance: details.balance,
+            tier: details.tier,
+            ekyc: details.ekyc,
+        }
+    }
 }
 
-/// Whether `cleared` names this field or the record that holds it.
-fn clears(cleared: &[String], path: &str) -> bool {
-    let is_under = |rest: &str| rest.is_empty() || rest.starts_with('.');
-    cleared.iter().any(|name| path.strip_prefix(name.as_str()).is_some_and(is_under))
+/// One event's claim on the records inside a user.
+struct Inner<'a> {
+    stamps: &'a mut Stamps,
+    claim: &'a Claim,
+    cleared: &'a [String],
+}
+
+impl Inner<'_> {
+    fn record<R: Record>(&mut self, group: Group, name: &str, kept: &mut Option<R>, new: Option<R>) -> bool {
+        self.stamps.merge_inner(self.claim, group, kept, new, named::<R>(self.cleared, name))
+    }
+}
+
+/// The fields of the record at `path` that `cleared` names, by themselves or through that record.
+fn named<R: Record>(cleared: &[String], path: &str) -> u64 {
+    let mut fields = 0;
+    for rest in cleared.iter().filter_map(|name| name.strip_prefix(path)) {
+        let is_named = |name: &str| rest.is_empty() || rest.strip_prefix('.').unwrap_or(rest) == name;
+        fields |= R::FIELDS.iter().map(|(number, name)| u64::from(is_named(name)) << number).sum::<u64>();
+    }
+    fields
 }

@@ -326,7 +326,7 @@ impl Reader {
             };
             (position, advanced_at) = (record.offset() + 1, Instant::now());
             let (key, value) = (record.key().unwrap_or_default(), record.payload());
-            if value.is_some_and(|value| value.first() != Some(&records::VERSION)) {
+            if value.is_some_and(|value| !matches!(value.first(), Some(1..=records::VERSION))) {
                 return Err(Interruption::Fatal(Error::Unsafe(format!(
                     "{changelog} holds a record of a later format than this release reads; upgrade hookfold"
                 ))));

@@ -1,79 +1,162 @@
 //! Readers of times and dates.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
-use hookfold_schemas::{Date, Timestamp};
+use hookfold_schemas::{Amount, Date, Delivery, Timestamp};
 
-use super::read::{Problem, scalar};
+use super::Field;
+use super::split::Problem;
 
-/// The years 1 to 9999, beyond which other languages' Avro readers fail.
-const MILLIS_RANGE: RangeInclusive<i64> = -62_135_596_800_000..=253_402_300_799_999;
-/// As seconds this is the year 5138, and as milliseconds 1973.
-const SMALLEST_MILLIS: i64 = 100_000_000_000;
+/// The years 1980 to 2199. Placeholders lie outside, as does every compact date if taken for a Unix time.
+const PLAUSIBLE_MILLIS: Range<i64> = 315_532_800_000..7_258_118_400_000;
+const PLAUSIBLE_YEARS: RangeInclusive<i16> = 1900..=2199;
+const MILLIS_PER_HOUR: i64 = 3_600_000;
+const MONTHS: [&str; 12] = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+];
 
-/// RFC 3339 with any offset, or seconds or milliseconds since the epoch.
-pub(crate) fn time(raw: &str) -> Result<Timestamp, Problem> {
-    let text = scalar(raw)?;
+/// The letters `d`, `m` and `y`.
+type Order = [u8; 3];
+
+/// A time of day with its offset, or a Unix time in seconds or any finer unit.
+pub(crate) fn time(field: &Field) -> Result<Timestamp, Problem> {
+    let text = field.scalar()?;
     let text = text.trim();
-    let millis = epoch_millis(text).or_else(|| text.parse().ok().map(|Timestamp(millis)| millis));
-    let time = millis.filter(|millis| MILLIS_RANGE.contains(millis)).map(Timestamp);
-    time.ok_or("is neither a time with an offset nor a Unix time".into())
-}
-
-fn epoch_millis(text: &str) -> Option<i64> {
-    let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
-    if !is_digits(whole) || !is_digits(fraction) {
-        return None;
-    }
-    let whole: i64 = whole.parse().ok()?;
-    let thousandths =
-        fraction.bytes().chain(*b"000").take(3).fold(0, |sum, digit| sum * 10 + i64::from(digit - b'0'));
-    Some(if whole >= SMALLEST_MILLIS { whole } else { whole * 1000 + thousandths })
-}
-
-pub(crate) fn iso_date(raw: &str) -> Result<Date, Problem> {
-    in_order(&scalar(raw)?, *b"ymd").ok_or("is not a date of the form YYYY-MM-DD".into())
-}
-
-/// A date in the order of `pattern` (such as `MM/DD/YYYY`), or day first without one. ISO always passes.
-pub(crate) fn date(raw: &str, pattern: Option<&str>) -> Result<Date, Problem> {
-    let text = scalar(raw)?;
-    let order = pattern.filter(|pattern| !pattern.trim().is_empty()).map_or(Some(*b"dmy"), order_of);
-    let is_iso = || text.contains(['-', '/', '.']).then(|| in_order(&text, *b"ymd")).flatten();
-    order.and_then(|order| in_order(&text, order)).or_else(is_iso).ok_or_else(|| match order {
-        Some(order) => {
-            format!("is not a date in the order {}", order.escape_ascii().to_string().to_uppercase()).into()
+    let is_plausible = |millis: &i64| PLAUSIBLE_MILLIS.contains(millis);
+    let millis = match unix_thousandths(text) {
+        // The plausible years of no two units overlap.
+        Some(thousandths) => {
+            (0..4).filter_map(|unit| i64::try_from(thousandths / 1000_i128.pow(unit)).ok()).find(is_plausible)
         }
-        None => "is in a date_of_birth_format that does not name a day, a month and a year".into(),
+        None => Some(with_offset(text).ok_or("is neither a time with an offset nor a Unix time")?.0),
+    };
+    millis.filter(is_plausible).map(Timestamp).ok_or("is not a time in the years 1980 to 2199".into())
+}
+
+/// A time by which fields are ordered. One that lies too far ahead would outrank every later update.
+pub(crate) fn believed(field: Field, stated: Timestamp, delivery: &Delivery) -> Timestamp {
+    let sent = delivery.signed_at.unwrap_or(delivery.received_at);
+    if stated.0.saturating_sub(sent.0) <= MILLIS_PER_HOUR {
+        return stated;
+    }
+    field.warn("is more than an hour after the delivery, so the delivery's time counts instead");
+    sent
+}
+
+/// A thousand times the number.
+fn unix_thousandths(text: &str) -> Option<i128> {
+    if let Ok(whole) = text.parse::<i64>() {
+        return Some(i128::from(whole) * 1000);
+    }
+    let plain = text.parse::<Amount>().ok()?.to_string();
+    let (whole, fraction) = plain.split_once('.').unwrap_or((&plain, ""));
+    format!("{whole}{fraction:0<3.3}").parse().ok()
+}
+
+fn with_offset(text: &str) -> Option<Timestamp> {
+    let by_email_rules =
+        || jiff::fmt::rfc2822::parse(text).ok().map(|time| Timestamp(time.timestamp().as_millisecond()));
+    text.parse().ok().or_else(|| with_joined_offset(text)?.parse().ok()).or_else(by_email_rules)
+}
+
+/// Turns `… UTC`, `… +0700`, `… GMT+7` and `… +0000 UTC` into the forms of RFC 3339.
+fn with_joined_offset(text: &str) -> Option<String> {
+    let text = text.to_ascii_uppercase().replace("GMT", "UTC");
+    let (before, after) = text.split_once("UTC").or_else(|| text.rsplit_once(' '))?;
+    let (before, offset) = (before.trim_end(), after.trim());
+    if offset.is_empty() && before.rsplit(' ').next()?.starts_with(['+', '-']) {
+        return with_joined_offset(before);
+    }
+    Some(match offset.as_bytes() {
+        [] => format!("{before}Z"),
+        [b'+' | b'-', _] | [b'+' | b'-', _, b':', _, _] => {
+            format!("{before}{}0{}", &offset[..1], &offset[1..])
+        }
+        [b'+' | b'-' | b'Z', ..] => format!("{before}{offset}"),
+        _ => return None,
     })
 }
 
-fn order_of(pattern: &str) -> Option<[u8; 3]> {
+pub(crate) fn iso_date(field: &Field) -> Result<Date, Problem> {
+    date(field, Some("ymd"))
+}
+
+/// A date of birth cannot lie after the day of its delivery, in any time zone.
+pub(crate) fn born(date: Date, delivery: &Delivery) -> Result<Date, Problem> {
+    let tomorrow = delivery.received_at.0 / (24 * MILLIS_PER_HOUR) + 1;
+    if i64::from(date.0) > tomorrow { Err("lies in the future".into()) } else { Ok(date) }
+}
+
+/// A date in the order of `pattern` (such as `MM/DD/YYYY`), or day first without one. ISO always passes.
+pub(crate) fn date(field: &Field, pattern: Option<&str>) -> Result<Date, Problem> {
+    let text = field.scalar()?;
+    let order = pattern.map_or(Some(*b"dmy"), order_of);
+    let mut readings = order.into_iter().chain([*b"ymd"]).filter_map(|order| in_order(text.trim(), order));
+    readings.next().ok_or_else(|| match order {
+        Some(order) => {
+            let order = order.escape_ascii().to_string().to_uppercase();
+            format!("is not a date in the order {order}, in the years 1900 to 2199").into()
+        }
+        None => "is in a stated format that does not name a day, a month and a year".into(),
+    })
+}
+
+fn order_of(pattern: &str) -> Option<Order> {
     let pattern = pattern.to_ascii_lowercase();
     let mut order = *b"dmy";
     order.sort_by_key(|letter| pattern.find(char::from(*letter)));
     order.iter().all(|letter| pattern.contains(char::from(*letter))).then_some(order)
 }
 
-fn in_order(text: &str, order: [u8; 3]) -> Option<Date> {
-    // A time of day may follow.
-    let mut rest = text.trim().split(['T', ' ']).next().filter(|date| date.is_ascii())?;
-    let (mut year, mut month, mut day) = (0, 0, 0);
-    for letter in order {
-        let width = if letter == b'y' { 4 } else { 2 };
-        let digits = rest.bytes().take(width).take_while(u8::is_ascii_digit).count();
-        let (number, tail) = rest.split_at(digits);
-        rest = tail.strip_prefix(['-', '/', '.']).unwrap_or(tail);
-        match letter {
-            // A year of two digits is ambiguous.
-            b'y' => year = number.parse().ok().filter(|year| digits == 4 && *year > 0)?,
-            b'm' => month = number.parse().ok()?,
-            _ => day = number.parse().ok()?,
-        }
+fn in_order(text: &str, mut order: Order) -> Option<Date> {
+    let parts = parts(text, order)?;
+    // A month's name says where the month is.
+    if let Some(place) = parts.iter().position(|part| month_named(part).is_some()) {
+        let month = order.iter().position(|letter| *letter == b'm')?;
+        order.swap(place, month);
     }
-    rest.is_empty().then(|| Date::from_ymd(year, month, day))?
+    let part = |letter| Some(parts[order.iter().position(|found| *found == letter)?]);
+    let short = |part: &str| part.parse().ok().filter(|_| part.len() <= 2);
+    let year = part(b'y')?.parse().ok().filter(|year| PLAUSIBLE_YEARS.contains(year))?;
+    Date::from_ymd(
+        year,
+        part(b'm').and_then(|month| short(month).or(month_named(month)))?,
+        short(part(b'd')?)?,
+    )
 }
 
-fn is_digits(text: &str) -> bool {
-    text.bytes().all(|byte| byte.is_ascii_digit())
+/// The three parts of a date, which a time of day may follow.
+fn parts(text: &str, order: Order) -> Option<[&str; 3]> {
+    let is_compact = text.bytes().take_while(u8::is_ascii_digit).count() == 8;
+    let mut rest = text;
+    let parts = order.map(|letter| {
+        rest = rest.trim_start_matches(['-', '/', '.', ' ', ',']);
+        let is_number = rest.starts_with(|first: char| first.is_ascii_digit());
+        let is_alike = |byte: &u8| if is_number { byte.is_ascii_digit() } else { byte.is_ascii_alphabetic() };
+        let width = if letter == b'y' { 4 } else { 2 };
+        let length =
+            rest.bytes().take_while(is_alike).take(if is_compact { width } else { usize::MAX }).count();
+        let part;
+        (part, rest) = rest.split_at(length);
+        part
+    });
+    (rest.is_empty() || rest.starts_with(['T', ' '])).then_some(parts)
+}
+
+fn month_named(name: &str) -> Option<i8> {
+    let is_named = |month: &str| {
+        name.len() >= 3 && month.get(..name.len()).is_some_and(|start| start.eq_ignore_ascii_case(name))
+    };
+    (1..).zip(MONTHS).find(|(_, month)| is_named(month)).map(|(number, _)| number)
 }

@@ -1,10 +1,13 @@
 //! A forgiving view of a JSON body, in which every field knows its path and a number keeps its digits.
 //!
-//! serde_json checks the syntax and splits one level at a time; `read` interprets the pieces.
+//! serde_json checks the syntax and splits one level at a time; `read`, `numbers` and `dates` interpret
+//! the pieces. The rules for what senders really send are all here, so that every provider shares them.
 
 pub(crate) mod dates;
+pub(crate) mod embedded;
+pub(crate) mod numbers;
 pub(crate) mod read;
-mod split;
+pub(crate) mod split;
 
 use std::borrow::Cow;
 use std::cell::RefCell;
@@ -13,7 +16,7 @@ use std::fmt;
 use hookfold_schemas::Reason;
 
 use crate::Unreadable;
-use read::Problem;
+use split::Problem;
 
 const MAX_WARNINGS: usize = 32;
 
@@ -35,6 +38,24 @@ pub(crate) struct Field<'a> {
     raw: Option<&'a str>,
     path: Path<'a>,
     warnings: &'a RefCell<Vec<String>>,
+}
+
+/// What becomes of a delivery when a field is absent or cannot be read. Null and blank count as absent.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Need {
+    /// Either makes it malformed.
+    Required,
+    /// It may be absent, but a wrong value would give the wrong goods away.
+    Essential,
+    /// One that cannot be read is left out, with a warning.
+    Optional,
+}
+
+impl Need {
+    /// This need on a completion or a refund. No other event is worth a dead letter.
+    pub(crate) fn when(self, moves_goods_or_money: bool) -> Self {
+        if moves_goods_or_money { self } else { Self::Optional }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -96,21 +117,21 @@ impl<'a> Document<'a> {
 }
 
 impl Object<'_> {
-    /// Of a repeated key, the last counts, as in JavaScript.
     pub(crate) fn get(&self, name: &'static str) -> Field<'_> {
-        let raw = self.fields.iter().rev().find(|(key, _)| **key == *name.as_bytes()).map(|(_, raw)| *raw);
+        let raw = split::field(&self.fields, name);
         Field { raw, path: Path::Key(&self.path, name), warnings: self.warnings }
     }
 
     /// The first of these spellings that has a value.
     pub(crate) fn any(&self, names: &[&'static str]) -> Field<'_> {
         let mut fields = names.iter().map(|name| self.get(name));
-        fields.find(|field| field.value().is_some()).unwrap_or_else(|| self.get(names[0]))
+        fields.find(|field| !field.is_blank()).unwrap_or_else(|| self.get(names[0]))
     }
 }
 
 impl<'a> Field<'a> {
-    fn value(&self) -> Option<&'a str> {
+    /// The value's JSON text, unless it is absent or null.
+    pub(crate) fn value(&self) -> Option<&'a str> {
         self.raw.filter(|raw| *raw != "null")
     }
 
@@ -118,57 +139,107 @@ impl<'a> Field<'a> {
         self.raw == Some("null")
     }
 
+    /// Absent, null, or nothing but white space.
+    pub(crate) fn is_blank(&self) -> bool {
+        match self.value().map(str::as_bytes) {
+            None => true,
+            Some([b'"', b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z', ..]) => false,
+            Some(_) => self.string().is_some_and(|text| text.trim().is_empty()),
+        }
+    }
+
+    pub(crate) fn is_number(&self) -> bool {
+        self.json().starts_with(|first: char| first == '-' || first.is_ascii_digit())
+    }
+
+    pub(crate) fn json(&self) -> &'a str {
+        self.raw.unwrap_or("null")
+    }
+
+    fn string(&self) -> Option<Cow<'a, str>> {
+        split::string(self.json())
+    }
+
+    fn scalar(&self) -> Result<Cow<'a, str>, Problem> {
+        split::scalar(self.json())
+    }
+
+    pub(crate) fn read<T>(
+        &self,
+        need: Need,
+        read: impl FnOnce(&Self) -> Result<T, Problem>,
+    ) -> Result<Option<T>, Unreadable> {
+        if need == Need::Optional {
+            Ok(self.optional(read))
+        } else if self.is_blank() {
+            if need == Need::Required { Err(self.missing()) } else { Ok(None) }
+        } else if self
+            .string()
+            .is_some_and(|text| !text.is_ascii() && text.contains(char::REPLACEMENT_CHARACTER))
+        {
+            Err(self.malformed("has a damaged character"))
+        } else {
+            self.required(read).map(Some)
+        }
+    }
+
     /// A field without which there is no event.
     pub(crate) fn required<T>(
         &self,
-        read: impl FnOnce(&'a str) -> Result<T, Problem>,
+        read: impl FnOnce(&Self) -> Result<T, Problem>,
     ) -> Result<T, Unreadable> {
-        self.exact(read)?.ok_or_else(|| self.missing())
+        if self.is_blank() {
+            return Err(self.missing());
+        }
+        read(self).map_err(|problem| self.malformed(&problem))
     }
 
-    /// A field that may be absent but must not be wrong, as any amount.
-    pub(crate) fn exact<T>(
-        &self,
-        read: impl FnOnce(&'a str) -> Result<T, Problem>,
-    ) -> Result<Option<T>, Unreadable> {
-        self.value().map(read).transpose().map_err(|problem| self.malformed(&problem))
-    }
-
-    /// A field that is left out, with a warning, if it cannot be read.
-    pub(crate) fn optional<T>(&self, read: impl FnOnce(&'a str) -> Result<T, Problem>) -> Option<T> {
-        self.exact(read).unwrap_or_else(|unreadable| {
-            let mut warnings = self.warnings.borrow_mut();
-            if warnings.len() < MAX_WARNINGS {
-                warnings.push(unreadable.message);
-            }
-            None
-        })
+    pub(crate) fn optional<T>(&self, read: impl FnOnce(&Self) -> Result<T, Problem>) -> Option<T> {
+        if self.is_blank() {
+            return None;
+        }
+        read(self).inspect_err(|problem| self.warn(problem)).ok()
     }
 
     pub(crate) fn optional_text(&self) -> Option<String> {
         self.optional(read::text)
     }
 
-    pub(crate) fn object(&self) -> Result<Object<'a>, Unreadable> {
-        self.required(|raw| self.split(raw))
+    /// Adds a line to the event's warnings. It must not quote the value.
+    pub(crate) fn warn(&self, problem: &str) {
+        let mut warnings = self.warnings.borrow_mut();
+        if warnings.len() < MAX_WARNINGS {
+            warnings.push(self.describe(problem));
+        }
     }
 
-    pub(crate) fn exact_object(&self) -> Result<Option<Object<'a>>, Unreadable> {
-        self.exact(|raw| self.split(raw))
+    pub(crate) fn object(&self) -> Result<Object<'a>, Unreadable> {
+        self.required(Self::split)
+    }
+
+    /// PHP writes an empty object as `[]`.
+    pub(crate) fn read_object(&self, need: Need) -> Result<Option<Object<'a>>, Unreadable> {
+        if self.json() == "[]" && need != Need::Required { Ok(None) } else { self.read(need, Self::split) }
     }
 
     pub(crate) fn optional_object(&self) -> Option<Object<'a>> {
-        self.optional(|raw| self.split(raw))
+        self.read_object(Need::Optional).unwrap_or_default()
     }
 
-    fn split(&self, raw: &'a str) -> Result<Object<'a>, Problem> {
-        Ok(Object { fields: split::object(raw)?, path: self.path, warnings: self.warnings })
+    fn split(&self) -> Result<Object<'a>, Problem> {
+        Ok(Object { fields: split::object(self.json())?, path: self.path, warnings: self.warnings })
     }
 
-    /// The elements of an optional array.
-    pub(crate) fn elements(&self) -> impl Iterator<Item = Field<'_>> {
-        let elements = self.optional(split::array).unwrap_or_default().into_iter().enumerate();
-        elements.map(|(index, raw)| Field { raw: Some(raw), path: Path::Index(&self.path, index), ..*self })
+    /// The elements of an array. An empty object has none.
+    pub(crate) fn elements(&self, need: Need) -> Result<impl Iterator<Item = Field<'_>>, Unreadable> {
+        let split =
+            |field: &Self| if field.json() == "{}" { Ok(Vec::new()) } else { split::array(field.json()) };
+        let elements = self.read(need, split)?.unwrap_or_default().into_iter().enumerate();
+        Ok(elements.map(|(index, raw)| Field {
+            raw: Some(raw),
+            path: Path::Index(&self.path, index),
+            ..*self
+        }))
     }
 
     /// This field with other JSON text in place of its value.
@@ -176,11 +247,15 @@ impl<'a> Field<'a> {
         Field { raw: Some(json), ..*self }
     }
 
-    pub(crate) fn missing(&self) -> Unreadable {
-        self.malformed(if self.is_null() { "is null" } else { "is missing" })
+    fn missing(&self) -> Unreadable {
+        self.malformed(match self.raw {
+            None => "is missing",
+            Some("null") => "is null",
+            Some(_) => "is blank",
+        })
     }
 
-    pub(crate) fn malformed(&self, problem: &str) -> Unreadable {
+    fn malformed(&self, problem: &str) -> Unreadable {
         Unreadable { reason: Reason::Malformed, message: self.describe(problem) }
     }
 

@@ -1,106 +1,93 @@
-//! Readers of single values. Each takes a value's JSON text.
+//! Readers of text, ids and money.
 
-use std::borrow::Cow;
-use std::collections::BTreeMap;
+use hookfold_schemas::{Amount, Money};
 
-use hookfold_schemas::{Amount, AmountError};
-
-use super::split;
+use super::split::Problem;
+use super::{Field, Need};
+use crate::Unreadable;
 
 const MAX_ID_BYTES: usize = 256;
 const MAX_CODE_BYTES: usize = 32;
+/// Beyond this, a float cannot hold every whole number.
+const MAX_EXACT_FLOAT: u64 = 1 << 53;
 
-/// What is wrong with a value, worded to follow its path. It never quotes the value.
-pub(crate) type Problem = Cow<'static, str>;
+/// A string as it is. A number is its digits, so the number `7.0` is `7`.
+pub(crate) fn text(field: &Field) -> Result<String, Problem> {
+    if field.is_number() { numbered(field) } else { field.scalar().map(Into::into) }
+}
 
-/// A string's content, or a number's digits.
-pub(super) fn scalar(raw: &str) -> Result<Cow<'_, str>, Problem> {
-    match raw.as_bytes().first() {
-        Some(b'-' | b'0'..=b'9') => Ok(Cow::Borrowed(raw)),
-        _ => split::string(raw).ok_or(Cow::Borrowed("is neither text nor a number")),
+/// The id of a thing that is numbered, where even the string `7.0` means `7`.
+pub(crate) fn numbered(field: &Field) -> Result<String, Problem> {
+    let text = field.scalar()?;
+    let is_like_a_float = text.contains('.') || field.is_number() && text.contains(['e', 'E']);
+    let Some(number) = is_like_a_float.then(|| text.trim().parse::<Amount>().ok()) else {
+        return Ok(text.into());
+    };
+    match number.and_then(Amount::to_integer) {
+        Some(whole) if whole.unsigned_abs() <= MAX_EXACT_FLOAT => Ok(whole.to_string()),
+        _ if field.is_number() && number.is_none_or(|number| !number.to_string().contains('.')) => {
+            Err("is a number written as a float, and may have lost digits".into())
+        }
+        _ => Ok(text.into()),
     }
 }
 
-pub(crate) fn text(raw: &str) -> Result<String, Problem> {
-    scalar(raw).map(Cow::into_owned)
-}
-
 /// A type or status, in lower case.
-pub(crate) fn word(raw: &str) -> Result<String, Problem> {
-    Ok(not_blank(&scalar(raw)?)?.to_ascii_lowercase())
+pub(crate) fn word(field: &Field) -> Result<String, Problem> {
+    Ok(field.scalar()?.trim().to_ascii_lowercase())
 }
 
-/// A currency, an asset or the like, in upper case.
-pub(crate) fn code(raw: &str) -> Result<String, Problem> {
-    Ok(within(not_blank(&scalar(raw)?)?, MAX_CODE_BYTES)?.to_ascii_uppercase())
+/// An asset or the like, in upper case.
+pub(crate) fn code(field: &Field) -> Result<String, Problem> {
+    Ok(within(field.scalar()?.trim(), MAX_CODE_BYTES)?.to_ascii_uppercase())
 }
 
-pub(crate) fn id(raw: &str) -> Result<String, Problem> {
-    let id = text(raw)?;
-    not_blank(within(&id, MAX_ID_BYTES)?)?;
+/// A fiat currency.
+pub(crate) fn currency(field: &Field) -> Result<String, Problem> {
+    let code = code(field)?;
+    if code.len() != 3 || !code.bytes().all(|letter| letter.is_ascii_alphabetic()) {
+        field.warn("is not a currency code of three letters, and is kept as it is");
+    }
+    Ok(code)
+}
+
+/// Part of a key or of an identity, so it stays exactly as sent.
+pub(crate) fn id(field: &Field) -> Result<String, Problem> {
+    let id = field.scalar()?;
     // Two different ids could be repaired into the same one, and merge two customers' orders.
-    if id.contains(char::REPLACEMENT_CHARACTER) {
+    if within(&id, MAX_ID_BYTES)?.contains(char::REPLACEMENT_CHARACTER) {
         return Err("has a damaged character".into());
+    }
+    Ok(id.into())
+}
+
+/// The id of a user or order. Another spelling of it is another entity, so an odd one gets a warning.
+pub(crate) fn entity_id(field: &Field) -> Result<String, Problem> {
+    let id = id(field)?;
+    let is_invisible =
+        |character: char| character.is_whitespace() || matches!(character, '\u{200b}' | '\u{feff}');
+    if id.starts_with(is_invisible) || id.ends_with(is_invisible) {
+        field.warn("has white space at an end, which stays in the key");
+    } else if (id.contains('.') || field.is_number() && id.contains(['e', 'E']))
+        && id.parse::<Amount>().is_ok()
+    {
+        field.warn("is a number with a fraction or an exponent, which stays in the key");
     }
     Ok(id)
 }
 
-pub(crate) fn decimal(raw: &str) -> Result<Amount, Problem> {
-    scalar(raw)?.trim().parse().map_err(|error: AmountError| error.to_string().into())
-}
-
-/// An amount of money, which cannot be negative.
-pub(crate) fn amount(raw: &str) -> Result<Amount, Problem> {
-    let amount = decimal(raw)?;
-    if amount < Amount::ZERO { Err("is negative".into()) } else { Ok(amount) }
-}
-
-/// A quantity, or an amount of money in hundredths.
-pub(crate) fn count(raw: &str) -> Result<i64, Problem> {
-    amount(raw)?.to_integer().ok_or("is not a whole number below 2^63".into())
-}
-
-/// The JSON that a string holds, or the value itself if it is not a string.
-pub(crate) fn embedded(raw: &str) -> Result<Cow<'_, str>, Problem> {
-    let Some(text) = split::string(raw) else { return Ok(Cow::Borrowed(raw)) };
-    split::check_depth(&text)?;
-    Ok(Cow::Owned(split::value(&text)?.to_owned()))
-}
-
-/// Embedded JSON, written one way whatever its spacing and key order. Numbers keep their digits.
-pub(crate) fn canonical_json(raw: &str) -> Result<String, Problem> {
-    let mut out = String::with_capacity(raw.len());
-    write_canonical(&embedded(raw)?, &mut out)?;
-    Ok(out)
-}
-
-fn write_canonical(raw: &str, out: &mut String) -> Result<(), Problem> {
-    let quoted = |text: &str| serde_json::to_string(text).expect("any text can be a JSON string");
-    if raw.starts_with('{') {
-        let fields = split::object(raw)?.into_iter().map(|(key, raw)| (split::replace_surrogates(&key), raw));
-        out.push('{');
-        for (index, (key, raw)) in fields.collect::<BTreeMap<_, _>>().into_iter().enumerate() {
-            out.extend([if index > 0 { "," } else { "" }, &quoted(&key), ":"]);
-            write_canonical(raw, out)?;
-        }
-        out.push('}');
-    } else if raw.starts_with('[') {
-        out.push('[');
-        for (index, raw) in split::array(raw)?.into_iter().enumerate() {
-            out.push_str(if index > 0 { "," } else { "" });
-            write_canonical(raw, out)?;
-        }
-        out.push(']');
-    } else if let Some(Cow::Owned(unescaped)) = split::string(raw) {
-        out.push_str(&quoted(&unescaped));
-    } else {
-        out.push_str(raw);
+/// An amount that has been read, with its currency. Where neither is required, one alone is left out.
+pub(crate) fn money(
+    amount: Option<Amount>,
+    currency: Field,
+    need: Need,
+    read: fn(&Field) -> Result<String, Problem>,
+) -> Result<Option<Money>, Unreadable> {
+    let Some(amount) = amount else { return Ok(None) };
+    if need == Need::Optional && currency.is_blank() {
+        currency.warn("is missing, so its amount is left out");
     }
-    Ok(())
-}
-
-fn not_blank(text: &str) -> Result<&str, Problem> {
-    Some(text.trim()).filter(|text| !text.is_empty()).ok_or("is blank".into())
+    Ok(currency.read(need, read)?.map(|currency| Money { amount, currency }))
 }
 
 fn within(text: &str, limit: usize) -> Result<&str, Problem> {

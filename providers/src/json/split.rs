@@ -6,17 +6,31 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::read::Problem;
-
 const MAX_DEPTH: usize = 64;
 
-pub(super) type Fields<'a> = Vec<(Cow<'a, [u8]>, &'a str)>;
+pub(crate) type Fields<'a> = Vec<(Cow<'a, [u8]>, &'a str)>;
 
-pub(super) fn object(raw: &str) -> Result<Fields<'_>, Problem> {
+/// What is wrong with a value, worded to follow its path. It never quotes the value.
+pub(crate) type Problem = Cow<'static, str>;
+
+/// A string's content, or a number's digits.
+pub(crate) fn scalar(raw: &str) -> Result<Cow<'_, str>, Problem> {
+    match raw.as_bytes().first() {
+        Some(b'-' | b'0'..=b'9') => Ok(Cow::Borrowed(raw)),
+        _ => string(raw).ok_or(Cow::Borrowed("is neither text nor a number")),
+    }
+}
+
+/// Of a repeated key, the last counts, as in JavaScript.
+pub(crate) fn field<'a>(fields: &Fields<'a>, name: &str) -> Option<&'a str> {
+    fields.iter().rev().find(|(key, _)| **key == *name.as_bytes()).map(|(_, raw)| *raw)
+}
+
+pub(crate) fn object(raw: &str) -> Result<Fields<'_>, Problem> {
     serde_json::from_str(raw).map(|Split(fields)| fields).map_err(|error| problem(&error, "is not an object"))
 }
 
-pub(super) fn array(raw: &str) -> Result<Vec<&str>, Problem> {
+pub(crate) fn array(raw: &str) -> Result<Vec<&str>, Problem> {
     let elements: Vec<&RawValue> =
         serde_json::from_str(raw).map_err(|error| problem(&error, "is not an array"))?;
     Ok(elements.into_iter().map(RawValue::get).collect())

@@ -2,6 +2,8 @@
 
 mod bodies;
 mod fuzz;
+mod readings;
+mod released;
 mod signatures;
 
 use std::path::Path;

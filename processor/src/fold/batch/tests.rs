@@ -4,7 +4,9 @@ use hookfold_schemas::{Event, OrderState, UserState};
 
 use super::*;
 
-const WINDOW: i64 = 1000;
+pub(crate) const WINDOW: i64 = 1000;
+/// Times of receipt count from here, which is just after the times in the fixtures.
+const START: i64 = 1_790_000_100_000;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Sent {
@@ -28,7 +30,7 @@ impl Sent {
         Delivery {
             source: &self.provider,
             provider: &self.provider,
-            received_at: Timestamp(received_at),
+            received_at: Timestamp(START + received_at),
             body: self.body.as_bytes(),
             ..Delivery::default()
         }
@@ -87,6 +89,13 @@ impl Changelog {
         self.process(received_at, std::slice::from_ref(sent)).outcomes[0].1
     }
 
+    /// The message of the conflict that this delivery must be.
+    pub(crate) fn contradiction(&mut self, sent: &Sent) -> String {
+        let mut folded = self.process(0, std::slice::from_ref(sent));
+        assert_eq!((folded.outcomes[0].1, folded.changes.len()), (Outcome::DeadLetter(Reason::Conflict), 0));
+        folded.dead_letters.remove(0).message
+    }
+
     fn sweep(&mut self) -> u64 {
         let records = self.0.clone();
         let expire = |batch: &mut Batch<Self>| {
@@ -105,7 +114,7 @@ impl Folded {
 
 fn tier_updates(count: usize) -> Vec<Sent> {
     let update = sent("galaxyjoy/updated-tier");
-    (0..count).map(|number| update.with("00000000-0000", &number.to_string())).collect()
+    (0..count).map(|number| update.with("00000000-0000", &format!("{number:03}"))).collect()
 }
 
 #[test]
@@ -168,8 +177,11 @@ fn a_replay_with_an_old_time_of_receipt_is_remembered_for_a_whole_window() {
 #[test]
 fn an_entitys_record_does_not_grow_with_its_events_and_expired_identities_go() {
     let (mut changelog, updates) = (Changelog::default(), tier_updates(500));
-    changelog.process(1, &updates);
-    assert!(changelog.0.values().all(|value| value.len() < 1000));
+    let largest = |changelog: &Changelog| changelog.0.values().map(|value| value.len()).max();
+    changelog.process(1, &updates[..20]);
+    let early = largest(&changelog);
+    changelog.process(1, &updates[20..]);
+    assert!(largest(&changelog) == early && early < Some(2000));
     assert_eq!(changelog.process(2, &updates).outcomes, [("galaxyjoy".to_owned(), Outcome::Duplicate, 500)]);
     assert_eq!(
         changelog.outcome(2, &updates[499].with("Silver", "Gold")),

@@ -1,0 +1,62 @@
+//! How release 0.1.0 read a body. **Nothing in this folder may change its results**, mistakes included.
+//!
+//! That release stored a digest of each event's fields, its *meaning*, and made some event ids from parsed
+//! values. So its readings still decide ids, and still recognise a retry of an event that it recorded.
+//! `tests/it/released.txt` holds what it made of many spellings.
+
+#![allow(clippy::needless_update, reason = "the public types may gain fields")]
+
+mod layout;
+mod orders;
+mod users;
+mod values;
+
+use hookfold_schemas::{Delivery, OrderEvent, UserEvent};
+
+pub use layout::{Layout, Meaning, meaning};
+pub(crate) use orders::{refund_in_identity, time_in_identity};
+pub(crate) use users::content_identity;
+
+use crate::event_id::EventId;
+use crate::json;
+use values::Object;
+
+#[derive(Debug)]
+pub struct Reading {
+    pub id: EventId,
+    pub entity_id: String,
+    pub payload: Payload,
+}
+
+#[derive(Debug)]
+pub enum Payload {
+    Order(Box<OrderEvent>),
+    User(Box<UserEvent>),
+}
+
+impl Reading {
+    pub fn meaning(&self) -> Meaning {
+        match &self.payload {
+            Payload::Order(order) => meaning(&**order),
+            Payload::User(user) => meaning(&**user),
+        }
+    }
+}
+
+/// `None` if that release made no event of this delivery.
+pub fn read(delivery: &Delivery) -> Option<Reading> {
+    let document = json::Document::new(delivery.body);
+    document.check_depth().ok()?;
+    let root = Object::of(document.text())?;
+    let order = |(entity_id, identity, order)| (entity_id, identity, Payload::Order(Box::new(order)));
+    let user = |(entity_id, identity, user)| (entity_id, identity, Payload::User(Box::new(user)));
+    let (entity_id, identity, payload): (String, Vec<String>, _) = match delivery.provider {
+        "galaxyjoy" => user(users::galaxyjoy(&root)?),
+        "gameso" => order(orders::gameso(&root, delivery.currency.unwrap_or("THB"))?),
+        "carry1st" => order(orders::carry1st(&root)?),
+        "onramp" => order(orders::onramp(&root)?),
+        "divit" => order(orders::divit(&root)?),
+        _ => return None,
+    };
+    Some(Reading { id: EventId::of(delivery.source, &entity_id, &identity), entity_id, payload })
+}
