@@ -2,6 +2,7 @@
 
 mod config;
 mod dev;
+mod input;
 mod logging;
 mod oncall;
 mod output;

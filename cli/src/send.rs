@@ -1,19 +1,19 @@
 //! `hookfold send`: signs and posts a body as a provider would.
 
-use std::io::Read;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use hookfold_operations::preview;
 use hookfold_providers::Source;
 use hookfold_schemas::{Delivery, Timestamp};
 use serde::Serialize;
 use ureq::tls::{RootCerts, TlsConfig, TlsProvider};
 
 use crate::oncall::CommonArgs;
-use crate::output;
+use crate::{input, output};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -38,30 +38,34 @@ pub(crate) struct Answer {
     pub reply: String,
 }
 
+#[derive(Serialize)]
+struct Report<'a> {
+    #[serde(flatten)]
+    answer: &'a Answer,
+    warnings: Vec<String>,
+}
+
 pub(crate) fn run(args: &Args) -> Result<ExitCode> {
     let config = args.common.config.load_or_dev()?;
     let source = config.source(&args.source)?;
     let body = match &args.file {
-        Some(file) => read_input(file)?,
+        Some(file) => input::read(file)?,
         None => sample(&source, &args.id.clone().unwrap_or_else(fresh_id)).into_bytes(),
     };
     let url = args.url.clone().unwrap_or_else(|| local_url(config.ingress().listen));
     let answer = post(&url, &source, &body, &source.sign(&body, Timestamp::now()))?;
+    let mut warnings = config.take_warnings();
+    // The ingress acknowledges whatever is signed, so its answer says nothing of the body.
+    if answer.status == 200 {
+        warnings.extend(preview(&source, &body, Timestamp::now()));
+    }
     if args.common.json {
-        output::json(&answer)?;
+        output::json(&Report { answer: &answer, warnings })?;
     } else {
         output::line(format!("{}  HTTP {}  {}", answer.key, answer.status, answer.reply))?;
+        warnings.iter().for_each(|warning| eprintln!("warning: {}", output::printable(warning)));
     }
     Ok(if answer.status == 200 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-}
-
-pub(crate) fn read_input(path: &Path) -> Result<Vec<u8>> {
-    if path != Path::new("-") {
-        return std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
-    }
-    let mut bytes = Vec::new();
-    std::io::stdin().read_to_end(&mut bytes)?;
-    Ok(bytes)
 }
 
 pub(crate) fn fresh_id() -> String {

@@ -7,7 +7,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use serde::Deserialize;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -62,7 +63,9 @@ pub(super) struct RegistrySection {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(super) struct IngressSection {
+    #[serde(deserialize_with = "address")]
     pub listen: SocketAddr,
+    #[serde(deserialize_with = "address")]
     pub admin: SocketAddr,
     pub path_prefix: String,
     /// Its default depends on whether there is a spool.
@@ -103,6 +106,7 @@ pub(super) struct SpoolSection {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(super) struct ProcessorSection {
+    #[serde(deserialize_with = "address")]
     pub admin: SocketAddr,
     pub state_dir: PathBuf,
     #[serde(with = "humantime_serde")]
@@ -169,4 +173,21 @@ pub(super) struct SourceSection {
     #[serde(default, with = "humantime_serde")]
     pub max_age: Option<Duration>,
     pub currency: Option<String>,
+}
+
+/// Names are not looked up, because every command reads the file, and on any machine.
+pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let address = match text.trim().rsplit_once(':') {
+        Some((host, port)) if host.eq_ignore_ascii_case("localhost") => format!("127.0.0.1:{port}").parse(),
+        _ => text.trim().parse(),
+    };
+    address.map_err(|_| {
+        "write an IP address and a port, such as \"0.0.0.0:8080\" for every interface, \
+         or \"localhost:8080\" for this machine alone"
+    })
+}
+
+fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SocketAddr, D::Error> {
+    let value = toml::Value::deserialize(deserializer)?;
+    parse_address(value.as_str().unwrap_or_default()).map_err(D::Error::custom)
 }

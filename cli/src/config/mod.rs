@@ -2,10 +2,12 @@
 //!
 //! A secret is read only by the commands that use it, so a processor needs none of the sources' secrets.
 
+mod doubts;
 mod file;
 mod secret;
 #[cfg(test)]
 mod tests;
+mod text;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -18,9 +20,12 @@ use hookfold_providers::{Provider, Source, is_source_name};
 use secrecy::ExposeSecret;
 
 use file::{Brokers, File, SourceSection};
-pub(crate) use file::{LogFormat, LogLevel, LogSection};
+pub(crate) use file::{LogFormat, LogLevel, LogSection, parse_address};
+use secret::Secrets;
 
 pub(crate) const FILE_NAME: &str = "hookfold.toml";
+/// Where `hookfold dev` keeps its own, unless it is told otherwise.
+pub(crate) const DEV_DIR: &str = ".hookfold";
 const HOUR: Duration = Duration::from_secs(3600);
 
 #[derive(clap::Args)]
@@ -42,7 +47,7 @@ impl ConfigArg {
 
     /// Falls back on what `hookfold dev` wrote here. A service never does, since its secrets are public.
     pub(crate) fn load_or_dev(&self) -> Result<Config> {
-        let dev = Path::new(crate::dev::DEFAULT_DIR).join(FILE_NAME);
+        let dev = Path::new(DEV_DIR).join(FILE_NAME);
         if self.config.is_none() && !Path::new(FILE_NAME).exists() && dev.exists() {
             Config::load(&dev)
         } else {
@@ -54,22 +59,15 @@ impl ConfigArg {
 pub(crate) struct Config {
     pub path: PathBuf,
     file: File,
+    secrets: Secrets,
 }
 
 impl Config {
     pub(crate) fn load(path: &Path) -> Result<Self> {
-        let text = secret::read_text(path)?;
-        let mut file: File = toml::from_str(&text).map_err(|mut error: toml::de::Error| {
-            let line = error
-                .span()
-                .map_or(0, |span| text.bytes().take(span.start).filter(|byte| *byte == b'\n').count());
-            // Without its input the error does not show the line, which may hold a secret.
-            error.set_input(None);
-            anyhow!("{}, line {}: {}", path.display(), line + 1, error.to_string().trim().replace('\n', " "))
-        })?;
+        let mut file: File = text::read_toml(path)?;
         let tables = [&file.kafka.properties, &file.kafka.producer, &file.kafka.consumer];
         file.log.debugs_librdkafka = tables.iter().any(|table| table.contains_key("debug"));
-        let config = Self { path: path.to_owned(), file };
+        let config = Self { path: path.to_owned(), file, secrets: Secrets::beside(path) };
         config.validate().with_context(|| path.display().to_string())?;
         Ok(config)
     }
@@ -156,10 +154,17 @@ impl Config {
     }
 
     fn brokers(&self) -> String {
-        match &self.file.kafka.brokers {
+        let brokers = match &self.file.kafka.brokers {
             Brokers::Text(text) => text.clone(),
             Brokers::List(list) => list.join(","),
-        }
+        };
+        brokers.replace(doubts::is_invisible, " ").trim().to_owned()
+    }
+
+    /// The doubts about each secret that has been read since the last call. None is an error, since a secret
+    /// may really look like that.
+    pub(crate) fn take_warnings(&self) -> Vec<String> {
+        self.secrets.take_warnings()
     }
 
     pub(crate) fn log(&self) -> &LogSection {
@@ -173,9 +178,9 @@ impl Config {
             partitions: section.partitions.map_or(defaults.partitions, i32::from),
             replication_factor: section.replication_factor.map_or(defaults.replication_factor, i32::from),
             events_retention: section.events_retention.unwrap_or(defaults.events_retention),
-            properties: secret::properties("kafka.properties", &section.properties, self.base())?,
-            producer_properties: secret::properties("kafka.producer", &section.producer, self.base())?,
-            consumer_properties: secret::properties("kafka.consumer", &section.consumer, self.base())?,
+            properties: self.secrets.properties("kafka.properties", &section.properties)?,
+            producer_properties: self.secrets.properties("kafka.producer", &section.producer)?,
+            consumer_properties: self.secrets.properties("kafka.consumer", &section.consumer)?,
             ..defaults
         })
     }
@@ -195,7 +200,7 @@ impl Config {
             !authority.as_str().contains('@'),
             "registry.url: put credentials in registry.username and registry.password"
         );
-        let resolve = |key: &'static str, value| secret::resolve(value, self.base()).context(key);
+        let resolve = |key, value| self.secrets.resolve(key, value);
         let credentials = match (&section.username, &section.password) {
             (Some(username), Some(password)) => Some((
                 resolve("registry.username", username)?.expose_secret().to_owned(),
@@ -266,12 +271,15 @@ impl Config {
             anyhow!("{} has no source {name:?}; it has: {}", self.path.display(), known.join(", "))
         })?;
         let listed = section.secrets.as_array().map_or(std::slice::from_ref(&section.secrets), Vec::as_slice);
-        let secrets = listed.iter().enumerate().map(|(index, value)| {
-            secret::resolve(value, self.base()).with_context(|| format!("sources.{name}.secrets[{index}]"))
-        });
-        let mut source =
-            Source::new(name, self.provider_of(name, section)?, &secrets.collect::<Result<Vec<_>>>()?)
-                .map_err(|remedy| anyhow!("sources.{name}.secrets: {remedy}"))?;
+        let key = |index| format!("sources.{name}.secrets[{index}]");
+        let secrets =
+            listed.iter().enumerate().map(|(index, value)| self.secrets.resolve(&key(index), value));
+        let secrets = secrets.collect::<Result<Vec<_>>>()?;
+        let mut source = Source::new(name, self.provider_of(name, section)?, &secrets).map_err(|remedy| {
+            let problems =
+                std::iter::once(format!("sources.{name}.secrets: {remedy}")).chain(self.take_warnings());
+            anyhow!(problems.collect::<Vec<_>>().join(". "))
+        })?;
         source.max_age = section.max_age.unwrap_or(source.max_age);
         source.currency = section.currency.as_deref().map(str::to_ascii_uppercase).or(source.currency);
         Ok(source)

@@ -89,3 +89,90 @@ fn the_default_limits_suit_providers_and_load_balancers() {
     let spooling = load(format!("{MINIMAL}[ingress.spool]\ndir = 'spool'")).unwrap().0;
     assert!(spooling.ingress().ack_timeout < Duration::from_secs(2));
 }
+
+#[test]
+fn a_doubtful_secret_is_used_as_written_with_a_warning_that_does_not_quote_it() {
+    for (secret, expected) in [
+        ("${hunter2}", "expands none"),
+        ("dev:${hunter2:-x}", "expands none"),
+        ("$HUNTER2", "expands none"),
+        ("%HUNTER2%", "expands none"),
+        ("{{ .hunter2 }}", "expands none"),
+        ("{ env = 'HUNTER2' }", "expands none"),
+        ("hunter2\nhunter3", "several lines"),
+        ("hunter2\rhunter3", "several lines"),
+        ("# from the console\nhunter2", "a comment"),
+        ("hunter2 # live", "a comment"),
+        ("SECRET=hunter2", "NAME=value"),
+        ("export SECRET=\"hunter2\"", "NAME=value"),
+        ("secret = hunter2==", "NAME=value"),
+        ("\"hunter2\"", "quotes"),
+        ("“hunter2”", "quotes"),
+        ("hunter2\u{200b}", "U+200B"),
+        ("hun\u{a0}ter2", "U+00A0"),
+        ("hunter2 ", "white space"),
+        ("Secret: hunter2", "white space"),
+        ("hunter2\\n", "ends in"),
+        ("hunter–2", "not ASCII"),
+        ("./secret", "names a file"),
+        ("bWU6aHVudGVyMgo=", "`echo`"),
+    ] {
+        let (config, _, sources) =
+            load(MINIMAL.replace("'hunter2'", &toml::Value::from(secret).to_string())).unwrap();
+        let [warning] = &config.take_warnings()[..] else { panic!("one warning for {secret:?}") };
+        assert!(
+            warning.starts_with("sources.shop.secrets[0]: the value ") && warning.contains(expected),
+            "{warning}"
+        );
+        assert!(!warning.to_lowercase().contains("hunter"), "{warning}");
+        let literal = Source::new("shop", sources[0].provider, &[secret.into()]).unwrap();
+        assert_eq!(sources[0].sign(b"", Timestamp(0)), literal.sign(b"", Timestamp(0)));
+    }
+}
+
+#[test]
+fn ordinary_secrets_and_a_pem_key_raise_no_doubt_and_a_placeholder_password_does() {
+    for secret in ["whsec_a1-B2", "bWU6aHVudGVyMg==", "a/b+c=", "me:pa=s#s", "$2b$x", "#a1", "0123abcd0a"] {
+        let config = load(MINIMAL.replace("hunter2", secret)).unwrap().0;
+        assert_eq!(config.take_warnings(), [""; 0], "{secret}");
+    }
+    let properties =
+        "[kafka.properties]\n'ssl.key.pem' = \"BEGIN KEY\\nabc\"\n'sasl.password' = '${PASSWORD}'";
+    let warnings = load(format!("{MINIMAL}{properties}")).unwrap().0.take_warnings();
+    assert!(warnings.len() == 1 && warnings[0].contains("sasl.password"), "{warnings:?}");
+}
+
+#[test]
+fn what_people_type_and_paste_is_read_or_explained() {
+    let typed = format!("{}[ingress]\nlisten = 'localhost:80'", MINIMAL.replace("a:1", "\u{a0}a:1\u{200b}"));
+    let (config, kafka, _) = load(typed.replace('\n', "\r")).unwrap();
+    assert_eq!(
+        (config.ingress().listen.to_string().as_str(), kafka.brokers.as_str()),
+        ("127.0.0.1:80", "a:1")
+    );
+
+    let with = |table: &str| format!("{MINIMAL}{table}");
+    for (text, expected) in [
+        (format!("```toml\n{MINIMAL}```\n"), "code fence; remove it"),
+        (with("```\n"), "code fence; remove it"),
+        (
+            MINIMAL.replace("brokers =", "brokers\u{a0}="),
+            "column 8 has a no-break or other unusual space, U+00A0",
+        ),
+        (MINIMAL.replace("secrets", "\u{200b}secrets"), "column 1 has an invisible character, U+200B"),
+        (MINIMAL.replace("'hunter2'", "“hunter2”"), "write straight ones"),
+        (MINIMAL.replace("'hunter2'", "${hunter2}"), "expands no variables"),
+        (MINIMAL.replace("'hunter2'", "{ env = '${hunter2}' }"), "bare name"),
+        (MINIMAL.replace("divit", "carry1st").replace("hunter2", "\"bWU6aHVudGVyMg==\""), "has quotes"),
+        (with("[ingress]\nlisten = 8080"), "line 7: write an IP address and a port"),
+        (with("[processor]\nadmin = 'http://a.example:1'"), "write an IP address and a port"),
+        (
+            with("[ingress]\npath_prefix = 'https://a.example/hooks'"),
+            "ingress.path_prefix: write only a path",
+        ),
+        (with(&"#".repeat(16 << 20)), "larger than 16 MiB"),
+    ] {
+        let message = load(text).err().expect(expected);
+        assert!(message.contains(expected) && !message.contains("hunter2"), "{message}");
+    }
+}

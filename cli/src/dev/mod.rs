@@ -15,25 +15,24 @@ use hookfold_processor::Processor;
 use hookfold_providers::Provider;
 use tokio::sync::watch::Sender;
 
-use crate::config::{Config, FILE_NAME, LogLevel, LogSection};
+use crate::config::{Config, DEV_DIR, FILE_NAME, LogLevel, LogSection, parse_address};
 use crate::service::admin::Admin;
 use crate::service::processor::Running;
 use crate::{output, send, service};
 use broker::Broker;
 
-pub(crate) const DEFAULT_DIR: &str = ".hookfold";
 const PARTITIONS: i32 = 4;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// Where to keep the data and the configuration
-    #[arg(long, default_value = DEFAULT_DIR)]
+    #[arg(long, default_value = DEV_DIR)]
     dir: PathBuf,
     /// Where to take webhooks
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address, default_value = "127.0.0.1:8080")]
     listen: SocketAddr,
     /// Where to serve /metrics, /healthz and /readyz
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9464")]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address, default_value = "127.0.0.1:9464")]
     admin: SocketAddr,
     /// Apache Kafka's port
     #[arg(long, value_name = "PORT", default_value_t = 9092)]

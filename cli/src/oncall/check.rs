@@ -36,6 +36,11 @@ impl Report {
         self.add(verdict, &subject, finding)
     }
 
+    /// Those about the secrets that were read last.
+    fn add_doubts(&mut self, subject: &str, config: &Config) -> Result<()> {
+        config.take_warnings().iter().try_for_each(|warning| self.add(Verdict::Warning, subject, warning))
+    }
+
     /// Reports a failure, and hands on a success.
     fn unless_failed<T>(&mut self, subject: &str, result: Result<T>) -> Result<Option<T>> {
         match result {
@@ -51,8 +56,10 @@ pub(crate) fn run(args: &CommonArgs) -> Result<ExitCode> {
         report.add(Verdict::Ok, "configuration", config.path.display())?;
         check_sources(&config, &mut report)?;
         if let Some(kafka) = report.unless_failed("kafka", config.kafka())? {
+            report.add_doubts("kafka", &config)?;
             check_kafka(&kafka).into_iter().try_for_each(|check| report.add_check(check))?;
             if let Some(registry) = report.unless_failed("registry", config.registry())? {
+                report.add_doubts("registry", &config)?;
                 report.add_check(check_registry(registry.as_ref(), &kafka))?;
             }
         }
@@ -69,6 +76,7 @@ fn check_sources(config: &Config, report: &mut Report) -> Result<()> {
         if let Some(source) = report.unless_failed(&subject, config.source(name))? {
             report.add(Verdict::Ok, &subject, format!("{}, at /webhooks/{name}", source.provider.name))?;
         }
+        report.add_doubts(&subject, config)?;
     }
     Ok(())
 }

@@ -10,17 +10,17 @@ use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::admin::Admin;
-use crate::config::{Config, ConfigArg};
+use crate::config::{Config, ConfigArg, parse_address};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
     config: ConfigArg,
     /// Where to take webhooks [default: ingress.listen]
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     listen: Option<SocketAddr>,
     /// Where to serve /metrics, /healthz and /readyz [default: ingress.admin]
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     admin: Option<SocketAddr>,
 }
 
@@ -29,6 +29,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let (kafka, sources, mut settings) = (config.kafka()?, config.sources()?, config.ingress());
     settings.listen = args.listen.unwrap_or(settings.listen);
     crate::logging::start(config.log());
+    super::log_warnings(&config);
     super::block_on(async {
         let termination = super::termination()?;
         // A limit on file size must fail a write to the spool, and not end the process.
@@ -58,7 +59,10 @@ fn reload_on_hangup(path: PathBuf, ingress: Handle) -> Result<()> {
     succeeded.set(1);
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {
-            let reloaded = tokio::task::block_in_place(|| Config::load(&path)?.sources());
+            let reloaded = tokio::task::block_in_place(|| {
+                let config = Config::load(&path)?;
+                config.sources().inspect(|_| super::log_warnings(&config))
+            });
             succeeded.set(reloaded.is_ok().into());
             match reloaded {
                 Ok(sources) => {

@@ -9,6 +9,8 @@ use prometheus::register_int_gauge_vec;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::config::Config;
+
 /// Runs `service` on a new runtime, and leaves behind any call that is still waiting for Kafka.
 pub(crate) fn block_on<T>(service: impl Future<Output = Result<T>>) -> Result<T> {
     // The usual soft limit of 1024 files is below the default number of connections.
@@ -18,6 +20,12 @@ pub(crate) fn block_on<T>(service: impl Future<Output = Result<T>>) -> Result<T>
     let result = runtime.block_on(service);
     runtime.shutdown_background();
     result
+}
+
+fn log_warnings(config: &Config) {
+    for warning in config.take_warnings() {
+        tracing::warn!("{warning}");
+    }
 }
 
 /// An alert compares the two services' prefixes, to find an ingress whose webhooks no processor reads.

@@ -12,7 +12,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinHandle;
 
 use super::admin::Admin;
-use crate::config::ConfigArg;
+use crate::config::{ConfigArg, parse_address};
 
 /// Leaving the group waits for Kafka without end. Stopping abruptly is safe, only slower for the others.
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
@@ -25,7 +25,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
     /// Where to serve /metrics, /healthz and /readyz [default: processor.admin]
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     admin: Option<SocketAddr>,
 }
 
@@ -34,6 +34,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let (kafka, registry, mut settings) = (config.kafka()?, config.registry()?, config.processor());
     settings.state_dir = args.state_dir.unwrap_or(settings.state_dir);
     crate::logging::start(config.log());
+    super::log_warnings(&config);
     super::block_on(async {
         let termination = super::termination()?;
         // A reload sent to every hookfold process must not end this one.

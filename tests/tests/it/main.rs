@@ -2,8 +2,8 @@
 //! `cargo test -- --include-ignored` runs them too.
 
 mod admin;
-mod audit;
 mod ageing;
+mod audit;
 mod consumers;
 mod deploy;
 mod dev;
@@ -18,6 +18,7 @@ mod processor;
 mod rebuild;
 mod refusals;
 mod registry;
+mod saved_files;
 mod secured;
 mod spool;
 mod storing;
