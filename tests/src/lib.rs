@@ -6,6 +6,7 @@ mod model;
 mod sender;
 mod service;
 mod topics;
+mod untidy;
 mod workload;
 
 use std::path::{Path, PathBuf};

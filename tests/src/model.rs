@@ -1,6 +1,7 @@
 //! What the stories say must come out, against what a `read_committed` consumer sees.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::time::Duration;
 
 use hookfold_kafka::{Topic, headers_of, key_of, position_of};
 use hookfold_schemas::{DeadLetter, Event, Money, OrderState, OrderStatus, RawPosition, Record, UserState};
@@ -12,6 +13,7 @@ use crate::{Deployment, Story};
 pub struct Model {
     events: HashMap<(String, String), i64>,
     endings: HashMap<String, String>,
+    details: HashMap<String, String>,
     /// Entities whose earlier events lie before the part of the topics that is read.
     resumed: HashSet<String>,
 }
@@ -34,6 +36,7 @@ struct History {
     status: Option<OrderStatus>,
     completions: u32,
     ending: String,
+    details: String,
 }
 
 impl Model {
@@ -41,6 +44,7 @@ impl Model {
         for (kind, webhook) in &story.events {
             *self.events.entry((webhook.key.clone(), (*kind).to_owned())).or_default() += 1;
             self.endings.entry(webhook.key.clone()).or_insert_with(|| story.ending.clone());
+            self.details.extend(story.details.clone().map(|details| (webhook.key.clone(), details)));
         }
     }
 
@@ -85,6 +89,11 @@ impl Model {
                     note("revision gap or repeat", key.clone())
                 }
                 (Some(_), _) => {}
+            }
+        }
+        for (key, details) in &self.details {
+            if let Some(history) = observed.histories.get(key).filter(|history| history.details != *details) {
+                note("wrong state", format!("{key} has {}, not {details}", history.details));
             }
         }
         faults
@@ -135,6 +144,9 @@ impl Observed {
         if !self.event_ids.insert(event.event_id) {
             self.faults.push(("event id repeated", key.clone()));
         }
+        if event.user.is_some() && event.occurred_at.since(event.received_at) > Duration::from_secs(3600) {
+            self.faults.push(("a sender's clock was believed", key.clone()));
+        }
         *self.events.entry((key, event.r#type)).or_default() += 1;
     }
 
@@ -174,6 +186,14 @@ impl Observed {
             or_dash(order.merchant_ref.as_ref()),
         );
         let history = self.revision(&key, order.revision, ending);
+        history.details = format!(
+            "customer={} sku={} bundle={} hash={} payment={}",
+            or_dash(order.customer_id.as_ref()),
+            or_dash(order.items.first().and_then(|item| item.sku.as_ref())),
+            or_dash(order.bundle_id.as_ref()),
+            or_dash(order.crypto.as_ref().and_then(|crypto| crypto.transaction_hash.as_ref())),
+            or_dash(order.payment_status.as_ref()),
+        );
         let before = history.status.replace(order.status);
         history.completions += u32::from(order.just_completed());
         if history.completions > 1 && order.just_completed() {

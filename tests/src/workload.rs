@@ -25,6 +25,10 @@ pub struct Story {
     pub events: Vec<(&'static str, Webhook)>,
     /// The final state, as `Observed` writes it.
     pub ending: String,
+    /// Further deliveries of those events that say less, and may arrive before them.
+    pub repeats: Vec<Webhook>,
+    /// More of an order's final state, if the story vouches for it.
+    pub details: Option<String>,
 }
 
 type Told = (Vec<(&'static str, String)>, String);
@@ -52,6 +56,8 @@ impl Story {
         Self {
             events: events.into_iter().map(|(kind, body)| (kind, Webhook::new(source, &id, body))).collect(),
             ending,
+            repeats: Vec::new(),
+            details: None,
         }
     }
 }
@@ -77,10 +83,11 @@ impl<S: Iterator<Item = Story>> Iterator for Workload<S> {
     fn next(&mut self) -> Option<Webhook> {
         while self.open.len() < self.concurrent {
             let Some(story) = self.stories.next() else { break };
-            self.open.extend(
-                (!story.events.is_empty())
-                    .then(|| story.events.into_iter().rev().map(|(_, sent)| sent).collect()),
-            );
+            let mut unsent: Vec<_> = story.events.into_iter().rev().map(|(_, sent)| sent).collect();
+            for repeat in story.repeats {
+                unsent.insert(self.rng.usize(..=unsent.len()), repeat);
+            }
+            self.open.extend((!unsent.is_empty()).then_some(unsent));
         }
         let index = self.rng.choice(0..self.open.len())?;
         let unsent = &mut self.open[index];

@@ -15,6 +15,7 @@ mod oncall;
 mod outage;
 mod privacy;
 mod processor;
+mod readings;
 mod rebuild;
 mod refusals;
 mod registry;
