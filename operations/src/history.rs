@@ -1,6 +1,6 @@
 //! Each delivery for one key, and what became of it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, VecDeque};
 
 use hookfold_kafka::{Decoder, Topic, headers_of, position_of, read_delivery};
 use hookfold_processor::processed_until;
@@ -62,9 +62,10 @@ impl Step {
 pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Vec<Step>> {
     // First, so that whatever counts as processed is in the topics read below.
     let processed = processed_until(&cluster.kafka, cluster.kafka.partition_of(key.as_bytes()))?;
-    let (mut events, mut decoder) = (HashSet::new(), Decoder::<Event>::new(cluster.registry.clone()));
+    let (mut events, mut decoder) = (HashMap::new(), Decoder::<Event>::new(cluster.registry.clone()));
     cluster.each_of_key(Topic::Events, key, progress, |record| {
-        events.insert(decoder.decode(record.payload().unwrap_or_default())?.raw);
+        let event = decoder.decode(record.payload().unwrap_or_default())?;
+        events.insert(event.raw, (event.event_id, event.r#type));
         Ok(())
     })?;
     let mut letters = HashMap::new();
@@ -72,37 +73,40 @@ pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Vec
         letters.extend(DeadLetter::read(headers_of(record)).map(|letter| (letter.raw, letter)));
         Ok(())
     })?;
-    let mut revisions = HashMap::new();
+    // Several events can share an id, so a revision is matched by its event's time of receipt too.
+    let mut revisions: HashMap<_, VecDeque<_>> = HashMap::new();
     each_revision(cluster, key, progress, |state| {
-        let (number, event_id) = state.revision();
-        revisions.insert(event_id.to_owned(), (number, state.summary()));
+        let (event_id, received_at) = state.cause();
+        revisions
+            .entry((event_id.to_owned(), received_at))
+            .or_default()
+            .push_back((state.revision(), state.summary()));
     })?;
 
     let (mut steps, mut firsts) = (Vec::new(), HashMap::new());
     cluster.each_of_key(Topic::Raw, key, progress, |record| {
         let (raw, delivery) = (position_of(record), read_delivery(record).ok());
         let read = delivery.as_ref().and_then(|delivery| normalise(delivery, raw).ok());
-        let is_ping = read == Some(None);
-        let (event_id, r#type) = read.flatten().map(|read| (read.event.event_id, read.event.r#type)).unzip();
+        let (received_at, event) = (delivery.map(|delivery| delivery.received_at), events.remove(&raw));
+        // What was written counts, however this release would read the body.
+        let (is_event, is_ping) = (event.is_some(), read == Some(None));
+        let (event_id, r#type) =
+            event.or(read.flatten().map(|read| (read.event.event_id, read.event.r#type))).unzip();
         let fate = match (letters.remove(&raw), firsts.get(&event_id)) {
             _ if raw.offset >= processed => Fate::Pending,
             (Some(letter), _) => Fate::DeadLetter { reason: letter.reason.as_str(), message: letter.message },
-            _ if is_ping => Fate::Ping,
-            (_, Some(first)) if !events.contains(&raw) => Fate::Duplicate { of: *first },
+            _ if is_ping && !is_event => Fate::Ping,
+            (_, Some(first)) if !is_event => Fate::Duplicate { of: *first },
             // The first of its identity was an event, even if the events topic has since let it go.
             _ => {
                 firsts.insert(event_id.clone(), raw);
-                let (revision, state) = event_id.as_ref().and_then(|id| revisions.remove(id)).unzip();
+                let cause = event_id.clone().zip(received_at);
+                let (revision, state) =
+                    cause.and_then(|cause| revisions.get_mut(&cause)?.pop_front()).unzip();
                 Fate::Event { revision, state }
             }
         };
-        steps.push(Step {
-            raw,
-            received_at: delivery.map(|delivery| delivery.received_at),
-            event_id,
-            r#type,
-            fate,
-        });
+        steps.push(Step { raw, received_at, event_id, r#type, fate });
         Ok(())
     })?;
     Ok(steps)

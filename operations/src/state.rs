@@ -1,7 +1,7 @@
 //! One user or order now.
 
 use hookfold_kafka::{Decoder, Registry, RegistryError, Topic};
-use hookfold_schemas::{Money, OrderState, UserState};
+use hookfold_schemas::{Money, OrderState, Timestamp, UserState};
 use rdkafka::Message;
 use serde::Serialize;
 
@@ -32,11 +32,18 @@ impl StateDecoder {
 }
 
 impl State {
-    /// Its number, and the event that caused it.
-    pub(crate) fn revision(&self) -> (i64, &str) {
+    pub(crate) fn revision(&self) -> i64 {
         match self {
-            Self::User(user) => (user.revision, &user.revised_by),
-            Self::Order(order) => (order.revision, &order.revised_by),
+            Self::User(user) => user.revision,
+            Self::Order(order) => order.revision,
+        }
+    }
+
+    /// The id of the event that made this revision, and when that was received.
+    pub(crate) fn cause(&self) -> (&str, Timestamp) {
+        match self {
+            Self::User(user) => (&user.revised_by, user.revised_at),
+            Self::Order(order) => (&order.revised_by, order.revised_at),
         }
     }
 
@@ -62,7 +69,7 @@ impl State {
         };
         format!(
             "revision {}: {}",
-            self.revision().0,
+            self.revision(),
             parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
         )
     }

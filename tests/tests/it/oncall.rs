@@ -47,6 +47,26 @@ fn state_and_history_tell_what_became_of_each_delivery() {
 
 #[test]
 #[ignore = "needs Apache Kafka"]
+fn history_gives_a_revision_to_the_right_one_of_two_events_with_one_id() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("history-twice", "");
+    let _processor = deployment.processor("state").ready();
+    for days_ago in [31, 0, 0] {
+        let body = sample("carry1st/pending", "a");
+        let received_at = Timestamp(Timestamp::now().0 - days_ago * 86_400_000);
+        deployment.write_raw([Webhook::new("carry1st", "a", body)], |delivery, _| {
+            delivery.received_at = received_at
+        });
+    }
+    deployment.settle();
+    let history = deployment.json(&["history", "carry1st:a"]);
+    assert_eq!(history[0]["event_id"], history[1]["event_id"]);
+    assert_eq!(column(&history, "outcome"), ["event", "event", "duplicate"]);
+    assert_eq!(column(&history, "revision"), ["1", "null", "null"]);
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
 fn a_mistyped_source_is_named_and_a_removed_one_stays_reachable() {
     let _machine = sharing_the_machine();
     let deployment = Deployment::new("mistyped", "");
