@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use hookfold_kafka::local::{
-    Cluster, ClusterOptions, KAFKA_VERSION, fetch_jars, free_port, holds_kafka_data, missing_tool,
+    Cluster, ClusterOptions, fetch_jars, free_port, holds_kafka_data, kafka_version, missing_tool,
 };
 use hookfold_kafka::{LayoutError, Probe, Settings, Topic};
 use indicatif::ProgressBar;
@@ -17,7 +17,7 @@ use rdkafka::producer::DefaultProducerContext;
 pub(super) enum Kind {
     /// Apache Kafka if Java and Maven are there, and otherwise memory
     Auto,
-    /// Apache Kafka, from jars that Maven fetches once
+    /// Apache Kafka, from jars that Maven fetches once. HOOKFOLD_KAFKA_VERSION chooses the release
     Kafka,
     /// An in-process stand-in that keeps nothing
     Memory,
@@ -39,7 +39,7 @@ impl Broker {
         let Some(why) = why_memory else {
             let ports = vec![if port == 0 { free_port() } else { port }];
             let options = ClusterOptions::new(jars()?, data, ports);
-            eprintln!("Starting Apache Kafka {KAFKA_VERSION} …");
+            eprintln!("Starting Apache Kafka {} …", kafka_version());
             return Ok(Self::Kafka(Cluster::start(options)?));
         };
         if holds_kafka_data(&data) {
@@ -91,7 +91,7 @@ fn jars() -> Result<PathBuf> {
     let mut reports = 0;
     let jars = fetch_jars(|file| {
         let spinner = spinner.get_or_insert_with(|| {
-            eprintln!("Fetching Apache Kafka {KAFKA_VERSION} through Maven. This happens once.");
+            eprintln!("Fetching Apache Kafka {} through Maven. This happens once.", kafka_version());
             let spinner = ProgressBar::new_spinner();
             spinner.enable_steady_tick(Duration::from_millis(100));
             spinner

@@ -1,4 +1,4 @@
-//! One or more Apache Kafka nodes, each both broker and controller.
+//! One or more Apache Kafka nodes, each both broker and controller. An old release gets a ZooKeeper instead.
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, TcpStream};
@@ -9,10 +9,15 @@ use std::time::{Duration, Instant};
 use base64::Engine;
 use rustix::process::Signal;
 
-use super::{LocalError, Tethered, free_port, is_free, last_lines};
+use super::error::{LocalError, last_lines};
+use super::jars::version_in;
+use super::ports::{free_port, is_free};
+use super::process::Tethered;
 
 const START_TIMEOUT: Duration = Duration::from_secs(180);
 const STOP_TIMEOUT: Duration = Duration::from_secs(20);
+/// The first release that is fit to run without ZooKeeper.
+const FIRST_WITH_CONTROLLERS: [u8; 3] = [3, 3, 0];
 
 pub struct ClusterOptions {
     pub jars: PathBuf,
@@ -51,6 +56,8 @@ fn node_dir(dir: &Path, node: usize) -> PathBuf {
 pub struct Cluster {
     options: ClusterOptions,
     nodes: Vec<Option<Tethered>>,
+    /// With its port.
+    zookeeper: Option<(Tethered, u16)>,
 }
 
 impl Cluster {
@@ -59,7 +66,11 @@ impl Cluster {
         if let Some(port) = options.ports.iter().find(|port| !is_free(**port)) {
             return Err(LocalError::PortInUse(*port));
         }
-        let mut cluster = Self { nodes: options.ports.iter().map(|_| None).collect(), options };
+        let mut cluster =
+            Self { nodes: options.ports.iter().map(|_| None).collect(), options, zookeeper: None };
+        if version_in(&cluster.options.jars).is_some_and(|version| version < FIRST_WITH_CONTROLLERS) {
+            cluster.start_zookeeper()?;
+        }
         let controller_ports: Vec<_> = cluster.nodes.iter().map(|_| free_port()).collect();
         let cluster_id =
             base64::prelude::BASE64_URL_SAFE_NO_PAD.encode((fastrand::u128(..) >> 1).to_be_bytes());
@@ -116,17 +127,44 @@ impl Cluster {
         }
     }
 
-    fn configure(&self, node: usize, controller_ports: &[u16]) -> Result<(), LocalError> {
+    /// The brokers wait for it to answer.
+    fn start_zookeeper(&mut self) -> Result<(), LocalError> {
+        let (dir, port) = (node_dir(&self.options.dir, 0), free_port());
+        fs::create_dir_all(&dir)?;
+        let properties = format!(
+            "dataDir=zookeeper\nclientPortAddress=127.0.0.1\nclientPort={port}\nadmin.enableServer=false\n"
+        );
+        fs::write(dir.join("zookeeper.properties"), properties)?;
+        File::create(self.log_file(0))?;
+        let arguments = ["org.apache.zookeeper.server.ZooKeeperServerMain", "zookeeper.properties"];
+        self.zookeeper = Some((Tethered::spawn(self.java(0)?.args(arguments))?, port));
+        Ok(())
+    }
+
+    /// The settings that say who a node is, and where it finds the others.
+    fn role(&self, node: usize, controller_ports: &[u16]) -> String {
+        let listener = format!("listeners=PLAINTEXT://127.0.0.1:{}", self.options.ports[node]);
+        if let Some((_, port)) = self.zookeeper {
+            return format!(
+                "broker.id={node}\n{listener}\nzookeeper.connect=127.0.0.1:{port}\nzookeeper.connection.timeout.ms=60000"
+            );
+        }
         let voters: Vec<_> =
             controller_ports.iter().enumerate().map(|(id, port)| format!("{id}@127.0.0.1:{port}")).collect();
+        format!(
+            "process.roles=broker,controller\nnode.id={node}\n{listener},CONTROLLER://127.0.0.1:{}\n\
+             controller.quorum.voters={}\ncontroller.listener.names=CONTROLLER",
+            controller_ports[node],
+            voters.join(",")
+        )
+    }
+
+    fn configure(&self, node: usize, controller_ports: &[u16]) -> Result<(), LocalError> {
         let properties = format!(
             include_str!("server.properties"),
-            node = node,
-            voters = voters.join(","),
-            port = self.options.ports[node],
-            controller_port = controller_ports[node],
-            replicas = voters.len().min(3),
-            min_isr = voters.len().min(2),
+            role = self.role(node, controller_ports),
+            replicas = self.nodes.len().min(3),
+            min_isr = self.nodes.len().min(2),
         );
         let dir = node_dir(&self.options.dir, node);
         fs::create_dir_all(&dir)?;
@@ -139,7 +177,7 @@ impl Cluster {
     }
 
     fn format(&self, node: usize, cluster_id: &str) -> Result<(), LocalError> {
-        if is_formatted(&self.options.dir, node) {
+        if self.zookeeper.is_some() || is_formatted(&self.options.dir, node) {
             return Ok(());
         }
         let arguments = ["kafka.tools.StorageTool", "format", "-t", cluster_id, "-c", "server.properties"];
@@ -152,6 +190,8 @@ impl Cluster {
         command
             .current_dir(node_dir(&self.options.dir, node))
             .args(&self.options.java_options)
+            // Or an old ZooKeeper client cannot connect from Java 14 or later.
+            .arg("-Dzookeeper.sasl.client=false")
             .args(["-Dlog4j2.configurationFile=log4j2.properties", "-cp"])
             .arg(self.options.jars.join("*"))
             .stdout(log.try_clone()?)

@@ -2,29 +2,51 @@
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use super::{LocalError, last_lines};
+use super::error::{LocalError, last_lines};
 
-pub const KAFKA_VERSION: &str = "4.4.0";
+const DEFAULT_VERSION: &str = "4.4.0";
 const OLDEST_JAVA: u32 = 17;
 
-fn cache_dir() -> PathBuf {
+/// The release that `hookfold dev` and the tests run.
+pub fn kafka_version() -> String {
+    let chosen = std::env::var("HOOKFOLD_KAFKA_VERSION").ok().filter(|version| !version.is_empty());
+    chosen.unwrap_or_else(|| DEFAULT_VERSION.to_owned())
+}
+
+/// The three numbers of a version such as 3.9.1.
+fn parse_version(version: &str) -> Option<[u8; 3]> {
+    version.split('.').map(|number| number.parse().ok()).collect::<Option<Vec<_>>>()?.try_into().ok()
+}
+
+/// The version of the broker in this folder of jars.
+pub(super) fn version_in(jars: &Path) -> Option<[u8; 3]> {
+    fs::read_dir(jars).ok()?.flatten().find_map(|jar| {
+        parse_version(jar.file_name().to_str()?.strip_prefix("kafka_2.13-")?.strip_suffix(".jar")?)
+    })
+}
+
+fn cache_dir(version: &str) -> PathBuf {
     let configured = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
     let base =
         configured.or_else(|| Some(std::env::home_dir()?.join(".cache"))).unwrap_or_else(std::env::temp_dir);
-    base.join("hookfold").join(format!("kafka-{KAFKA_VERSION}"))
+    base.join("hookfold").join(format!("kafka-{version}"))
 }
 
 /// What must be installed before Apache Kafka can run here, if anything.
 pub fn missing_tool() -> Option<&'static str> {
+    missing_tool_for(&kafka_version())
+}
+
+fn missing_tool_for(version: &str) -> Option<&'static str> {
     if java_version().is_none_or(|version| version < OLDEST_JAVA) {
         return Some("Java 17 or later on the PATH");
     }
     let has_maven =
         || Command::new("mvn").arg("--version").output().is_ok_and(|output| output.status.success());
-    (!cache_dir().join("libs").is_dir() && !has_maven())
+    (!cache_dir(version).join("libs").is_dir() && !has_maven())
         .then_some("Maven on the PATH, to fetch its jars once")
 }
 
@@ -35,11 +57,19 @@ fn java_version() -> Option<u32> {
 }
 
 /// The folder of jars. On first use they are fetched, and `progress` hears of each file.
-pub fn fetch_jars(mut progress: impl FnMut(&str)) -> Result<PathBuf, LocalError> {
-    if let Some(tool) = missing_tool() {
+pub fn fetch_jars(progress: impl FnMut(&str)) -> Result<PathBuf, LocalError> {
+    fetch_jars_of(&kafka_version(), progress)
+}
+
+/// As `fetch_jars`, for a given release.
+pub fn fetch_jars_of(version: &str, mut progress: impl FnMut(&str)) -> Result<PathBuf, LocalError> {
+    if parse_version(version).is_none() {
+        return Err(LocalError::Version(version.to_owned()));
+    }
+    if let Some(tool) = missing_tool_for(version) {
         return Err(LocalError::MissingTool(tool));
     }
-    let dir = cache_dir();
+    let dir = cache_dir(version);
     let (libs, partial) = (dir.join("libs"), dir.join("partial"));
     fs::create_dir_all(&dir)?;
     let lock = File::create(dir.join("lock"))?;
@@ -56,7 +86,7 @@ pub fn fetch_jars(mut progress: impl FnMut(&str)) -> Result<PathBuf, LocalError>
     fs::write(dir.join("pom.xml"), include_str!("pom.xml"))?;
     let mut maven = Command::new("mvn")
         .args(["--batch-mode", "dependency:copy-dependencies", "-DoutputDirectory=partial"])
-        .arg(format!("-Dkafka.version={KAFKA_VERSION}"))
+        .arg(format!("-Dkafka.version={version}"))
         .current_dir(&dir)
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
