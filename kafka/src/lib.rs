@@ -15,7 +15,10 @@ mod topic_ids;
 mod topics;
 
 pub use events::{serve_errors, serve_reports};
-pub use layout::{Finding, LayoutError, Probe};
+pub use layout::{
+    Finding, Inspection, LayoutError, Probe, SESSION_TIMEOUT_MS, Severity, TRANSACTION_TIMEOUT_MS,
+    TopicStatus,
+};
 pub use leaders::{REQUEST_TIMEOUT, ask_leaders};
 pub use record::{header_bytes_of, headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
 pub use registry::{Decoder, Frames, Registry, RegistryError, RegistrySettings};

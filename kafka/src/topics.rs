@@ -4,8 +4,6 @@ use std::time::Duration;
 
 use hookfold_schemas::MAX_BODY_BYTES;
 
-use crate::Settings;
-
 /// The largest event or state. Repairing damaged text can treble a body.
 pub const MAX_VALUE_BYTES: usize = 4 * MAX_BODY_BYTES;
 /// Room for the key, the headers and the changelog's bookkeeping beside a value.
@@ -66,18 +64,23 @@ impl Topic {
         }
     }
 
-    pub(crate) fn creation_config(self, settings: &Settings) -> Vec<(&'static str, String)> {
+    pub(crate) fn creation_config(
+        self,
+        min_in_sync: i32,
+        events_retention: Duration,
+    ) -> Vec<(&'static str, String)> {
         let millis = |duration: Duration| duration.as_millis().to_string();
         let mut config = vec![
             ("cleanup.policy", self.cleanup_policy().to_owned()),
             ("max.message.bytes", self.max_message_bytes().to_string()),
-            ("min.insync.replicas", settings.min_insync_replicas().to_string()),
+            ("min.insync.replicas", min_in_sync.to_string()),
+            ("unclean.leader.election.enable", "false".to_owned()),
         ];
         match self {
             Self::Raw | Self::DeadLetter => {
                 config.extend([("retention.ms", "-1".to_owned()), ("retention.bytes", "-1".to_owned())]);
             }
-            Self::Events => config.push(("retention.ms", millis(settings.events_retention))),
+            Self::Events => config.push(("retention.ms", millis(events_retention))),
             Self::UserState | Self::Changelog => config.push(("max.compaction.lag.ms", millis(ERASURE_LAG))),
             Self::OrderState => config.push(("min.compaction.lag.ms", millis(TRANSITION_LAG))),
             Self::Replays => {}

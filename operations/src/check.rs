@@ -1,6 +1,6 @@
-//! Tests the connection, the topics and the registry. It changes nothing.
+//! Tests the connection, the brokers, the topics and the registry. It changes nothing.
 
-use hookfold_kafka::{Finding, LayoutError, Probe, Registry, Settings};
+use hookfold_kafka::{Finding, Inspection, LayoutError, Probe, Registry, Settings, Severity, TopicStatus};
 use serde::Serialize;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -26,7 +26,8 @@ impl Check {
     }
 
     fn of(subject: &str, finding: &Finding) -> Self {
-        Self::new(if finding.fatal { Verdict::Failed } else { Verdict::Warning }, subject, finding)
+        let verdict = if finding.severity == Severity::Warning { Verdict::Warning } else { Verdict::Failed };
+        Self::new(verdict, subject, finding)
     }
 }
 
@@ -41,17 +42,23 @@ pub fn check_kafka(kafka: &Settings) -> Vec<Check> {
 }
 
 fn inspect(kafka: &Settings) -> Result<Vec<Check>, LayoutError> {
-    let topics = Probe::new(kafka)?.inspect()?;
+    let Inspection { brokers, topics } = Probe::new(kafka)?.inspect()?;
     let mut checks = vec![Check::new(Verdict::Ok, "kafka", format!("connected to {}", kafka.brokers))];
-    for (topic, findings) in topics {
+    checks.extend(brokers.iter().map(|finding| Check::of("kafka", finding)));
+    for (topic, status) in topics {
         let (subject, name) = (format!("topic {}", topic.suffix()), kafka.topic(topic));
-        match findings {
-            None => {
+        match status {
+            TopicStatus::Missing(Some(obstacle)) => checks.push(Check::of(&subject, &obstacle)),
+            TopicStatus::Missing(None) => {
                 let finding = format!("{name} is missing; the processor creates it");
                 checks.push(Check::new(Verdict::Warning, &subject, finding));
             }
-            Some(findings) if findings.is_empty() => checks.push(Check::new(Verdict::Ok, &subject, name)),
-            Some(findings) => checks.extend(findings.iter().map(|finding| Check::of(&subject, finding))),
+            TopicStatus::Exists(findings) if findings.is_empty() => {
+                checks.push(Check::new(Verdict::Ok, &subject, name))
+            }
+            TopicStatus::Exists(findings) => {
+                checks.extend(findings.iter().map(|finding| Check::of(&subject, finding)))
+            }
         }
     }
     Ok(checks)

@@ -4,6 +4,7 @@
 mod admin;
 mod ageing;
 mod audit;
+mod clusters;
 mod consumers;
 mod deploy;
 mod dev;

@@ -1,0 +1,146 @@
+//! What the brokers, and the two logs in which Kafka keeps offsets and transactions, must be like. There is no
+//! I/O here.
+
+use rdkafka::ClientConfig;
+
+use super::finding::Severity::{Unsound, Warning};
+use super::finding::{Config, Finding};
+use super::topic_rules::{Described, judge_durability};
+use crate::settings::Settings;
+
+/// A processor's `transaction.timeout.ms`, unless `kafka.producer` sets another.
+pub const TRANSACTION_TIMEOUT_MS: &str = "7000";
+/// A processor's `session.timeout.ms`, unless `kafka.consumer` sets another.
+pub const SESSION_TIMEOUT_MS: &str = "8000";
+
+/// One of Kafka's own topics, which it creates on first use from the brokers' settings.
+pub(super) struct Log {
+    pub name: &'static str,
+    replicas_key: &'static str,
+    min_in_sync_key: &'static str,
+    inherits_elections: bool,
+}
+
+pub(super) const LOGS: [Log; 2] = [
+    Log {
+        name: "__consumer_offsets",
+        replicas_key: "offsets.topic.replication.factor",
+        min_in_sync_key: "min.insync.replicas",
+        inherits_elections: true,
+    },
+    Log {
+        name: "__transaction_state",
+        replicas_key: "transaction.state.log.replication.factor",
+        min_in_sync_key: "transaction.state.log.min.isr",
+        inherits_elections: false,
+    },
+];
+
+/// No more than Kafka's own default is asked of its logs.
+fn wanted_replicas(settings: &Settings) -> i32 {
+    settings.replication_factor.min(3)
+}
+
+pub(super) fn judge_log(settings: &Settings, log: &Described) -> Vec<Finding> {
+    judge_durability(log, wanted_replicas(settings), settings)
+}
+
+pub(super) struct Broker {
+    pub id: i32,
+    pub config: Config,
+}
+
+impl Broker {
+    /// What this broker would make of a log that does not exist yet, in a cluster of so many `brokers`.
+    pub(super) fn judge_future_log(&self, settings: &Settings, log: &Log, brokers: usize) -> Vec<Finding> {
+        let Log { name, replicas_key, min_in_sync_key, inherits_elections } = *log;
+        let Some(replicas) = self.config.number(replicas_key) else { return Vec::new() };
+        let (brokers, wanted) = (brokers as i64, i64::from(wanted_replicas(settings)));
+        let mut findings = Vec::new();
+        if replicas > brokers {
+            let risk =
+                format!("{name} cannot be created on {brokers} broker(s), and no processor can commit");
+            findings.push(self.unsound(
+                replicas_key,
+                &risk,
+                &format!("start the missing brokers, or set {replicas_key}={brokers}"),
+            ));
+        } else if replicas < wanted {
+            let risk = format!("{name} would have fewer replicas than hookfold's topics");
+            findings.push(self.unsound(replicas_key, &risk, &format!("set {replicas_key}={wanted}")));
+        }
+        let possible = replicas.min(brokers);
+        if self.config.number(min_in_sync_key) > Some(possible) {
+            let risk = format!("{name} would need more replicas in sync than it has");
+            findings.push(self.unsound(
+                min_in_sync_key,
+                &risk,
+                &format!("set {min_in_sync_key}={}", possible.min(2)),
+            ));
+        }
+        let unclean = "unclean.leader.election.enable";
+        if inherits_elections && self.config.get(unclean) == Some("true") {
+            let risk = format!("{name} would inherit it, and an election could undo a commit");
+            findings.push(self.unsound(unclean, &risk, &format!("set {unclean}=false")));
+        }
+        findings
+    }
+
+    /// Whether it lets a processor join its group and begin a transaction, and compacts.
+    pub(super) fn judge(&self, settings: &Settings) -> Vec<Finding> {
+        let millis = |client: ClientConfig, key| {
+            client.get(key).and_then(|value| value.parse::<i64>().ok()).unwrap_or(0)
+        };
+        let (transaction_key, session_key) = ("transaction.timeout.ms", "session.timeout.ms");
+        let transaction =
+            millis(settings.producer(&[(transaction_key, TRANSACTION_TIMEOUT_MS)]), transaction_key);
+        let session = millis(settings.consumer(&[(session_key, SESSION_TIMEOUT_MS)]), session_key);
+
+        let mut findings = Vec::new();
+        let mut expect = |key, is_allowed: &dyn Fn(i64) -> bool, ours, value, table| {
+            if self.config.number(key).is_some_and(|limit| !is_allowed(limit)) {
+                let risk = format!("it refuses a processor's {ours} of {value}");
+                findings.push(self.unsound(
+                    key,
+                    &risk,
+                    &format!("change {ours} under [{table}], or set {key}={value}"),
+                ));
+            }
+        };
+        expect(
+            "transaction.max.timeout.ms",
+            &|most| transaction <= most,
+            transaction_key,
+            transaction,
+            "kafka.producer",
+        );
+        expect(
+            "group.min.session.timeout.ms",
+            &|least| session >= least,
+            session_key,
+            session,
+            "kafka.consumer",
+        );
+        expect(
+            "group.max.session.timeout.ms",
+            &|most| session <= most,
+            session_key,
+            session,
+            "kafka.consumer",
+        );
+        if self.config.get("log.cleaner.enable") == Some("false") {
+            let risk = "nothing is compacted, and a deleted user's details stay";
+            findings.push(Finding {
+                severity: Warning,
+                ..self.unsound("log.cleaner.enable", risk, "set log.cleaner.enable=true")
+            });
+        }
+        findings
+    }
+
+    fn unsound(&self, key: &str, risk: &str, remedy: &str) -> Finding {
+        let problem =
+            format!("broker {} has {key}={}, so {risk}", self.id, self.config.get(key).unwrap_or_default());
+        Finding::new(Unsound, problem, format!("{remedy} on the brokers"))
+    }
+}

@@ -1,0 +1,101 @@
+//! Finds brokers that cannot fence a zombie: a processor that still writes after losing its partitions.
+//!
+//! Only from version 3 of the TxnOffsetCommit request, in Kafka 2.5, does a broker check the group member that
+//! commits. librdkafka falls back on an older version in silence, and tells what a broker offers only in its
+//! debug log. So a client of its own listens to that.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use rdkafka::ClientContext;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
+
+use super::finding::{Finding, Severity};
+use crate::events::serve_errors;
+use crate::settings::{ClientError, Settings};
+
+const FIRST_THAT_FENCES: i16 = 3;
+/// A broker that is down costs this long.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// For each broker that has been heard, whether it fences.
+#[derive(Default)]
+struct Offers(Mutex<BTreeMap<i32, bool>>);
+
+impl ClientContext for Offers {
+    fn log(&self, _: RDKafkaLogLevel, _: &str, line: &str) {
+        if let Some((broker, fences)) = read_verdict(line) {
+            self.0.lock().expect("no panic while locked").entry(broker).or_insert(fences);
+        }
+    }
+
+    fn error(&self, _: rdkafka::error::KafkaError, _: &str) {}
+}
+
+impl ConsumerContext for Offers {}
+
+/// The broker that a line settles the question for, unless an earlier one did. Its offer is logged as lines like
+/// `HOST:PORT/1:   ApiKey Produce (0) Versions 0..11`, and then come the features that follow from them.
+fn read_verdict(line: &str) -> Option<(i32, bool)> {
+    let (name, fences) = match line.split_once(":   ApiKey TxnOffsetCommit (28) Versions ") {
+        Some((name, versions)) => {
+            (name, versions.split_once("..")?.1.parse::<i16>().ok()? >= FIRST_THAT_FENCES)
+        }
+        None => (line.split_once(":  Feature ")?.0, false),
+    };
+    Some((name.rsplit_once('/')?.1.parse().ok()?, fences))
+}
+
+/// A finding for each of `brokers` that is too old, or does not say.
+pub(super) fn judge(settings: &Settings, brokers: &[i32]) -> Result<Vec<Finding>, ClientError> {
+    let mut config = settings.consumer(&[]);
+    config
+        .remove("group.id")
+        .remove("log_level")
+        .set("debug", "feature")
+        .set("enable.sparse.connections", "false");
+    let client: BaseConsumer<Offers> =
+        config.set_log_level(RDKafkaLogLevel::Debug).create_with_context(Offers::default())?;
+    let fences = |id: &i32| client.context().0.lock().expect("no panic while locked").get(id).copied();
+    let started = Instant::now();
+    while started.elapsed() < PATIENCE && brokers.iter().any(|id| fences(id).is_none()) {
+        serve_errors(&client);
+    }
+    let finding = |id: &i32| match fences(id) {
+        Some(true) => None,
+        Some(false) => Some(Finding::new(
+            Severity::Fatal,
+            format!(
+                "broker {id} is older than Kafka 2.5, so a processor that has lost its partitions could still commit, and double an event"
+            ),
+            "upgrade the brokers",
+        )),
+        None => Some(Finding::new(
+            Severity::Warning,
+            format!("broker {id} did not say which requests it takes"),
+            "make sure that it is up, and runs Kafka 2.5 or later",
+        )),
+    };
+    Ok(brokers.iter().filter_map(finding).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use rdkafka::mocking::MockCluster;
+    use rdkafka::types::RDKafkaApiKey::TxnOffsetCommit;
+
+    use super::*;
+
+    #[test]
+    fn librdkafka_still_logs_what_each_broker_offers() {
+        for (newest, too_old) in [(Some(3), 0), (Some(2), 2), (None, 2)] {
+            let cluster = MockCluster::new(2).unwrap();
+            cluster.apiversion(TxnOffsetCommit, newest.map(|_| 0), newest).unwrap();
+            let findings = judge(&Settings::new(&cluster.bootstrap_servers()), &[1, 2]).unwrap();
+            let severities = Vec::from_iter(findings.iter().map(|finding| finding.severity));
+            assert_eq!(severities, vec![Severity::Fatal; too_old], "{newest:?}");
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! What can be wrong with a cluster, and how much it matters.
+
+use std::collections::HashMap;
+use std::fmt;
+
+use rdkafka::error::RDKafkaErrorCode;
+
+use crate::settings::ClientError;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Severity {
+    /// It may well be meant.
+    Warning,
+    /// `hookfold check` fails. A service only warns, since stopping it would protect nothing.
+    Unsound,
+    /// Running would itself break a guarantee, so a service refuses.
+    Fatal,
+}
+
+/// Something wrong with a topic or a broker, and its remedy.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Finding {
+    pub severity: Severity,
+    pub problem: String,
+    pub remedy: String,
+}
+
+impl Finding {
+    pub(super) fn new(severity: Severity, problem: String, remedy: impl Into<String>) -> Self {
+        Self { severity, problem, remedy: remedy.into() }
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}; {}", self.problem, self.remedy)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum LayoutError {
+    /// Worth trying again.
+    #[error("Kafka does not answer: {0}")]
+    Unreachable(String),
+    #[error("{0}")]
+    Refused(Finding),
+    #[error(transparent)]
+    Client(#[from] ClientError),
+}
+
+pub(super) fn is_denial(code: RDKafkaErrorCode) -> bool {
+    matches!(code, RDKafkaErrorCode::TopicAuthorizationFailed | RDKafkaErrorCode::ClusterAuthorizationFailed)
+}
+
+pub(super) fn refusal(action: &str, topic: &str, code: RDKafkaErrorCode) -> LayoutError {
+    let problem = format!("cannot {action} {topic}: {code}");
+    let remedy = match code {
+        _ if is_denial(code) => "grant the ACLs listed in docs/deploying.md",
+        RDKafkaErrorCode::InvalidReplicationFactor => {
+            "start the missing brokers, or set kafka.replication_factor to at most their number"
+        }
+        RDKafkaErrorCode::PolicyViolation
+        | RDKafkaErrorCode::InvalidConfig
+        | RDKafkaErrorCode::InvalidPartitions => "create it by hand with the settings in docs/topics.md",
+        _ => return LayoutError::Unreachable(problem),
+    };
+    LayoutError::Refused(Finding::new(Severity::Fatal, problem, remedy))
+}
+
+/// The settings in force on a topic or a broker, inherited ones included.
+#[derive(Debug, Default)]
+pub(super) struct Config(pub HashMap<String, String>);
+
+impl Config {
+    pub(super) fn get(&self, key: &str) -> Option<&str> {
+        self.0.get(key).map(String::as_str)
+    }
+
+    pub(super) fn number(&self, key: &str) -> Option<i64> {
+        self.get(key)?.parse().ok()
+    }
+}

@@ -1,0 +1,200 @@
+//! What a topic must be like to keep the guarantees. There is no I/O here.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use super::finding::Severity::{Fatal, Unsound, Warning};
+use super::finding::{Config, Finding};
+use crate::settings::Settings;
+use crate::topics::{ERASURE_LAG, TRANSITION_LAG, Topic};
+
+/// Past this, a deleted user's details outstay the month that privacy laws commonly allow.
+const LONGEST_ERASURE_LAG: Duration = ERASURE_LAG.saturating_mul(30);
+
+/// A topic as the cluster describes it.
+pub(super) struct Described {
+    pub name: String,
+    pub partitions: Vec<Replicas>,
+    pub config: Config,
+}
+
+/// Of one partition.
+#[derive(Clone, Copy)]
+pub(super) struct Replicas {
+    pub assigned: i64,
+    /// 0 if it has no leader.
+    pub in_sync: i64,
+}
+
+pub(super) fn creation_config(settings: &Settings, topic: Topic) -> Vec<(&'static str, String)> {
+    topic.creation_config(settings.min_insync_replicas(), settings.events_retention)
+}
+
+/// What holds for any topic that hookfold relies on, Kafka's own included.
+pub(super) fn judge_durability(topic: &Described, wanted_replicas: i32, settings: &Settings) -> Vec<Finding> {
+    let Described { name, partitions, config } = topic;
+    let replicas = partitions.iter().map(|partition| partition.assigned).min().unwrap_or(0);
+    let min_in_sync = config.number("min.insync.replicas").unwrap_or(1);
+    let mut findings = Vec::new();
+    if replicas < wanted_replicas.into() {
+        findings.push(Finding::new(
+            Unsound,
+            format!(
+                "{name} has a replication factor of {replicas}, and kafka.replication_factor is {}, so it \
+                 survives fewer lost disks than was meant",
+                settings.replication_factor
+            ),
+            "add replicas with kafka-reassign-partitions.sh, or lower kafka.replication_factor",
+        ));
+    }
+    if min_in_sync > replicas {
+        findings.push(Finding::new(
+            Unsound,
+            format!(
+                "{name} has min.insync.replicas={min_in_sync} and a replication factor of {replicas}, so a broker \
+                 refuses every write or ignores the minimum"
+            ),
+            format!("add replicas, or set min.insync.replicas={} on the topic", replicas.min(2)),
+        ));
+    } else if let Some(id) = partitions.iter().position(|partition| partition.in_sync < min_in_sync) {
+        let problem = format!("partition {id} of {name} has too few replicas in sync to take a write");
+        findings.push(Finding::new(Unsound, problem, "bring its brokers back"));
+    } else if let Some(id) = partitions.iter().position(|partition| partition.in_sync < partition.assigned) {
+        let problem = format!("partition {id} of {name} has a replica out of sync");
+        findings.push(Finding::new(Warning, problem, "bring its broker back"));
+    }
+    if config.get("unclean.leader.election.enable") == Some("true") {
+        findings.push(Finding::new(
+            Unsound,
+            format!("{name} has unclean.leader.election.enable=true, so an election can lose records"),
+            "set unclean.leader.election.enable=false on the topic",
+        ));
+    }
+    findings
+}
+
+pub(super) fn judge(settings: &Settings, topic: Topic, described: &Described) -> Vec<Finding> {
+    let (Described { name, config, .. }, partitions) = (described, described.partitions.len());
+    let mut findings = judge_durability(described, settings.replication_factor, settings);
+    if partitions != settings.partitions as usize {
+        findings.push(Finding::new(
+            Fatal,
+            format!("{name} has {partitions} partitions, and kafka.partitions is {}", settings.partitions),
+            "set kafka.partitions to the count that the topics were created with; \
+             to change the count, run `hookfold rebuild`",
+        ));
+    }
+
+    let number = |value: &str| value.parse::<i128>().unwrap_or_default();
+    let millis = |duration: Duration| duration.as_millis() as i128;
+    let created_with: HashMap<_, _> = creation_config(settings, topic).into_iter().collect();
+    let mut expect = |severity, key: &str, is_safe: &dyn Fn(&str) -> bool, risk: &str| {
+        if let Some(value) = config.get(key).filter(|value| !is_safe(value)) {
+            let problem = format!("{name} has {key}={value}, so {risk}");
+            findings.push(Finding::new(
+                severity,
+                problem,
+                format!("set {key}={} on the topic", created_with[key]),
+            ));
+        }
+    };
+    expect(
+        Fatal,
+        "cleanup.policy",
+        &|value| value == topic.cleanup_policy(),
+        "records that are needed would go",
+    );
+    let needed = topic.max_message_bytes() as i128;
+    expect(Fatal, "max.message.bytes", &|value| number(value) >= needed, "a large webhook would be refused");
+    let replicas = i128::from(settings.min_insync_replicas());
+    expect(
+        Unsound,
+        "min.insync.replicas",
+        &|value| number(value) >= replicas,
+        "one lost disk can lose records",
+    );
+    match topic {
+        Topic::Raw | Topic::DeadLetter => {
+            for key in ["retention.ms", "retention.bytes"] {
+                expect(
+                    Warning,
+                    key,
+                    &|value| number(value) < 0,
+                    "older webhooks cannot be rebuilt from or replayed",
+                );
+            }
+        }
+        Topic::UserState | Topic::Changelog => {
+            let is_bounded = |value: &str| number(value) <= millis(LONGEST_ERASURE_LAG);
+            expect(Warning, "max.compaction.lag.ms", &is_bounded, "a deleted user's details may stay");
+        }
+        Topic::OrderState => {
+            let is_long = |value: &str| number(value) >= millis(TRANSITION_LAG);
+            expect(Warning, "min.compaction.lag.ms", &is_long, "a lagging consumer can miss a completion");
+        }
+        Topic::Events | Topic::Replays => {}
+    }
+    findings
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::finding::Severity;
+    use super::*;
+
+    const WHOLE: Replicas = Replicas { assigned: 3, in_sync: 3 };
+
+    fn findings(
+        topic: Topic,
+        partitions: Vec<Replicas>,
+        changes: &[(&str, &str)],
+    ) -> Vec<(Severity, String)> {
+        let settings = Settings::new("");
+        let created =
+            creation_config(&settings, topic).into_iter().map(|(key, value)| (key.to_owned(), value));
+        let config =
+            created.chain(changes.iter().map(|(key, value)| ((*key).to_owned(), (*value).to_owned())));
+        let described = Described { name: "t".into(), partitions, config: Config(config.collect()) };
+        judge(&settings, topic, &described).into_iter().map(|found| (found.severity, found.remedy)).collect()
+    }
+
+    #[test]
+    fn topics_as_created_pass() {
+        for topic in Topic::ALL {
+            assert_eq!(findings(topic, vec![WHOLE; 12], &[]), []);
+        }
+    }
+
+    #[test]
+    fn only_a_setting_that_running_would_make_worse_is_fatal() {
+        assert_eq!(findings(Topic::Events, vec![WHOLE; 13], &[])[0].0, Fatal);
+        for (topic, key, value, severity, wanted) in [
+            (Topic::Raw, "cleanup.policy", "compact", Fatal, "delete"),
+            (Topic::Changelog, "cleanup.policy", "compact,delete", Fatal, "compact"),
+            (Topic::DeadLetter, "max.message.bytes", "1048588", Fatal, "2097152"),
+            (Topic::Raw, "unclean.leader.election.enable", "true", Unsound, "false"),
+            (Topic::Raw, "min.insync.replicas", "1", Unsound, "2"),
+            (Topic::Raw, "retention.ms", "604800000", Warning, "-1"),
+            (Topic::DeadLetter, "retention.ms", "604800000", Warning, "-1"),
+            (Topic::UserState, "max.compaction.lag.ms", "9223372036854775807", Warning, "86400000"),
+            (Topic::OrderState, "min.compaction.lag.ms", "0", Warning, "604800000"),
+        ] {
+            assert_eq!(
+                findings(topic, vec![WHOLE; 12], &[(key, value)]),
+                [(severity, format!("set {key}={wanted} on the topic"))]
+            );
+        }
+    }
+
+    #[test]
+    fn the_worst_partition_counts() {
+        for (assigned, in_sync, severity) in
+            [(2, 2, Unsound), (3, 1, Unsound), (3, 0, Unsound), (3, 2, Warning)]
+        {
+            let partitions = [vec![WHOLE; 11], vec![Replicas { assigned, in_sync }]].concat();
+            let severities =
+                Vec::from_iter(findings(Topic::Raw, partitions, &[]).into_iter().map(|found| found.0));
+            assert_eq!(severities, [severity], "{assigned} {in_sync}");
+        }
+    }
+}
