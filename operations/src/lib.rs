@@ -13,6 +13,7 @@ mod copy;
 mod error;
 mod history;
 mod letters;
+mod marks;
 mod preview;
 mod progress;
 mod rebuild;

@@ -8,7 +8,6 @@
 
 mod deliveries;
 mod identities;
-mod marks;
 mod outcomes;
 mod partition;
 mod report;
@@ -23,8 +22,8 @@ use hookfold_kafka::Topic;
 
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
+use crate::marks::Marks;
 use crate::progress::{OnProgress, Progress, Stage};
-use marks::Marks;
 pub use partition::AuditScope;
 use partition::Partition;
 pub use report::{Audited, Fault, FaultKind, Unchecked};

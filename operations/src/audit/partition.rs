@@ -11,10 +11,10 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 use sha2::{Digest, Sha256};
 
-use super::marks::Marks;
 use super::report::{Audited, Fault, FaultKind};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
+use crate::marks::Marks;
 
 /// Longer than any key that hookfold writes.
 const MAX_KEY_BYTES: usize = 1024;

@@ -18,14 +18,14 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const TRANSACTION_PATIENCE: Duration = Duration::from_secs(120);
 const PAUSE: Duration = Duration::from_millis(50);
 
-pub(super) struct Marks {
+pub(crate) struct Marks {
     kafka: Settings,
     committed: BaseConsumer,
     uncommitted: BaseConsumer,
 }
 
 impl Marks {
-    pub(super) fn new(kafka: &Settings) -> Result<Self> {
+    pub(crate) fn new(kafka: &Settings) -> Result<Self> {
         let client = |isolation| {
             let mut config = kafka.consumer(&[]);
             config.remove("group.id").set("isolation.level", isolation).create().map_err(ClientError::from)
@@ -38,14 +38,14 @@ impl Marks {
     }
 
     /// Asks only once.
-    pub(super) fn length(&self, topic: Topic, partition: i32) -> Option<u64> {
+    pub(crate) fn length(&self, topic: Topic, partition: i32) -> Option<u64> {
         let (low, high) =
             self.committed.fetch_watermarks(&self.kafka.topic(topic), partition, REQUEST_TIMEOUT).ok()?;
         u64::try_from(high - low).ok()
     }
 
     /// From the first offset that is kept to the first of an open transaction, or else the end.
-    pub(super) fn committed(&self, topic: Topic, partition: i32) -> Result<Range<i64>> {
+    pub(crate) fn committed(&self, topic: Topic, partition: i32) -> Result<Range<i64>> {
         self.watermarks(&self.committed, topic, partition)
     }
 
@@ -53,7 +53,7 @@ impl Marks {
     ///
     /// A commit reaches its partitions one by one. After this, a transaction that was seen committed on any
     /// other topic is visible on this one too.
-    pub(super) fn await_transactions(&self, topic: Topic, partition: i32) -> Result<()> {
+    pub(crate) fn await_transactions(&self, topic: Topic, partition: i32) -> Result<()> {
         let (end, started) = (self.watermarks(&self.uncommitted, topic, partition)?.end, Instant::now());
         loop {
             let visible = self.committed(topic, partition)?.end;
@@ -72,7 +72,7 @@ impl Marks {
     }
 
     /// The first offset written at or after `time`, or else the end.
-    pub(super) fn offset_at(&self, topic: Topic, partition: i32, time: Timestamp) -> Result<i64> {
+    pub(crate) fn offset_at(&self, topic: Topic, partition: i32, time: Timestamp) -> Result<i64> {
         let end = self.committed(topic, partition)?.end;
         let found = ask(&self.committed, topic, |client| {
             let mut times = TopicPartitionList::new();
