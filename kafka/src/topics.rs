@@ -56,7 +56,8 @@ impl Topic {
         }
     }
 
-    pub(crate) fn max_message_bytes(self) -> usize {
+    /// The least `max.message.bytes` that the topic may have.
+    pub fn max_message_bytes(self) -> usize {
         match self {
             Self::Raw | Self::DeadLetter => MAX_BODY_BYTES + RECORD_OVERHEAD,
             Self::Replays => 1 << 16,

@@ -30,7 +30,7 @@ pub(crate) fn copy_raw(
     let scans = (0..from.partitions).map(|id| Ok(Scan::new(from, Topic::Raw, [(id, Offset::Beginning)])?));
     let mut merge = Merge::new(scans.collect::<Result<_>>()?)?;
     let total = merge.remaining();
-    let (mut writer, mut copied) = (Writer::new(to)?, 0);
+    let (mut writer, mut copied) = (Writer::new(to, Topic::Raw)?, 0);
     while let Some(Original { origin, key, headers, body, .. }) = merge.next()? {
         if stop.load(Ordering::Relaxed) {
             return Err(Error::Interrupted);
@@ -40,7 +40,7 @@ pub(crate) fn copy_raw(
             continue;
         }
         let mark = format!("{} {origin}", from.prefix);
-        writer.send(Topic::Raw, &key, with_header(headers, (ORIGIN_HEADER, mark.as_bytes())), &body)?;
+        writer.send(&key, with_header(headers, (ORIGIN_HEADER, mark.as_bytes())), &body)?;
         copied += 1;
         if writer.unconfirmed() == CONFIRM_EVERY {
             writer.confirm()?;

@@ -10,7 +10,7 @@ use crate::error::Result;
 /// Called as often as once a record, so it must be cheap.
 pub type OnProgress<'a> = &'a mut dyn FnMut(Progress);
 
-/// `done` and `total` count offsets, and start again with each stage.
+/// `done` and `total` count offsets or letters, and start again with each stage.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Progress {
     pub stage: Stage,
@@ -21,6 +21,7 @@ pub struct Progress {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
     Reading(Topic),
+    Replaying,
     Copying,
     Folding,
     Auditing,
@@ -36,6 +37,7 @@ impl fmt::Display for Stage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Reading(topic) => write!(f, "reading {}", topic.suffix()),
+            Self::Replaying => f.write_str("replaying"),
             Self::Copying => f.write_str("copying raw"),
             Self::Auditing => f.write_str("auditing"),
             Self::Folding => f.write_str("folding"),

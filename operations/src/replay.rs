@@ -1,87 +1,213 @@
 //! Puts open dead letters that this release can read back on the raw topic.
+//!
+//! A replay is two writes: the raw record, and then a note of it. A run can die between them, and the
+//! processor forgets an identity after the window. So before it writes, a run looks in raw for replays that
+//! have no note. It works through temporary files and in batches, so its memory is bounded.
 
-use std::collections::HashSet;
+use std::collections::BTreeMap;
 
-use hookfold_kafka::{Scan, Topic, headers_of, raw_headers, read_delivery};
+use hookfold_kafka::{Scan, Settings, Topic, headers_of, position_of, raw_headers, read_delivery};
 use hookfold_providers::{entity_key, normalise};
-use hookfold_schemas::{DeadLetter, RawPosition, Reason};
+use hookfold_schemas::{DeadLetter, RawPosition, Reason, Timestamp};
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
+use rdkafka::{Message, Offset};
+use serde::{Deserialize, Serialize};
 
 use crate::cluster::Cluster;
 use crate::copy::ORIGIN_HEADER;
 use crate::error::Error;
-use crate::letters::{LetterFilter, LetterStatus, dead_letters, replay_note};
-use crate::progress::{OnProgress, each_record};
+use crate::letters::{LetterFilter, LetterStatus, each_letter, replay_note};
+use crate::marks::Marks;
+use crate::progress::{OnProgress, Progress, Stage, each_record};
+use crate::sorter::{Sorted, Sorter};
 use crate::writer::Writer;
 
+const BATCH_LETTERS: usize = 2000;
+/// How far the clock of whoever replayed a letter may have been behind that of the processor that wrote it.
+const CLOCK_SKEW_MS: i64 = 24 * 3600 * 1000;
+
 /// What was done with one open letter.
+#[derive(Debug)]
 pub struct Decision {
     pub raw: RawPosition,
     /// The key that its replay gets, or why it is left alone.
     pub outcome: Result<String, String>,
+    /// An earlier run wrote its replay, so only the note was left to write.
+    pub was_written: bool,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct ReplayTotals {
-    pub replayed: usize,
-    pub skipped: usize,
-    pub replayed_before: usize,
+    pub replayed: u64,
+    pub skipped: u64,
+    pub replayed_before: u64,
 }
 
-/// `decided` hears of each open letter. A dry run writes nothing.
+/// An open letter.
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct Open {
+    raw: RawPosition,
+    /// Of its latest attempt, on the dead-letter topic.
+    place: RawPosition,
+    outcome: Result<String, String>,
+    /// Its raw records that became dead letters.
+    failed: Vec<RawPosition>,
+}
+
+/// An open letter, in the order of the dead-letter topic.
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct Due {
+    place: RawPosition,
+    raw: RawPosition,
+    outcome: Result<String, String>,
+    /// A replay that is in raw already, and has not failed.
+    unnoted: Option<RawPosition>,
+}
+
+/// `decided` hears of each batch of open letters once it is safely written. A dry run writes nothing.
 pub fn replay(
     cluster: &Cluster,
     filter: &LetterFilter,
     dry_run: bool,
     progress: OnProgress,
-    decided: &mut dyn FnMut(Decision),
+    decided: &mut dyn FnMut(&[Decision]),
 ) -> Result<ReplayTotals, Error> {
-    let (kafka, letters) = (&cluster.kafka, dead_letters(cluster, filter, progress)?);
-    let mut open: HashSet<_> = letters
-        .iter()
-        .filter(|letter| letter.status == LetterStatus::Open)
-        .map(|letter| letter.raw)
-        .collect();
-    let (mut writer, mut decisions) = (Writer::new(kafka)?, Vec::new());
-    each_record(Scan::whole(kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
-        let Some(letter) = DeadLetter::read(headers_of(record)) else { return Ok(()) };
-        if open.remove(&letter.raw) {
-            let planned = plan(record, &letter, filter.reason);
-            if let (Ok((key, headers, body)), false) = (&planned, dry_run) {
-                writer.send(Topic::Raw, key, headers.clone(), body)?;
-            }
-            decisions.push(Decision { raw: letter.raw, outcome: planned.map(|(key, ..)| key) });
+    let (kafka, mut totals) = (&cluster.kafka, ReplayTotals::default());
+    // For each partition of raw, the earliest time at which a replay of these letters can have been written.
+    let (mut open, mut earliest, mut total) = (Sorter::new(), BTreeMap::new(), 0);
+    let plan = |record: &BorrowedMessage, letter: &DeadLetter| plan(record, letter, filter.reason);
+    each_letter(cluster, filter, progress, plan, |letter, attempts| {
+        if letter.status != LetterStatus::Open {
+            totals.replayed_before += 1;
+            return Ok(());
         }
-        Ok(())
+        let (first, latest) = (&attempts[0], &attempts[attempts.len() - 1]);
+        if let Ok(key) = &latest.annotation {
+            let time = earliest.entry(kafka.partition_of(key.as_bytes())).or_insert(first.written_at);
+            *time = first.written_at.min(*time);
+        }
+        total += 1;
+        let failed = attempts.iter().map(|attempt| attempt.failed).collect();
+        open.push(Open { raw: letter.raw, place: latest.place, outcome: latest.annotation.clone(), failed })
     })?;
-    let replayed = || decisions.iter().filter(|decision| decision.outcome.is_ok());
-    for (decision, position) in replayed().zip(writer.confirm()?) {
-        let note = replay_note(position);
-        writer.send(Topic::Replays, &decision.raw.to_string(), OwnedHeaders::new(), note.as_bytes())?;
+    let mut due = find_unnoted(open.sorted()?, replays_in_raw(kafka, earliest, progress)?)?;
+
+    let mut writers = (!dry_run).then(|| Writers::new(kafka)).transpose()?;
+    loop {
+        let mut batch = Vec::new();
+        while batch.len() < BATCH_LETTERS
+            && let Some(letter) = due.next()?
+        {
+            batch.push(letter);
+        }
+        if batch.is_empty() {
+            return Ok(totals);
+        }
+        writers.as_mut().map(|writers| writers.write(&mut batch)).transpose()?;
+        let decide =
+            |Due { raw, outcome, unnoted, .. }| Decision { raw, outcome, was_written: unnoted.is_some() };
+        let decisions: Vec<_> = batch.into_iter().map(decide).collect();
+        let replayed = decisions.iter().filter(|decision| decision.outcome.is_ok()).count() as u64;
+        totals.replayed += replayed;
+        totals.skipped += decisions.len() as u64 - replayed;
+        decided(&decisions);
+        progress(Progress { stage: Stage::Replaying, done: totals.replayed + totals.skipped, total });
     }
-    writer.confirm()?;
-    let totals = ReplayTotals {
-        replayed: replayed().count(),
-        skipped: decisions.len() - replayed().count(),
-        replayed_before: letters.len() - decisions.len(),
-    };
-    decisions.into_iter().for_each(decided);
-    Ok(totals)
 }
 
-/// The record to write, or why a replay would be no use.
-fn plan<'a>(
-    record: &'a BorrowedMessage,
-    letter: &DeadLetter,
-    asked_for: Option<Reason>,
-) -> Result<(String, OwnedHeaders, &'a [u8]), String> {
+/// The key that a replay would get, or why it would be no use.
+fn plan(record: &BorrowedMessage, letter: &DeadLetter, asked_for: Option<Reason>) -> Result<String, String> {
     // Once its twin's identity has expired, it would become a second event with the same id.
     if letter.reason == Reason::Conflict && asked_for != Some(Reason::Conflict) {
         return Err("a conflict is replayed only with --reason conflict".to_owned());
     }
-    let mut delivery = read_delivery(record).map_err(|error| error.to_string())?;
+    let delivery = read_delivery(record).map_err(|error| error.to_string())?;
     normalise(&delivery, letter.raw).map_err(|unreadable| format!("still {unreadable}"))?;
-    delivery.replay_of = Some(letter.raw);
-    delivery.headers.retain(|(name, _)| !DeadLetter::HEADERS.contains(name) && *name != ORIGIN_HEADER);
-    Ok((entity_key(&delivery), raw_headers(&delivery), delivery.body))
+    Ok(entity_key(&delivery))
+}
+
+/// The position of each replay's letter, and its own, from the given time on in each of these partitions.
+fn replays_in_raw(
+    kafka: &Settings,
+    earliest: BTreeMap<i32, Timestamp>,
+    progress: OnProgress,
+) -> Result<Sorted<(RawPosition, RawPosition)>, Error> {
+    let (marks, mut starts, mut replays) = (Marks::new(kafka)?, Vec::new(), Sorter::new());
+    for (partition, time) in earliest {
+        let start =
+            marks.offset_at(Topic::Raw, partition, Timestamp(time.0.saturating_sub(CLOCK_SKEW_MS)))?;
+        starts.push((partition, Offset::Offset(start)));
+    }
+    each_record(Scan::new(kafka, Topic::Raw, starts)?, Topic::Raw, progress, |record| {
+        let letter = read_delivery(record).ok().and_then(|delivery| delivery.replay_of);
+        letter.map_or(Ok(()), |letter| replays.push((letter, position_of(record))))
+    })?;
+    replays.sorted()
+}
+
+fn find_unnoted(
+    mut open: Sorted<Open>,
+    mut replays: Sorted<(RawPosition, RawPosition)>,
+) -> Result<Sorted<Due>, Error> {
+    let mut due = Sorter::new();
+    while let Some(Open { raw, place, outcome, failed }) = open.next()? {
+        let mut unnoted = None;
+        while let Some((letter, replay)) = replays.next_if(|(letter, _)| *letter <= raw)? {
+            if letter == raw && !failed.contains(&replay) {
+                unnoted = Some(replay);
+            }
+        }
+        due.push(Due { place, raw, outcome, unnoted })?;
+    }
+    due.sorted()
+}
+
+struct Writers<'a> {
+    kafka: &'a Settings,
+    raw: Writer,
+    notes: Writer,
+}
+
+impl<'a> Writers<'a> {
+    fn new(kafka: &'a Settings) -> Result<Self, Error> {
+        Ok(Self { kafka, raw: Writer::new(kafka, Topic::Raw)?, notes: Writer::new(kafka, Topic::Replays)? })
+    }
+
+    fn write(&mut self, batch: &mut [Due]) -> Result<(), Error> {
+        for of_one_partition in batch.chunk_by_mut(|a, b| a.place.partition == b.place.partition) {
+            self.send_raw(of_one_partition)?;
+        }
+        let mut written = self.raw.confirm()?.into_iter();
+        for letter in batch.iter().filter(|letter| letter.outcome.is_ok()) {
+            let replay = letter.unnoted.or_else(|| written.next()).expect("one receipt for each record");
+            self.notes.send(&letter.raw.to_string(), OwnedHeaders::new(), replay_note(replay).as_bytes())?;
+        }
+        self.notes.confirm().map(drop)
+    }
+
+    /// Reads the letters' bodies again, and sends each that needs it.
+    fn send_raw(&mut self, letters: &mut [Due]) -> Result<(), Error> {
+        let mut wanted =
+            letters.iter_mut().filter(|letter| letter.outcome.is_ok() && letter.unnoted.is_none()).peekable();
+        let Some(start) = wanted.peek().map(|letter| letter.place) else { return Ok(()) };
+        let mut scan =
+            Scan::new(self.kafka, Topic::DeadLetter, [(start.partition, Offset::Offset(start.offset))])?;
+        while wanted.peek().is_some() {
+            let record = scan.next_record()?;
+            let offset = record.as_ref().map_or(i64::MAX, Message::offset);
+            while let Some(letter) = wanted.next_if(|letter| letter.place.offset <= offset) {
+                let delivery = record.as_ref().filter(|_| letter.place.offset == offset).map(read_delivery);
+                let Some(Ok(mut delivery)) = delivery else {
+                    letter.outcome = Err("retention has just removed it".to_owned());
+                    continue;
+                };
+                delivery.replay_of = Some(letter.raw);
+                delivery
+                    .headers
+                    .retain(|(name, _)| !DeadLetter::HEADERS.contains(name) && *name != ORIGIN_HEADER);
+                self.raw.send(&entity_key(&delivery), raw_headers(&delivery), delivery.body)?;
+            }
+        }
+        Ok(())
+    }
 }

@@ -1,4 +1,4 @@
-//! A producer for operations that write records and must know that each one arrived.
+//! A producer for operations that write to a topic and must know that each one arrived.
 
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
@@ -19,6 +19,7 @@ type Receipt = (usize, KafkaResult<RawPosition>);
 
 pub(crate) struct Writer {
     kafka: Settings,
+    topic: String,
     producer: ThreadedProducer<Receipts>,
     sent: usize,
 }
@@ -38,27 +39,23 @@ impl ProducerContext for Receipts {
 }
 
 impl Writer {
-    pub(crate) fn new(kafka: &Settings) -> Result<Self> {
+    pub(crate) fn new(kafka: &Settings, topic: Topic) -> Result<Self> {
         // Without gaps, what a failed run wrote to a partition is a prefix of what it meant to.
         // A record that timed out would be a gap all the same, so none does. `wait` gives up instead.
         let producer = kafka
             .producer(&[("queue.buffering.max.kbytes", "32768")])
             .set("enable.gapless.guarantee", "true")
             .set("message.timeout.ms", "0")
+            // The broker holds a whole batch to the topic's limit. A larger record still goes, alone.
+            .set("batch.size", (topic.max_message_bytes() / 2).to_string())
             .create_with_context(Receipts::default())
             .map_err(ClientError::from)?;
-        Ok(Self { kafka: kafka.clone(), producer, sent: 0 })
+        Ok(Self { kafka: kafka.clone(), topic: kafka.topic(topic), producer, sent: 0 })
     }
 
-    pub(crate) fn send(
-        &mut self,
-        topic: Topic,
-        key: &str,
-        headers: OwnedHeaders,
-        value: &[u8],
-    ) -> Result<()> {
-        let (topic, partition) = (self.kafka.topic(topic), self.kafka.partition_of(key.as_bytes()));
-        let mut record = BaseRecord::with_opaque_to(&topic, self.sent)
+    pub(crate) fn send(&mut self, key: &str, headers: OwnedHeaders, value: &[u8]) -> Result<()> {
+        let (topic, partition) = (&self.topic, self.kafka.partition_of(key.as_bytes()));
+        let mut record = BaseRecord::with_opaque_to(topic, self.sent)
             .partition(partition)
             .key(key)
             .payload(value)

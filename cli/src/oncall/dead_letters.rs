@@ -98,25 +98,38 @@ struct DecisionLine<'a> {
 }
 
 fn replay(cluster: &Cluster, filter: &LetterFilter, dry_run: bool, json: bool) -> Result<()> {
-    let mut decisions = Vec::new();
-    let ReplayTotals { replayed, skipped, replayed_before } =
-        hookfold_operations::replay(cluster, filter, dry_run, &mut output::progress(), &mut |decision| {
-            decisions.push(decision)
-        })?;
-    if json {
-        return Ok(decisions.iter().try_for_each(|Decision { raw, outcome }| {
-            output::json(&DecisionLine {
-                raw: *raw,
-                key: outcome.as_ref().ok(),
-                skipped: outcome.as_ref().err(),
-                dry_run,
-            })
-        })?);
-    }
     let verb = if dry_run { "would be replayed" } else { "replayed" };
-    output::table(decisions.iter().map(|Decision { raw, outcome }| match outcome {
-        Ok(key) => [raw.to_string(), format!("{verb} as {key}")],
-        Err(why) => [raw.to_string(), format!("skipped: {why}")],
-    }))?;
-    Ok(output::line(format!("{replayed} {verb}, {skipped} skipped, {replayed_before} replayed before"))?)
+    let print = |decisions: &[Decision]| {
+        if json {
+            return decisions.iter().try_for_each(|Decision { raw, outcome, .. }| {
+                output::json(&DecisionLine {
+                    raw: *raw,
+                    key: outcome.as_ref().ok(),
+                    skipped: outcome.as_ref().err(),
+                    dry_run,
+                })
+            });
+        }
+        output::table(decisions.iter().map(|Decision { raw, outcome, was_written }| match outcome {
+            Ok(key) if *was_written => {
+                [raw.to_string(), format!("{verb} as {key}, which an earlier run wrote")]
+            }
+            Ok(key) => [raw.to_string(), format!("{verb} as {key}")],
+            Err(why) => [raw.to_string(), format!("skipped: {why}")],
+        }))
+    };
+    // The replay goes on to its end even if nothing reads the output any more.
+    let mut printed = Ok(());
+    let mut decided = |decisions: &[Decision]| {
+        if printed.is_ok() {
+            printed = print(decisions);
+        }
+    };
+    let ReplayTotals { replayed, skipped, replayed_before } =
+        hookfold_operations::replay(cluster, filter, dry_run, &mut output::progress(), &mut decided)?;
+    printed?;
+    if !json {
+        output::line(format!("{replayed} {verb}, {skipped} skipped, {replayed_before} replayed before"))?;
+    }
+    Ok(())
 }

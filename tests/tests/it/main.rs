@@ -21,6 +21,7 @@ mod rebuild;
 mod refusals;
 mod registry;
 mod saved_files;
+mod replay;
 mod secured;
 mod spool;
 mod storing;
