@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, RwLock};
+use std::sync::{Mutex, MutexGuard, RwLock};
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::{ClientError, Settings, Topic, raw_headers, serve_reports};
@@ -24,7 +24,7 @@ pub(crate) struct Publisher {
     pub condition: watch::Sender<Condition>,
     config: ClientConfig,
     message_timeout: Duration,
-    producer: RwLock<Arc<BaseProducer<Reports>>>,
+    producer: RwLock<BaseProducer<Reports>>,
     has_published: Notify,
     writes: Mutex<Writes>,
     trial: Mutex<Option<Trial>>,
@@ -50,7 +50,7 @@ struct Trial {
 }
 
 #[derive(Default)]
-pub(crate) struct Reports {
+struct Reports {
     has_reported: AtomicBool,
 }
 
@@ -91,7 +91,7 @@ impl Publisher {
             kafka: kafka.clone(),
             topic: kafka.topic(Topic::Raw),
             condition: watch::Sender::new(Condition::Unchecked("Kafka does not answer yet".to_owned())),
-            producer: RwLock::new(Arc::new(config.create_with_context(Reports::default())?)),
+            producer: RwLock::new(config.create_with_context(Reports::default())?),
             config,
             message_timeout,
             has_published: Notify::new(),
@@ -219,13 +219,14 @@ impl Publisher {
         _ = self.condition.subscribe().wait_for(Condition::is_reachable).await;
     }
 
-    pub(crate) fn producer(&self) -> Arc<BaseProducer<Reports>> {
-        self.producer.read().expect("no panic while locked").clone()
+    /// An idempotent producer that has met a fatal error never sends again.
+    pub(crate) fn fatal_error(&self) -> Option<String> {
+        self.producer.read().expect("no panic while locked").client().fatal_error().map(|(_, reason)| reason)
     }
 
     /// The old producer may finish what it holds, since its other partitions may be in good order.
     pub(crate) fn replace_producer(&self) -> Result<(), ClientError> {
-        let fresh = Arc::new(self.config.create_with_context(Reports::default())?);
+        let fresh = self.config.create_with_context(Reports::default())?;
         let old = std::mem::replace(&mut *self.producer.write().expect("no panic while locked"), fresh);
         self.writes().forget_producer();
         let timeout = self.message_timeout;

@@ -6,8 +6,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{ClientError, LayoutError, Probe, Topic};
-use rdkafka::producer::Producer;
+use hookfold_kafka::{
+    ClientError, LayoutError, Probe, REQUEST_TIMEOUT, Settings, Topic, TopicIds, serve_errors,
+};
+use rdkafka::consumer::{BaseConsumer, Consumer};
 use tokio::task::spawn_blocking;
 
 use crate::metrics::METRICS;
@@ -15,27 +17,41 @@ use crate::publisher::{Condition, Publisher};
 use crate::writes::PATIENCE;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-const METADATA_TIMEOUT: Duration = Duration::from_secs(3);
 /// Whoever deleted the topic has this long to make it again in their own way.
 const GRACE: Duration = Duration::from_secs(5);
 
 /// Its calls block.
 pub(crate) struct Watch {
     publisher: Arc<Publisher>,
-    probe: Probe,
+    clients: Clients,
+    /// Whether the layout of the topic with the id in `ids` has passed.
     is_checked: bool,
+    ids: TopicIds,
     has_ever_passed: bool,
     missing_since: Option<Instant>,
     probe_failing_since: Option<Instant>,
     has_warned: bool,
 }
 
+/// For asking questions, which must not queue behind the producer's writes.
+struct Clients {
+    probe: Probe,
+    metadata: BaseConsumer,
+}
+
+impl Clients {
+    fn new(kafka: &Settings) -> Result<Self, ClientError> {
+        Ok(Self { probe: Probe::new(kafka)?, metadata: kafka.consumer(&[]).remove("group.id").create()? })
+    }
+}
+
 impl Watch {
     pub(crate) fn new(publisher: Arc<Publisher>) -> Result<Self, ClientError> {
         Ok(Self {
-            probe: Probe::new(&publisher.kafka)?,
+            clients: Clients::new(&publisher.kafka)?,
             publisher,
             is_checked: false,
+            ids: TopicIds::default(),
             has_ever_passed: false,
             missing_since: None,
             probe_failing_since: None,
@@ -59,7 +75,9 @@ impl Watch {
         let began = Instant::now();
         let condition = match self.ask_kafka() {
             Ok(condition) => {
-                self.probe_failing_since = None;
+                if let Some(since) = self.probe_failing_since.take() {
+                    self.renew_unproven_producer(since);
+                }
                 condition
             }
             Err(error @ LayoutError::Refused(_)) if !self.has_ever_passed => return Err(error),
@@ -70,6 +88,7 @@ impl Watch {
             }
         };
         self.announce(condition);
+        serve_errors(&self.clients.metadata);
         if let Some(reason) = self.producer_trouble() {
             tracing::warn!(reason, "replacing the Kafka clients");
             self.replace_clients();
@@ -81,22 +100,41 @@ impl Watch {
     }
 
     fn ask_kafka(&mut self) -> Result<Condition, LayoutError> {
-        if self.probe.partitions(Topic::Raw)?.is_none() {
-            self.is_checked = false;
+        if self.clients.probe.partitions(Topic::Raw)?.is_none() {
+            (self.is_checked, self.ids) = (false, TopicIds::default());
             if self.has_ever_passed && self.missing_since.get_or_insert_with(Instant::now).elapsed() < GRACE {
                 return Ok(Condition::Unchecked(format!("Kafka has no topic {}", self.publisher.topic)));
             }
+        } else if self.is_another_topic() {
+            self.is_checked = false;
+            self.announce(Condition::Unchecked(
+                "it was deleted and made again, and is being checked".to_owned(),
+            ));
         }
         if !self.is_checked {
-            self.probe.ensure(&[Topic::Raw])?;
+            self.clients.probe.ensure(&[Topic::Raw])?;
             (self.is_checked, self.missing_since) = (true, None);
+            self.ids = self.fetch_ids().or(&self.ids);
             if std::mem::replace(&mut self.has_ever_passed, true) {
                 tracing::info!("{} is back, and its layout has passed", self.publisher.topic);
                 self.replace_clients();
             }
         }
-        self.probe.reach(Topic::Raw)?;
+        self.clients.probe.reach(Topic::Raw)?;
         Ok(self.judge_writes())
+    }
+
+    /// A topic can be deleted and made again between two rounds. Only its id shows that.
+    fn is_another_topic(&mut self) -> bool {
+        let ids = self.fetch_ids();
+        let is_another = ids.replaced_since(&self.ids).any(|topic| topic == Topic::Raw);
+        self.ids = ids.or(&self.ids);
+        is_another
+    }
+
+    /// Ids that Kafka does not give are unknown, which is no reason to stop storing.
+    fn fetch_ids(&self) -> TopicIds {
+        TopicIds::fetch(&self.clients.metadata, &self.publisher.kafka).unwrap_or_default()
     }
 
     fn judge_writes(&self) -> Condition {
@@ -113,8 +151,7 @@ impl Watch {
     /// A partition that has lost its leader or replicas says nothing of the others. If it made every ingress
     /// unready, their webhooks would be turned away too.
     fn is_weaker_than_others(&self, partition: i32) -> bool {
-        let producer = self.publisher.producer();
-        let Ok(metadata) = producer.client().fetch_metadata(Some(&self.publisher.topic), METADATA_TIMEOUT)
+        let Ok(metadata) = self.clients.metadata.fetch_metadata(Some(&self.publisher.topic), REQUEST_TIMEOUT)
         else {
             return false;
         };
@@ -139,16 +176,24 @@ impl Watch {
     }
 
     fn producer_trouble(&self) -> Option<String> {
-        let fatal = self.publisher.producer().client().fatal_error().map(|(_, reason)| reason);
+        let fatal = self.publisher.fatal_error();
         fatal.or_else(|| self.publisher.writes().keeps_failing().then(|| "writes keep failing".to_owned()))
     }
 
-    /// Both go together. An idle producer shows no sign of the expired certificate that stops the probe.
+    /// That the probe is back says nothing of the producer, which may still wait on a silent connection.
+    fn renew_unproven_producer(&self, outage_began: Instant) {
+        let is_proven = self.publisher.writes().has_succeeded_since(outage_began);
+        if !is_proven && let Err(error) = self.publisher.replace_producer() {
+            tracing::warn!("{error}; keeping the old one");
+        }
+    }
+
+    /// All go together. An idle producer shows no sign of the expired certificate that stops the probe.
     fn replace_clients(&mut self) {
-        let probe = Probe::new(&self.publisher.kafka);
-        match probe.and_then(|probe| self.publisher.replace_producer().map(|()| probe)) {
-            Ok(probe) => {
-                let old = std::mem::replace(&mut self.probe, probe);
+        let clients = Clients::new(&self.publisher.kafka);
+        match clients.and_then(|clients| self.publisher.replace_producer().map(|()| clients)) {
+            Ok(clients) => {
+                let old = std::mem::replace(&mut self.clients, clients);
                 // Closing a client can wait on the network.
                 spawn_blocking(|| drop(old));
                 self.probe_failing_since = None;

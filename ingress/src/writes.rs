@@ -35,9 +35,13 @@ impl Writes {
 
     pub(crate) fn failed(&mut self, partition: i32, cause: String, sent_at: Instant, now: Instant) {
         self.keeps_failing |= now - *self.failing_since.entry(partition).or_insert(now) >= PATIENCE;
-        if self.last_success.is_none_or(|success| success < sent_at) {
+        if !self.has_succeeded_since(sent_at) {
             self.failure = Some(Failure { partition, cause, at: now });
         }
+    }
+
+    pub(crate) fn has_succeeded_since(&self, time: Instant) -> bool {
+        self.last_success.is_some_and(|success| success >= time)
     }
 
     /// The latest failure, if no write at all has succeeded since that one was sent.

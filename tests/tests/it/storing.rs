@@ -12,6 +12,9 @@ use hookfold_tests::{
     Deployment, Sender, Service, assert_contains, cluster_options, sample, start_cluster, wait_until,
 };
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::mocking::MockCluster;
+use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
+use rustix::process::Signal;
 
 use crate::admin::Admin;
 use crate::sharing_the_machine;
@@ -57,8 +60,9 @@ fn a_raw_topic_that_is_made_again_is_checked_again() {
     let (mut ingress, admin) = (deployment.ingress().ready(), Admin::of(&deployment));
     assert_eq!(post(&ingress, "a"), 200);
 
+    // Frozen, it never sees the topic missing.
+    ingress.process.signal(Signal::STOP);
     admin.delete(Topic::Raw);
-    wait_until_not_ready(&mut ingress, "no topic remade.raw");
     let client: AdminClient<_> = deployment.kafka.producer(&[]).create().unwrap();
     let compacted =
         NewTopic::new("remade.raw", 2, TopicReplication::Fixed(1)).set("cleanup.policy", "compact");
@@ -66,6 +70,7 @@ fn a_raw_topic_that_is_made_again_is_checked_again() {
     wait_until("it is made again", || {
         runtime.block_on(client.create_topics([&compacted], &AdminOptions::new())).unwrap()[0].is_ok()
     });
+    ingress.process.signal(Signal::CONT);
     wait_until_not_ready(&mut ingress, "set cleanup.policy=delete");
     assert_eq!(post(&ingress, "b"), 503);
 
@@ -74,7 +79,7 @@ fn a_raw_topic_that_is_made_again_is_checked_again() {
     assert_eq!(post(&ingress, "c"), 200);
 
     admin.delete(Topic::Raw);
-    wait_until_not_ready(&mut ingress, "remade.raw");
+    wait_until_not_ready(&mut ingress, "no topic remade.raw");
     ingress.wait_until("it has made the topic itself", Service::is_ready);
     assert_eq!(post(&ingress, "d"), 200);
 
@@ -85,6 +90,36 @@ fn a_raw_topic_that_is_made_again_is_checked_again() {
     let mut keys: Vec<_> = deployment.records(Topic::Raw).into_iter().map(|record| record.key).collect();
     keys.sort();
     assert_eq!(keys, ["divit:d", "divit:e"]);
+}
+
+/// librdkafka's in-process cluster can be told to fail in ways that a real one cannot.
+#[test]
+fn one_leaderless_partition_leaves_the_ingress_ready_and_a_fatal_error_passes() {
+    let cluster = MockCluster::new(1).unwrap();
+    cluster.create_topic("mock.raw", 2, 1).unwrap();
+    let kafka =
+        Settings { partitions: 2, replication_factor: 1, ..Settings::new(&cluster.bootstrap_servers()) };
+    let deployment = Deployment::on(kafka, "mock", "[ingress]\nack_timeout = '2s'");
+    let mut ingress = deployment.ingress().ready();
+    let [on_0, on_1] = [0, 1].map(|partition| {
+        let is_there =
+            |id: &String| deployment.kafka.partition_of(format!("divit:{id}").as_bytes()) == partition;
+        (0..).map(|n: u32| n.to_string()).find(is_there).unwrap()
+    });
+
+    cluster.partition_leader("mock.raw", 1, None).unwrap();
+    assert_eq!(post(&ingress, &on_1), 503);
+    // A few rounds of its watch.
+    std::thread::sleep(Duration::from_secs(3));
+    assert!(ingress.is_ready() && !ingress.log().contains("takes no webhook"), "{}", ingress.log());
+    assert_eq!(post(&ingress, &on_0), 200);
+    cluster.partition_leader("mock.raw", 1, Some(1)).unwrap();
+
+    let fatal = RDKafkaRespErr::RD_KAFKA_RESP_ERR_OUT_OF_ORDER_SEQUENCE_NUMBER;
+    cluster.request_errors(RDKafkaApiKey::Produce, &[fatal]);
+    ingress.wait_until("a write fails", |ingress| post(ingress, &on_0) == 503);
+    ingress.wait_for_log("replacing the Kafka clients");
+    ingress.wait_until("it stores again", |ingress| [&on_0, &on_1].iter().all(|id| post(ingress, id) == 200));
 }
 
 /// A connection carries bytes only while the count is even, and is what it was when the connection was made.
