@@ -179,7 +179,7 @@ groups:
         expr: sum by (source) (increase(hookfold_processor_order_conflicts_total[15m])) > 0
         labels: { severity: warning }
         annotations:
-          summary: An order was reported both as completed and as failed, cancelled or expired.
+          summary: An order was reported both as completed and as failed, cancelled, expired or charged back.
           runbook: docs/runbook.md#hookfoldorderconflict
       - alert: HookfoldRawLost
         expr: max_over_time(hookfold_processor_raw_lost_total[1h]) > 0

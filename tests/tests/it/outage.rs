@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use hookfold_kafka::local::free_port;
 use hookfold_kafka::{Settings, Topic};
 use hookfold_schemas::Event;
 use hookfold_tests::{
@@ -92,4 +93,26 @@ fn an_outage_of_three_brokers_logs_its_start_a_summary_and_its_end_in_few_lines(
     cluster.revive().unwrap();
     services[0].wait_for_log("quiet.raw can be written to again");
     services[1].wait_until("it is ready", Service::is_ready);
+}
+
+#[test]
+fn whoever_asks_for_debug_output_gets_every_line() {
+    for (prefix, extra, rust_log, expected) in [
+        ("level", "[log]\nlevel = 'debug'", None, "INFO"),
+        ("rust-log", "", Some("info,hookfold=debug"), "INFO"),
+        ("property", "[kafka.producer]\ndebug = 'broker'", None, "DEBUG librdkafka"),
+    ] {
+        let deployment = Deployment::on(Settings::new(&format!("127.0.0.1:{}", free_port())), prefix, extra);
+        let mut ingress = Service::start(deployment.log_file("ingress"), |listen, admin| {
+            let mut command = deployment.command(&["ingress", "--listen", listen, "--admin", admin]);
+            command.envs(rust_log.map(|filter| ("RUST_LOG", filter)));
+            command
+        });
+        ingress.wait_for_log("has started");
+        for _ in 0..20 {
+            assert_eq!(Sender::to(ingress.listen).request("/webhooks/divit", &[], b"{}").unwrap().0, 401);
+        }
+        assert_eq!(ingress.log().matches("refused a request").count(), 20, "{prefix}");
+        assert_contains(&ingress.log(), expected);
+    }
 }
