@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{ClientError, Settings, Topic, serve_errors};
+use hookfold_kafka::{ClientError, REQUEST_TIMEOUT, Settings, Topic, ask_leaders};
 use hookfold_schemas::Timestamp;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaResult;
@@ -11,7 +11,6 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use crate::error::{Error, Result};
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// Long enough for a partition to get a new leader.
 const PATIENCE: Duration = Duration::from_secs(30);
 /// Far longer than the broker takes to abort a dead processor's transaction.
@@ -74,10 +73,10 @@ impl Marks {
     /// The first offset written at or after `time`, or else the end.
     pub(crate) fn offset_at(&self, topic: Topic, partition: i32, time: Timestamp) -> Result<i64> {
         let end = self.committed(topic, partition)?.end;
-        let found = ask(&self.committed, topic, |client| {
+        let found = self.ask(&self.committed, topic, |timeout| {
             let mut times = TopicPartitionList::new();
             times.add_partition_offset(&self.kafka.topic(topic), partition, Offset::Offset(time.0.max(0)))?;
-            let offsets = client.offsets_for_times(times, REQUEST_TIMEOUT)?;
+            let offsets = self.committed.offsets_for_times(times, timeout)?;
             offsets.elements().first().map(|found| found.error().map(|()| found.offset())).transpose()
         })?;
         Ok(if let Some(Offset::Offset(offset)) = found { offset } else { end })
@@ -86,25 +85,17 @@ impl Marks {
     fn watermarks(&self, client: &BaseConsumer, topic: Topic, partition: i32) -> Result<Range<i64>> {
         let name = self.kafka.topic(topic);
         let (low, high) =
-            ask(client, topic, |client| client.fetch_watermarks(&name, partition, REQUEST_TIMEOUT))?;
+            self.ask(client, topic, |timeout| client.fetch_watermarks(&name, partition, timeout))?;
         Ok(low..high)
     }
-}
 
-fn ask<T>(
-    client: &BaseConsumer,
-    topic: Topic,
-    request: impl Fn(&BaseConsumer) -> KafkaResult<T>,
-) -> Result<T> {
-    let started = Instant::now();
-    loop {
-        match request(client) {
-            Ok(answer) => return Ok(answer),
-            Err(error) if started.elapsed() > PATIENCE => {
-                return Err(Error::Unreadable { topic, cause: format!("Kafka gives no offsets: {error}") });
-            }
-            Err(_) => serve_errors(client),
-        }
-        std::thread::sleep(PAUSE);
+    fn ask<T>(
+        &self,
+        client: &BaseConsumer,
+        topic: Topic,
+        request: impl Fn(Duration) -> KafkaResult<T>,
+    ) -> Result<T> {
+        ask_leaders(client, &self.kafka.topic(topic), PATIENCE, request)
+            .map_err(|error| Error::Unreadable { topic, cause: format!("Kafka gives no offsets: {error}") })
     }
 }
