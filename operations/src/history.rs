@@ -32,8 +32,13 @@ pub enum Fate {
         revision: Option<i64>,
         state: Option<String>,
     },
+    /// A repeat that says more than the first delivery makes a revision, but no event.
     Duplicate {
         of: RawPosition,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        revision: Option<i64>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        state: Option<String>,
     },
     DeadLetter {
         reason: &'static str,
@@ -50,7 +55,10 @@ impl Step {
         match &self.fate {
             Fate::Event { state: Some(state), .. } => format!("event {kind} → {state}"),
             Fate::Event { state: None, .. } => format!("event {kind} → no revision"),
-            Fate::Duplicate { of } => format!("duplicate of raw {of}"),
+            Fate::Duplicate { of, state: None, .. } => format!("duplicate of raw {of}"),
+            Fate::Duplicate { of, state: Some(state), .. } => {
+                format!("duplicate of raw {of} that says more → {state}")
+            }
             Fate::DeadLetter { reason, message } => format!("dead letter, {reason}: {message}"),
             Fate::Ping => "a provider's ping".to_owned(),
             Fate::Pending => format!("{kind}, waiting for a processor"),
@@ -92,17 +100,22 @@ pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Vec
         let (is_event, is_ping) = (event.is_some(), read == Some(None));
         let (event_id, r#type) =
             event.or(read.flatten().map(|read| (read.event.event_id, read.event.r#type))).unzip();
+        let mut take_revision = || {
+            let cause = event_id.clone().zip(received_at);
+            cause.and_then(|cause| revisions.get_mut(&cause)?.pop_front()).unzip()
+        };
         let fate = match (letters.remove(&raw), firsts.get(&event_id)) {
             _ if raw.offset >= processed => Fate::Pending,
             (Some(letter), _) => Fate::DeadLetter { reason: letter.reason.as_str(), message: letter.message },
             _ if is_ping && !is_event => Fate::Ping,
-            (_, Some(first)) if !is_event => Fate::Duplicate { of: *first },
+            (_, Some(first)) if !is_event => {
+                let (revision, state) = take_revision();
+                Fate::Duplicate { of: *first, revision, state }
+            }
             // The first of its identity was an event, even if the events topic has since let it go.
             _ => {
                 firsts.insert(event_id.clone(), raw);
-                let cause = event_id.clone().zip(received_at);
-                let (revision, state) =
-                    cause.and_then(|cause| revisions.get_mut(&cause)?.pop_front()).unzip();
+                let (revision, state) = take_revision();
                 Fate::Event { revision, state }
             }
         };

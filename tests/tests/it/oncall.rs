@@ -67,6 +67,21 @@ fn history_gives_a_revision_to_the_right_one_of_two_events_with_one_id() {
 
 #[test]
 #[ignore = "needs Apache Kafka"]
+fn history_shows_the_revision_of_a_repeat_that_says_more_and_the_audit_accepts_it() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("history-more", "");
+    let _processor = deployment.processor("state").ready();
+    let full = sample("carry1st/successful", "a");
+    for body in [full.replace(r#""cart-9""#, "null"), full.clone(), full] {
+        deployment.write_raw([Webhook::new("carry1st", "a", body)], |_, _| {});
+    }
+    deployment.settle();
+    assert_eq!(column(&deployment.json(&["history", "carry1st:a"]), "revision"), ["1", "2", "null"]);
+    succeed(&mut deployment.command(&["audit"]));
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
 fn a_mistyped_source_is_named_and_a_removed_one_stays_reachable() {
     let _machine = sharing_the_machine();
     let deployment = Deployment::new("mistyped", "");
