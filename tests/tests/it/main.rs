@@ -25,6 +25,7 @@ mod saved_files;
 mod secured;
 mod spool;
 mod storing;
+mod structure;
 mod tools;
 
 use std::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
