@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 
-use hookfold_kafka::{Scan, Settings, Topic, headers_of, position_of, raw_headers, read_delivery};
+use hookfold_kafka::{Scan, Settings, Topic, position_of, raw_headers, read_delivery};
 use hookfold_providers::{entity_key, normalise};
 use hookfold_schemas::{DeadLetter, RawPosition, Reason, Timestamp};
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
