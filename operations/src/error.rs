@@ -22,7 +22,7 @@ pub enum Error {
     #[error("cannot use a temporary file; set TMPDIR to a writable folder with room")]
     Scratch(#[source] io::Error),
     #[error("cannot read {}: {cause}", topic.suffix())]
-    Unreadable { topic: Topic, cause: String },
+    Unreadable { topic: Topic, offset: Option<i64>, cause: String },
     #[error("cannot write to {0}")]
     Write(String, #[source] KafkaError),
     #[error("Kafka did not take a record")]

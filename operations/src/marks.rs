@@ -64,7 +64,7 @@ impl Marks {
                     "a transaction has been open at offset {visible} for two minutes, and holds up every \
                      consumer; see `kafka-transactions.sh find-hanging`"
                 );
-                return Err(Error::Unreadable { topic, cause });
+                return Err(Error::Unreadable { topic, offset: None, cause });
             }
             std::thread::sleep(PAUSE);
         }
@@ -95,7 +95,10 @@ impl Marks {
         topic: Topic,
         request: impl Fn(Duration) -> KafkaResult<T>,
     ) -> Result<T> {
-        ask_leaders(client, &self.kafka.topic(topic), PATIENCE, request)
-            .map_err(|error| Error::Unreadable { topic, cause: format!("Kafka gives no offsets: {error}") })
+        ask_leaders(client, &self.kafka.topic(topic), PATIENCE, request).map_err(|error| Error::Unreadable {
+            topic,
+            offset: None,
+            cause: format!("Kafka gives no offsets: {error}"),
+        })
     }
 }

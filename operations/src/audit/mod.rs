@@ -97,9 +97,9 @@ impl Audit<'_> {
             for check in [deliveries::check, states::check] {
                 match check(&partition) {
                     Ok(()) => {}
-                    Err(Error::Unreadable { topic, cause }) => {
+                    Err(Error::Unreadable { topic, offset, cause }) => {
                         let detail = format!("{cause}; the checks that need this partition are unfinished");
-                        partition.report(FaultKind::Unreadable, None, topic, None, detail);
+                        partition.report(FaultKind::Unreadable, None, topic, offset, detail);
                     }
                     Err(error) => {
                         self.next_partition.store(self.cluster.kafka.partitions, Ordering::Relaxed);

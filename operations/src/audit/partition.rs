@@ -122,7 +122,8 @@ impl<'a> Partition<'a> {
             Err(error @ RegistryError::Avro(AvroError::NeedsRegistry(_))) => {
                 return Err(Error::Unreadable {
                     topic,
-                    cause: format!("offset {}: {error}", record.offset()),
+                    offset: Some(record.offset()),
+                    cause: error.to_string(),
                 });
             }
             // The decoder's own message may quote the value.
@@ -139,7 +140,11 @@ impl<'a> Partition<'a> {
 }
 
 pub(super) fn unreadable(topic: Topic) -> impl Fn(ScanError) -> Error {
-    move |error| Error::Unreadable { topic, cause: error.to_string() }
+    move |error| {
+        let offset =
+            if let ScanError::Damaged(stretch) = &error { Some(stretch.offsets.start) } else { None };
+        Error::Unreadable { topic, offset, cause: error.to_string() }
+    }
 }
 
 /// A key as it goes into a note. One of any length stays small, and distinct from the others.

@@ -1,6 +1,7 @@
 //! The audit passes a sound system, whatever is going on in it, and finds each fault that is planted.
 
 use std::collections::BTreeSet;
+use std::os::unix::fs::FileExt;
 
 use hookfold_kafka::{Topic, headers_of, key_of, with_header};
 use hookfold_processor::stored_state;
@@ -134,6 +135,34 @@ fn what_retention_removed_is_unchecked_unless_no_processor_had_read_it() {
     deployment.write_raw([webhook("divit/refunded", "a")], |_, _| {});
     admin.delete_records(Topic::Raw);
     assert_eq!(Report::of(&deployment, &[]).faults(), ["missing_raw raw".to_owned()].into());
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn damaged_bytes_are_reported_and_the_other_partition_is_still_audited() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("audit-damaged", "");
+    let processor = deployment.processor("state").ready();
+    let orders: Vec<_> = (0..10).map(|id| webhook("divit/paid", &id.to_string())).collect();
+    let elsewhere =
+        orders.iter().filter(|order| deployment.kafka.partition_of(order.key.as_bytes()) == 1).count();
+    deployment.write_raw(orders, |_, _| {});
+    deployment.settle();
+    processor.stop();
+
+    let data = deployment.dir.with_file_name("shared-kafka").join("node-0/data");
+    let segment = data.join("audit-damaged.events-0/00000000000000000000.log");
+    let within_the_first_batch = 100;
+    std::fs::File::options()
+        .write(true)
+        .open(segment)
+        .unwrap()
+        .write_all_at(b"damage", within_the_first_batch)
+        .unwrap();
+    let report = Report::of(&deployment, &[]);
+    assert_eq!(report.faults(), ["unreadable events".to_owned()].into());
+    assert_eq!((&report.0[0]["partition"], &report.0[0]["offset"]), (&0.into(), &0.into()));
+    assert_eq!((report.count("deliveries"), report.count("entities")), (elsewhere as u64, 10));
 }
 
 fn send(producer: &BaseProducer, deployment: &Deployment, topic: Topic, partition: i32, record: &Stored) {
