@@ -6,6 +6,7 @@
 //! and before committing its offset. So the credit and the note of it go in one database transaction.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -52,8 +53,20 @@ fn main() -> Result<()> {
         .create()?;
     consumer.subscribe(&[&args.topic])?;
 
-    // librdkafka mends a broker's fault by itself, so an error is only reported.
-    for record in consumer.iter().filter_map(|record| record.inspect_err(|error| eprintln!("{error}")).ok()) {
+    loop {
+        let record = match consumer.poll(Duration::from_secs(1)) {
+            Some(Ok(record)) => record,
+            // librdkafka mends a broker's fault by itself, so an error is only reported.
+            Some(Err(error)) => {
+                eprintln!("{error}");
+                continue;
+            }
+            // The position lies past a transaction's marker. Uncommitted, that marker would show as a lag of 1.
+            None => {
+                consumer.commit_consumer_state(CommitMode::Async)?;
+                continue;
+            }
+        };
         // With a schema registry, use `Frame::split` and `OrderState::reader`; see docs/consuming.md.
         let order = OrderState::decode(record.payload().unwrap_or_default())?;
         // A completed order can have further revisions, such as a partial refund. They are not completions.
@@ -63,7 +76,6 @@ fn main() -> Result<()> {
         }
         consumer.commit_message(&record, CommitMode::Async)?;
     }
-    Ok(())
 }
 
 /// False if the order was credited before.

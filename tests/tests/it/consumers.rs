@@ -1,8 +1,11 @@
-//! The two examples.
+//! The examples.
 
 use std::process::Command;
 
-use hookfold_tests::{Deployment, Sender, Service, Webhook, program, sample, succeed};
+use hookfold_kafka::Topic;
+use hookfold_tests::{Deployment, PATIENCE, Sender, Service, Webhook, program, repository, sample, succeed};
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::{Offset, TopicPartitionList};
 use serde_json::{Value, json};
 
 use crate::sharing_the_machine;
@@ -32,6 +35,9 @@ fn the_fulfilment_example_credits_each_order_once_across_kills_and_lost_offsets(
         consumer
             .wait_until("it has credited", |consumer| consumer.log().matches("credited").count() >= lines);
         assert_eq!(consumer.log().contains("already credited"), group != "a");
+        if lines == 200 {
+            consumer.wait_until("it has no lag", |_| has_no_lag(&deployment, group, Topic::OrderState));
+        }
     }
     assert_eq!(succeed(example("").arg("--balances")), "divit \"buyer-3\" 17610 \"HKD\"\n");
 }
@@ -55,4 +61,48 @@ fn the_analytics_example_sums_exactly() {
         json!({ "order.completed": 2, "order.failed": 1, "order.refunded": 1, "user.updated-ekyc": 1 });
     let paid = json!({ "divit HKD": "78.05", "onramp USD": precise });
     assert_eq!(report.parse::<Value>().unwrap(), json!({ "events": events, "paid": paid }));
+}
+
+/// Whether the group has committed the very end of each partition that has records, markers included.
+fn has_no_lag(deployment: &Deployment, group: &str, topic: Topic) -> bool {
+    let client: BaseConsumer = deployment.kafka.consumer(&[]).set("group.id", group).create().unwrap();
+    let mut partitions = TopicPartitionList::new();
+    partitions.add_partition_range(&deployment.kafka.topic(topic), 0, deployment.kafka.partitions - 1);
+    let committed = client.committed_offsets(partitions, PATIENCE).unwrap();
+    let mut pairs = committed.elements().into_iter().zip(deployment.ends(topic));
+    pairs.all(|(partition, end)| end == 0 || partition.offset() == Offset::Offset(end))
+}
+
+#[test]
+#[ignore = "needs Apache Kafka, Java and Maven"]
+fn the_java_example_generates_its_classes_reads_all_three_topics_and_shows_no_lag() {
+    let _machine = sharing_the_machine();
+    let example = repository().join("examples/java");
+    succeed(Command::new("mvn").args(["--batch-mode", "--quiet", "compile"]).current_dir(&example));
+    let deployment = Deployment::new("java", "");
+    let (ingress, _processor) = deployment.start();
+    for fixture in ["galaxyjoy/updated-ekyc", "gameso/completed", "divit/paid", "divit/refunded"] {
+        Sender::to(ingress.listen).deliver(fixture, "a");
+    }
+    deployment.settle();
+
+    let mut consumer = Service::start(deployment.log_file("java"), |_, _| {
+        let mut java = Command::new("java");
+        java.args([
+            "-Dorg.apache.avro.SERIALIZABLE_PACKAGES=hookfold",
+            "-cp",
+            "target/classes:target/libs/*",
+        ]);
+        java.args(["example.Follow", &deployment.kafka.brokers, "java"]).current_dir(&example);
+        java
+    });
+    for line in [
+        "galaxyjoy:a event user.updated-ekyc",
+        "galaxyjoy:a user revision 1",
+        "gameso:a order completed for 82.5 THB",
+        "divit:a order revision 2",
+    ] {
+        consumer.wait_for_log(line);
+    }
+    consumer.wait_until("it has no lag", |_| has_no_lag(&deployment, "java-java-example", Topic::OrderState));
 }
