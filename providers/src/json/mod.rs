@@ -164,22 +164,23 @@ impl<'a> Field<'a> {
         split::scalar(self.json())
     }
 
+    /// A field that decides what is paid or delivered, or to whom. A damaged character makes it unreadable on any
+    /// event, since its value may still be in the state when the order completes.
     pub(crate) fn read<T>(
         &self,
         need: Need,
         read: impl FnOnce(&Self) -> Result<T, Problem>,
     ) -> Result<Option<T>, Unreadable> {
-        if need == Need::Optional {
-            Ok(self.optional(read))
-        } else if self.is_blank() {
-            if need == Need::Required { Err(self.missing()) } else { Ok(None) }
-        } else if self
-            .string()
-            .is_some_and(|text| !text.is_ascii() && text.contains(char::REPLACEMENT_CHARACTER))
-        {
-            Err(self.malformed("has a damaged character"))
-        } else {
-            self.required(read).map(Some)
+        let undamaged = |field: &Self| match field.string() {
+            Some(text) if !text.is_ascii() && text.contains(char::REPLACEMENT_CHARACTER) => {
+                Err("has a damaged character".into())
+            }
+            _ => read(field),
+        };
+        match need {
+            Need::Optional => Ok(self.optional(undamaged)),
+            Need::Essential if self.is_blank() => Ok(None),
+            Need::Essential | Need::Required => self.required(undamaged).map(Some),
         }
     }
 

@@ -39,16 +39,24 @@ pub(crate) fn word(field: &Field) -> Result<String, Problem> {
 
 /// An asset or the like, in upper case.
 pub(crate) fn code(field: &Field) -> Result<String, Problem> {
-    Ok(within(field.scalar()?.trim(), MAX_CODE_BYTES)?.to_ascii_uppercase())
+    let code = upper_case(field)?;
+    if !code.is_ascii() {
+        field.warn("has a character that is not ASCII, and is kept as it is");
+    }
+    Ok(code)
 }
 
 /// A fiat currency.
 pub(crate) fn currency(field: &Field) -> Result<String, Problem> {
-    let code = code(field)?;
+    let code = upper_case(field)?;
     if code.len() != 3 || !code.bytes().all(|letter| letter.is_ascii_alphabetic()) {
         field.warn("is not a currency code of three letters, and is kept as it is");
     }
     Ok(code)
+}
+
+fn upper_case(field: &Field) -> Result<String, Problem> {
+    Ok(within(field.scalar()?.trim(), MAX_CODE_BYTES)?.to_ascii_uppercase())
 }
 
 /// Part of a key or of an identity, so it stays exactly as sent.

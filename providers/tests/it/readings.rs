@@ -131,7 +131,7 @@ fn an_essential_field_must_be_readable_on_a_completion_or_refund_and_on_nothing_
         let cases = [("true", Malformed), (r#""7\ud83e""#, Malformed), (r#"" ""#, ABSENT), ("null", ABSENT)];
         check((settling, from, to), &cases);
         if !other.is_empty() {
-            check((other, from, to), &[("true", LeftOut), (r#""""#, ABSENT)]);
+            check((other, from, to), &[("true", LeftOut), (r#""7\ud83e""#, LeftOut), (r#""""#, ABSENT)]);
         }
     }
     for (settling, other, from, to) in [
@@ -196,7 +196,10 @@ fn a_fiat_code_of_another_shape_is_kept_with_a_warning() {
     check(("carry1st/successful", "/currency", "/order/total/currency"), &cases);
     check(("onramp/completed", "/payment/currency", "/order/total/currency"), &cases);
     check(("divit/paid", "/eventData/totalAmount/currency", "/order/total/currency"), &cases);
-    check(("onramp/completed", "/currency", "/order/crypto/asset"), &[(r#""usdt""#, Read("USDT"))]);
+    check(
+        ("onramp/completed", "/currency", "/order/crypto/asset"),
+        &[(r#""usdt""#, Read("USDT")), (r#""ｅｔｈ""#, Warned("ｅｔｈ"))],
+    );
     check(("onramp/cancelled", "/status", "/type"), &[(r#""Canceled""#, Read("order.cancelled"))]);
 }
 
