@@ -12,10 +12,12 @@ pub(super) enum Payment {
 }
 
 const PAID: &[&str] = &["paid", "succe", "settled", "captured", "complete", "confirmed", "approved"];
-const FAILED: &[&str] = &["fail", "declin", "reject", "refus", "denied", "error", "cancel", "expire", "void"];
+const FAILED: &[&str] = &[
+    "fail", "declin", "reject", "refus", "denied", "error", "cancel", "expire", "void", "unsucce", "notsucce",
+];
 const REVERSED: &[&str] = &["refund", "chargeback", "chargedback", "revers", "disput"];
-/// As in `unpaid` and `not_refunded`.
-const NEGATIONS: &[&str] = &["un", "no", "incomplete"];
+/// Directly before a stem, as in `unpaid` and `not_refunded`.
+const NEGATIONS: &[&str] = &["un", "no", "not", "non"];
 
 impl Payment {
     /// `word` is in lower case. Stems match, so `charged_back` and `payment-failed` are known too.
@@ -26,23 +28,46 @@ impl Payment {
             Some(word) => word,
         };
         let letters: String = word.chars().filter(char::is_ascii_alphabetic).collect();
-        let has = |stems: &[&str]| stems.iter().any(|stem| letters.contains(stem));
-        let mut parts = word.split(|letter: char| !letter.is_ascii_alphabetic());
-        let is_negated = parts.any(|part| NEGATIONS.iter().any(|negation| part.starts_with(negation)));
-        if has(REVERSED) {
-            // A refund that failed or never was leaves the money where it is.
-            if is_negated || has(FAILED) { Self::Waiting } else { Self::Reversed }
-        } else if has(FAILED) || is_negated && has(&["succe"]) {
-            Self::Failed
-        } else if has(PAID) && !is_negated {
-            Self::Paid
-        } else {
-            Self::Waiting
+        // What follows the first of these stems that is not negated.
+        let after = |stems: &[&str]| {
+            let mut splits = stems.iter().filter_map(|stem| letters.split_once(stem));
+            let is_negated = |before: &str| NEGATIONS.iter().any(|negation| before.ends_with(negation));
+            splits.find(|(before, _)| !is_negated(before)).map(|(_, after)| after)
+        };
+        match after(REVERSED) {
+            // A refund that failed leaves the money where it is.
+            Some(rest) if FAILED.iter().any(|stem| rest.starts_with(stem)) => Self::Waiting,
+            Some(_) => Self::Reversed,
+            None if after(FAILED).is_some() => Self::Failed,
+            None if after(PAID).is_some() && !letters.contains("incomplete") => Self::Paid,
+            None => Self::Waiting,
         }
     }
 
     /// Waiting, paid, reversed. A failed attempt can still be followed by another, so it ranks as waiting.
     pub(super) fn rank(self) -> Self {
         if self == Self::Failed { Self::Waiting } else { self }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Payment;
+
+    #[test]
+    fn a_word_is_known_by_its_stem_unless_that_is_negated() {
+        for (expected, words) in [
+            (
+                Payment::Reversed,
+                "refunded charged-back in_dispute notification_of_chargeback cancelled_and_refunded",
+            ),
+            (Payment::Paid, "paid succeeded payment_captured"),
+            (Payment::Failed, "failure canceled card_declined unsuccessful"),
+            (Payment::Waiting, "unpaid not_paid incomplete refund_failed not_refunded no_error on_hold"),
+        ] {
+            for word in words.split(' ') {
+                assert_eq!(Payment::of(Some(word)), expected, "{word}");
+            }
+        }
     }
 }
