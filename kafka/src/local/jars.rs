@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 
 use super::error::{LocalError, last_lines};
 
-const DEFAULT_VERSION: &str = "4.4.0";
+pub const DEFAULT_VERSION: &str = "4.4.0";
 const OLDEST_JAVA: u32 = 17;
 
 /// The release that `hookfold dev` and the tests run.

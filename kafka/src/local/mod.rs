@@ -8,6 +8,6 @@ mod process;
 
 pub use cluster::{Cluster, ClusterOptions, holds_kafka_data};
 pub use error::LocalError;
-pub use jars::{fetch_jars, fetch_jars_of, kafka_version, missing_tool};
+pub use jars::{DEFAULT_VERSION, fetch_jars, fetch_jars_of, kafka_version, missing_tool};
 pub use ports::free_port;
 pub use process::Tethered;

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
+use hookfold_kafka::local::{DEFAULT_VERSION, fetch_jars_of};
 use hookfold_tests::{repository, scratch, succeed, tools_dir};
 
 /// A fetch that was interrupted is begun again.
@@ -20,9 +21,10 @@ fn fetched(name: &str, fetch: impl FnOnce(&Path)) -> PathBuf {
     dir
 }
 
-/// A script in `dir` that runs one of Kafka's command-line tools.
+/// A script in `dir` that runs one of Kafka's command-line tools. It is the default release's, whichever broker
+/// runs, since the tools' classes move between releases.
 pub(crate) fn kafka_tool(name: &str, dir: &Path) -> PathBuf {
-    let (script, jars) = (dir.join(name), hookfold_kafka::local::fetch_jars(|_| {}).unwrap());
+    let (script, jars) = (dir.join(name), fetch_jars_of(DEFAULT_VERSION, |_| {}).unwrap());
     let java =
         format!("java -XX:TieredStopAtLevel=1 -cp '{}/*' org.apache.kafka.tools.{name}", jars.display());
     fs::write(&script, format!("#!/bin/sh\nexec {java} \"$@\"\n")).unwrap();
