@@ -23,6 +23,6 @@ pub use leaders::{REQUEST_TIMEOUT, ask_leaders};
 pub use record::{header_bytes_of, headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
 pub use registry::{Decoder, Frames, Registry, RegistryError, RegistrySettings};
 pub use scan::{Note, Notes, Scan, ScanError, Stretch, is_damage};
-pub use settings::{ClientError, Properties, Settings, check_property};
+pub use settings::{ClientError, IN_MEMORY_CLIENT_ID, Properties, Settings, check_property};
 pub use topic_ids::TopicIds;
 pub use topics::{MAX_VALUE_BYTES, Topic};

@@ -10,6 +10,9 @@ use secrecy::{ExposeSecret, SecretString};
 use crate::Topic;
 use crate::topics::MAX_RECORD_BYTES;
 
+/// Marks the clients of `dev`'s in-memory broker, whose transaction markers have no checksums.
+pub const IN_MEMORY_CLIENT_ID: &str = "hookfold-dev-in-memory";
+
 /// librdkafka properties. Any value may be a password.
 pub type Properties = BTreeMap<String, SecretString>;
 
@@ -138,12 +141,13 @@ impl Settings {
             ("socket.timeout.ms", "10000"),
         ];
         let mut config = self.client(&[&defaults, tuning], &self.consumer_properties);
+        let has_checksums = config.get("client.id") != Some(IN_MEMORY_CLIENT_ID);
         config
             .set("group.id", self.group())
             .set("group.protocol", "classic")
             .set("isolation.level", "read_committed")
             // Off by default, unlike Java's. One flipped bit can change an amount.
-            .set("check.crcs", "true")
+            .set("check.crcs", has_checksums.to_string())
             .set("enable.auto.commit", "false")
             .set("enable.auto.offset.store", "false")
             .set("auto.offset.reset", "error");

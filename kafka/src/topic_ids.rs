@@ -9,6 +9,7 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::types::RDKafkaRespErr;
 
 use crate::leaders::REQUEST_TIMEOUT;
+use crate::scan::ScanError;
 use crate::{Settings, Topic};
 
 /// A broker before Kafka 2.8 gives no ids, and none is given to a user who may not see the topic.
@@ -20,7 +21,11 @@ const MISSING: u64 = u64::MAX;
 pub struct TopicIds(pub [u64; Topic::ALL.len()]);
 
 impl TopicIds {
-    pub fn fetch(client: &BaseConsumer, settings: &Settings) -> KafkaResult<Self> {
+    pub fn fetch(client: &BaseConsumer, settings: &Settings) -> Result<Self, ScanError> {
+        Self::ask(client, settings).map_err(|error| ScanError::Kafka("the topics' ids".to_owned(), error))
+    }
+
+    fn ask(client: &BaseConsumer, settings: &Settings) -> KafkaResult<Self> {
         // Left to itself, librdkafka would ask the broker that it last knew as the controller, dead or alive.
         let metadata = client.fetch_metadata(Some(&settings.topic(Topic::Raw)), REQUEST_TIMEOUT)?;
         let mut brokers = metadata.brokers().iter().map(|broker| broker.id());

@@ -37,6 +37,10 @@ impl Topic {
         Self::Replays,
     ];
 
+    pub fn named(suffix: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|topic| topic.suffix() == suffix)
+    }
+
     pub fn suffix(self) -> &'static str {
         match self {
             Self::Raw => "raw",

@@ -63,7 +63,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let broker = service::block_on(async {
         let admin = Admin::start(args.admin).await?;
         let broker = tokio::task::block_in_place(|| Broker::start(args.broker, &dir, args.kafka_port))?;
-        let config = write_config(&dir, &broker.address(), listen, admin.address)?;
+        let config = write_config(&dir, &broker, listen, admin.address)?;
         tokio::task::block_in_place(|| broker.create_topics(&config.kafka()?))?;
         serve(args, &dir, config, admin).await?;
         Ok(broker)
@@ -145,8 +145,9 @@ async fn present(demo: bool, config: Config, admin: &Admin) -> Result<()> {
     .await?
 }
 
-fn write_config(dir: &Path, brokers: &str, listen: SocketAddr, admin: SocketAddr) -> Result<Config> {
+fn write_config(dir: &Path, broker: &Broker, listen: SocketAddr, admin: SocketAddr) -> Result<Config> {
     let quoted = |path: PathBuf| toml::Value::from(path.to_string_lossy().as_ref());
+    let brokers = broker.address();
     let mut text = format!(
         "# Written afresh by each `hookfold dev`.\n\n\
          [kafka]\nbrokers = \"{brokers}\"\npartitions = {PARTITIONS}\nreplication_factor = 1\n\n\
@@ -155,6 +156,10 @@ fn write_config(dir: &Path, brokers: &str, listen: SocketAddr, admin: SocketAddr
         hookfold_kafka::local::free_port(),
         quoted(dir.join("state")),
     );
+    if let Broker::Memory(_) = broker {
+        text +=
+            &format!("\n[kafka.properties]\n\"client.id\" = \"{}\"\n", hookfold_kafka::IN_MEMORY_CLIENT_ID);
+    }
     for Provider { name, dev_secret, .. } in Provider::all() {
         text += &format!("\n[sources.{name}]\nprovider = \"{name}\"\nsecrets = [\"{dev_secret}\"]\n");
     }

@@ -9,9 +9,10 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
 use crate::Topic;
+use crate::leaders::REQUEST_TIMEOUT;
 
 /// A batch with a damaged length gives no error. It only never arrives.
-const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// A run of offsets in one partition, written `raw 3:120-125`.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -62,6 +63,11 @@ pub fn is_damage(error: &KafkaError) -> bool {
     )
 }
 
+/// Besides retention, a damaged batch causes this: librdkafka may take some of its bytes for an offset.
+pub(super) fn is_out_of_range(error: &KafkaError) -> bool {
+    error.rdkafka_error_code() == Some(RDKafkaErrorCode::AutoOffsetReset)
+}
+
 /// Fetches from single offsets of one partition.
 pub(super) struct Prober<'a> {
     pub consumer: &'a BaseConsumer,
@@ -97,7 +103,7 @@ impl Prober<'_> {
             match self.consumer.poll(Duration::from_millis(100)) {
                 Some(Ok(record)) => return Ok(record.offset() < self.current_end()?),
                 Some(Err(KafkaError::PartitionEOF(_))) => return Ok(true),
-                Some(Err(error)) if is_damage(&error) => return Ok(false),
+                Some(Err(error)) if is_damage(&error) || is_out_of_range(&error) => return Ok(false),
                 Some(Err(error)) => return Err(error),
                 None => {}
             }
@@ -107,7 +113,7 @@ impl Prober<'_> {
     }
 
     fn current_end(&self) -> KafkaResult<i64> {
-        Ok(self.consumer.fetch_watermarks(self.topic, self.partition, PROBE_TIMEOUT)?.1)
+        Ok(self.consumer.fetch_watermarks(self.topic, self.partition, REQUEST_TIMEOUT)?.1)
     }
 }
 

@@ -35,7 +35,7 @@ impl Scan {
     /// A scan with its own client settings, which reads nothing until it is opened.
     pub fn idle(settings: &Settings, config: ClientConfig) -> Result<Self, ScanError> {
         Self::with_excuse(settings, config, |settings, stretch| {
-            Ok(Notes::read(settings, stretch.partition)?.skip(stretch))
+            Ok(Notes::read_if_allowed(settings, stretch.partition)?.skip(stretch))
         })
     }
 }

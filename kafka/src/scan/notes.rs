@@ -8,6 +8,7 @@
 //! 1 is the format's version, and TIME is in Unix milliseconds.
 
 use hookfold_schemas::Timestamp;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::{Message, Offset};
 
 use super::damage::Stretch;
@@ -47,8 +48,7 @@ impl Note {
         let text = format!("{} {}", str::from_utf8(key).ok()?, str::from_utf8(value).ok()?);
         let (note, time) = match text.split(' ').collect::<Vec<_>>()[..] {
             ["skip", topic, offsets, "1", time, ..] => {
-                let topic = Topic::ALL.into_iter().find(|known| known.suffix() == topic)?;
-                (Self::Skip(Stretch::parse(topic, offsets)?), time)
+                (Self::Skip(Stretch::parse(Topic::named(topic)?, offsets)?), time)
             }
             ["repair", partition, "1", time, end, ids, ..] => {
                 let (changelog_end, topic_ids) = (end.parse().ok()?, ids.parse().ok()?);
@@ -71,6 +71,22 @@ impl Notes {
                 .extend(record.key().zip(record.payload()).and_then(|(key, value)| Note::decode(key, value)));
         }
         Ok(Self(notes))
+    }
+
+    /// Earlier releases gave the processor no right to read them, and it runs without.
+    pub fn read_if_allowed(settings: &Settings, partition: i32) -> Result<Self, ScanError> {
+        match Self::read(settings, partition) {
+            Err(error) if error.is_unauthorised() => {
+                tracing::warn!(
+                    "{error}; until the ACLs in docs/deploying.md are granted, no skip or repair takes effect"
+                );
+                Ok(Self::default())
+            }
+            Err(ScanError::Kafka(_, KafkaError::MetadataFetch(RDKafkaErrorCode::UnknownPartition))) => {
+                Ok(Self::default())
+            }
+            notes => notes,
+        }
     }
 
     /// Whether an operator has allowed all of `stretch` to be passed over.

@@ -9,7 +9,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 
-use super::damage::{Prober, Stretch, is_damage};
+use super::damage::{Prober, Stretch, is_damage, is_out_of_range};
 use crate::leaders::ask_leaders;
 use crate::{ClientError, Settings, Topic};
 
@@ -66,7 +66,7 @@ impl Scan {
         mut config: ClientConfig,
         excuse: Excuse,
     ) -> Result<Self, ScanError> {
-        config.set("enable.partition.eof", "true").set("auto.offset.reset", "earliest");
+        config.set("enable.partition.eof", "true");
         let plan = Plan {
             settings: settings.clone(),
             topic: Topic::Raw,
@@ -153,7 +153,7 @@ impl Scan {
                     plan.remaining.remove(&partition);
                     false
                 }
-                Some(Err(error)) if is_damage(&error) => true,
+                Some(Err(error)) if is_damage(&error) || is_out_of_range(&error) => true,
                 Some(Err(error)) => match plan.failed(error) {
                     error if error.is_unauthorised() => return Err(error),
                     error => {
@@ -183,6 +183,7 @@ impl Scan {
     pub fn follow(&self, timeout: Duration) -> Result<Option<BorrowedMessage<'_>>, ScanError> {
         match self.consumer.poll(timeout) {
             Some(Err(error)) if is_damage(&error) => Err(ScanError::DamagedSomewhere(self.plan.name.clone())),
+            Some(Err(error)) if is_out_of_range(&error) => Err(self.plan.failed(error)),
             polled => Ok(polled.and_then(Result::ok)),
         }
     }
@@ -238,17 +239,13 @@ impl Plan {
     /// anything was passed over.
     fn get_past_damage(&mut self, consumer: &BaseConsumer) -> Result<bool, ScanError> {
         let Some((&partition, range)) = self.remaining.first_key_value() else { return Ok(false) };
-        let (start, end) = (range.start, range.end);
+        // Retention may have overtaken the scan, which is no damage.
+        let (start, end) = (range.start.max(self.extent(consumer, &self.name, partition)?.start), range.end);
         let prober = Prober { consumer, topic: &self.name, partition, end };
         let readable = prober.first_readable(start).map_err(|error| self.failed(error))?;
         let stretch = Stretch { topic: self.topic, partition, offsets: start..readable };
-        if readable > start {
-            match (self.excuse)(&self.settings, &stretch) {
-                Ok(true) => {}
-                Ok(false) => return Err(ScanError::Damaged(stretch)),
-                Err(error) if error.is_unauthorised() => return Err(ScanError::Damaged(stretch)),
-                Err(error) => return Err(error),
-            }
+        if readable > start && !(self.excuse)(&self.settings, &stretch)? {
+            return Err(ScanError::Damaged(stretch));
         }
         self.remaining.insert(partition, readable..end);
         self.remaining.retain(|_, range| !range.is_empty());
