@@ -34,9 +34,11 @@ pub(crate) struct Metrics {
     pub lag_seconds: GaugeVec,
     pub partitions: IntGaugeVec,
     pub ready: IntGauge,
+    pub stalled: IntGauge,
     pub restore_remaining: IntGauge,
     pub restored_records: IntCounter,
     pub raw_lost: IntCounter,
+    pub raw_gaps: IntCounter,
     pub store_bytes: IntGauge,
     pub store_wipes: IntCounter,
 }
@@ -91,12 +93,16 @@ impl Metrics {
             )?,
             partitions: register_int_gauge_vec!(
                 "hookfold_processor_partitions",
-                "Partitions that this instance owns, by state: restoring or active.",
+                "Partitions that this instance owns, by state: restoring, active or stopped.",
                 &["state"]
             )?,
             ready: register_int_gauge!(
                 "hookfold_processor_ready",
                 "1 while the processor is able to do its job."
+            )?,
+            stalled: register_int_gauge!(
+                "hookfold_processor_stalled",
+                "1 while the processor has input and commits none of it, or is outside its group."
             )?,
             restore_remaining: register_int_gauge!(
                 "hookfold_processor_restore_remaining_records",
@@ -109,6 +115,10 @@ impl Metrics {
             raw_lost: register_int_counter!(
                 "hookfold_processor_raw_lost_total",
                 "Raw records that Kafka deleted before they were processed."
+            )?,
+            raw_gaps: register_int_counter!(
+                "hookfold_processor_raw_gaps_total",
+                "Raw offsets that held no record."
             )?,
             store_bytes: register_int_gauge!(
                 "hookfold_processor_store_bytes",
@@ -126,8 +136,8 @@ impl Metrics {
     }
 
     /// A series must exist at zero for `increase()` to see its first step.
-    pub(crate) fn declare_sources(&self, sources: &[String]) {
-        for source in sources.iter().map(String::as_str).chain([OTHER_SOURCE]) {
+    pub(crate) fn declare_sources<'a>(&self, sources: impl Iterator<Item = &'a String>) {
+        for source in sources.map(String::as_str).chain([OTHER_SOURCE]) {
             self.label(source);
         }
     }

@@ -1,84 +1,79 @@
 //! One restored partition: its store, its progress, and the records that wait for a transaction.
 
+use std::time::{Duration, Instant};
+
 use hookfold_schemas::Timestamp;
 
 use crate::commit::transaction::Work;
 use crate::fold::batch::{Batch, Folded, Rules};
-use crate::input::group::Group;
-use crate::input::raw_record::RawRecord;
-use crate::state::progress::Progress;
-use crate::state::restore::Restored;
-use crate::state::store::{Checkpoint, PartitionStore, StoreError};
+use crate::input::pending::Pending;
+use crate::input::watch::Sight;
+use crate::rule_book::RuleBook;
+use crate::state::digest::Tally;
+use crate::state::progress::{Checkpoint, Progress};
+use crate::state::restorer::Restored;
+use crate::state::rewrite::{Rewrite, Step};
+use crate::state::store::{PartitionStore, Scanned, StoreError};
 
 /// A sweep reads the whole store, so it runs only this often in a window. Until then an expired identity
 /// takes up room, but decides nothing.
 const SWEEPS_PER_WINDOW: u32 = 8;
 const SWEEP_STEP_RECORDS: usize = 1000;
+const REWRITE_STEP_BYTES: usize = 1 << 20;
 
 pub(crate) struct Partition {
-    id: i32,
+    pub id: i32,
     pub store: PartitionStore,
-    /// As last committed.
+    /// As last committed or restored.
     pub progress: Progress,
-    /// Records stay here until their transaction commits, so an abort needs no seek.
-    pub pending: Vec<RawRecord>,
-    reading: Reading,
-    /// The last key that a sweep under way has dealt with.
+    pub pending: Pending,
+    restored_at: Instant,
+    is_unrecorded: bool,
+    rewrite: Option<Rewrite>,
+    /// The last key that a sweep or a rewrite under way has dealt with.
     sweep: Option<Vec<u8>>,
 }
 
-#[derive(PartialEq)]
-enum Reading {
-    MustSeek,
-    JustSought,
-    Flowing,
-}
-
-/// A batch, and how far it took the sweep.
+/// A batch, and where the partition will stand once it has committed.
 pub(crate) struct Prepared {
     pub folded: Folded,
-    progress: Progress,
     pub size: usize,
+    progress: Progress,
     sweep: Option<Vec<u8>>,
 }
 
 impl Partition {
-    pub(crate) fn new(id: i32, Restored { store, progress }: Restored) -> Self {
-        Self { id, store, progress, pending: Vec::new(), reading: Reading::MustSeek, sweep: None }
-    }
-
-    fn expected_offset(&self) -> i64 {
-        self.pending.last().map_or(self.progress.next_offset, |last| last.offset + 1)
-    }
-
-    /// A seek fails for a moment after an assignment, so it is tried until it works.
-    pub(crate) fn seek_if_needed(&mut self, group: &Group) {
-        if self.reading == Reading::MustSeek && group.read_from(self.id, self.expected_offset()).is_ok() {
-            self.reading = Reading::JustSought;
+    pub(crate) fn new(id: i32, Restored { store, progress, is_unrecorded, rewrite }: Restored) -> Self {
+        let (mut pending, mut sweep) = (Pending::starting_at(progress.next_offset), None);
+        if rewrite.is_some() {
+            // Nothing is folded until the rewrite has ended, and an ordinary restore has proved it.
+            pending.doubt();
+            sweep = Some(Vec::new());
         }
+        Self { id, store, progress, pending, restored_at: Instant::now(), is_unrecorded, rewrite, sweep }
     }
 
-    /// Takes only the next record in line, wherever the consumer thinks it is. A gap is believed only
-    /// straight after a seek.
-    pub(crate) fn offer(&mut self, record: RawRecord) {
-        let expected = self.expected_offset();
-        if record.offset == expected || record.offset > expected && self.reading == Reading::JustSought {
-            self.pending.push(record);
-            if self.reading == Reading::JustSought {
-                self.reading = Reading::Flowing;
-            }
-        } else if record.offset > expected {
-            self.reading = Reading::MustSeek;
-        }
+    pub(crate) fn is_being_rewritten(&self) -> bool {
+        self.rewrite.is_some()
     }
 
-    /// Drops a record for which there is no room. It will be fetched again.
-    pub(crate) fn decline(&mut self) {
-        self.reading = Reading::MustSeek;
+    /// Whether it must be restored, to find out why its input or its topics are not as expected.
+    pub(crate) fn is_in_doubt(&self, sight: &mut Sight, patience: Duration) -> bool {
+        // Input that never arrives is a damaged batch, or only a transaction's marker.
+        let waited = sight.wait_of(self.id).min(self.restored_at.elapsed());
+        let is_starved = self.pending.records.is_empty() && waited > patience;
+        let Progress { topic_ids, changelog_start, .. } = self.progress;
+        is_starved
+            || self.pending.needs_restore()
+            || sight.has_other_topics(&topic_ids, self.restored_at)
+            || sight.take_has_shrunk(self.id, changelog_start)
     }
 
     pub(crate) fn has_work(&self, rules: Rules) -> bool {
-        !self.pending.is_empty() || self.sweep.is_some() || self.is_sweep_due(rules)
+        !self.pending.records.is_empty()
+            || self.is_unrecorded
+            || self.sweep.is_some()
+            || self.is_sweep_due(rules)
     }
 
     fn is_sweep_due(&self, rules: Rules) -> bool {
@@ -86,15 +81,26 @@ impl Partition {
     }
 
     /// Folds pending records until the batch holds about `budget` bytes, and takes a step of any sweep.
-    pub(crate) fn prepare(&mut self, rules: Rules, budget: usize) -> Result<Prepared, StoreError> {
+    pub(crate) fn prepare(&mut self, book: &RuleBook, budget: usize) -> Result<Prepared, StoreError> {
+        if let (Some(rewrite), Some(after)) = (&self.rewrite, &self.sweep) {
+            let Step { folded, size, progress, scanned } = rewrite.step(
+                book,
+                (self.id, &self.store, self.progress),
+                after,
+                budget.min(REWRITE_STEP_BYTES),
+            )?;
+            return Ok(Prepared { folded, size, progress, sweep: scanned.last_key() });
+        }
+        let rules = book.rules();
         if self.sweep.is_none() && self.is_sweep_due(rules) {
             // A sweep reads only what is on disk.
             self.store.flush()?;
             self.sweep = Some(Vec::new());
         }
-        let mut batch = Batch::new(rules, &self.store, self.id, self.progress.cursor());
-        batch.reserve(self.pending.len(), self.pending.iter().map(RawRecord::size).sum());
-        for record in &self.pending {
+        let tally = Tally::new(&self.store);
+        let mut batch = Batch::new(rules, &tally, self.id, self.progress.cursor());
+        batch.reserve(self.pending.records.len(), self.pending.bytes());
+        for record in &self.pending.records {
             batch.add(record.offset, record.delivery())?;
             if batch.size() > budget {
                 break;
@@ -105,29 +111,38 @@ impl Partition {
             batch.expire(key, value)?;
             Ok(steps.next().is_some() && batch.size() <= 2 * budget)
         };
-        let sweep = self.sweep.as_deref().map(|after| self.store.scan(after, expire)).transpose()?;
+        let swept = self.sweep.as_deref().map(|after| self.store.scan(after, expire)).transpose()?;
 
         let (size, folded) = (batch.size(), batch.finish());
-        let mut progress =
-            Progress { next_offset: folded.cursor.next_offset, clock: folded.cursor.clock, ..self.progress };
+        let mut progress = self.progress.at(folded.cursor);
+        progress.digest = progress.digest.map(|digest| tally.after(digest, &folded.changes)).transpose()?;
         let is_first_batch = self.progress.clock == Timestamp(0);
-        if sweep == Some(None) || is_first_batch {
+        if swept == Some(Scanned::ToTheEnd) || is_first_batch {
             progress.swept_at = progress.clock;
         }
-        Ok(Prepared { folded, progress, size, sweep: sweep.flatten() })
+        Ok(Prepared { folded, size, progress, sweep: swept.and_then(Scanned::last_key) })
     }
 
     pub(crate) fn work<'a>(&'a self, batch: &'a Prepared) -> Work<'a> {
-        let last_progress_at = self.store.checkpoint().map(|checkpoint| checkpoint.offset);
-        Work { folded: &batch.folded, progress: &batch.progress, records: &self.pending, last_progress_at }
+        Work {
+            folded: &batch.folded,
+            progress: &batch.progress,
+            records: &self.pending.records,
+            last_progress_at: self.store.checkpoint().map(|checkpoint| checkpoint.offset),
+        }
     }
 
     /// `offset` is where the changelog holds the batch's progress record.
     pub(crate) fn committed(&mut self, Prepared { folded, progress, sweep, .. }: Prepared, offset: i64) {
-        let done = self.pending.partition_point(|record| record.offset < progress.next_offset);
-        self.pending.drain(..done);
-        (self.progress, self.sweep) = (progress, sweep);
+        self.pending.committed(progress.next_offset);
+        (self.progress, self.sweep, self.is_unrecorded) = (progress, sweep, false);
+        if self.rewrite.take_if(|_| self.sweep.is_none()).is_some() {
+            tracing::warn!(
+                partition = self.id,
+                "repaired a partition; see \"After a repair\" in docs/runbook.md"
+            );
+        }
         folded.changes.into_iter().for_each(|change| self.store.put(change));
-        self.store.advance(Checkpoint { progress: self.progress, offset });
+        self.store.advance(Checkpoint { progress, offset });
     }
 }

@@ -252,7 +252,7 @@ impl Config {
             commit_interval: section.commit_interval,
             store_memory: section.store_memory.as_u64() as usize,
             threads: section.threads.into(),
-            sources: self.source_names().map(str::to_owned).collect(),
+            sources: self.file.sources.iter().map(|(name, it)| (name.clone(), it.provider.clone())).collect(),
         }
     }
 

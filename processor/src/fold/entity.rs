@@ -84,7 +84,6 @@ impl Entity {
     }
 
     /// Changes the bookkeeping of what `state` gives. A user has no `previous_status`.
-    #[allow(dead_code, reason = "for repairs")]
     pub(crate) fn set_revision(&mut self, number: i64, previous_status: Option<OrderStatus>) {
         if let Some(order) = self.order.as_mut().filter(|order| order.revision.number > 0) {
             (order.revision.number, order.previous_status) = (number, previous_status);

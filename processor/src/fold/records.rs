@@ -17,7 +17,7 @@ pub use super::entity::StoredState;
 use super::identity::Identity;
 use super::version_1;
 
-pub(crate) const VERSION: u8 = 2;
+const VERSION: u8 = 2;
 pub(crate) const ENTITY: u8 = b'e';
 pub(crate) const IDENTITY: u8 = b'i';
 
@@ -37,15 +37,6 @@ pub(crate) fn entity_key(key: &str) -> Box<[u8]> {
 
 pub(super) fn identity_key(id: EventId) -> Box<[u8]> {
     [&[IDENTITY], &id.0[..]].concat().into()
-}
-
-/// For the progress record and the checkpoint: version 1, then postcard.
-pub(crate) fn encode(value: &impl serde::Serialize) -> Box<[u8]> {
-    postcard::to_io(value, vec![1]).expect("a stored value is plain data").into()
-}
-
-pub(crate) fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T, Undecodable> {
-    postcard::from_bytes(bytes.strip_prefix(&[1]).ok_or(Undecodable)?).map_err(|_| Undecodable)
 }
 
 pub(crate) fn encode_entity(entity: &Entity) -> Box<[u8]> {

@@ -15,7 +15,7 @@ pub(crate) enum Rebalance {
     /// Comes after every rebalance, even one that adds no partition.
     Assigned {
         partitions: Vec<i32>,
-        member: String,
+        is_new_member: bool,
     },
     Revoked(Vec<i32>),
 }
@@ -26,7 +26,11 @@ pub(crate) struct Group {
 }
 
 #[derive(Default)]
-struct Rebalances(Mutex<Vec<Rebalance>>);
+struct Rebalances {
+    unseen: Mutex<Vec<Rebalance>>,
+    /// The member id under which the partitions were assigned.
+    member: Mutex<String>,
+}
 
 impl ClientContext for Rebalances {}
 
@@ -36,19 +40,24 @@ impl ConsumerContext for Rebalances {
         let (rebalance, result) = if kind == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS {
             // Read first: the consumer cannot join under a new id until it has been answered.
             let member = membership(consumer).0;
+            let earlier =
+                std::mem::replace(&mut *self.member.lock().expect("no panic while locked"), member.clone());
             // The changelog says where to start, so a partition is paused until it has been restored.
             // Pausing first forestalls a fetch at 0, but fails for a partition that is new to librdkafka.
             _ = consumer.pause(list);
             let assigned =
                 list.set_all_offsets(Offset::Offset(0)).and_then(|()| consumer.incremental_assign(list));
-            (Rebalance::Assigned { partitions, member }, assigned.and_then(|()| consumer.pause(list)))
+            (
+                Rebalance::Assigned { partitions, is_new_member: member != earlier },
+                assigned.and_then(|()| consumer.pause(list)),
+            )
         } else {
             (Rebalance::Revoked(partitions), consumer.incremental_unassign(list))
         };
         if let Err(error) = result {
             tracing::warn!(%error, "cannot change the consumer's assignment");
         }
-        self.0.lock().expect("no panic while locked").push(rebalance);
+        self.unseen.lock().expect("no panic while locked").push(rebalance);
     }
 }
 
@@ -60,6 +69,8 @@ impl Group {
             ("max.poll.interval.ms", "60000"),
         ]);
         config.set("partition.assignment.strategy", "cooperative-sticky");
+        // An error would end fetching until the next assignment. `Pending` notices the jump instead.
+        config.set("auto.offset.reset", "earliest");
         let consumer: BaseConsumer<Rebalances> = config.create_with_context(Rebalances::default())?;
         let topic = kafka.topic(Topic::Raw);
         consumer.subscribe(&[&topic])?;
@@ -72,7 +83,12 @@ impl Group {
     }
 
     pub(crate) fn take_rebalances(&self) -> Vec<Rebalance> {
-        std::mem::take(&mut self.consumer.context().0.lock().expect("no panic while locked"))
+        std::mem::take(&mut self.consumer.context().unseen.lock().expect("no panic while locked"))
+    }
+
+    /// Leaving waits for Kafka without end.
+    pub(crate) fn leave_in_background(self) {
+        std::thread::spawn(|| drop(self));
     }
 
     pub(crate) fn fatal_error(&self) -> Option<String> {
@@ -95,16 +111,23 @@ impl Group {
         list
     }
 
+    pub(crate) fn is_member(&self) -> bool {
+        self.is_current(&membership(&self.consumer))
+    }
+
+    fn is_current(&self, (member, generation): &(String, i32)) -> bool {
+        let is_same = *member == *self.consumer.context().member.lock().expect("no panic while locked");
+        is_same && !member.is_empty() && *generation >= 0 && !self.consumer.assignment_lost()
+    }
+
     /// What lets the broker refuse a transaction from an instance that has lost its partitions.
     ///
     /// When librdkafka learns that it was expelled, it forgets its member id, and the broker does not check
-    /// a commit that names none. So there is no proof unless the consumer is still `member`.
-    pub(crate) fn proof(&self, member: &str) -> Option<ConsumerGroupMetadata> {
+    /// a commit that names none. So there is no proof unless the id is the one that the partitions came with.
+    pub(crate) fn proof(&self) -> Option<ConsumerGroupMetadata> {
         let before = membership(&self.consumer);
         let metadata = self.consumer.group_metadata()?;
-        let is_member = !member.is_empty() && before.0 == member && before.1 >= 0;
-        (is_member && membership(&self.consumer) == before && !self.consumer.assignment_lost())
-            .then_some(metadata)
+        (membership(&self.consumer) == before && self.is_current(&before)).then_some(metadata)
     }
 }
 

@@ -1,5 +1,11 @@
 //! Step 1: read raw records.
+//!
+//! - A partition's records are taken strictly in line, from where its progress record says. The consumer's
+//!   own position and the group's offsets decide nothing.
+//! - Nothing is passed over here. At a gap or an unreadable batch the partition goes back to `state`, which
+//!   finds out why.
 
 pub(crate) mod group;
-pub(crate) mod lag;
+pub(crate) mod pending;
 pub(crate) mod raw_record;
+pub(crate) mod watch;

@@ -1,7 +1,24 @@
-//! Step 4: keep the state.
+//! Step 4: keep each partition's state. The changelog is the truth, and the local store a copy of it.
+//!
+//! - The store takes only what Kafka has committed, so it is never ahead.
+//! - A partition is worked on only after `restore` has proved four things: the topics are the ones that it
+//!   was processed with, the store has the digest that its progress record names, no output lies beyond that
+//!   record, and `raw` goes on from it.
+//! - A store that fails the proof is restored afresh. If the topics fail it, the partition stops until they
+//!   mend or an operator acts.
 
+mod catch_up;
+pub(crate) mod digest;
 pub(crate) mod directory;
+mod evidence;
+mod logs;
+mod outputs;
 pub(crate) mod processed;
 pub(crate) mod progress;
-pub(crate) mod restore;
+mod raw_start;
+mod repair;
+mod restore;
+pub(crate) mod restorer;
+pub(crate) mod rewrite;
+mod setback;
 pub(crate) mod store;

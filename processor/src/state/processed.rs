@@ -1,29 +1,62 @@
-//! How far the processors have got, for commands that run beside them.
+//! What the progress records say, for commands that run beside the processors.
 
-use hookfold_kafka::{Scan, ScanError, Settings, Topic};
-use rdkafka::{Message, Offset};
+use hookfold_kafka::{Scan, ScanError, Settings, Topic, TopicIds};
+use rdkafka::Message;
 
-use super::progress::{PROGRESS_KEY, Progress};
-use crate::fold::records;
+use super::logs::last_record;
+use super::progress::{Outcomes, PROGRESS_KEY, Progress};
 
-/// The first raw offset of `partition` whose outcome has not been committed.
-///
-/// It comes from the changelog, since the group's offsets expire. Every transaction ends with a progress
-/// record, so only aborted ones can put it far from the end.
+/// How far one partition has been processed, and which part of its topics that speaks for.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Processed {
+    /// The first raw offset whose outcome has not been committed.
+    pub next_offset: i64,
+    /// A repair wrote the whole state again from this offset on.
+    pub changelog_start: i64,
+    /// Whether some of the state came from a `raw` topic that has since been deleted.
+    pub has_earlier_raw: bool,
+    pub events: Outcomes,
+    pub dead_letters: Outcomes,
+}
+
+/// It comes from the changelog, since the group's offsets expire.
+pub fn processed(kafka: &Settings, partition: i32) -> Result<Processed, ScanError> {
+    let Progress { next_offset, changelog_start, has_earlier_raw, events, dead_letters, .. } =
+        latest(&mut connect(kafka)?, partition)?.unwrap_or_default();
+    Ok(Processed { next_offset, changelog_start, has_earlier_raw, events, dead_letters })
+}
+
 pub fn processed_until(kafka: &Settings, partition: i32) -> Result<i64, ScanError> {
-    let mut tail = 16;
-    loop {
-        let mut scan = Scan::new(kafka, Topic::Changelog, [(partition, Offset::OffsetTail(tail))])?;
-        let is_whole = scan.remaining() < tail as u64;
-        let mut latest = None;
-        while let Some(record) = scan.next_record()? {
-            if record.key() == Some(PROGRESS_KEY) {
-                latest = records::decode::<Progress>(record.payload().unwrap_or_default()).ok();
-            }
+    Ok(processed(kafka, partition)?.next_offset)
+}
+
+/// Each topic that is not as the processors left it, with what happened to it. Every topic must exist.
+pub fn damaged_topics(kafka: &Settings) -> Result<Vec<(Topic, &'static str)>, ScanError> {
+    let (mut scan, mut found) = (connect(kafka)?, Vec::new());
+    let ids = TopicIds::fetch(scan.client(), kafka)?;
+    for partition in 0..kafka.partitions {
+        let has_orders = last_record(&mut scan, (Topic::OrderState, partition), 0, |_| Some(()))?.is_some();
+        let Some(progress) = latest(&mut scan, partition)? else {
+            found.extend(has_orders.then_some((Topic::Changelog, "has lost its records")));
+            continue;
+        };
+        let replaced = ids.replaced_since(&progress.topic_ids).filter(|topic| *topic != Topic::Replays);
+        found.extend(replaced.map(|topic| (topic, "was deleted and made again")));
+        if scan.extent(Topic::Changelog, partition)?.start > progress.changelog_start {
+            found.push((Topic::Changelog, "has lost its first records"));
         }
-        if latest.is_some() || is_whole {
-            return Ok(latest.map_or(0, |progress| progress.next_offset));
-        }
-        tail *= 64;
     }
+    found.sort_unstable();
+    found.dedup();
+    Ok(found)
+}
+
+fn connect(kafka: &Settings) -> Result<Scan, ScanError> {
+    Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))
+}
+
+fn latest(scan: &mut Scan, partition: i32) -> Result<Option<Progress>, ScanError> {
+    last_record(scan, (Topic::Changelog, partition), 0, |record| {
+        Progress::decode(record.payload().filter(|_| record.key() == Some(PROGRESS_KEY))?).ok()
+    })
 }

@@ -1,19 +1,25 @@
-//! The changelog record that says how far a partition has been processed.
+//! The changelog record that ends each transaction on a partition, and says how far it has been processed.
+//!
+//! Its value is a version byte and then postcard. Version 1 ends after `swept_at`. A later release may
+//! append to version 2, since a reader ignores what follows the fields that it knows.
 
+use hookfold_kafka::{Topic, TopicIds};
 use hookfold_schemas::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::digest::Digest;
 use crate::fold::batch::Cursor;
+use crate::fold::records::Undecodable;
 
 pub(crate) const PROGRESS_KEY: &[u8] = b"p";
 /// Marks the group offsets that a transaction wrote, as opposed to an operator's reset.
 pub(crate) const OFFSET_MARK: &str = "hookfold";
+pub(super) const VERSION: u8 = 2;
 
-/// The last record of every transaction on a partition.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Progress {
-    /// Random, and chosen when the partition's first record is processed. It tells this changelog from
-    /// another cluster's, or from an earlier topic of the same name.
+    /// Random, and chosen when the partition is first processed or is repaired. A local store of another
+    /// lineage is no copy of this changelog.
     pub lineage: u64,
     /// How many partitions the topics had.
     pub partitions: i32,
@@ -23,14 +29,136 @@ pub(crate) struct Progress {
     pub clock: Timestamp,
     /// The clock when expired identities were last removed.
     pub swept_at: Timestamp,
+    /// Of the partition's other records. Version 1 has none.
+    pub digest: Option<Digest>,
+    #[serde(with = "stored_ids")]
+    pub topic_ids: TopicIds,
+    /// The changelog's records before this offset are no part of the state.
+    pub changelog_start: i64,
+    /// Whether some of the state came from a `raw` topic that has since been deleted.
+    pub has_earlier_raw: bool,
+    pub events: Outcomes,
+    pub dead_letters: Outcomes,
+    /// A repair has begun to write the partition again, and has not finished.
+    pub is_half_repaired: bool,
+}
+
+/// Which part of `events` or `dead-letter` answers to which part of `raw`. Both are 0 until one of the two
+/// topics is deleted and made again.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Outcomes {
+    /// The records before this offset name positions in an earlier `raw`.
+    pub start: i64,
+    /// The raw records before this offset had their outcomes in an earlier topic.
+    pub raw_start: i64,
+}
+
+/// How far a local store has followed the changelog. It is stored as the progress, and then the offset.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Checkpoint {
+    /// During a restore, the progress that it is heading for.
+    pub progress: Progress,
+    /// The store has every changelog record up to this offset.
+    pub offset: i64,
 }
 
 impl Progress {
-    pub(crate) fn encode(&self) -> Box<[u8]> {
-        crate::fold::records::encode(self)
-    }
-
     pub(crate) fn cursor(&self) -> Cursor {
         Cursor { next_offset: self.next_offset, clock: self.clock }
+    }
+
+    pub(crate) fn at(self, Cursor { next_offset, clock }: Cursor) -> Self {
+        Self { next_offset, clock, ..self }
+    }
+
+    pub(super) fn outcomes_mut(&mut self) -> [(Topic, &mut Outcomes); 2] {
+        [(Topic::Events, &mut self.events), (Topic::DeadLetter, &mut self.dead_letters)]
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        postcard::to_extend(self, vec![VERSION]).expect("progress is plain data")
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Undecodable> {
+        Self::take(bytes).map(|(progress, _)| progress).ok_or(Undecodable)
+    }
+
+    fn take(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        match bytes.split_first()? {
+            (1, fields) => {
+                let ((lineage, partitions, next_offset, clock, swept_at), rest) =
+                    postcard::take_from_bytes(fields).ok()?;
+                Some((Self { lineage, partitions, next_offset, clock, swept_at, ..Self::default() }, rest))
+            }
+            (&VERSION, fields) => postcard::take_from_bytes(fields).ok(),
+            _ => None,
+        }
+    }
+}
+
+impl Checkpoint {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        postcard::to_extend(&self.offset, self.progress.encode()).expect("an offset is plain data")
+    }
+
+    /// One with more fields than this release knows is refused, which costs only a restore.
+    pub(super) fn decode(bytes: &[u8]) -> Result<Self, Undecodable> {
+        let (progress, rest) = Progress::take(bytes).ok_or(Undecodable)?;
+        match postcard::take_from_bytes(rest) {
+            Ok((offset, [])) => Ok(Self { progress, offset }),
+            _ => Err(Undecodable),
+        }
+    }
+}
+
+/// A list, so that a later release can have more topics.
+mod stored_ids {
+    use serde::{Deserializer, Serializer};
+
+    use super::{Deserialize, Serialize, TopicIds};
+
+    pub(super) fn serialize<S: Serializer>(ids: &TopicIds, serializer: S) -> Result<S::Ok, S::Error> {
+        ids.0[..].serialize(serializer)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<TopicIds, D::Error> {
+        let stored = Vec::<u64>::deserialize(deserializer)?;
+        Ok(TopicIds(std::array::from_fn(|index| stored.get(index).copied().unwrap_or_default())))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_versions_are_read_and_a_later_field_is_ignored() {
+        let first = Progress {
+            lineage: 11_878_938_523_987_435_150,
+            partitions: 1,
+            next_offset: 28,
+            clock: Timestamp(1_797_760_628_760),
+            swept_at: Timestamp(1_797_760_628_127),
+            ..Progress::default()
+        };
+        let sample = hex::decode("018ebde5b7e7f49deda4010238b0e091aed268bed691aed268").unwrap();
+        assert_eq!(Progress::decode(&sample).unwrap(), first);
+
+        let second = Progress {
+            digest: Some(Digest::of(b"e", Some(b"1"))),
+            topic_ids: TopicIds([1, 2, 3, 4, 5, 6, 7]),
+            changelog_start: 8,
+            has_earlier_raw: true,
+            events: Outcomes { start: 9, raw_start: 10 },
+            dead_letters: Outcomes { start: 11, raw_start: 12 },
+            is_half_repaired: true,
+            ..first
+        };
+        let sample = "028ebde5b7e7f49deda4010238b0e091aed268bed691aed268018b90988a8984bcc50a070102030405060710011214161801";
+        assert_eq!(hex::encode(second.encode()), sample);
+        assert_eq!(Progress::decode(&hex::decode(format!("{sample}0107")).unwrap()).unwrap(), second);
+
+        let checkpoint = Checkpoint { progress: second, offset: 71 };
+        assert_eq!(Checkpoint::decode(&checkpoint.encode()).unwrap(), checkpoint);
     }
 }

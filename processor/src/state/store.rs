@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 
 use fjall::compaction::Leveled;
 use fjall::config::{BloomConstructionPolicy, FilterPolicy, FilterPolicyEntry, PinningPolicy};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions};
+use fjall::{AbstractTree, Database, Keyspace, KeyspaceCreateOptions};
 use foldhash::HashMap;
-use serde::{Deserialize, Serialize};
 
-use super::progress::Progress;
+use super::digest::Digest;
+use super::progress::Checkpoint;
 use crate::fold::batch::Committed;
-use crate::fold::records::{self, Change, Undecodable};
+use crate::fold::records::{Change, Undecodable};
 
 /// Sorts before every changelog key, and is not in the changelog.
 const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
@@ -42,12 +42,20 @@ impl From<fjall::Error> for StoreError {
     }
 }
 
-/// How far the store has followed the changelog.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Checkpoint {
-    pub progress: Progress,
-    /// The changelog offset of the record that holds `progress`.
-    pub offset: i64,
+/// How far a scan went.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Scanned {
+    UpTo(Vec<u8>),
+    ToTheEnd,
+}
+
+impl Scanned {
+    pub(crate) fn last_key(self) -> Option<Vec<u8>> {
+        match self {
+            Self::UpTo(key) => Some(key),
+            Self::ToTheEnd => None,
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -64,13 +72,32 @@ impl Store {
         // fjall panics on some kinds of damage.
         let database = std::panic::catch_unwind(open)
             .map_err(|_| StoreError::Damaged("it cannot be opened".into()))??;
-        Ok(Self { database, buffer_limit: memory - cache })
+        let store = Self { database, buffer_limit: memory - cache };
+        store.check_sequence()?;
+        Ok(store)
+    }
+
+    /// fjall recovers its sequence number only if a journal file exists. Without it, what is written from
+    /// now on would count as older than what is there, and a compaction would bring the old values back.
+    fn check_sequence(&self) -> Result<(), StoreError> {
+        for partition in self.partitions() {
+            if self.keyspace(partition)?.tree.get_highest_seqno() >= Some(self.database.seqno()) {
+                return Err(StoreError::Damaged("its journal file is missing".into()));
+            }
+        }
+        Ok(())
+    }
+
+    fn keyspace(&self, partition: i32) -> Result<Keyspace, StoreError> {
+        Ok(self.database.keyspace(&partition.to_string(), keyspace_options)?)
     }
 
     pub(crate) fn partition(&self, partition: i32) -> Result<PartitionStore, StoreError> {
-        let keyspace = self.database.keyspace(&partition.to_string(), keyspace_options)?;
-        let checkpoint = keyspace.get(CHECKPOINT_KEY)?.map(|bytes| records::decode(&bytes)).transpose()?;
+        let keyspace = self.keyspace(partition)?;
+        let checkpoint = keyspace.get(CHECKPOINT_KEY)?.map(|bytes| Checkpoint::decode(&bytes)).transpose()?;
         Ok(PartitionStore {
+            owner: self.clone(),
+            partition,
             keyspace,
             checkpoint,
             buffer: HashMap::default(),
@@ -83,8 +110,8 @@ impl Store {
         self.database.list_keyspace_names().iter().filter_map(|name| name.parse().ok()).collect()
     }
 
-    pub(crate) fn delete(&self, store: PartitionStore) -> Result<(), StoreError> {
-        Ok(self.database.delete_keyspace(store.keyspace)?)
+    pub(crate) fn delete(&self, partition: i32) -> Result<(), StoreError> {
+        Ok(self.database.delete_keyspace(self.keyspace(partition)?)?)
     }
 
     /// Fails if a background compaction has.
@@ -105,6 +132,8 @@ fn keyspace_options() -> KeyspaceCreateOptions {
 }
 
 pub(crate) struct PartitionStore {
+    owner: Store,
+    partition: i32,
     keyspace: Keyspace,
     buffer: HashMap<Box<[u8]>, Option<Box<[u8]>>>,
     buffered_bytes: usize,
@@ -128,6 +157,28 @@ impl PartitionStore {
 
     pub(crate) fn is_empty(&self) -> Result<bool, StoreError> {
         Ok(self.buffer.is_empty() && self.keyspace.is_empty()?)
+    }
+
+    /// Whether the buffer holds as much as a restore may use.
+    pub(crate) fn is_half_full(&self) -> bool {
+        self.buffered_bytes > self.owner.buffer_limit / 2
+    }
+
+    pub(crate) fn clear(&mut self) -> Result<(), StoreError> {
+        self.owner.delete(self.partition)?;
+        *self = self.owner.partition(self.partition)?;
+        Ok(())
+    }
+
+    /// Reads every record, so it also finds each block that fails its checksum.
+    pub(crate) fn digest(&mut self) -> Result<Digest, StoreError> {
+        self.flush()?;
+        let mut digest = Digest::default();
+        self.scan(&[], |key, value| {
+            digest = digest.plus(Digest::of(key, Some(value)));
+            Ok(true)
+        })?;
+        Ok(digest)
     }
 
     /// Takes a change that Kafka has committed.
@@ -155,7 +206,7 @@ impl PartitionStore {
         changes.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
         let mut table = self.keyspace.start_ingestion()?;
         if let Some(checkpoint) = &self.checkpoint {
-            table.write(CHECKPOINT_KEY, &*records::encode(checkpoint))?;
+            table.write(CHECKPOINT_KEY, checkpoint.encode())?;
         }
         for (key, value) in changes {
             match value {
@@ -168,20 +219,20 @@ impl PartitionStore {
         Ok(())
     }
 
-    /// Passes the records on disk that follow `after` to `visit`, while it asks for more. Returns the last
-    /// key visited, or `None` at the end.
+    /// Passes the records on disk that follow `after` to `visit`, while it asks for more.
     pub(crate) fn scan(
         &self,
         after: &[u8],
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, StoreError>,
-    ) -> Result<Option<Vec<u8>>, StoreError> {
+    ) -> Result<Scanned, StoreError> {
+        let after = after.max(CHECKPOINT_KEY);
         for record in self.keyspace.range::<&[u8], _>((Bound::Excluded(after), Bound::Unbounded)) {
             let (key, value) = record.into_inner()?;
             if !visit(&key, &value)? {
-                return Ok(Some(key.to_vec()));
+                return Ok(Scanned::UpTo(key.to_vec()));
             }
         }
-        Ok(None)
+        Ok(Scanned::ToTheEnd)
     }
 }
 
@@ -202,16 +253,11 @@ impl Committed for PartitionStore {
 
 #[cfg(test)]
 mod tests {
-    use hookfold_schemas::Timestamp;
-
     use super::*;
+    use crate::state::progress::Progress;
 
     fn checkpoint(offset: i64) -> Checkpoint {
-        let time = Timestamp(0);
-        Checkpoint {
-            progress: Progress { lineage: 7, partitions: 1, next_offset: 0, clock: time, swept_at: time },
-            offset,
-        }
+        Checkpoint { progress: Progress { lineage: 7, ..Progress::default() }, offset }
     }
 
     fn change(key: &str, value: Option<&str>) -> Change {
@@ -261,14 +307,36 @@ mod tests {
         let store = Store::open(&dir.path().join("store"), 1 << 20).unwrap();
         let partition = store.partition(0).unwrap();
 
-        let mut found = std::collections::BTreeMap::<Box<[u8]>, Box<[u8]>>::new();
-        found.insert(
-            crate::state::progress::PROGRESS_KEY.into(),
-            records::encode(&partition.checkpoint().unwrap().progress),
+        let mut lines = String::new();
+        let mut note =
+            |key: &[u8], value: &[u8]| lines += &format!("{} {}\n", hex::encode(key), hex::encode(value));
+        partition
+            .scan(&[], |key, value| {
+                note(key, value);
+                Ok(true)
+            })
+            .unwrap();
+        let (records, progress) =
+            include_str!("../../samples/changelog-1.hex").trim_end().rsplit_once("70 ").unwrap();
+        assert_eq!(lines, records);
+        assert_eq!(
+            partition.checkpoint().unwrap().progress,
+            Progress::decode(&hex::decode(progress).unwrap()).unwrap()
         );
-        partition.scan(&[1], |key, value| Ok(found.insert(key.into(), value.into()).is_none())).unwrap();
-        let lines = found.iter().map(|(key, value)| format!("{} {}\n", hex::encode(key), hex::encode(value)));
-        assert_eq!(lines.collect::<String>(), include_str!("../../samples/changelog-1.hex"));
+    }
+
+    #[test]
+    fn a_store_that_has_lost_its_journal_file_is_refused() {
+        let dir = tempfile::tempdir().unwrap();
+        {
+            let mut partition = Store::open(dir.path(), 1 << 20).unwrap().partition(0).unwrap();
+            for round in 0..5 {
+                partition.put(change("ea", Some(&round.to_string())));
+                partition.flush().unwrap();
+            }
+        }
+        std::fs::remove_file(dir.path().join("0.jnl")).unwrap();
+        assert!(matches!(Store::open(dir.path(), 1 << 20), Err(StoreError::Damaged(_))));
     }
 
     #[test]
@@ -286,7 +354,7 @@ mod tests {
                 assert_eq!(get(&partition, "eb").is_some(), round % 2 == 0);
             }
             if opening == 1 {
-                store.delete(partition).unwrap();
+                partition.clear().unwrap();
                 assert!(store.partition(0).unwrap().is_empty().unwrap());
             }
         }

@@ -1,0 +1,197 @@
+//! The partitions that this instance owns. Each is either being restored or active.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use crate::control::{STALL, Trouble};
+use crate::error::Error;
+use crate::input::group::Group;
+use crate::input::watch::Watch;
+use crate::metrics::METRICS;
+use crate::partition::Partition;
+use crate::state::restorer::{News, Restorer, Ticket};
+use crate::state::store::{Store, StoreError};
+
+/// Bounds how much of the changelog a restart after a crash must replay.
+const FLUSH_INTERVAL: Duration = Duration::from_secs(60);
+/// A partition that was given up often comes back, as in a rolling restart. Its store is kept this long.
+const UNOWNED_GRACE: Duration = Duration::from_secs(15 * 60);
+/// How long a partition may have input of which none arrives.
+const STARVED: Duration = Duration::from_secs(8);
+const TIDY_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Owned<'a> {
+    pub active: BTreeMap<i32, Partition>,
+    restoring: BTreeMap<i32, Restoring>,
+    /// Partitions that have a local store but another owner, and since when.
+    unowned: BTreeMap<i32, Instant>,
+    tidied_at: Instant,
+    damage_seen_at: Option<Instant>,
+    store: &'a Store,
+    restorer: &'a Restorer,
+    watch: &'a Watch,
+}
+
+struct Restoring {
+    ticket: Ticket,
+    since: Instant,
+    /// Why the last attempt had to wait for Kafka.
+    waits_for: Option<String>,
+    /// The cause and the remedy, if bad data in Kafka has stopped it.
+    stopped_by: Option<String>,
+}
+
+impl<'a> Owned<'a> {
+    pub(crate) fn new(store: &'a Store, restorer: &'a Restorer, watch: &'a Watch) -> Self {
+        let unowned = store.partitions().into_iter().map(|id| (id, Instant::now())).collect();
+        let (active, restoring) = Default::default();
+        Self {
+            active,
+            restoring,
+            unowned,
+            tidied_at: Instant::now(),
+            damage_seen_at: None,
+            store,
+            restorer,
+            watch,
+        }
+    }
+
+    pub(crate) fn ids(&self) -> Vec<i32> {
+        self.active.keys().chain(self.restoring.keys()).copied().collect()
+    }
+
+    /// Whether any partition is on its way to being active. A stopped one is not.
+    pub(crate) fn is_restoring(&self) -> bool {
+        self.restoring.values().any(|restoring| restoring.stopped_by.is_none())
+            || self.active.values().any(Partition::is_being_rewritten)
+    }
+
+    /// Drops the partition's uncommitted records, and restores it.
+    pub(crate) fn restore(&mut self, id: i32, group: &Group) -> Result<(), StoreError> {
+        self.release(id)?;
+        group.pause(id);
+        self.unowned.remove(&id);
+        let ticket = self.restorer.restore(id);
+        self.restoring
+            .insert(id, Restoring { ticket, since: Instant::now(), waits_for: None, stopped_by: None });
+        Ok(())
+    }
+
+    pub(crate) fn give_up(&mut self, id: i32) -> Result<(), StoreError> {
+        self.watch.sight().forget(id);
+        self.unowned.insert(id, Instant::now());
+        self.release(id)
+    }
+
+    fn release(&mut self, id: i32) -> Result<(), StoreError> {
+        self.restoring.remove(&id);
+        self.active.remove(&id).map_or(Ok(()), |mut partition| partition.store.flush())
+    }
+
+    /// Activates what has been restored, and restores what has come into doubt.
+    pub(crate) fn tend(&mut self, group: &Group) -> Result<(), Error> {
+        for id in self.restoring.keys().copied().collect::<Vec<_>>() {
+            self.follow_restore(id)?;
+        }
+        for id in self.in_doubt() {
+            self.restore(id, group)?;
+        }
+        for (id, partition) in &mut self.active {
+            partition.pending.seek_if_needed(group, *id);
+        }
+        let stopped = self.stopped().count();
+        for (state, count) in [
+            ("active", self.active.len()),
+            ("restoring", self.restoring.len() - stopped),
+            ("stopped", stopped),
+        ] {
+            METRICS.partitions.with_label_values(&[state]).set(count as i64);
+        }
+        Ok(self.tidy_store()?)
+    }
+
+    fn follow_restore(&mut self, id: i32) -> Result<(), Error> {
+        while let Some(restoring) = self.restoring.get_mut(&id)
+            && let Some(news) = restoring.ticket.news()
+        {
+            match news {
+                News::Waiting(why) => restoring.waits_for = Some(why),
+                News::Stopped(cause) if restoring.stopped_by.as_ref() == Some(&cause) => {}
+                News::Stopped(cause) => {
+                    tracing::error!(partition = id, "stopped a partition: {cause}");
+                    restoring.stopped_by = Some(cause);
+                }
+                News::Restored(restored) => {
+                    self.watch.sight().advance(id, restored.progress.next_offset, restored.progress.clock);
+                    self.restoring.remove(&id);
+                    self.active.insert(id, Partition::new(id, *restored));
+                }
+                News::Fatal(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// The consumer has met unreadable bytes, and does not say where. That partition will be the starved one.
+    pub(crate) fn suspect_damage(&mut self) {
+        self.damage_seen_at = Some(Instant::now());
+    }
+
+    fn in_doubt(&self) -> Vec<i32> {
+        let is_damage_about = self.damage_seen_at.is_some_and(|at| at.elapsed() < STARVED);
+        let (mut sight, patience) = (self.watch.sight(), if is_damage_about { STARVED / 8 } else { STARVED });
+        let working = self.active.values().filter(|partition| !partition.is_being_rewritten());
+        working.filter(|it| it.is_in_doubt(&mut sight, patience)).map(|partition| partition.id).collect()
+    }
+
+    fn stopped(&self) -> impl Iterator<Item = (i32, &String)> {
+        self.restoring.iter().filter_map(|(id, restoring)| Some((*id, restoring.stopped_by.as_ref()?)))
+    }
+
+    pub(crate) fn first_stopped(&self) -> Option<Trouble> {
+        let mut stopped = self.stopped();
+        let (partition, cause) = stopped.next()?;
+        Some(Trouble::Stopped { partition, cause: cause.clone(), others: stopped.count() })
+    }
+
+    /// A restore waits for a moment at every takeover, so only a long wait is worth naming.
+    pub(crate) fn restore_trouble(&self) -> Option<Trouble> {
+        let mut slow = self.restoring.iter().filter(|(_, restoring)| restoring.since.elapsed() > STALL);
+        let waiting = slow.find_map(|(id, it)| Some(Trouble::RestoreWaits(*id, it.waits_for.clone()?)));
+        waiting.or(self.is_restoring().then_some(Trouble::Restoring))
+    }
+
+    /// The partition that has had input for longest without committing any, and for how long.
+    pub(crate) fn longest_wait(&self) -> Option<(i32, Duration)> {
+        let sight = self.watch.sight();
+        let restoring = self.restoring.iter().filter(|(_, it)| it.stopped_by.is_none()).map(|(id, _)| id);
+        self.active.keys().chain(restoring).map(|id| (*id, sight.wait_of(*id))).max_by_key(|(_, wait)| *wait)
+    }
+
+    /// Keeps the write buffers within their limit, and the disk free of partitions long given up.
+    fn tidy_store(&mut self) -> Result<(), StoreError> {
+        let mut stores: Vec<_> = self.active.values_mut().map(|partition| &mut partition.store).collect();
+        let mut buffered: usize = stores.iter().map(|store| store.buffered_bytes()).sum();
+        stores.sort_unstable_by_key(|store| store.buffered_bytes());
+        while let Some(fullest) = stores.pop_if(|_| buffered > self.store.buffer_limit) {
+            buffered -= fullest.buffered_bytes();
+            fullest.flush()?;
+        }
+        if self.tidied_at.elapsed() < TIDY_INTERVAL {
+            return Ok(());
+        }
+
+        self.tidied_at = Instant::now();
+        let oldest = stores.into_iter().max_by_key(|store| store.dirty_for());
+        if let Some(store) = oldest.filter(|store| store.dirty_for() > FLUSH_INTERVAL) {
+            store.flush()?;
+        }
+        if let Some((&id, _)) = self.unowned.iter().find(|(_, since)| since.elapsed() > UNOWNED_GRACE) {
+            self.unowned.remove(&id);
+            self.store.delete(id)?;
+        }
+        METRICS.store_bytes.set(self.store.size_on_disk()? as i64);
+        Ok(())
+    }
+}

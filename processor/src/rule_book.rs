@@ -1,0 +1,48 @@
+//! Makes the fold's rules from the configuration.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookfold_kafka::{Frames, MAX_VALUE_BYTES};
+
+use crate::fold::batch::Rules;
+use crate::settings::Settings;
+
+type PartitionOf = dyn Fn(&[u8]) -> i32 + Send + Sync;
+
+#[derive(Clone)]
+pub(crate) struct RuleBook {
+    partition_of: Arc<PartitionOf>,
+    frames: Frames,
+    window: Duration,
+    providers: BTreeMap<String, String>,
+}
+
+impl RuleBook {
+    pub(crate) fn new(kafka: &hookfold_kafka::Settings, frames: Frames, settings: &Settings) -> Self {
+        let kafka = kafka.clone();
+        Self {
+            partition_of: Arc::new(move |key| kafka.partition_of(key)),
+            frames,
+            window: settings.window,
+            providers: settings.sources.clone(),
+        }
+    }
+
+    /// A source that is no longer configured is taken to be named after its provider.
+    pub(crate) fn provider_of<'a>(&'a self, source: &'a str) -> &'a str {
+        self.providers.get(source).map_or(source, String::as_str)
+    }
+
+    pub(crate) fn rules(&self) -> Rules<'_> {
+        Rules {
+            partition_of: &*self.partition_of,
+            event_frame: self.frames.event,
+            user_frame: self.frames.user,
+            order_frame: self.frames.order,
+            max_value_bytes: MAX_VALUE_BYTES,
+            window: self.window,
+        }
+    }
+}

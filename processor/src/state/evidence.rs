@@ -1,0 +1,115 @@
+//! What the topics say of a partition before any state is read, and what can be judged from that alone.
+
+use std::ops::Range;
+
+use hookfold_kafka::{ScanError, Topic, TopicIds};
+use rdkafka::Message;
+
+use super::logs::{Logs, last_record};
+use super::progress::{Checkpoint, PROGRESS_KEY, Progress, VERSION};
+use super::setback::Setback;
+use crate::error::Error;
+
+pub(super) struct Evidence {
+    pub group_offset: Option<i64>,
+    pub topic_ids: TopicIds,
+    pub changelog: Range<i64>,
+    /// The changelog's last progress record.
+    pub latest: Option<Checkpoint>,
+    /// Why that record is not the changelog's last, as it should be.
+    broken_tail: Option<String>,
+}
+
+impl Evidence {
+    pub(super) fn gather(logs: &mut Logs) -> Result<Self, Setback> {
+        // This comes first, since it waits out the last owner's transaction.
+        let group_offset = logs.group_offset();
+        let topic_ids = TopicIds::fetch(logs.readers.uncommitted.client(), logs.kafka)?;
+        if let Some(topic) = topic_ids.missing().find(|topic| *topic != Topic::Replays) {
+            let name = logs.kafka.topic(topic);
+            return Err(Setback::Stopped(format!(
+                "{name} has been deleted; restart a processor, which creates it, and then run `hookfold repair`"
+            )));
+        }
+        let (group_offset, changelog) = (group_offset?, logs.settled_extent(Topic::Changelog)?);
+
+        let mut last_offset = None;
+        let found =
+            last_record(&mut logs.readers.committed, (Topic::Changelog, logs.partition), 0, |record| {
+                last_offset = last_offset.max(Some(record.offset()));
+                let value = record.payload().unwrap_or_default();
+                (record.key() == Some(PROGRESS_KEY)).then(|| (record.offset(), value.to_vec()))
+            });
+        let mut evidence = Self { group_offset, topic_ids, changelog, latest: None, broken_tail: None };
+        match found {
+            Ok(Some((_, value)))
+                if value.first().is_some_and(|version| (VERSION + 1..b' ').contains(version)) =>
+            {
+                return Err(Setback::Fatal(Error::Unsafe(format!(
+                    "{} holds a record of a later format than this release reads; upgrade hookfold",
+                    logs.name(Topic::Changelog)
+                ))));
+            }
+            Ok(Some((offset, value))) => {
+                evidence.latest =
+                    Progress::decode(&value).ok().map(|progress| Checkpoint { progress, offset });
+            }
+            Ok(None) => {}
+            Err(ScanError::Damaged(stretch)) => {
+                evidence.broken_tail = Some(format!("{stretch} cannot be read"))
+            }
+            Err(error) => return Err(error.into()),
+        }
+        if last_offset != evidence.latest.map(|latest| latest.offset) {
+            evidence.broken_tail.get_or_insert_with(|| "it does not end with a progress record".to_owned());
+        }
+        Ok(evidence)
+    }
+
+    /// `own` is the local store's checkpoint. It may remember more than a damaged changelog does.
+    pub(super) fn judge(&self, logs: &Logs, own: Option<Checkpoint>) -> Result<(), Setback> {
+        let lost = |why: &str| Err(changelog_lost(logs, why));
+        if let Some(why) = &self.broken_tail {
+            return lost(why);
+        }
+        let Some(Checkpoint { progress, offset }) = self.latest else {
+            let has_worked_here = own.is_some_and(|own| self.is_about_this_raw(&own.progress));
+            return if has_worked_here || self.group_offset.is_some() { lost("it is empty") } else { Ok(()) };
+        };
+        if progress.partitions != logs.kafka.partitions {
+            let was = progress.partitions;
+            return Err(refusal(format!("the topics had {was} partitions, and another count")));
+        }
+        if progress.is_half_repaired {
+            return Err(Setback::Inconsistent("a repair was interrupted".to_owned()));
+        }
+        // Without `replays` dead letters look open again, and nothing worse.
+        if let Some(topic) =
+            self.topic_ids.replaced_since(&progress.topic_ids).find(|it| *it != Topic::Replays)
+        {
+            return Err(Setback::Inconsistent(format!(
+                "{} was deleted and made again",
+                logs.kafka.topic(topic)
+            )));
+        }
+        if own.is_some_and(|own| own.progress.lineage == progress.lineage && own.offset > offset) {
+            return lost("it ends before the local store's copy");
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_about_this_raw(&self, progress: &Progress) -> bool {
+        self.topic_ids.is_same(&progress.topic_ids, Topic::Raw)
+    }
+}
+
+pub(super) fn changelog_lost(logs: &Logs, why: &str) -> Setback {
+    Setback::Inconsistent(format!("{} has lost committed records: {why}", logs.name(Topic::Changelog)))
+}
+
+/// Another partition count moves keys on every partition, so none may go on.
+pub(super) fn refusal(change: String) -> Setback {
+    Setback::Fatal(Error::Unsafe(format!(
+        "{change} would break deduplication; run `hookfold rebuild` to refold raw into a new prefix"
+    )))
+}

@@ -1,0 +1,126 @@
+//! Reads back what a partition has published, to prove that its state accounts for all of it.
+//!
+//! Outputs are written in order. So if any lies beyond the progress record, the last one does.
+
+use hookfold_kafka::{ScanError, Topic, headers_of};
+use hookfold_schemas::{DatumReader, DeadLetter, Event, Frame, OrderState, Record, UserState};
+use rdkafka::Message;
+use rdkafka::message::BorrowedMessage;
+
+use super::logs::{Logs, last_record};
+use super::progress::Progress;
+use super::setback::Setback;
+use super::store::{PartitionStore, StoreError};
+use crate::fold::batch::Committed;
+use crate::fold::records::{self, StoredState, stored_state};
+
+/// Reads a value that this release wrote, without asking a registry. Anything else is not ours.
+pub(super) struct OwnValues {
+    events: DatumReader<Event>,
+    users: DatumReader<UserState>,
+    orders: DatumReader<OrderState>,
+}
+
+impl OwnValues {
+    pub(super) fn new() -> Self {
+        fn reader<T: Record>() -> DatumReader<T> {
+            T::reader(T::schema()).expect("the bundled schemas are valid")
+        }
+        Self { events: reader(), users: reader(), orders: reader() }
+    }
+
+    /// The entity's changelog key, and its state.
+    pub(super) fn state(&self, topic: Topic, record: &BorrowedMessage) -> Option<(Box<[u8]>, StoredState)> {
+        let (key, datum) = (str::from_utf8(record.key()?).ok()?, datum(record)?);
+        let state = match topic {
+            Topic::UserState => StoredState::User((self.users)(datum).ok()?.into()),
+            _ => StoredState::Order((self.orders)(datum).ok()?.into()),
+        };
+        Some((records::entity_key(key), state))
+    }
+
+    /// The raw offset that an event or dead letter was made from.
+    fn origin(&self, topic: Topic, record: &BorrowedMessage) -> Option<i64> {
+        match topic {
+            Topic::Events => Some((self.events)(datum(record)?).ok()?.raw.offset),
+            _ => Some(DeadLetter::read(headers_of(record))?.raw.offset),
+        }
+    }
+}
+
+fn datum<'a>(record: &'a BorrowedMessage) -> Option<&'a [u8]> {
+    Frame::split(record.payload()?).ok().map(|(_, datum)| datum)
+}
+
+pub(super) fn state_in(store: &PartitionStore, key: &[u8]) -> Result<Option<StoredState>, StoreError> {
+    Ok(store.get(key, |value| stored_state(key, value))?.flatten().map(|(_, state)| state))
+}
+
+fn has_reached(store: &PartitionStore, key: &[u8], published: &StoredState) -> Result<bool, StoreError> {
+    Ok(state_in(store, key)?.is_some_and(|stored| stored.revision() >= published.revision()))
+}
+
+/// The first output topic, if any, that holds something which the state does not account for.
+///
+/// `order-state` is always read, since a completion must never be repeated. A transaction commits the
+/// group's offset before any output, so where that offset agrees the other topics need no reading.
+pub(super) fn first_ahead(
+    logs: &mut Logs,
+    values: &OwnValues,
+    (store, progress): (&PartitionStore, &Progress),
+    group_offset: Option<i64>,
+) -> Result<Option<Topic>, Setback> {
+    const ALL: [Topic; 4] = [Topic::OrderState, Topic::UserState, Topic::Events, Topic::DeadLetter];
+    let count = if group_offset == Some(progress.next_offset) { 1 } else { ALL.len() };
+    for topic in ALL.into_iter().take(count) {
+        logs.settled_extent(topic)?;
+        let is_ahead = match topic {
+            Topic::Events | Topic::DeadLetter => last_origin(logs, values, topic, progress)
+                .map(|origin| Ok(origin >= Some(progress.next_offset))),
+            _ => last_record(&mut logs.readers.committed, (topic, logs.partition), 0, |it| {
+                values.state(topic, it)
+            })
+            .map(|last| {
+                last.map_or(Ok(false), |(key, state)| has_reached(store, &key, &state).map(|has| !has))
+            }),
+        };
+        match is_ahead {
+            Ok(is_ahead) => {
+                if is_ahead? {
+                    return Ok(Some(topic));
+                }
+            }
+            // Earlier releases needed no right to read the other three, and nothing here suggests a gap.
+            Err(error) if error.is_unauthorised() && group_offset <= Some(progress.next_offset) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(None)
+}
+
+/// The raw offset of the last event or dead letter.
+pub(super) fn last_origin(
+    logs: &mut Logs,
+    values: &OwnValues,
+    topic: Topic,
+    progress: &Progress,
+) -> Result<Option<i64>, ScanError> {
+    let floor = if topic == Topic::Events { progress.events.start } else { progress.dead_letters.start };
+    last_record(&mut logs.readers.committed, (topic, logs.partition), floor, |it| values.origin(topic, it))
+}
+
+/// Whether the store has every published revision of every order. It is the proof where there is no digest.
+pub(super) fn has_every_order(
+    logs: &mut Logs,
+    values: &OwnValues,
+    store: &PartitionStore,
+) -> Result<bool, Setback> {
+    let (extent, mut has_all) = (logs.settled_extent(Topic::OrderState)?, true);
+    logs.each(Topic::OrderState, extent, |record| {
+        if let Some((key, published)) = values.state(Topic::OrderState, record) {
+            has_all &= has_reached(store, &key, &published)?;
+        }
+        Ok(())
+    })?;
+    Ok(has_all)
+}
