@@ -15,10 +15,9 @@ acls="${KAFKA_ACLS:-kafka-acls.sh}"
 "$acls" "$@" --add --allow-principal "$processor" --resource-pattern-type prefixed \
     --operation Create --operation Describe --operation DescribeConfigs --topic "$prefix."
 "$acls" "$@" --add --allow-principal "$processor" \
-    --operation Read --topic "$prefix.raw" --topic "$prefix.changelog" --topic "$prefix.order-state" \
-    --group "$prefix.processor"
-"$acls" "$@" --add --allow-principal "$processor" \
-    --operation Write --topic "$prefix.events" --topic "$prefix.user-state" --topic "$prefix.order-state" \
+    --operation Read --topic "$prefix.raw" --topic "$prefix.replays" --group "$prefix.processor"
+"$acls" "$@" --add --allow-principal "$processor" --operation Read --operation Write \
+    --topic "$prefix.events" --topic "$prefix.user-state" --topic "$prefix.order-state" \
     --topic "$prefix.dead-letter" --topic "$prefix.changelog"
 "$acls" "$@" --add --allow-principal "$processor" --resource-pattern-type prefixed \
     --operation Write --transactional-id "$prefix.processor."
@@ -26,6 +25,6 @@ acls="${KAFKA_ACLS:-kafka-acls.sh}"
 "$acls" "$@" --add --allow-principal "$oncall" --resource-pattern-type prefixed \
     --operation Read --operation DescribeConfigs --topic "$prefix."
 "$acls" "$@" --add --allow-principal "$oncall" --operation Describe --group "$prefix.processor"
-# Only `dead-letters replay` needs this. Whoever can write to raw can make an order complete.
+# Only `dead-letters replay`, `skip` and `repair` need this. Whoever can write to raw can make an order complete.
 "$acls" "$@" --add --allow-principal "$oncall" \
     --operation Write --topic "$prefix.raw" --topic "$prefix.replays"

@@ -51,6 +51,10 @@ enum Command {
     Check(oncall::CommonArgs),
     /// Check the guarantees against the topics, while the system runs
     Audit(oncall::audit::Args),
+    /// Give up offsets that cannot be read, so that a stopped partition goes on
+    Skip(oncall::mend::SkipArgs),
+    /// Have the processors mend partitions whose changelog or topics are not as they left them
+    Repair(oncall::mend::RepairArgs),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
@@ -80,6 +84,8 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Rebuild(args) => oncall::rebuild::run(&args)?,
         Command::Check(args) => return oncall::check::run(&args),
         Command::Audit(args) => return oncall::audit::run(&args),
+        Command::Skip(args) => oncall::mend::skip(&args)?,
+        Command::Repair(args) => oncall::mend::repair(&args)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "hookfold", &mut script);

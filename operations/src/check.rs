@@ -1,6 +1,8 @@
 //! Tests the connection, the brokers, the topics and the registry. It changes nothing.
 
-use hookfold_kafka::{Finding, Inspection, LayoutError, Probe, Registry, Settings, Severity, TopicStatus};
+use hookfold_kafka::{
+    Finding, Inspection, LayoutError, Probe, Registry, ScanError, Settings, Severity, Topic, TopicStatus,
+};
 use serde::Serialize;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -43,6 +45,7 @@ pub fn check_kafka(kafka: &Settings) -> Vec<Check> {
 
 fn inspect(kafka: &Settings) -> Result<Vec<Check>, LayoutError> {
     let Inspection { brokers, topics } = Probe::new(kafka)?.inspect()?;
+    let exist = topics.values().all(|status| matches!(status, TopicStatus::Exists(_)));
     let mut checks = vec![Check::new(Verdict::Ok, "kafka", format!("connected to {}", kafka.brokers))];
     checks.extend(brokers.iter().map(|finding| Check::of("kafka", finding)));
     for (topic, status) in topics {
@@ -61,7 +64,27 @@ fn inspect(kafka: &Settings) -> Result<Vec<Check>, LayoutError> {
             }
         }
     }
+    if exist && checks.iter().all(|check| check.verdict != Verdict::Failed) {
+        checks.extend(check_history(kafka));
+    }
     Ok(checks)
+}
+
+/// Whether the topics are the ones that the processors have been working with.
+fn check_history(kafka: &Settings) -> Vec<Check> {
+    let failure = |(topic, what): (Topic, &str)| {
+        let finding =
+            format!("{} {what}; see \"A partition is stopped\" in docs/runbook.md", kafka.topic(topic));
+        Check::new(Verdict::Failed, &format!("topic {}", topic.suffix()), finding)
+    };
+    match hookfold_processor::damaged_topics(kafka) {
+        Ok(damaged) => damaged.into_iter().map(failure).collect(),
+        Err(error @ ScanError::Damaged(_)) => vec![Check::new(Verdict::Failed, "kafka", error)],
+        Err(error) => {
+            let finding = format!("cannot tell whether a topic was deleted and made again: {error}");
+            vec![Check::new(Verdict::Warning, "kafka", finding)]
+        }
+    }
 }
 
 pub fn check_registry(registry: Option<&Registry>, kafka: &Settings) -> Check {

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use hookfold_kafka::{ClientError, LayoutError, RegistryError, ScanError, Topic};
+use hookfold_kafka::{ClientError, LayoutError, RegistryError, ScanError, Stretch, Topic};
 use rdkafka::error::KafkaError;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
@@ -29,6 +29,12 @@ pub enum Error {
     NotTaken(#[source] KafkaError),
     #[error("Kafka took no record for a minute; run the same command to resume")]
     WriteStalled,
+    #[error("there is no partition {partition}; the topics have {count}, numbered from 0")]
+    NoPartition { partition: i32, count: i32 },
+    #[error("some of {0} can be read, or is yet to be written; name the offsets as the processor's log does")]
+    NotDamaged(Stretch),
+    #[error("what cannot be read there is {0}; name exactly that")]
+    OtherDamage(Stretch),
     #[error("interrupted; run the same command to resume")]
     Interrupted,
     #[error(transparent)]

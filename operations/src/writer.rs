@@ -54,7 +54,17 @@ impl Writer {
     }
 
     pub(crate) fn send(&mut self, key: &str, headers: OwnedHeaders, value: &[u8]) -> Result<()> {
-        let (topic, partition) = (&self.topic, self.kafka.partition_of(key.as_bytes()));
+        self.send_to(self.kafka.partition_of(key.as_bytes()), key, headers, value)
+    }
+
+    pub(crate) fn send_to(
+        &mut self,
+        partition: i32,
+        key: &str,
+        headers: OwnedHeaders,
+        value: &[u8],
+    ) -> Result<()> {
+        let topic = &self.topic;
         let mut record = BaseRecord::with_opaque_to(topic, self.sent)
             .partition(partition)
             .key(key)

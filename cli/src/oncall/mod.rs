@@ -4,6 +4,7 @@ pub(crate) mod audit;
 pub(crate) mod check;
 pub(crate) mod dead_letters;
 pub(crate) mod history;
+pub(crate) mod mend;
 pub(crate) mod rebuild;
 pub(crate) mod state;
 pub(crate) mod tail;

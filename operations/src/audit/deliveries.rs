@@ -3,8 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use hookfold_kafka::{Topic, key_of, position_of, read_delivery};
-use hookfold_processor::processed_until;
+use hookfold_kafka::{Notes, Stretch, Topic, key_of, position_of, read_delivery};
 use hookfold_providers::normalise;
 use hookfold_schemas::{Delivery, EventType, Timestamp};
 use rdkafka::Message;
@@ -147,7 +146,8 @@ impl Walk<'_> {
     fn may_repeat_the_unseen(&self, is_refund: bool) -> bool {
         let reach = self.partition.scope.window + LATENESS;
         let is_within_reach = self.first_receipt.is_none_or(|first| self.clock.since(first) <= reach);
-        self.start > 0 && self.outcomes.events_from > 0 && (is_refund || is_within_reach)
+        let has_lost_both = self.start > 0 && self.outcomes.events_from > 0 || self.outcomes.has_earlier_raw;
+        has_lost_both && (is_refund || is_within_reach)
     }
 
     fn note(&mut self, record: &BorrowedMessage, identity: u128, seen: Seen) -> Result<()> {
@@ -217,7 +217,13 @@ impl Walk<'_> {
             (self.start, self.next_offset, self.first_receipt) = (first_kept, first_kept, None);
         }
         if self.next_offset < until && is_in_scope {
-            self.report_missing(self.next_offset..until, "no record is there");
+            let gap =
+                Stretch { topic: Topic::Raw, partition: self.partition.id, offsets: self.next_offset..until };
+            if Notes::read(&self.partition.cluster.kafka, gap.partition).is_ok_and(|notes| notes.skip(&gap)) {
+                self.partition.tally().skipped += (until - self.next_offset) as u64;
+            } else {
+                self.report_missing(gap.offsets, "no record is there");
+            }
         }
         Ok(())
     }
@@ -237,7 +243,7 @@ impl Walk<'_> {
 
     /// Asks afresh, since the processors have gone on while the audit ran.
     fn has_been_processed(&self, end: i64) -> bool {
-        processed_until(&self.partition.cluster.kafka, self.partition.id).is_ok_and(|next| next >= end)
+        self.partition.processed().is_ok_and(|processed| processed.next_offset >= end)
     }
 
     fn report_missing(&self, offsets: Range<i64>, why: &str) {

@@ -1,7 +1,6 @@
 //! Reads a partition's events and dead letters, and puts them in the order of the raw records that they name.
 
 use hookfold_kafka::{Topic, headers_of, key_of, read_delivery};
-use hookfold_processor::processed_until;
 use hookfold_schemas::{DeadLetter, Event, EventType, RawPosition, Timestamp};
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
@@ -42,6 +41,8 @@ impl Outcome {
 pub(super) struct Outcomes {
     pub processed: i64,
     pub sorted: Sorted<Outcome>,
+    /// Whether deliveries came before the first that `raw` ever held.
+    pub has_earlier_raw: bool,
     /// The raw offset from which no event has been removed.
     pub events_from: i64,
     /// The raw offset from which no dead letter has been removed.
@@ -54,17 +55,24 @@ pub(super) fn read(partition: &Partition) -> Result<Outcomes> {
     let events_end = partition.marks.committed(Topic::Events, partition.id)?.end;
     let letters_end = partition.marks.committed(Topic::DeadLetter, partition.id)?.end;
     partition.marks.await_transactions(Topic::Changelog, partition.id)?;
-    let processed =
-        processed_until(&partition.cluster.kafka, partition.id).map_err(unreadable(Topic::Changelog))?;
+    let progress = partition.processed()?;
+    let processed = progress.next_offset;
 
     let mut reader = Reader { partition, processed, sorter: Sorter::new() };
     let mut decoder = partition.decoder();
-    let events_from = reader.read(Topic::Events, events_end, |record| {
+    let events_from = reader.read(Topic::Events, progress.events, events_end, |record| {
         Ok(partition.decode(&mut decoder, Topic::Events, record)?.map(|event| of_event(record, event)))
     })?;
-    let letters_from =
-        reader.read(Topic::DeadLetter, letters_end, |record| Ok(of_letter(partition, record)))?;
-    Ok(Outcomes { processed, sorted: reader.sorter.sorted()?, events_from, letters_from })
+    let letters_from = reader.read(Topic::DeadLetter, progress.dead_letters, letters_end, |record| {
+        Ok(of_letter(partition, record))
+    })?;
+    Ok(Outcomes {
+        processed,
+        sorted: reader.sorter.sorted()?,
+        has_earlier_raw: progress.has_earlier_raw,
+        events_from,
+        letters_from,
+    })
 }
 
 struct Reader<'a> {
@@ -78,12 +86,13 @@ impl Reader<'_> {
     fn read(
         &mut self,
         topic: Topic,
+        valid: hookfold_processor::Outcomes,
         settled_end: i64,
         mut understand: impl FnMut(&BorrowedMessage) -> Result<Option<(RawPosition, Outcome)>>,
     ) -> Result<i64> {
         let (partition, processed) = (self.partition, self.processed);
         partition.marks.await_transactions(topic, partition.id)?;
-        let start = partition.marks.committed(topic, partition.id)?.start;
+        let start = partition.marks.committed(topic, partition.id)?.start.max(valid.start);
         let mut first_raw_offset = None;
         partition.read(topic, start, |record| {
             let Some((raw, outcome)) = understand(record)? else { return Ok(()) };
@@ -104,8 +113,8 @@ impl Reader<'_> {
         })?;
 
         let start_now = partition.marks.committed(topic, partition.id)?.start;
-        if start_now == 0 {
-            return Ok(0);
+        if start_now <= valid.start {
+            return Ok(valid.raw_start);
         }
         if start_now > start {
             // Retention may have overtaken the scan, and left a hole in what it read.

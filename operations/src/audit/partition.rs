@@ -6,6 +6,7 @@ use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 
 use hookfold_kafka::{Decoder, RegistryError, Scan, ScanError, Topic, key_of};
+use hookfold_processor::{Processed, processed};
 use hookfold_schemas::{AvroError, Record, Timestamp};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
@@ -80,6 +81,10 @@ impl<'a> Partition<'a> {
         detail: String,
     ) {
         self.report(kind, Some(&short_key(&key_of(record))), topic, Some(record.offset()), detail);
+    }
+
+    pub(super) fn processed(&self) -> Result<Processed> {
+        processed(&self.cluster.kafka, self.id).map_err(unreadable(Topic::Changelog))
     }
 
     pub(super) fn scan(&self, topic: Topic, start: i64) -> Result<Scan> {

@@ -78,6 +78,8 @@ pub struct Audited {
     #[serde(skip)]
     pub(super) raw_expired: u64,
     #[serde(skip)]
+    pub(super) skipped: u64,
+    #[serde(skip)]
     pub(super) outcome_expired: u64,
     #[serde(skip)]
     pub(super) compacted: u64,
@@ -88,6 +90,7 @@ impl Audited {
         let all = [
             ("pending", self.pending, "deliveries that no processor had reached"),
             ("raw_expired", self.raw_expired, "deliveries that retention has removed from raw"),
+            ("skipped", self.skipped, "raw offsets that an operator gave up with `hookfold skip`"),
             (
                 "outcome_expired",
                 self.outcome_expired,
@@ -111,6 +114,7 @@ impl Audited {
             entities: self.entities + other.entities,
             pending: self.pending + other.pending,
             raw_expired: self.raw_expired + other.raw_expired,
+            skipped: self.skipped + other.skipped,
             outcome_expired: self.outcome_expired + other.outcome_expired,
             // A damaged record can claim any revision.
             compacted: self.compacted.saturating_add(other.compacted),

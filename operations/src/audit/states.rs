@@ -76,7 +76,8 @@ struct Side {
 
 pub(super) fn check(partition: &Partition) -> Result<()> {
     let sides = [Kind::User, Kind::Order].map(|kind| Side { kind, next_offset: 0, gaps: Sorter::new() });
-    let mut check = Check { partition, sides, changelog_offset: 0, facts: Sorter::new() };
+    let changelog_offset = partition.processed()?.changelog_start;
+    let mut check = Check { partition, sides, changelog_offset, facts: Sorter::new() };
     for round in 1..=ROUNDS {
         check.read_on()?;
         if check.judge(round)? == 0 {

@@ -1,0 +1,93 @@
+//! `hookfold skip` and `hookfold repair`: the ways back for a stopped partition.
+
+use anyhow::{Context, Result};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use hookfold_kafka::{Stretch, Topic};
+use hookfold_operations::{plan_repair, plan_skip, record_notes};
+use serde_json::json;
+
+use super::{CommonArgs, connect};
+use crate::output;
+
+#[derive(clap::Args)]
+pub(crate) struct SkipArgs {
+    /// The topic, without its prefix
+    #[arg(value_parser = topic_parser())]
+    topic: Topic,
+    /// The offsets, as the processor or the failing command named them
+    #[arg(value_name = "PARTITION:FIRST-LAST")]
+    offsets: String,
+    /// Record the skip. Without this, nothing is written
+    #[arg(long)]
+    yes: bool,
+    #[command(flatten)]
+    common: CommonArgs,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct RepairArgs {
+    /// Only this partition [default: each that is stopped]
+    #[arg(long)]
+    partition: Option<u16>,
+    /// Ask for the repair. Without this, nothing is written
+    #[arg(long)]
+    yes: bool,
+    #[command(flatten)]
+    common: CommonArgs,
+}
+
+fn topic_parser() -> impl TypedValueParser<Value = Topic> {
+    PossibleValuesParser::new(Topic::ALL.map(Topic::suffix))
+        .map(|name| Topic::named(&name).expect("one of the possible values"))
+}
+
+pub(crate) fn skip(args: &SkipArgs) -> Result<()> {
+    let stretch = Stretch::parse(args.topic, &args.offsets)
+        .context("write the offsets as PARTITION:FIRST-LAST, such as 3:120-125")?;
+    let cluster = connect(&args.common.config.load_or_dev()?)?;
+    let note = plan_skip(&cluster, stretch.clone())?;
+    if args.yes {
+        record_notes(&cluster, &[note])?;
+    }
+    let Stretch { topic, partition, offsets } = &stretch;
+    if args.common.json {
+        let (topic, first, last) = (topic.suffix(), offsets.start, offsets.end - 1);
+        let line = json!({ "topic": topic, "partition": partition, "first": first, "last": last, "recorded": args.yes });
+        return Ok(output::json(&line)?);
+    }
+    output::line(match args.yes {
+        true => format!("Recorded a skip of {stretch}. Readers now pass over it."),
+        false => format!("{stretch} cannot be read. Add --yes to give up whatever it held."),
+    })?;
+    if *topic == Topic::Raw {
+        output::line(
+            "Any webhook there that was not processed is lost. Ask the providers to resend that period.",
+        )?;
+    }
+    Ok(())
+}
+
+pub(crate) fn repair(args: &RepairArgs) -> Result<()> {
+    let cluster = connect(&args.common.config.load_or_dev()?)?;
+    let partitions: Vec<_> = match args.partition {
+        Some(partition) => vec![partition.into()],
+        None => (0..cluster.kafka.partitions).collect(),
+    };
+    let notes = plan_repair(&cluster, partitions.iter().copied())?;
+    if args.yes {
+        record_notes(&cluster, &notes)?;
+    }
+    if args.common.json {
+        return Ok(output::json(&json!({ "partitions": partitions, "recorded": args.yes }))?);
+    }
+    let which = args
+        .partition
+        .map_or("each stopped partition".to_owned(), |id| format!("partition {id}, if stopped,"));
+    Ok(output::line(match args.yes {
+        true => format!("The processors will now repair {which} and say so in their logs. Watch /readyz."),
+        false => format!(
+            "With --yes, the processors would accept the topics as they are now, give {which} its state again, \
+             and publish each state that its topic lacks. No order would be completed a second time."
+        ),
+    })?)
+}

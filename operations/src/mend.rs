@@ -1,0 +1,61 @@
+//! The two ways back from bad data in Kafka. Each only leaves a note, on which the processors then act.
+
+use hookfold_kafka::{Note, Notes, Scan, ScanError, Stretch, Topic, TopicIds};
+use hookfold_schemas::Timestamp;
+use rdkafka::message::OwnedHeaders;
+use rdkafka::{Message, Offset};
+
+use crate::cluster::Cluster;
+use crate::error::{Error, Result};
+use crate::writer::Writer;
+
+/// The note that lets every reader pass over `stretch`. It must be exactly what cannot be read, so that a
+/// slip of the finger gives up nothing else.
+pub fn plan_skip(cluster: &Cluster, stretch: Stretch) -> Result<Note> {
+    let kafka = &cluster.kafka;
+    check_partition(cluster, stretch.partition)?;
+    if Notes::read(kafka, stretch.partition)?.skip(&stretch) {
+        return Ok(Note::Skip(stretch));
+    }
+    let start = stretch.offsets.start;
+    let mut scan = Scan::new(kafka, stretch.topic, [(stretch.partition, Offset::Offset(start))])?;
+    let end = scan.ends().first().map_or(start, |(_, end)| *end);
+    let first_record = match scan.next_record() {
+        Err(ScanError::Damaged(found)) if found == stretch => return Ok(Note::Skip(stretch)),
+        Err(ScanError::Damaged(found)) => return Err(Error::OtherDamage(found)),
+        read => read?.map_or(end, |record| record.offset()),
+    };
+    if first_record < stretch.offsets.end { Err(Error::NotDamaged(stretch)) } else { Ok(Note::Skip(stretch)) }
+}
+
+/// The notes that ask for these partitions to be repaired. A processor ignores one for a sound partition.
+pub fn plan_repair(cluster: &Cluster, partitions: impl IntoIterator<Item = i32>) -> Result<Vec<Note>> {
+    let kafka = &cluster.kafka;
+    let mut config = kafka.consumer(&[]);
+    config.set("isolation.level", "read_uncommitted");
+    let scan = Scan::idle(kafka, config)?;
+    let ids = TopicIds::fetch(scan.client(), kafka)?;
+    if let Some(topic) = ids.missing().next() {
+        return Err(Error::NoTopic(kafka.topic(topic)));
+    }
+    let note = |partition| {
+        check_partition(cluster, partition)?;
+        let changelog_end = scan.extent(Topic::Changelog, partition)?.end;
+        Ok(Note::Repair { partition, changelog_end, topic_ids: ids.summary() })
+    };
+    partitions.into_iter().map(note).collect()
+}
+
+pub fn record_notes(cluster: &Cluster, notes: &[Note]) -> Result<()> {
+    let mut writer = Writer::new(&cluster.kafka, Topic::Replays)?;
+    for note in notes {
+        let (key, value) = note.encode(Timestamp::now());
+        writer.send_to(note.partition(), &key, OwnedHeaders::new(), value.as_bytes())?;
+    }
+    writer.confirm().map(drop)
+}
+
+fn check_partition(cluster: &Cluster, partition: i32) -> Result<()> {
+    let count = cluster.kafka.partitions;
+    if (0..count).contains(&partition) { Ok(()) } else { Err(Error::NoPartition { partition, count }) }
+}
