@@ -35,7 +35,12 @@ impl Deployment {
     /// Writes the configuration that commands started from now on will read. It has the five sources of
     /// `hookfold dev`, unless `extra` has its own.
     pub fn configure(&self, extra: &str) {
-        let Settings { brokers, prefix, partitions, replication_factor, .. } = &self.kafka;
+        self.configure_as("hookfold.toml", &self.kafka.brokers, extra);
+    }
+
+    /// The same in another file, or for another way to the brokers.
+    pub fn configure_as(&self, file: &str, brokers: &str, extra: &str) {
+        let Settings { prefix, partitions, replication_factor, .. } = &self.kafka;
         let mut text = format!(
             "[kafka]\nbrokers = '{brokers}'\nprefix = '{prefix}'\npartitions = {partitions}\n\
              replication_factor = {replication_factor}\n{extra}\n"
@@ -43,7 +48,7 @@ impl Deployment {
         for Provider { name, dev_secret, .. } in Provider::all().filter(|_| !extra.contains("[sources.")) {
             text += &format!("[sources.{name}]\nprovider = '{name}'\nsecrets = ['{dev_secret}']\n");
         }
-        std::fs::write(self.dir.join("hookfold.toml"), text).unwrap();
+        std::fs::write(self.dir.join(file), text).unwrap();
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {

@@ -71,8 +71,8 @@ pub fn tools_dir() -> PathBuf {
     dir
 }
 
-/// A new folder under `target/tmp`. It stays, with its logs, until the next run.
-pub fn scratch(name: &str) -> PathBuf {
+/// This run's folder under `target/tmp`. Those of runs that have ended are removed.
+fn run_dir() -> &'static Path {
     static RUN: LazyLock<PathBuf> = LazyLock::new(|| {
         let runs = profile_dir().with_file_name("tmp");
         for run in std::fs::read_dir(&runs).into_iter().flatten().flatten() {
@@ -84,7 +84,12 @@ pub fn scratch(name: &str) -> PathBuf {
         }
         runs.join(std::process::id().to_string())
     });
-    let dir = RUN.join(name);
+    &RUN
+}
+
+/// A new folder, which stays with its logs until the next run.
+pub fn scratch(name: &str) -> PathBuf {
+    let dir = run_dir().join(name);
     _ = std::fs::remove_dir_all(&dir);
     std::fs::create_dir_all(&dir).unwrap();
     dir
@@ -99,11 +104,18 @@ pub fn start_cluster(options: ClusterOptions) -> Cluster {
     Cluster::start(options).unwrap_or_else(|error| panic!("{error}"))
 }
 
+const SHARED: &str = "shared-kafka";
+
+/// Where the shared broker keeps its files.
+pub fn shared_broker_dir() -> PathBuf {
+    run_dir().join(SHARED)
+}
+
 /// One node, for every test that does not disturb it. It dies with this process.
 fn shared_brokers() -> String {
     static CLUSTER: LazyLock<Cluster> = LazyLock::new(|| {
         let properties = Box::new(|_| "log.cleaner.backoff.ms=200\n".to_owned());
-        start_cluster(ClusterOptions { properties, ..cluster_options("shared-kafka", 1) })
+        start_cluster(ClusterOptions { properties, ..cluster_options(SHARED, 1) })
     });
     CLUSTER.brokers()
 }

@@ -106,7 +106,8 @@ impl Service {
     #[track_caller]
     pub fn stop(mut self) -> String {
         self.process.signal(Signal::TERM);
-        assert!(self.wait_for_exit().success(), "{}", self.log());
+        let status = self.wait_for_exit();
+        assert!(status.success(), "{status}:\n{}", self.log());
         self.log()
     }
 }

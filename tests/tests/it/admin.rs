@@ -57,6 +57,17 @@ impl<'a> Admin<'a> {
         wait(self.client.delete_records(&ends, &AdminOptions::new())).unwrap();
     }
 
+    pub(crate) fn delete_records_before(&self, topic: Topic, partition: i32, offset: i64) {
+        let mut list = TopicPartitionList::new();
+        list.add_partition_offset(&self.deployment.kafka.topic(topic), partition, Offset::Offset(offset))
+            .unwrap();
+        // A change of the topic's policy takes a moment to arrive.
+        wait_until("the records are deleted", || {
+            let answer = wait(self.client.delete_records(&list, &AdminOptions::new()));
+            answer.is_ok_and(|answer| answer.elements()[0].error().is_ok())
+        });
+    }
+
     /// As when its offsets expire. It waits for the group to be empty.
     pub(crate) fn delete_group(&self) {
         let group = self.deployment.kafka.group();

@@ -9,7 +9,7 @@ use hookfold_tests::{Deployment, cluster_options, start_cluster};
 use crate::processor::{QUICK_SESSION, pay};
 use crate::sharing_the_machine;
 
-/// Broker settings under which everything that can expire does so within `QUIET_SPELL`.
+/// Broker settings under which transactional ids, producer ids, connections and tombstones expire within `QUIET_SPELL`.
 pub(crate) const SHORT_TIMERS: &str = "\
     transactional.id.expiration.ms=3000\n\
     transaction.remove.expired.transaction.cleanup.interval.ms=500\n\
@@ -19,7 +19,8 @@ pub(crate) const SHORT_TIMERS: &str = "\
     offsets.retention.minutes=1\n\
     offsets.retention.check.interval.ms=1000\n\
     log.cleaner.delete.retention.ms=1000\n\
-    log.roll.ms=5000\n";
+    log.cleaner.backoff.ms=2000\n\
+    log.roll.ms=60000\n";
 pub(crate) const QUIET_SPELL: Duration = Duration::from_secs(7);
 
 #[test]

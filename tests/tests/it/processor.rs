@@ -1,7 +1,6 @@
 //! What the processor remembers, and when it refuses to go on.
 
 use std::collections::HashMap;
-use std::ops::Range;
 use std::process::Command;
 use std::time::Instant;
 
@@ -17,10 +16,10 @@ use crate::tools::kafka_tool;
 pub(crate) const QUICK_SESSION: &str =
     "[kafka.consumer]\n'session.timeout.ms' = 2000\n'heartbeat.interval.ms' = 200";
 
-pub(crate) fn pay(deployment: &Deployment, orders: Range<u32>) {
+pub(crate) fn pay(deployment: &Deployment, orders: impl IntoIterator<Item = u32>) {
     let body = sample("divit/paid", "@ID");
     let paid = |id: String| Webhook::new("divit", &id, body.replace("@ID", &id));
-    deployment.write_raw(orders.map(|id| paid(id.to_string())), |_, _| {});
+    deployment.write_raw(orders.into_iter().map(|id| paid(id.to_string())), |_, _| {});
 }
 
 #[test]
@@ -160,24 +159,6 @@ fn topics_that_would_break_a_guarantee_are_refused() {
     deployment.configure(QUICK_SESSION);
     assert_contains(&deployment.processor("state").refusal(), "the topics had 2 partitions");
     assert_eq!(deployment.records(Topic::Events).len(), 1);
-}
-
-#[test]
-#[ignore = "needs Apache Kafka"]
-fn a_lost_changelog_stops_the_processor_even_once_the_groups_offsets_are_gone_too() {
-    let _machine = sharing_the_machine();
-    let deployment = Deployment::new("amnesia", QUICK_SESSION);
-    let processor = deployment.processor("state").ready();
-    pay(&deployment, 0..100);
-    deployment.settle();
-
-    Admin::of(&deployment).delete(Topic::Changelog);
-    deployment.create_topics();
-    pay(&deployment, 100..101);
-    assert_contains(&processor.refusal(), "has lost committed records");
-    Admin::of(&deployment).delete_group();
-    assert_contains(&deployment.processor("empty").refusal(), "has lost committed records");
-    assert_eq!(deployment.records(Topic::OrderState).len(), 100);
 }
 
 #[test]

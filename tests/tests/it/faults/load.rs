@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use hookfold_tests::{Model, PATIENCE, Sender, Story, Webhook, Workload, dev_source};
 
-const SENDERS: u64 = 12;
+const SENDERS: u64 = 48;
+/// How long a sender rests between webhooks, unless the load is behind its goal.
+const REST: Duration = Duration::from_millis(400);
 /// Keeps the run bounded even if nothing ever ends it.
 const MAX_STORIES: u64 = 1_000_000;
 pub(super) const BROKEN: &str = "broken";
@@ -15,6 +17,8 @@ pub(super) const BROKEN: &str = "broken";
 #[derive(Default)]
 pub(super) struct Load {
     pub acknowledged: AtomicU64,
+    pub goal: AtomicU64,
+    pub is_paused: AtomicBool,
     /// No new story is begun once this is set.
     pub is_ending: AtomicBool,
     /// The test has failed; stop at once.
@@ -23,10 +27,10 @@ pub(super) struct Load {
 
 impl Load {
     /// Returns the model of what it sent, once every story is told.
-    pub(super) fn run(&self, seed: u64, ingresses: [SocketAddr; 2], pause: Duration) -> Model {
+    pub(super) fn run(&self, seed: u64, ingresses: [SocketAddr; 2]) -> Model {
         let mut model = Model::default();
         let stories = (0..MAX_STORIES).take_while(|_| !self.is_ending.load(Ordering::Relaxed));
-        let stories = stories.map(|index| Story::new(seed, index)).inspect(|story| model.add(story));
+        let stories = stories.map(|index| Story::untidy(seed, index)).inspect(|story| model.add(story));
         let workload = Mutex::new(Workload::new(seed, 300, stories));
         std::thread::scope(|scope| {
             for number in 0..SENDERS {
@@ -38,13 +42,22 @@ impl Load {
                     while let Some(webhook) = next() {
                         self.deliver(&mut rng, &senders, &webhook);
                         self.misbehave(&mut rng, &senders, webhook);
-                        std::thread::sleep(pause);
+                        self.rest();
                     }
                 });
             }
         });
         drop(workload);
         model
+    }
+
+    fn rest(&self) {
+        if self.acknowledged.load(Ordering::Relaxed) >= self.goal.load(Ordering::Relaxed) {
+            std::thread::sleep(REST);
+        }
+        while self.is_paused.load(Ordering::Relaxed) && !self.is_ending.load(Ordering::Relaxed) {
+            std::thread::sleep(REST);
+        }
     }
 
     fn deliver(&self, rng: &mut fastrand::Rng, senders: &[Sender; 2], webhook: &Webhook) {
@@ -54,7 +67,7 @@ impl Load {
                 return;
             }
             assert!(Instant::now() < deadline, "no ingress takes {}", webhook.key);
-            std::thread::sleep(Duration::from_millis(100));
+            std::thread::sleep(REST);
         }
         self.acknowledged.fetch_add(1, Ordering::Relaxed);
     }

@@ -4,67 +4,84 @@
 
 mod inflict;
 mod load;
-mod proxy;
+mod on_disk;
+mod on_network;
+mod stalls;
 mod system;
 
 use std::collections::{BTreeMap, HashSet};
-use std::sync::atomic::Ordering;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::{Topic, position_of};
-use hookfold_tests::Observed;
+use hookfold_tests::{Deployment, Model, Observed, repository, succeed};
 use rdkafka::Message;
 
 use crate::alone_on_the_machine;
+use crate::network::Proxied;
 use inflict::{ALL, Fault, inflict};
 use load::{BROKEN, Load};
-use system::{Brokers, PROCESSORS, System};
+use on_disk::DiskFault;
+use on_network::NetworkFault;
+use system::{PROCESSORS, System, Violations, start_brokers};
 
 struct Plan {
     seed: u64,
     faults: Vec<Fault>,
-    /// The load goes on after the last fault until this many deliveries are acknowledged.
+    /// The load is paced to reach this many acknowledged deliveries, and goes on until it has.
     min_deliveries: u64,
-    sabotage: &'static str,
+    /// The name of a patch in `tests/sabotage`.
+    sabotage: Option<&'static str>,
 }
 
 struct Report {
     deliveries: u64,
     events: i64,
-    violations: BTreeMap<&'static str, (usize, String)>,
+    longest_hidden_stall: Duration,
+    violations: Violations,
 }
 
-/// Ends the load however the faults end, so that a failure is reported rather than waited for.
-struct EndLoad<'a>(&'a Load);
+/// Ends the other threads however the faults end, so that a failure is reported rather than waited for.
+struct Finish<'a>(&'a Load, &'a AtomicBool);
 
-impl Drop for EndLoad<'_> {
+impl Drop for Finish<'_> {
     fn drop(&mut self) {
         self.0.is_ending.store(true, Ordering::Relaxed);
         self.0.is_abandoned.store(std::thread::panicking(), Ordering::Relaxed);
+        self.1.store(true, Ordering::Relaxed);
     }
 }
 
-fn run(brokers: &mut Brokers, plan: &Plan) -> Report {
-    let mut system = System::start(brokers, &format!("faults-{}{}", plan.seed, plan.sabotage), plan.sabotage);
-    let (load, addresses, mut rng) = (Load::default(), system.addresses, fastrand::Rng::with_seed(plan.seed));
-    let model = std::thread::scope(|scope| {
-        let sending = scope.spawn(|| load.run(plan.seed, addresses, Duration::from_millis(15)));
-        let end_load = EndLoad(&load);
+fn sabotaged_binary(patch: &str) -> PathBuf {
+    succeed(Command::new(repository().join("tests/sabotage/build")).arg(patch)).trim().into()
+}
+
+fn run(brokers: &mut Proxied, plan: &Plan) -> Report {
+    let prefix = format!("faults-{}{}", plan.seed, plan.sabotage.unwrap_or_default());
+    let mut system = System::start(brokers, &prefix, plan.sabotage.map(sabotaged_binary));
+    let (load, is_over, mut rng) =
+        (Load::default(), AtomicBool::new(false), fastrand::Rng::with_seed(plan.seed));
+    let (addresses, admins, kafka) = (system.addresses, system.admins, system.deployment.kafka.clone());
+    let (model, longest_hidden_stall) = std::thread::scope(|scope| {
+        let sending = scope.spawn(|| load.run(plan.seed, addresses));
+        let watching = scope.spawn(|| stalls::longest_hidden(&kafka, &admins, &is_over));
+        let finish = Finish(&load, &is_over);
         system.wait_for_flow(None);
-        for fault in &plan.faults {
+        for (done, fault) in (1..).zip(&plan.faults) {
+            load.goal.store(plan.min_deliveries * done / plan.faults.len() as u64, Ordering::Relaxed);
             let started = Instant::now();
-            inflict(*fault, &mut system, &mut rng);
-            println!(
-                "  {fault:?}: working again after {:.1?}, {:?} deliveries so far",
-                started.elapsed(),
-                load.acknowledged
-            );
+            inflict(*fault, &mut system, &load, &mut rng);
+            let (took, so_far) = (started.elapsed(), &load.acknowledged);
+            println!("  {done} {fault:?}: working again after {took:.1?}, {so_far:?} deliveries so far");
         }
+        load.goal.store(plan.min_deliveries, Ordering::Relaxed);
         while load.acknowledged.load(Ordering::Relaxed) < plan.min_deliveries && !sending.is_finished() {
             std::thread::sleep(Duration::from_millis(200));
         }
-        drop(end_load);
-        sending.join().unwrap()
+        drop(finish);
+        (sending.join().unwrap(), watching.join().unwrap())
     });
 
     let spooling = system.ingresses[0].as_mut().unwrap();
@@ -75,16 +92,37 @@ fn run(brokers: &mut Brokers, plan: &Plan) -> Report {
     system.deployment.settle();
     (0..PROCESSORS).for_each(|index| system.stop_processor(index));
 
-    let observed = Observed::read(&system.deployment);
-    let mut violations = model.judge(&observed);
-    let mut broken = HashSet::new();
-    system.deployment.scan(Topic::Raw, &[], |record| {
-        broken.extend(record.payload().unwrap().starts_with(BROKEN.as_bytes()).then(|| position_of(record)));
-    });
-    if let Some(position) = broken.symmetric_difference(&observed.dead_letters).next() {
-        violations.insert("dead letters are not the broken bodies", (1, position.to_string()));
+    let mut violations = judge(&system.deployment, &model);
+    violations.append(&mut system.violations);
+    if longest_hidden_stall > stalls::LIMIT {
+        violations.insert("a stall looked ready", (1, format!("for {longest_hidden_stall:.1?}")));
     }
-    Report { deliveries: load.acknowledged.into_inner(), events: model.event_count(), violations }
+    let (deliveries, events) = (load.acknowledged.into_inner(), model.event_count());
+    Report { deliveries, events, longest_hidden_stall, violations }
+}
+
+/// By the model, and beside it by `hookfold audit`.
+fn judge(deployment: &Deployment, model: &Model) -> Violations {
+    std::thread::scope(|scope| {
+        let auditing = scope.spawn(|| deployment.command(&["audit"]).output().unwrap());
+        let observed = Observed::read(deployment);
+        let (mut violations, mut broken) = (model.judge(&observed), HashSet::new());
+        deployment.scan(Topic::Raw, &[], |record| {
+            broken.extend(
+                record.payload().unwrap().starts_with(BROKEN.as_bytes()).then(|| position_of(record)),
+            );
+        });
+        if let Some(position) = broken.symmetric_difference(&observed.dead_letters).next() {
+            violations.insert("dead letters are not the broken bodies", (1, position.to_string()));
+        }
+        let audit = auditing.join().unwrap();
+        if !audit.status.success() {
+            let said =
+                String::from_utf8_lossy(&[audit.stdout, audit.stderr].concat()).chars().take(600).collect();
+            violations.insert("the audit failed", (1, said));
+        }
+        violations
+    })
 }
 
 fn numbers(variable: &str, default: &str) -> Vec<u64> {
@@ -99,27 +137,28 @@ fn numbers(variable: &str, default: &str) -> Vec<u64> {
 #[ignore = "needs Apache Kafka"]
 fn nothing_is_lost_or_doubled() {
     let _machine = alone_on_the_machine();
-    let count = numbers("FAULT_COUNT", &ALL.len().to_string())[0] as usize;
     let only = std::env::var("FAULT_ONLY").unwrap_or_default();
-    let is_wanted = |fault: &Fault| only.split(' ').any(|name| format!("{fault:?}").starts_with(name));
-    assert!(ALL.iter().any(is_wanted), "FAULT_ONLY names no fault");
+    let is_wanted = |fault: &Fault| only.split(' ').any(|name| format!("{fault:?}").contains(name));
+    let wanted: Vec<_> = ALL.iter().copied().filter(is_wanted).collect();
+    assert!(!wanted.is_empty(), "FAULT_ONLY names no fault");
+    let count = numbers("FAULT_COUNT", &wanted.len().to_string())[0] as usize;
     let min_deliveries = numbers("FAULT_DELIVERIES", "0")[0];
     for seed in numbers("FAULT_SEEDS", "1") {
         let mut rng = fastrand::Rng::with_seed(seed);
         let round = || {
-            let mut faults = ALL;
+            let mut faults = wanted.clone();
             rng.shuffle(&mut faults);
             faults
         };
-        let faults = std::iter::repeat_with(round).flatten().filter(is_wanted).take(count).collect();
-        let Report { deliveries, events, violations } = run(
-            &mut Brokers::start(&format!("kafka-{seed}")),
-            &Plan { seed, faults, min_deliveries, sabotage: "" },
-        );
+        let faults = std::iter::repeat_with(round).flatten().take(count).collect();
+        let plan = Plan { seed, faults, min_deliveries, sabotage: None };
+        let Report { deliveries, events, longest_hidden_stall, violations } =
+            run(&mut start_brokers(&format!("kafka-{seed}")), &plan);
         let [lost, doubled] =
             ["lost", "doubled"].map(|kind| violations.get(kind).map_or(0, |(count, _)| *count));
         println!(
-            "seed {seed}: {count} faults, {deliveries} deliveries, {events} events, {lost} lost, {doubled} doubled"
+            "seed {seed}: {count} faults, {deliveries} deliveries, {events} events, {lost} lost, {doubled} doubled, \
+             input waited at most {longest_hidden_stall:.1?} while all looked ready"
         );
         assert_eq!(violations, BTreeMap::new(), "seed {seed}");
     }
@@ -129,18 +168,21 @@ fn nothing_is_lost_or_doubled() {
 #[ignore = "needs Apache Kafka"]
 fn the_fault_test_fails_without_each_safeguard() {
     let _machine = alone_on_the_machine();
-    let mut brokers = Brokers::start("kafka-sabotage");
+    let mut brokers = start_brokers("kafka-sabotage");
     for (sabotage, faults, expected) in [
-        ("no-transaction", vec![Fault::KillAt("after-outputs"); 2], "doubled"),
-        ("no-restore", vec![Fault::DeleteState], "revision gap or repeat"),
-        ("no-deduplication", vec![], "doubled"),
+        ("no-transaction", vec![Fault::KillAt("after-outputs"); 2], &["doubled", "the audit failed"][..]),
+        (
+            "no-restore",
+            vec![Fault::Disk(DiskFault::DeleteState)],
+            &["revision gap or repeat", "the audit failed"],
+        ),
+        ("no-deduplication", vec![], &["doubled", "the audit failed"]),
+        ("no-new-producer", vec![Fault::Network(NetworkFault::LateCommit)], &["torn transaction"]),
     ] {
-        let report = run(&mut brokers, &Plan { seed: 1, faults, min_deliveries: 1000, sabotage });
+        let report =
+            run(&mut brokers, &Plan { seed: 1, faults, min_deliveries: 1000, sabotage: Some(sabotage) });
         println!("{sabotage}: {:?}", report.violations);
-        assert!(
-            report.violations.contains_key(expected),
-            "{sabotage} went unnoticed: {:?}",
-            report.violations
-        );
+        let is_noticed = expected.iter().all(|kind| report.violations.contains_key(kind));
+        assert!(is_noticed, "{sabotage} went unnoticed: {:?}", report.violations);
     }
 }

@@ -1,79 +1,78 @@
 //! Three brokers, two ingresses and three processors, all real processes.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::process::Command;
 
-use hookfold_kafka::local::{Cluster, ClusterOptions, free_port};
+use hookfold_kafka::local::free_port;
 use hookfold_kafka::{Settings, Topic};
-use hookfold_tests::{Deployment, Service, cluster_options, start_cluster, wait_until};
+use hookfold_tests::{Deployment, Service, program, wait_until};
 
-use super::proxy::{self, Losses};
 use crate::admin::Admin;
+use crate::ageing::SHORT_TIMERS;
+use crate::network::{Proxied, SERVICE};
 
 pub(super) const PARTITIONS: i32 = 6;
 pub(super) const PROCESSORS: usize = 3;
 
 /// A short session so that faults follow each other quickly, and a tiny store so that it is often flushed.
-const CONFIGURATION: &str = "[kafka.consumer]\n'session.timeout.ms' = 4000\n'heartbeat.interval.ms' = 500\n\
-                             [processor]\ncommit_interval = '100ms'\nstore_memory = '256 KiB'\n";
+/// The client id tells the proxies whose connection is whose.
+const CONFIGURATION: &str = "[kafka.properties]\n'client.id' = { env = 'CLIENT_ID' }\n\
+                             [kafka.consumer]\n'session.timeout.ms' = 4000\n'heartbeat.interval.ms' = 500\n\
+                             [processor]\ncommit_interval = '200ms'\nstore_memory = '1 MiB'\n";
 
-/// Clients reach the brokers through proxies.
-pub(super) struct Brokers {
-    pub cluster: Cluster,
-    pub commit_losses: Losses,
-    address: String,
+/// Each kind, with how often it occurred and one example.
+pub(super) type Violations = BTreeMap<&'static str, (usize, String)>;
+
+pub(super) fn start_brokers(name: &str) -> Proxied {
+    Proxied::start(name, 3, SHORT_TIMERS)
 }
 
-impl Brokers {
-    pub(super) fn start(name: &str) -> Self {
-        let (options, commit_losses) = (cluster_options(name, 3), Losses::default());
-        let ports: Vec<_> = options.ports.iter().map(|port| (*port, free_port(), free_port())).collect();
-        for (_, behind, front) in &ports {
-            proxy::start(*front, *behind, commit_losses.clone());
-        }
-        let address =
-            ports.iter().map(|(_, _, front)| format!("127.0.0.1:{front}")).collect::<Vec<_>>().join(",");
-        let properties = Box::new(move |node: usize| {
-            let (port, behind, front) = ports[node];
-            format!(
-                "listeners=PLAINTEXT://127.0.0.1:{port},PROXIED://127.0.0.1:{behind},CONTROLLER://127.0.0.1:@CONTROLLER_PORT@\n\
-                 advertised.listeners=PLAINTEXT://127.0.0.1:{port},PROXIED://127.0.0.1:{front}\n\
-                 listener.security.protocol.map=PLAINTEXT:PLAINTEXT,PROXIED:PLAINTEXT,CONTROLLER:PLAINTEXT\n\
-                 transaction.abort.timed.out.transaction.cleanup.interval.ms=500\nlog.cleaner.backoff.ms=2000\n"
-            )
-        });
-        Self { cluster: start_cluster(ClusterOptions { properties, ..options }), commit_losses, address }
-    }
+pub(super) fn processor_id(index: usize) -> String {
+    format!("{SERVICE}processor-{index}")
+}
+
+pub(super) fn ingress_id(index: usize) -> String {
+    format!("{SERVICE}ingress-{index}")
 }
 
 pub(super) struct System<'a> {
-    pub brokers: &'a mut Brokers,
+    pub brokers: &'a mut Proxied,
+    /// Its own clients and commands go past the proxies.
     pub deployment: Deployment,
     /// The first has a spool, and the second none.
     pub ingresses: [Option<Service>; 2],
     pub addresses: [SocketAddr; 2],
     pub processors: [Option<Service>; PROCESSORS],
-    /// A safeguard that every processor runs without.
-    sabotage: &'static str,
+    pub admins: [SocketAddr; PROCESSORS],
+    pub violations: Violations,
+    /// What the processors run.
+    program: PathBuf,
+}
+
+fn free_address() -> SocketAddr {
+    ([127, 0, 0, 1], free_port()).into()
 }
 
 impl<'a> System<'a> {
-    pub(super) fn start(brokers: &'a mut Brokers, prefix: &str, sabotage: &'static str) -> Self {
-        let kafka = Settings { partitions: PARTITIONS, ..Settings::new(&brokers.address) };
-        let deployment =
-            Deployment::on(kafka, prefix, &format!("{CONFIGURATION}[ingress.spool]\ndir = 'spool'"));
-        std::fs::rename(deployment.dir.join("hookfold.toml"), deployment.dir.join("spooling.toml")).unwrap();
-        deployment.configure(CONFIGURATION);
+    pub(super) fn start(brokers: &'a mut Proxied, prefix: &str, sabotaged: Option<PathBuf>) -> Self {
+        let kafka = Settings { partitions: PARTITIONS, ..Settings::new(&brokers.cluster.brokers()) };
+        let deployment = Deployment::on(kafka, prefix, "");
+        deployment.configure_as("proxied.toml", &brokers.address, CONFIGURATION);
+        let spooling = format!("{CONFIGURATION}[ingress.spool]\ndir = 'spool'");
+        deployment.configure_as("spooling.toml", &brokers.address, &spooling);
         deployment.create_topics();
         Admin::of(&deployment).compact_eagerly(Topic::Changelog, "2");
-        let addresses = [(); 2].map(|()| ([127, 0, 0, 1], free_port()).into());
         let mut system = Self {
             brokers,
             deployment,
-            addresses,
-            sabotage,
+            addresses: std::array::from_fn(|_| free_address()),
+            admins: std::array::from_fn(|_| free_address()),
+            program: sabotaged.unwrap_or_else(|| program("hookfold")),
             ingresses: Default::default(),
             processors: Default::default(),
+            violations: Default::default(),
         };
         system.start_missing();
         system
@@ -84,9 +83,25 @@ impl<'a> System<'a> {
     }
 
     pub(super) fn start_processor(&mut self, index: usize, fault: &str) -> &mut Service {
-        let faults = format!("{},{fault}", self.sabotage);
-        self.processors[index]
-            .insert(self.deployment.faulty_processor(&format!("processor-{index}"), &faults))
+        let (name, admin) = (format!("processor-{index}"), self.admins[index]);
+        let mut command = Command::new(&self.program);
+        command.args([
+            "processor",
+            "-c",
+            "proxied.toml",
+            "--state-dir",
+            &name,
+            "--admin",
+            &admin.to_string(),
+        ]);
+        command.env("HOOKFOLD_FAULT", fault).env("CLIENT_ID", processor_id(index)).env_remove("RUST_LOG");
+        let log = self.deployment.log_file(&name);
+        self.processors[index].insert(Service::start_at(
+            log,
+            admin,
+            admin,
+            command.current_dir(&self.deployment.dir),
+        ))
     }
 
     pub(super) fn stop_processor(&mut self, index: usize) {
@@ -99,18 +114,14 @@ impl<'a> System<'a> {
 
     /// Starts whatever a fault left stopped. Nothing else is ever restarted.
     pub(super) fn start_missing(&mut self) {
-        for (index, config) in ["spooling.toml", "hookfold.toml"].into_iter().enumerate() {
+        for (index, config) in ["spooling.toml", "proxied.toml"].into_iter().enumerate() {
             self.ingresses[index].get_or_insert_with(|| {
-                let (listen, admin) =
-                    (self.addresses[index], SocketAddr::from(([127, 0, 0, 1], free_port())));
+                let (listen, admin) = (self.addresses[index], free_address());
                 let arguments =
                     ["ingress", "-c", config, "--listen", &listen.to_string(), "--admin", &admin.to_string()];
-                Service::start_at(
-                    self.deployment.log_file("ingress"),
-                    listen,
-                    admin,
-                    &mut self.deployment.command(&arguments),
-                )
+                let mut command = self.deployment.command(&arguments);
+                command.env("CLIENT_ID", ingress_id(index));
+                Service::start_at(self.deployment.log_file("ingress"), listen, admin, &mut command)
             });
         }
         for index in 0..PROCESSORS {
@@ -118,6 +129,30 @@ impl<'a> System<'a> {
                 self.start_processor(index, "");
             }
         }
+    }
+
+    /// How many of the running processors' transactions have failed.
+    pub(super) fn failures(&self) -> f64 {
+        let count = |it: &Service, outcome| it.metric("hookfold_processor_transactions_total", outcome);
+        self.processors.iter().flatten().map(|it| count(it, "aborted") + count(it, "unknown")).sum()
+    }
+
+    pub(super) fn is_all_ready(&self) -> bool {
+        self.processors.iter().chain(&self.ingresses).flatten().all(Service::is_ready)
+    }
+
+    pub(super) fn wait_until_expelled(&mut self, victim: usize) {
+        wait_until("the others own every partition", || {
+            let others = (0..PROCESSORS).filter(|index| *index != victim);
+            let owned = others.map(|index| self.processor(index).metric("hookfold_processor_partitions", ""));
+            owned.sum::<f64>() == f64::from(PARTITIONS)
+        });
+    }
+
+    pub(super) fn wait_until_spooling(&mut self) {
+        let spooling = self.ingresses[0].as_mut().unwrap();
+        spooling
+            .wait_until("it spools", |ingress| ingress.metric("hookfold_ingress_spool_records", "") > 0.0);
     }
 
     /// Waits until the running processors, but for `excluded`, share all partitions and each commits.
@@ -135,6 +170,7 @@ impl<'a> System<'a> {
             working.iter().zip(&before).all(|(processor, before)| {
                 processor.metric("hookfold_processor_partitions", "active") == fair_share
                     && commits(processor) > *before
+                    && processor.is_ready()
             })
         });
     }
