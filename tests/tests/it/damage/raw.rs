@@ -1,0 +1,127 @@
+//! Damage to the raw topic.
+
+use hookfold_kafka::Topic;
+use hookfold_schemas::OrderState;
+use hookfold_tests::{Deployment, PATIENCE, Service, assert_contains, fail, shared_broker_dir, succeed};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+
+use super::{each_once, fulfilments, wait_until_stopped};
+use crate::admin::Admin;
+use crate::processor::{QUICK_SESSION, pay};
+use crate::segments::{Batch, LENGTH_AT, Log, MAGIC_AT, OFFSET_AT};
+use crate::sharing_the_machine;
+
+const KINDS: [fn(&Batch); 6] = [
+    |batch| batch.flip(batch.find("8805"), 1),
+    |batch| batch.flip(MAGIC_AT, 4),
+    |batch| batch.flip(LENGTH_AT + 1, 0x10),
+    |batch| batch.flip(LENGTH_AT + 3, 4),
+    |batch| batch.flip(OFFSET_AT + 2, 1),
+    // It now claims offsets that are past, so the broker passes over it.
+    |batch| batch.flip(OFFSET_AT + 7, 8),
+];
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_damaged_batch_stops_only_its_partition_until_an_operator_skips_it() {
+    let _machine = sharing_the_machine();
+    let mut deployment = Deployment::new("bad-raw", "");
+    deployment.kafka.partitions = KINDS.len() as i32 + 1;
+    deployment.kafka.producer_properties.insert("compression.type".into(), "none".into());
+    deployment.configure(QUICK_SESSION);
+    deployment.create_topics();
+    // Otherwise a damaged length hides the next few KiB from the broker too.
+    Admin::of(&deployment).configure(Topic::Raw, &[("index.interval.bytes", "0"), ("retention.ms", "-1")]);
+    let orders = |places: std::ops::Range<usize>, partitions: std::ops::Range<i32>| -> Vec<u32> {
+        let is_on = |id: &u32, partition| {
+            deployment.kafka.partition_of(format!("divit:{id}").as_bytes()) == partition
+        };
+        let on = |partition| (0..).filter(move |id| is_on(id, partition)).take(places.end).skip(places.start);
+        partitions.flat_map(on).collect()
+    };
+    for batch in [0..8, 8..11, 11..12] {
+        pay(&deployment, orders(batch, 0..7));
+    }
+    for (partition, damage) in (0..).zip(KINDS) {
+        let batch = Log::of(&shared_broker_dir(), 0, "bad-raw.raw", partition).batch_with(8);
+        assert_eq!(batch.offsets, 8..11);
+        damage(&batch);
+    }
+
+    let mut processor = deployment.processor("state");
+    assert_contains(&wait_until_stopped(&mut processor, 6, 1), "`hookfold skip raw 0:8-10`");
+    pay(&deployment, orders(12..13, 6..7));
+    processor.wait_until("the sound partition goes on", |it| {
+        it.metric("hookfold_processor_events_total", "") == 61.0
+    });
+    assert_contains(
+        &fail(&mut deployment.command(&["rebuild", "--to", "bad-raw-early"])),
+        "hookfold skip raw",
+    );
+
+    let skip = |offsets: &str| deployment.command(&["skip", "raw", offsets]);
+    assert_contains(&fail(skip("0:8-11").arg("--yes")), "raw 0:8-10");
+    assert_contains(&fail(skip("6:8-10").arg("--yes")), "can be read");
+    assert_contains(&fail(&mut skip("7:8-10")), "no partition 7");
+    assert_contains(&succeed(&mut skip("0:8-10")), "Add --yes");
+    assert!(deployment.records(Topic::Replays).is_empty());
+    for partition in 0..6 {
+        assert_contains(&processor.log(), &format!("`hookfold skip raw {partition}:8-10`"));
+        succeed(skip(&format!("{partition}:8-10")).arg("--yes"));
+    }
+    processor.wait_until("it is ready", Service::is_ready);
+    deployment.settle();
+
+    let kept = [orders(0..8, 0..6), orders(11..12, 0..6), orders(0..13, 6..7)].concat();
+    assert_eq!(fulfilments(&deployment), each_once(kept));
+    let states = deployment.decoded::<OrderState>(Topic::OrderState);
+    assert!(states.iter().all(|order| order.total_minor == Some(8805)));
+    assert_contains(&succeed(&mut deployment.command(&["audit"])), "skip");
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_raw_topic_that_has_lost_its_start_is_taken_over_at_the_first_attempt() {
+    let _machine = sharing_the_machine();
+    let mut deployment = Deployment::new("trimmed", "");
+    deployment.kafka.partitions = 12;
+    deployment.configure("");
+    let processor = deployment.processor("state").ready();
+    pay(&deployment, 0..100);
+    deployment.settle();
+    processor.stop();
+    Admin::of(&deployment).delete_records(Topic::Raw);
+
+    for round in 1..4 {
+        let processor = deployment.processor("state").ready();
+        pay(&deployment, 100 * round..100 * round + 100);
+        deployment.settle();
+        let log = processor.stop();
+        assert_eq!(log.matches("took over partitions").count(), 1, "{log}");
+    }
+    assert_eq!(fulfilments(&deployment), each_once(0..400));
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn the_gaps_that_a_transactional_writer_leaves_are_counted_and_stop_nothing() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("mirrored", "");
+    let mut processor = deployment.processor("state").ready();
+    let writer: BaseProducer =
+        deployment.kafka.producer(&[]).set("transactional.id", "mirror").create().unwrap();
+    writer.init_transactions(PATIENCE).unwrap();
+    for (body, is_kept) in [("kept", true), ("aborted", false), ("kept", true)] {
+        writer.begin_transaction().unwrap();
+        writer.send(BaseRecord::to("mirrored.raw").partition(0).key("").payload(body)).unwrap();
+        writer.flush(PATIENCE).unwrap();
+        if is_kept { writer.commit_transaction(PATIENCE) } else { writer.abort_transaction(PATIENCE) }
+            .unwrap();
+    }
+    // The last marker looks like input that waits, and must not pass for a stall.
+    deployment.settle();
+    assert_eq!(processor.metric("hookfold_processor_raw_gaps_total", ""), 3.0);
+    assert_eq!(deployment.records(Topic::DeadLetter).len(), 2);
+    processor.wait_until("it is ready", Service::is_ready);
+    assert!(!processor.log().contains("not ready"), "{}", processor.log());
+}

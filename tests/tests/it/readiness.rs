@@ -1,0 +1,64 @@
+//! Ready means that work is being done.
+
+use hookfold_kafka::{Settings, Topic};
+use hookfold_tests::{Deployment, Service};
+
+use crate::admin::Admin;
+use crate::network::Proxied;
+use crate::processor::{QUICK_SESSION, pay};
+use crate::sharing_the_machine;
+
+const JOIN_GROUP: i16 = 11;
+const HEARTBEAT: i16 = 12;
+
+#[track_caller]
+fn wait_until_stalled(processor: &mut Service, why: &[&str]) {
+    processor.wait_until(&format!("it says {why:?}"), |it| {
+        let (status, said) = it.admin_get("/readyz").unwrap();
+        status == 503 && why.iter().all(|part| said.contains(part))
+    });
+    let gauges =
+        ["hookfold_processor_ready", "hookfold_processor_stalled"].map(|name| processor.metric(name, ""));
+    assert_eq!(gauges, [0.0, 1.0]);
+    assert_eq!(processor.admin_get("/healthz").unwrap().0, 200);
+}
+
+#[track_caller]
+fn assert_recovers(deployment: &Deployment, processor: &mut Service, orders: usize) {
+    deployment.settle();
+    processor.wait_until("it is ready", Service::is_ready);
+    assert_eq!(processor.metric("hookfold_processor_stalled", ""), 0.0);
+    assert_eq!(deployment.records(Topic::OrderState).len(), orders);
+    processor.wait_for_log("ready again");
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_processor_whose_transactions_all_fail_is_not_ready_and_says_why() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("stalled", QUICK_SESSION);
+    let mut processor = deployment.processor("state").ready();
+    let limit = |bytes| Admin::of(&deployment).configure(Topic::Events, &[("max.message.bytes", bytes)]);
+    // Room for a transaction's marker, and for no event.
+    limit("100");
+    pay(&deployment, 0..20);
+    wait_until_stalled(&mut processor, &["has had input and no commit", "too large"]);
+    assert!(processor.metric("hookfold_processor_producers_replaced_total", "") > 1.0);
+    limit("5242880");
+    assert_recovers(&deployment, &mut processor, 20);
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_processor_outside_its_group_is_not_ready_though_kafka_answers() {
+    let _machine = sharing_the_machine();
+    let brokers = Proxied::start("outside-kafka", 1, "");
+    let kafka = Settings { partitions: 2, replication_factor: 1, ..Settings::new(&brokers.address) };
+    let deployment = Deployment::on(kafka, "outside", QUICK_SESSION);
+    let mut processor = deployment.processor("state").ready();
+    brokers.network.hold(|frame| frame.is_request(HEARTBEAT) || frame.is_request(JOIN_GROUP));
+    wait_until_stalled(&mut processor, &["outside the consumer group"]);
+    brokers.network.heal();
+    pay(&deployment, 0..20);
+    assert_recovers(&deployment, &mut processor, 20);
+}
