@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hookfold_kafka::local::ClusterOptions;
+use hookfold_kafka::local::{ClusterOptions, free_port};
 use hookfold_kafka::{Settings, Topic};
 use hookfold_tests::{Deployment, cluster_options, start_cluster};
 
@@ -23,14 +23,31 @@ pub(crate) const SHORT_TIMERS: &str = "\
     log.roll.ms=60000\n";
 pub(crate) const QUIET_SPELL: Duration = Duration::from_secs(7);
 
+const LOGIN: &str = "[kafka.properties]\n'security.protocol' = 'sasl_plaintext'\n'sasl.mechanism' = 'PLAIN'\n\
+                     'sasl.username' = 'hookfold'\n'sasl.password' = 'hunter2'";
+
 #[test]
 #[ignore = "needs Apache Kafka"]
-fn a_failover_after_the_transactional_ids_have_expired_stalls_nothing() {
+fn a_failover_after_logins_and_transactional_ids_have_expired_stalls_nothing() {
     let _machine = sharing_the_machine();
-    let properties = Box::new(|_| SHORT_TIMERS.to_owned());
-    let cluster = start_cluster(ClusterOptions { properties, ..cluster_options("ageing-kafka", 1) });
+    let (options, login_port) = (cluster_options("ageing-kafka", 1), free_port());
+    let listeners =
+        format!("PLAINTEXT://127.0.0.1:{},SASL_PLAINTEXT://127.0.0.1:{login_port}", options.ports[0]);
+    let properties = format!(
+        "{SHORT_TIMERS}connections.max.reauth.ms=3000\nsasl.enabled.mechanisms=PLAIN\n\
+         listeners={listeners},CONTROLLER://127.0.0.1:@CONTROLLER_PORT@\nadvertised.listeners={listeners}\n\
+         listener.name.sasl_plaintext.plain.sasl.jaas.config=\
+         org.apache.kafka.common.security.plain.PlainLoginModule required user_hookfold=\"hunter2\";\n"
+    );
+    let cluster =
+        start_cluster(ClusterOptions { properties: Box::new(move |_| properties.clone()), ..options });
     let kafka = Settings { partitions: 2, replication_factor: 1, ..Settings::new(&cluster.brokers()) };
-    let deployment = Deployment::on(kafka, "ageing", QUICK_SESSION);
+    let deployment = Deployment::on(kafka, "ageing", "");
+    deployment.configure_as(
+        "hookfold.toml",
+        &format!("127.0.0.1:{login_port}"),
+        &format!("{LOGIN}\n{QUICK_SESSION}"),
+    );
     let [mut doomed, mut heir] = ["doomed", "heir"].map(|name| deployment.processor(name));
     for processor in [&mut doomed, &mut heir] {
         processor.wait_until("it has one partition", |it| {

@@ -87,7 +87,7 @@ impl Proxied {
             };
             format!(
                 "listeners={}\nadvertised.listeners={}\ncontroller.quorum.voters={voters}\n\
-                 inter.broker.listener.name=PROXIED\n\
+                 inter.broker.listener.name=PROXIED\nauto.leader.rebalance.enable=false\n\
                  listener.security.protocol.map=PLAINTEXT:PLAINTEXT,PROXIED:PLAINTEXT,CONTROLLER:PLAINTEXT\n\
                  transaction.abort.timed.out.transaction.cleanup.interval.ms=500\n{extra}",
                 listeners(brokers[node].1, controllers[node].1),

@@ -27,6 +27,10 @@ impl Log {
         Self(cluster_dir.join(format!("node-{node}/data/{topic}-{partition}")))
     }
 
+    pub(crate) fn delete(self) {
+        fs::remove_dir_all(self.0).unwrap();
+    }
+
     pub(crate) fn batch_with(&self, offset: i64) -> Batch {
         let segments =
             files_under(&self.0).into_iter().filter(|file| file.extension().is_some_and(|it| it == "log"));

@@ -61,7 +61,7 @@ pub(super) const ALL: &[Fault] = &[
     Fault::Disk(DiskFault::LoseJournal),
     Fault::Disk(DiskFault::RollBackStoreFiles),
     Fault::Disk(DiskFault::RestoreCompacted),
-    Fault::Disk(DiskFault::CorruptRawForAWhile),
+    Fault::Disk(DiskFault::CorruptOneReplica),
     Fault::LoseGroupOffsets,
     Fault::KillLeader,
     Fault::KillCoordinator,
@@ -170,9 +170,7 @@ fn wake_zombie(system: &mut System, victim: usize, delay: Duration) {
 }
 
 fn kill_leader(system: &mut System, topic: &str, partition: i32) {
-    let node = Admin::of(&system.deployment).leader(topic, partition);
-    system.brokers.cluster.kill(node);
-    wait_until("another node leads", || Admin::of(&system.deployment).leader(topic, partition) != node);
+    system.depose_leader(topic, partition);
     system.wait_for_flow(None);
     system.brokers.cluster.revive().unwrap();
 }

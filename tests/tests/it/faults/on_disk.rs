@@ -28,8 +28,8 @@ pub(super) enum DiskFault {
     /// Some files come back from an earlier copy, and the rest do not.
     RollBackStoreFiles,
     RestoreCompacted,
-    /// A bit of an unprocessed batch flips on the leader's disk, until one partition has stopped.
-    CorruptRawForAWhile,
+    /// A bit of an unprocessed batch flips on the leader's disk. It is mended as the runbook says.
+    CorruptOneReplica,
 }
 
 pub(super) fn inflict(fault: DiskFault, system: &mut System, victim: usize, rng: &mut Rng) {
@@ -100,11 +100,11 @@ pub(super) fn inflict(fault: DiskFault, system: &mut System, victim: usize, rng:
                 fs::copy(&old, path).unwrap();
             }
         }
-        DiskFault::CorruptRawForAWhile => corrupt_raw_for_a_while(system, rng.i32(0..PARTITIONS)),
+        DiskFault::CorruptOneReplica => corrupt_one_replica(system, rng.i32(0..PARTITIONS)),
     }
 }
 
-fn corrupt_raw_for_a_while(system: &mut System, partition: i32) {
+fn corrupt_one_replica(system: &mut System, partition: i32) {
     (0..PROCESSORS).for_each(|index| system.stop_processor(index));
     let deployment = &system.deployment;
     let end = || deployment.ends(Topic::Raw)[partition as usize];
@@ -113,8 +113,8 @@ fn corrupt_raw_for_a_while(system: &mut System, partition: i32) {
     wait_until("more has been written", || end() > unprocessed);
     let topic = deployment.kafka.topic(Topic::Raw);
     let leader = Admin::of(deployment).leader(&topic, partition);
-    let batch = Log::of(&system.brokers.dir, leader, &topic, partition).batch_with(unprocessed);
-    batch.flip_last_byte();
+    let replica = Log::of(&system.brokers.dir, leader, &topic, partition);
+    replica.batch_with(unprocessed).flip_last_byte();
 
     system.start_missing();
     wait_until("one partition has stopped, and the others go on", || {
@@ -124,7 +124,10 @@ fn corrupt_raw_for_a_while(system: &mut System, partition: i32) {
         };
         (count("stopped"), count("active")) == (1.0, f64::from(PARTITIONS - 1))
     });
-    batch.flip_last_byte();
+    assert_eq!(system.depose_leader(&topic, partition), leader);
+    replica.delete();
+    system.wait_for_flow(None);
+    system.brokers.cluster.revive().unwrap();
 }
 
 fn restart(system: &mut System, victim: usize) {

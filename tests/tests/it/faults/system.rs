@@ -64,6 +64,14 @@ impl<'a> System<'a> {
         deployment.configure_as("spooling.toml", &brokers.address, &spooling);
         deployment.create_topics();
         Admin::of(&deployment).compact_eagerly(Topic::Changelog, "2");
+        // The model must see every revision, however soon a segment is closed.
+        let uncompacted = [
+            ("cleanup.policy", "compact"),
+            ("min.compaction.lag.ms", "86400000"),
+            ("max.compaction.lag.ms", "86400000"),
+            ("min.insync.replicas", "2"),
+        ];
+        Admin::of(&deployment).configure(Topic::UserState, &uncompacted);
         let mut system = Self {
             brokers,
             deployment,
@@ -139,6 +147,14 @@ impl<'a> System<'a> {
 
     pub(super) fn is_all_ready(&self) -> bool {
         self.processors.iter().chain(&self.ingresses).flatten().all(Service::is_ready)
+    }
+
+    /// Kills the partition's leader, and returns that node once another leads.
+    pub(super) fn depose_leader(&mut self, topic: &str, partition: i32) -> usize {
+        let node = Admin::of(&self.deployment).leader(topic, partition);
+        self.brokers.cluster.kill(node);
+        wait_until("another node leads", || Admin::of(&self.deployment).leader(topic, partition) != node);
+        node
     }
 
     pub(super) fn wait_until_expelled(&mut self, victim: usize) {
