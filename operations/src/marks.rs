@@ -3,31 +3,28 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{ClientError, REQUEST_TIMEOUT, Settings, Topic, ask_leaders};
+use hookfold_kafka::{REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic};
 use hookfold_schemas::Timestamp;
-use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::KafkaResult;
-use rdkafka::{Offset, TopicPartitionList};
+use rdkafka::consumer::Consumer;
 
 use crate::error::{Error, Result};
 
-/// Long enough for a partition to get a new leader.
-const PATIENCE: Duration = Duration::from_secs(30);
 /// Far longer than the broker takes to abort a dead processor's transaction.
 const TRANSACTION_PATIENCE: Duration = Duration::from_secs(120);
 const PAUSE: Duration = Duration::from_millis(50);
 
 pub(crate) struct Marks {
     kafka: Settings,
-    committed: BaseConsumer,
-    uncommitted: BaseConsumer,
+    committed: Scan,
+    uncommitted: Scan,
 }
 
 impl Marks {
     pub(crate) fn new(kafka: &Settings) -> Result<Self> {
         let client = |isolation| {
             let mut config = kafka.consumer(&[]);
-            config.remove("group.id").set("isolation.level", isolation).create().map_err(ClientError::from)
+            config.remove("group.id").set("isolation.level", isolation);
+            Scan::idle(kafka, config)
         };
         Ok(Self {
             kafka: kafka.clone(),
@@ -38,14 +35,17 @@ impl Marks {
 
     /// Asks only once.
     pub(crate) fn length(&self, topic: Topic, partition: i32) -> Option<u64> {
-        let (low, high) =
-            self.committed.fetch_watermarks(&self.kafka.topic(topic), partition, REQUEST_TIMEOUT).ok()?;
+        let (low, high) = self
+            .committed
+            .client()
+            .fetch_watermarks(&self.kafka.topic(topic), partition, REQUEST_TIMEOUT)
+            .ok()?;
         u64::try_from(high - low).ok()
     }
 
     /// From the first offset that is kept to the first of an open transaction, or else the end.
     pub(crate) fn committed(&self, topic: Topic, partition: i32) -> Result<Range<i64>> {
-        self.watermarks(&self.committed, topic, partition)
+        self.committed.extent(topic, partition).map_err(unreadable(topic))
     }
 
     /// Waits until the transactions now open on the partition have ended.
@@ -53,7 +53,8 @@ impl Marks {
     /// A commit reaches its partitions one by one. After this, a transaction that was seen committed on any
     /// other topic is visible on this one too.
     pub(crate) fn await_transactions(&self, topic: Topic, partition: i32) -> Result<()> {
-        let (end, started) = (self.watermarks(&self.uncommitted, topic, partition)?.end, Instant::now());
+        let (end, started) =
+            (self.uncommitted.extent(topic, partition).map_err(unreadable(topic))?.end, Instant::now());
         loop {
             let visible = self.committed(topic, partition)?.end;
             if visible >= end {
@@ -72,33 +73,10 @@ impl Marks {
 
     /// The first offset written at or after `time`, or else the end.
     pub(crate) fn offset_at(&self, topic: Topic, partition: i32, time: Timestamp) -> Result<i64> {
-        let end = self.committed(topic, partition)?.end;
-        let found = self.ask(&self.committed, topic, |timeout| {
-            let mut times = TopicPartitionList::new();
-            times.add_partition_offset(&self.kafka.topic(topic), partition, Offset::Offset(time.0.max(0)))?;
-            let offsets = self.committed.offsets_for_times(times, timeout)?;
-            offsets.elements().first().map(|found| found.error().map(|()| found.offset())).transpose()
-        })?;
-        Ok(if let Some(Offset::Offset(offset)) = found { offset } else { end })
+        self.committed.offset_at(topic, partition, time).map_err(unreadable(topic))
     }
+}
 
-    fn watermarks(&self, client: &BaseConsumer, topic: Topic, partition: i32) -> Result<Range<i64>> {
-        let name = self.kafka.topic(topic);
-        let (low, high) =
-            self.ask(client, topic, |timeout| client.fetch_watermarks(&name, partition, timeout))?;
-        Ok(low..high)
-    }
-
-    fn ask<T>(
-        &self,
-        client: &BaseConsumer,
-        topic: Topic,
-        request: impl Fn(Duration) -> KafkaResult<T>,
-    ) -> Result<T> {
-        ask_leaders(client, &self.kafka.topic(topic), PATIENCE, request).map_err(|error| Error::Unreadable {
-            topic,
-            offset: None,
-            cause: format!("Kafka gives no offsets: {error}"),
-        })
-    }
+fn unreadable(topic: Topic) -> impl Fn(ScanError) -> Error {
+    move |error| Error::Unreadable { topic, offset: None, cause: format!("Kafka gives no offsets: {error}") }
 }

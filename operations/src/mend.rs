@@ -1,6 +1,7 @@
 //! The two ways back from bad data in Kafka. Each only leaves a note, on which the processors then act.
 
 use hookfold_kafka::{Note, Notes, Scan, ScanError, Stretch, Topic, TopicIds};
+use hookfold_processor::processed;
 use hookfold_schemas::Timestamp;
 use rdkafka::message::OwnedHeaders;
 use rdkafka::{Message, Offset};
@@ -31,17 +32,17 @@ pub fn plan_skip(cluster: &Cluster, stretch: Stretch) -> Result<Note> {
 /// The notes that ask for these partitions to be repaired. A processor ignores one for a sound partition.
 pub fn plan_repair(cluster: &Cluster, partitions: impl IntoIterator<Item = i32>) -> Result<Vec<Note>> {
     let kafka = &cluster.kafka;
-    let mut config = kafka.consumer(&[]);
-    config.set("isolation.level", "read_uncommitted");
-    let scan = Scan::idle(kafka, config)?;
-    let ids = TopicIds::fetch(scan.client(), kafka)?;
+    let ids = TopicIds::fetch(Scan::idle(kafka, kafka.consumer(&[]))?.client(), kafka)?;
     if let Some(topic) = ids.missing().next() {
         return Err(Error::NoTopic(kafka.topic(topic)));
     }
     let note = |partition| {
         check_partition(cluster, partition)?;
-        let changelog_end = scan.extent(Topic::Changelog, partition)?.end;
-        Ok(Note::Repair { partition, changelog_end, topic_ids: ids.summary() })
+        let lineage = match processed(kafka, partition) {
+            Err(ScanError::Damaged(_)) => 0,
+            found => found?.lineage,
+        };
+        Ok(Note::Repair { partition, lineage, topic_ids: ids.summary() })
     };
     partitions.into_iter().map(note).collect()
 }

@@ -29,6 +29,8 @@ pub(crate) enum Trouble {
     Joining,
     #[error("outside the consumer group for {0} s; check the group's coordinator and ACL")]
     Outside(u64),
+    #[error("a leader of the raw topic has not answered for {0} s; check the way to every broker")]
+    NoLeader(u64),
     #[error("waiting for the transaction coordinator")]
     NoProducer,
     #[error("restoring partitions from the changelog")]

@@ -93,6 +93,10 @@ impl<'a> Health<'a> {
         if let Some(since) = self.outside_since.filter(|since| since.elapsed() > STALL) {
             return Some(Trouble::Outside(since.elapsed().as_secs()));
         }
+        let blind_since = self.watch.sight().blind_since;
+        if let Some(since) = blind_since.filter(|since| since.elapsed() > STALL) {
+            return Some(Trouble::NoLeader(since.elapsed().as_secs()));
+        }
         let (partition, wait) = owned.longest_wait().filter(|(_, wait)| *wait > STALL)?;
         let cause = match &self.last_failure {
             Some((failure, at)) if at.elapsed() < wait => failure.clone(),

@@ -97,8 +97,8 @@ impl<'a> Owned<'a> {
         for id in self.in_doubt() {
             self.restore(id, group)?;
         }
-        for (id, partition) in &mut self.active {
-            partition.pending.seek_if_needed(group, *id);
+        for partition in self.active.values_mut().filter(|partition| !partition.is_being_rewritten()) {
+            partition.pending.seek_if_needed(group, partition.id);
         }
         let stopped = self.stopped().count();
         for (state, count) in [
@@ -141,8 +141,11 @@ impl<'a> Owned<'a> {
     fn in_doubt(&self) -> Vec<i32> {
         let is_damage_about = self.damage_seen_at.is_some_and(|at| at.elapsed() < STARVED);
         let (mut sight, patience) = (self.watch.sight(), if is_damage_about { STARVED / 8 } else { STARVED });
-        let working = self.active.values().filter(|partition| !partition.is_being_rewritten());
-        working.filter(|it| it.is_in_doubt(&mut sight, patience)).map(|partition| partition.id).collect()
+        self.active
+            .values()
+            .filter(|it| it.is_in_doubt(&mut sight, patience))
+            .map(|partition| partition.id)
+            .collect()
     }
 
     fn stopped(&self) -> impl Iterator<Item = (i32, &String)> {

@@ -29,8 +29,9 @@ pub(crate) struct Partition {
     pub pending: Pending,
     restored_at: Instant,
     is_unrecorded: bool,
+    /// With one of these nothing is folded. When it is done, an ordinary restore proves the result.
     rewrite: Option<Rewrite>,
-    /// The last key that a sweep or a rewrite under way has dealt with.
+    /// The last key that a sweep under way has dealt with.
     sweep: Option<Vec<u8>>,
 }
 
@@ -39,18 +40,23 @@ pub(crate) struct Prepared {
     pub folded: Folded,
     pub size: usize,
     progress: Progress,
-    sweep: Option<Vec<u8>>,
+    /// How far it took a sweep or a rewrite.
+    scanned: Option<Scanned>,
 }
 
 impl Partition {
     pub(crate) fn new(id: i32, Restored { store, progress, is_unrecorded, rewrite }: Restored) -> Self {
-        let (mut pending, mut sweep) = (Pending::starting_at(progress.next_offset), None);
-        if rewrite.is_some() {
-            // Nothing is folded until the rewrite has ended, and an ordinary restore has proved it.
-            pending.doubt();
-            sweep = Some(Vec::new());
+        let pending = Pending::starting_at(progress.next_offset);
+        Self {
+            id,
+            store,
+            progress,
+            pending,
+            restored_at: Instant::now(),
+            is_unrecorded,
+            rewrite,
+            sweep: None,
         }
-        Self { id, store, progress, pending, restored_at: Instant::now(), is_unrecorded, rewrite, sweep }
     }
 
     pub(crate) fn is_being_rewritten(&self) -> bool {
@@ -59,6 +65,9 @@ impl Partition {
 
     /// Whether it must be restored, to find out why its input or its topics are not as expected.
     pub(crate) fn is_in_doubt(&self, sight: &mut Sight, patience: Duration) -> bool {
+        if let Some(rewrite) = &self.rewrite {
+            return rewrite.is_done();
+        }
         // Input that never arrives is a damaged batch, or only a transaction's marker.
         let waited = sight.wait_of(self.id).min(self.restored_at.elapsed());
         let is_starved = self.pending.records.is_empty() && waited > patience;
@@ -72,6 +81,7 @@ impl Partition {
     pub(crate) fn has_work(&self, rules: Rules) -> bool {
         !self.pending.records.is_empty()
             || self.is_unrecorded
+            || self.rewrite.is_some()
             || self.sweep.is_some()
             || self.is_sweep_due(rules)
     }
@@ -82,14 +92,10 @@ impl Partition {
 
     /// Folds pending records until the batch holds about `budget` bytes, and takes a step of any sweep.
     pub(crate) fn prepare(&mut self, book: &RuleBook, budget: usize) -> Result<Prepared, StoreError> {
-        if let (Some(rewrite), Some(after)) = (&self.rewrite, &self.sweep) {
-            let Step { folded, size, progress, scanned } = rewrite.step(
-                book,
-                (self.id, &self.store, self.progress),
-                after,
-                budget.min(REWRITE_STEP_BYTES),
-            )?;
-            return Ok(Prepared { folded, size, progress, sweep: scanned.last_key() });
+        if let Some(rewrite) = &self.rewrite {
+            let Step { folded, size, progress, scanned } =
+                rewrite.step(book, (self.id, &self.store, self.progress), budget.min(REWRITE_STEP_BYTES))?;
+            return Ok(Prepared { folded, size, progress, scanned: Some(scanned) });
         }
         let rules = book.rules();
         if self.sweep.is_none() && self.is_sweep_due(rules) {
@@ -114,13 +120,12 @@ impl Partition {
         let swept = self.sweep.as_deref().map(|after| self.store.scan(after, expire)).transpose()?;
 
         let (size, folded) = (batch.size(), batch.finish());
-        let mut progress = self.progress.at(folded.cursor);
-        progress.digest = progress.digest.map(|digest| tally.after(digest, &folded.changes)).transpose()?;
+        let mut progress = self.progress.after(&folded, &tally, &self.pending.records)?;
         let is_first_batch = self.progress.clock == Timestamp(0);
         if swept == Some(Scanned::ToTheEnd) || is_first_batch {
             progress.swept_at = progress.clock;
         }
-        Ok(Prepared { folded, size, progress, sweep: swept.and_then(Scanned::last_key) })
+        Ok(Prepared { folded, size, progress, scanned: swept })
     }
 
     pub(crate) fn work<'a>(&'a self, batch: &'a Prepared) -> Work<'a> {
@@ -133,15 +138,15 @@ impl Partition {
     }
 
     /// `offset` is where the changelog holds the batch's progress record.
-    pub(crate) fn committed(&mut self, Prepared { folded, progress, sweep, .. }: Prepared, offset: i64) {
-        self.pending.committed(progress.next_offset);
-        (self.progress, self.sweep, self.is_unrecorded) = (progress, sweep, false);
-        if self.rewrite.take_if(|_| self.sweep.is_none()).is_some() {
-            tracing::warn!(
-                partition = self.id,
-                "repaired a partition; see \"After a repair\" in docs/runbook.md"
-            );
+    pub(crate) fn committed(&mut self, Prepared { folded, progress, scanned, .. }: Prepared, offset: i64) {
+        match (&mut self.rewrite, scanned) {
+            (Some(rewrite), Some(scanned)) => rewrite.committed(self.id, scanned),
+            (_, scanned) => {
+                self.pending.committed(progress.next_offset);
+                self.sweep = scanned.and_then(Scanned::last_key);
+            }
         }
+        (self.progress, self.is_unrecorded) = (progress, false);
         folded.changes.into_iter().for_each(|change| self.store.put(change));
         self.store.advance(Checkpoint { progress, offset });
     }

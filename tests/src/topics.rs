@@ -124,6 +124,7 @@ impl Deployment {
                 .partition(partition)
                 .key(&key)
                 .payload(&body)
+                .timestamp(delivery.received_at.0)
                 .headers(raw_headers(&delivery));
             while let Err((error, returned)) = producer.send(record) {
                 assert_eq!(error.rdkafka_error_code(), Some(rdkafka::error::RDKafkaErrorCode::QueueFull));

@@ -3,7 +3,7 @@
 //! | key | value |
 //! |---|---|
 //! | `skip raw 3:120-125` | `1 TIME` |
-//! | `repair 3` | `1 TIME CHANGELOG_END TOPIC_IDS` |
+//! | `repair 3` | `1 TIME LINEAGE TOPIC_IDS` |
 //!
 //! 1 is the format's version, and TIME is in Unix milliseconds.
 
@@ -19,8 +19,8 @@ use crate::{Settings, Topic};
 pub enum Note {
     /// Readers may pass over these offsets where they cannot read them.
     Skip(Stretch),
-    /// It holds only for the topics as they were then, so that it excuses no later damage.
-    Repair { partition: i32, changelog_end: i64, topic_ids: u64 },
+    /// It holds only for the topics as they were then, and a repair changes the lineage, so it is used once.
+    Repair { partition: i32, lineage: u64, topic_ids: u64 },
 }
 
 /// One partition's notes, each with the time at which it was made.
@@ -38,8 +38,8 @@ impl Note {
     pub fn encode(&self, Timestamp(time): Timestamp) -> (String, String) {
         match self {
             Self::Skip(stretch) => (format!("skip {stretch}"), format!("1 {time}")),
-            Self::Repair { partition, changelog_end, topic_ids } => {
-                (format!("repair {partition}"), format!("1 {time} {changelog_end} {topic_ids}"))
+            Self::Repair { partition, lineage, topic_ids } => {
+                (format!("repair {partition}"), format!("1 {time} {lineage} {topic_ids}"))
             }
         }
     }
@@ -50,9 +50,9 @@ impl Note {
             ["skip", topic, offsets, "1", time, ..] => {
                 (Self::Skip(Stretch::parse(Topic::named(topic)?, offsets)?), time)
             }
-            ["repair", partition, "1", time, end, ids, ..] => {
-                let (changelog_end, topic_ids) = (end.parse().ok()?, ids.parse().ok()?);
-                (Self::Repair { partition: partition.parse().ok()?, changelog_end, topic_ids }, time)
+            ["repair", partition, "1", time, lineage, ids, ..] => {
+                let (lineage, topic_ids) = (lineage.parse().ok()?, ids.parse().ok()?);
+                (Self::Repair { partition: partition.parse().ok()?, lineage, topic_ids }, time)
             }
             _ => return None,
         };
@@ -106,7 +106,7 @@ mod tests {
     #[test]
     fn notes_of_format_1_are_written_and_read() {
         let skip = Note::Skip(Stretch { topic: Topic::OrderState, partition: 3, offsets: 120..126 });
-        let repair = Note::Repair { partition: 3, changelog_end: 71, topic_ids: 9 };
+        let repair = Note::Repair { partition: 3, lineage: 71, topic_ids: 9 };
         for (note, key, value) in
             [(skip, "skip order-state 3:120-125", "1 17"), (repair, "repair 3", "1 17 71 9")]
         {

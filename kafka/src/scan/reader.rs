@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use hookfold_schemas::Timestamp;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::BorrowedMessage;
@@ -121,6 +122,21 @@ impl Scan {
     /// transaction.
     pub fn extent(&self, topic: Topic, partition: i32) -> Result<Range<i64>, ScanError> {
         self.plan.extent(&self.consumer, &self.plan.settings.topic(topic), partition)
+    }
+
+    /// The first offset that was written at or after `time`, or else the end.
+    pub fn offset_at(&self, topic: Topic, partition: i32, time: Timestamp) -> Result<i64, ScanError> {
+        let (name, end) = (self.plan.settings.topic(topic), self.extent(topic, partition)?.end);
+        let found = ask_leaders(&self.consumer, &name, self.plan.patience, |timeout| {
+            let mut times = TopicPartitionList::new();
+            times.add_partition_offset(&name, partition, Offset::Offset(time.0.max(0)))?;
+            let offsets = self.consumer.offsets_for_times(times, timeout)?;
+            offsets.elements().first().map(|found| found.error().map(|()| found.offset())).transpose()
+        });
+        match found.map_err(|error| ScanError::Kafka(name, error))? {
+            Some(Offset::Offset(offset)) => Ok(offset),
+            _ => Ok(end),
+        }
     }
 
     /// For asking about the cluster on the same connections.

@@ -31,8 +31,8 @@ impl Pending {
         }
     }
 
-    /// Takes only the next record in line. Any other means that the consumer has jumped, so it is sent
-    /// back. If that happens straight after a seek, the cause is in the topic itself.
+    /// Takes only the next record in line. A later one may mean that the consumer dropped some, so it is
+    /// sent back. A jump straight after a seek, or backwards, has its cause in the topic itself.
     pub(crate) fn offer(&mut self, record: RawRecord) {
         match self.reading {
             Reading::MustSeek | Reading::InDoubt => {}
@@ -41,8 +41,8 @@ impl Pending {
                 self.expected += 1;
                 self.reading = Reading::Flowing;
             }
-            Reading::Flowing => self.reading = Reading::MustSeek,
-            Reading::JustSought => self.reading = Reading::InDoubt,
+            Reading::Flowing if record.offset > self.expected => self.reading = Reading::MustSeek,
+            Reading::Flowing | Reading::JustSought => self.reading = Reading::InDoubt,
         }
     }
 
@@ -51,10 +51,6 @@ impl Pending {
         if self.reading != Reading::InDoubt {
             self.reading = Reading::MustSeek;
         }
-    }
-
-    pub(crate) fn doubt(&mut self) {
-        self.reading = Reading::InDoubt;
     }
 
     pub(crate) fn needs_restore(&self) -> bool {

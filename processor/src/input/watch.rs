@@ -19,6 +19,8 @@ pub(crate) struct Watch(Arc<Mutex<Sight>>);
 #[derive(Default)]
 pub(crate) struct Sight {
     pub kafka: Contact,
+    /// Since when some leader of `raw` has not said where its partition ends. Input may be waiting there.
+    pub blind_since: Option<Instant>,
     positions: BTreeMap<i32, Position>,
 }
 
@@ -75,7 +77,11 @@ impl Watch {
         let before: BTreeMap<_, _> =
             self.sight().owned().map(|(id, position)| (id, position.next_offset)).collect();
         let owned: Vec<_> = before.keys().copied().collect();
-        for (partition, end) in offsets(client, &kafka.topic(Topic::Raw), &owned, Offset::End)? {
+        let ends = offsets(client, &kafka.topic(Topic::Raw), &owned, Offset::End);
+        let is_blind = ends.as_ref().map_or(true, |ends| ends.len() < owned.len());
+        let blind_since = self.sight().blind_since.unwrap_or(asked_at);
+        self.sight().blind_since = is_blind.then_some(blind_since);
+        for (partition, end) in ends? {
             self.sight().measure(partition, end, now, before.get(&partition) > Some(&end));
         }
         for (partition, start) in offsets(client, &kafka.topic(Topic::Changelog), &owned, Offset::Beginning)?

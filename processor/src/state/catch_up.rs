@@ -19,6 +19,8 @@ use crate::metrics::METRICS;
 const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Reads on from the store's checkpoint to `latest`. The store must be empty, or of that lineage.
+///
+/// The last records stay in its buffer, so that a short catch-up from a bad changelog can be taken back.
 pub(super) fn catch_up(
     logs: &mut Logs,
     store: &mut PartitionStore,
@@ -41,7 +43,9 @@ pub(super) fn catch_up(
         Ok(())
     });
     METRICS.restore_remaining.set(0);
-    store.flush()?;
+    if matches!(copied, Err(Setback::Cancelled | Setback::Waiting(_))) {
+        store.flush()?;
+    }
     copied
 }
 

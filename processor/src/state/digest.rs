@@ -11,6 +11,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::fold::batch::Committed;
 use crate::fold::records::{Change, Undecodable};
+use crate::input::raw_record::RawRecord;
 
 /// The wrapping sum of each record's XXH3. It is stored, so its making never changes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -20,6 +21,12 @@ impl Digest {
     /// A tombstone counts for nothing.
     pub(crate) fn of(key: &[u8], value: Option<&[u8]>) -> Self {
         Self(value.map_or(0, |value| xxh3_64_with_seed(value, xxh3_64(key))))
+    }
+
+    /// A retry has the same body, so the time of receipt counts too.
+    pub(crate) fn of_raw(record: &RawRecord) -> Self {
+        let received_at = record.delivery().map_or(0, |delivery| delivery.received_at.0);
+        Self::of(&received_at.to_be_bytes(), Some(record.body()))
     }
 
     /// Stands for a key where the keys themselves would take too much memory.

@@ -73,7 +73,7 @@ impl Evidence {
             return lost(why);
         }
         let Some(Checkpoint { progress, offset }) = self.latest else {
-            let has_worked_here = own.is_some_and(|own| self.is_about_this_raw(&own.progress));
+            let has_worked_here = own.is_some_and(|own| self.is_about_these_topics(&own.progress));
             return if has_worked_here || self.group_offset.is_some() { lost("it is empty") } else { Ok(()) };
         };
         if progress.partitions != logs.kafka.partitions {
@@ -98,8 +98,10 @@ impl Evidence {
         Ok(())
     }
 
-    pub(super) fn is_about_this_raw(&self, progress: &Progress) -> bool {
-        self.topic_ids.is_same(&progress.topic_ids, Topic::Raw)
+    pub(super) fn is_about_these_topics(&self, progress: &Progress) -> bool {
+        [Topic::Raw, Topic::OrderState]
+            .into_iter()
+            .any(|topic| self.topic_ids.is_same(&progress.topic_ids, topic))
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::{REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic};
+use hookfold_schemas::Timestamp;
 use rdkafka::consumer::Consumer;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset, TopicPartitionList};
@@ -80,6 +81,11 @@ impl Logs<'_> {
             std::thread::sleep(Duration::from_millis(20));
         }
         Ok(extent)
+    }
+
+    /// The first offset that was written at or after `time`, or else the end.
+    pub(super) fn offset_at(&self, topic: Topic, time: Timestamp) -> Result<i64, Setback> {
+        Ok(self.readers.uncommitted.offset_at(topic, self.partition, time)?)
     }
 
     /// Visits the committed records at these offsets.

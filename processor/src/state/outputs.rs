@@ -7,6 +7,8 @@ use hookfold_schemas::{DatumReader, DeadLetter, Event, Frame, OrderState, Record
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 
+use super::digest::Digest;
+use super::evidence::changelog_lost;
 use super::logs::{Logs, last_record};
 use super::progress::Progress;
 use super::setback::Setback;
@@ -40,7 +42,7 @@ impl OwnValues {
     }
 
     /// The raw offset that an event or dead letter was made from.
-    fn origin(&self, topic: Topic, record: &BorrowedMessage) -> Option<i64> {
+    pub(super) fn origin(&self, topic: Topic, record: &BorrowedMessage) -> Option<i64> {
         match topic {
             Topic::Events => Some((self.events)(datum(record)?).ok()?.raw.offset),
             _ => Some(DeadLetter::read(headers_of(record))?.raw.offset),
@@ -60,42 +62,62 @@ fn has_reached(store: &PartitionStore, key: &[u8], published: &StoredState) -> R
     Ok(state_in(store, key)?.is_some_and(|stored| stored.revision() >= published.revision()))
 }
 
-/// The first output topic, if any, that holds something which the state does not account for.
+/// Proves that the state accounts for the last outputs, and that `order-state` ends where it was left. A
+/// partition that has never been processed has no store.
 ///
-/// `order-state` is always read, since a completion must never be repeated. A transaction commits the
-/// group's offset before any output, so where that offset agrees the other topics need no reading.
-pub(super) fn first_ahead(
+/// `order-state` is always read, since a completion must be neither repeated nor lost. A transaction commits
+/// the group's offset before any output, so where that offset agrees the other topics need no reading.
+pub(super) fn prove(
     logs: &mut Logs,
     values: &OwnValues,
-    (store, progress): (&PartitionStore, &Progress),
+    (store, progress): (Option<&PartitionStore>, &Progress),
     group_offset: Option<i64>,
-) -> Result<Option<Topic>, Setback> {
+) -> Result<(), Setback> {
     const ALL: [Topic; 4] = [Topic::OrderState, Topic::UserState, Topic::Events, Topic::DeadLetter];
     let count = if group_offset == Some(progress.next_offset) { 1 } else { ALL.len() };
     for topic in ALL.into_iter().take(count) {
         logs.settled_extent(topic)?;
-        let is_ahead = match topic {
-            Topic::Events | Topic::DeadLetter => last_origin(logs, values, topic, progress)
-                .map(|origin| Ok(origin >= Some(progress.next_offset))),
-            _ => last_record(&mut logs.readers.committed, (topic, logs.partition), 0, |it| {
-                values.state(topic, it)
-            })
-            .map(|last| {
-                last.map_or(Ok(false), |(key, state)| has_reached(store, &key, &state).map(|has| !has))
-            }),
-        };
-        match is_ahead {
-            Ok(is_ahead) => {
-                if is_ahead? {
-                    return Ok(Some(topic));
-                }
-            }
+        let last = match last_output(logs, values, topic, progress) {
             // Earlier releases needed no right to read the other three, and nothing here suggests a gap.
-            Err(error) if error.is_unauthorised() && group_offset <= Some(progress.next_offset) => {}
-            Err(error) => return Err(error.into()),
+            Err(error) if error.is_unauthorised() && group_offset <= Some(progress.next_offset) => continue,
+            last => last?,
+        };
+        let (is_ahead, digest) = match last {
+            None => (false, None),
+            Some(Last::Outcome { raw_offset }) => (raw_offset >= progress.next_offset, None),
+            Some(Last::State { key, state, digest }) => {
+                let is_known = store.map(|store| has_reached(store, &key, &state)).transpose()?;
+                (is_known != Some(true), Some(digest))
+            }
+        };
+        if is_ahead {
+            return Err(changelog_lost(logs, &format!("{} is ahead of it", logs.kafka.topic(topic))));
+        }
+        if topic == Topic::OrderState && progress.last_order.is_some() && progress.last_order != digest {
+            return Err(Setback::Inconsistent(format!("{} has lost its end", logs.name(topic))));
         }
     }
-    Ok(None)
+    Ok(())
+}
+
+enum Last {
+    Outcome { raw_offset: i64 },
+    State { key: Box<[u8]>, state: StoredState, digest: Digest },
+}
+
+fn last_output(
+    logs: &mut Logs,
+    values: &OwnValues,
+    topic: Topic,
+    progress: &Progress,
+) -> Result<Option<Last>, ScanError> {
+    if matches!(topic, Topic::Events | Topic::DeadLetter) {
+        return Ok(last_origin(logs, values, topic, progress)?.map(|raw_offset| Last::Outcome { raw_offset }));
+    }
+    last_record(&mut logs.readers.committed, (topic, logs.partition), 0, |record| {
+        let (key, state) = values.state(topic, record)?;
+        Some(Last::State { key, state, digest: Digest::of(record.key()?, record.payload()) })
+    })
 }
 
 /// The raw offset of the last event or dead letter.
@@ -109,7 +131,8 @@ pub(super) fn last_origin(
     last_record(&mut logs.readers.committed, (topic, logs.partition), floor, |it| values.origin(topic, it))
 }
 
-/// Whether the store has every published revision of every order. It is the proof where there is no digest.
+/// Whether the store has every published revision of every order. It stands in for the digest that
+/// version 1 lacks.
 pub(super) fn has_every_order(
     logs: &mut Logs,
     values: &OwnValues,

@@ -11,6 +11,8 @@ use super::progress::{Outcomes, PROGRESS_KEY, Progress};
 pub struct Processed {
     /// The first raw offset whose outcome has not been committed.
     pub next_offset: i64,
+    /// Tells this history of the partition from those before a repair. 0 if there is no progress.
+    pub lineage: u64,
     /// A repair wrote the whole state again from this offset on.
     pub changelog_start: i64,
     /// Whether some of the state came from a `raw` topic that has since been deleted.
@@ -21,9 +23,9 @@ pub struct Processed {
 
 /// It comes from the changelog, since the group's offsets expire.
 pub fn processed(kafka: &Settings, partition: i32) -> Result<Processed, ScanError> {
-    let Progress { next_offset, changelog_start, has_earlier_raw, events, dead_letters, .. } =
+    let Progress { next_offset, lineage, changelog_start, has_earlier_raw, events, dead_letters, .. } =
         latest(&mut connect(kafka)?, partition)?.unwrap_or_default();
-    Ok(Processed { next_offset, changelog_start, has_earlier_raw, events, dead_letters })
+    Ok(Processed { next_offset, lineage, changelog_start, has_earlier_raw, events, dead_letters })
 }
 
 pub fn processed_until(kafka: &Settings, partition: i32) -> Result<i64, ScanError> {

@@ -7,9 +7,10 @@ use hookfold_kafka::{Topic, TopicIds};
 use hookfold_schemas::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::digest::Digest;
-use crate::fold::batch::Cursor;
+use super::digest::{Digest, Tally};
+use crate::fold::batch::{Committed, Cursor, Folded, Stream};
 use crate::fold::records::Undecodable;
+use crate::input::raw_record::RawRecord;
 
 pub(crate) const PROGRESS_KEY: &[u8] = b"p";
 /// Marks the group offsets that a transaction wrote, as opposed to an operator's reset.
@@ -33,6 +34,10 @@ pub(crate) struct Progress {
     pub digest: Option<Digest>,
     #[serde(with = "stored_ids")]
     pub topic_ids: TopicIds,
+    /// The last raw record that was folded, and its offset. A `raw` that was cut and has grown again has another.
+    pub last_raw: Option<(i64, Digest)>,
+    /// The last record written to `order-state`.
+    pub last_order: Option<Digest>,
     /// The changelog's records before this offset are no part of the state.
     pub changelog_start: i64,
     /// Whether some of the state came from a `raw` topic that has since been deleted.
@@ -67,8 +72,23 @@ impl Progress {
         Cursor { next_offset: self.next_offset, clock: self.clock }
     }
 
-    pub(crate) fn at(self, Cursor { next_offset, clock }: Cursor) -> Self {
-        Self { next_offset, clock, ..self }
+    /// The progress once `folded`, which read the store through `tally` and began with `records`, has committed.
+    pub(crate) fn after<C: Committed>(
+        mut self,
+        folded: &Folded,
+        tally: &Tally<C>,
+        records: &[RawRecord],
+    ) -> Result<Self, C::Error> {
+        Cursor { next_offset: self.next_offset, clock: self.clock } = folded.cursor;
+        self.digest = self.digest.map(|digest| tally.after(digest, &folded.changes)).transpose()?;
+        if let Some(record) = records.iter().rfind(|record| record.offset < self.next_offset) {
+            self.last_raw = Some((record.offset, Digest::of_raw(record)));
+        }
+        if let Some(order) = folded.outputs.iter().rfind(|output| output.stream == Stream::Orders) {
+            let [key, value] = [&order.key, &order.value].map(|range| &folded.bytes[range.clone()]);
+            self.last_order = Some(Digest::of(key, Some(value)));
+        }
+        Ok(self)
     }
 
     pub(super) fn outcomes_mut(&mut self) -> [(Topic, &mut Outcomes); 2] {
@@ -147,6 +167,8 @@ mod tests {
         let second = Progress {
             digest: Some(Digest::of(b"e", Some(b"1"))),
             topic_ids: TopicIds([1, 2, 3, 4, 5, 6, 7]),
+            last_raw: Some((27, Digest::default())),
+            last_order: Some(Digest::default()),
             changelog_start: 8,
             has_earlier_raw: true,
             events: Outcomes { start: 9, raw_start: 10 },
@@ -154,7 +176,7 @@ mod tests {
             is_half_repaired: true,
             ..first
         };
-        let sample = "028ebde5b7e7f49deda4010238b0e091aed268bed691aed268018b90988a8984bcc50a070102030405060710011214161801";
+        let sample = "028ebde5b7e7f49deda4010238b0e091aed268bed691aed268018b90988a8984bcc50a0701020304050607013600010010011214161801";
         assert_eq!(hex::encode(second.encode()), sample);
         assert_eq!(Progress::decode(&hex::decode(format!("{sample}0107")).unwrap()).unwrap(), second);
 

@@ -3,17 +3,37 @@
 use hookfold_kafka::{Notes, ScanError, Stretch, Topic};
 use rdkafka::{Message, Offset};
 
+use super::digest::Digest;
 use super::logs::Logs;
+use super::progress::Progress;
 use super::setback::Setback;
+use crate::input::raw_record::RawRecord;
 use crate::metrics::METRICS;
 
-/// The first offset, from `next_offset` on, that holds a committed record or is yet to be written.
-pub(super) fn find(logs: &mut Logs, next_offset: i64) -> Result<i64, Setback> {
-    let (partition, raw) = (logs.partition, logs.extent(Topic::Raw)?);
-    if next_offset > raw.end {
-        let name = logs.name(Topic::Raw);
-        return Err(Setback::Inconsistent(format!("{name} ends before records that were processed")));
+/// Whether `raw` still reaches as far as it was processed, with the same record there.
+pub(super) fn has_kept_its_end(logs: &mut Logs, progress: &Progress) -> Result<bool, Setback> {
+    let raw = logs.extent(Topic::Raw)?;
+    let mut has_kept = progress.next_offset <= raw.end;
+    if let Some((offset, digest)) = progress.last_raw.filter(|(offset, _)| raw.contains(offset)) {
+        let read = logs.each(Topic::Raw, offset..offset + 1, |record| {
+            has_kept &= Digest::of_raw(&RawRecord::copy(record)) == digest;
+            Ok(())
+        });
+        // Damage to what has been processed is no reason to stop.
+        if !matches!(read, Err(Setback::Stopped(_))) {
+            read?;
+        }
     }
+    Ok(has_kept)
+}
+
+/// The first offset, from the progress on, that holds a committed record or is yet to be written.
+pub(super) fn find(logs: &mut Logs, progress: &Progress) -> Result<i64, Setback> {
+    if !has_kept_its_end(logs, progress)? {
+        let name = logs.name(Topic::Raw);
+        return Err(Setback::Inconsistent(format!("{name} has lost its end, which had been processed")));
+    }
+    let (partition, next_offset, raw) = (logs.partition, progress.next_offset, logs.extent(Topic::Raw)?);
     let from = next_offset.max(raw.start);
     let found = first_committed(logs, from)?;
     let markers = explain_gap(logs, from, found)?;

@@ -4,13 +4,17 @@
 //! publishing nothing. The result must account for every published state, or the repair is refused.
 
 use std::ops::Range;
+use std::time::Duration;
 
+use foldhash::HashSet;
 use hookfold_kafka::{Note, Notes, Topic};
+use hookfold_schemas::Timestamp;
+use rdkafka::Message;
 
-use super::catch_up::changelog_digest;
 use super::digest::{Digest, Tally};
 use super::outputs::{last_origin, state_in};
 use super::progress::{Checkpoint, Outcomes, Progress};
+use super::raw_start::has_kept_its_end;
 use super::restore::Restore;
 use super::rewrite::{Published, Rewrite};
 use super::setback::Setback;
@@ -19,81 +23,127 @@ use crate::fold::batch::{Batch, Rules};
 use crate::input::raw_record::RawRecord;
 
 const REFOLD_STEP_BYTES: usize = 1 << 20;
+const REQUEST_LIFE: Duration = Duration::from_secs(6 * 3600);
+/// How far the ingresses' clocks are taken to differ at most.
+const CLOCK_MARGIN: Duration = Duration::from_secs(3600);
 
 impl Restore<'_> {
-    /// Whether an operator asked for a repair of the topics as they are now.
-    pub(super) fn is_repair_wanted(&self) -> Result<bool, Setback> {
-        let (partition, evidence) = (self.logs.partition, &self.evidence);
-        if evidence.latest.is_some_and(|latest| latest.progress.is_half_repaired) {
-            return Ok(true);
+    /// With a rewrite, the progress is the one to record while that is under way.
+    pub(super) fn run_or_repair(&mut self, rules: Rules) -> Result<(Progress, Option<Rewrite>), Setback> {
+        let problem = match (self.run(), self.evidence.latest) {
+            (Err(Setback::Inconsistent(problem)), _) if self.is_repair_wanted()? => problem,
+            // A sound store hides damage to the changelog's earlier records.
+            (Ok(_), Some(latest)) if self.is_repair_wanted()? && !self.is_whole(latest)? => {
+                "its changelog is not whole".to_owned()
+            }
+            (result, _) => return Ok((result?, None)),
+        };
+        tracing::warn!(
+            partition = self.logs.partition,
+            "repairing a partition, as an operator has asked: {problem}"
+        );
+        self.repair(rules).map(|(progress, rewrite)| (progress, Some(rewrite)))
+    }
+
+    /// Whether an operator has lately asked for a repair of the topics as they are now.
+    fn is_repair_wanted(&mut self) -> Result<bool, Setback> {
+        let Progress { lineage, is_half_repaired, .. } =
+            self.evidence.latest.map(|latest| latest.progress).unwrap_or_default();
+        if is_half_repaired || self.evidence.topic_ids.missing().any(|topic| topic == Topic::Replays) {
+            return Ok(is_half_repaired);
         }
-        let topic_ids = evidence.topic_ids.summary();
-        let request = Note::Repair { partition, changelog_end: evidence.changelog.end, topic_ids };
-        Ok(self.notes()?.0.iter().any(|(note, _)| *note == request))
+        if self.logs.offset_at(Topic::Replays, before(Timestamp::now(), REQUEST_LIFE))?
+            >= self.logs.extent(Topic::Replays)?.end
+        {
+            return Ok(false);
+        }
+        let (kafka, partition) = (self.logs.kafka, self.logs.partition);
+        let request = Note::Repair { partition, lineage, topic_ids: self.evidence.topic_ids.summary() };
+        let notes = Notes::read_if_allowed(kafka, partition)?;
+        Ok(notes.0.iter().any(|(note, at)| *note == request && Timestamp::now().since(*at) < REQUEST_LIFE))
     }
 
-    fn notes(&self) -> Result<Notes, Setback> {
-        Ok(Notes::read_if_allowed(self.logs.kafka, self.logs.partition)?)
-    }
-
-    /// Returns the progress to record while the rewrite is under way.
-    pub(super) fn repair(&mut self, rules: Rules) -> Result<(Progress, Rewrite), Setback> {
+    fn repair(&mut self, rules: Rules) -> Result<(Progress, Rewrite), Setback> {
         *self.is_store_proved = false;
-        let (ids, raw) = (self.evidence.topic_ids, self.logs.extent(Topic::Raw)?);
-        let own = self.own_progress()?;
+        let (ids, raw, own) = (self.evidence.topic_ids, self.logs.extent(Topic::Raw)?, self.own_progress()?);
         let last_known = [self.evidence.latest.map(|latest| latest.progress), own].into_iter().flatten();
         let mut known = last_known.max_by_key(|progress| progress.next_offset).unwrap_or_default();
         let replaced: Vec<_> = ids.replaced_since(&known.topic_ids).collect();
-        for (topic, outcomes) in known.outcomes_mut() {
-            if replaced.contains(&topic) {
-                outcomes.start = 0;
-            }
+        for (_, outcomes) in known.outcomes_mut().into_iter().filter(|(topic, _)| replaced.contains(topic)) {
+            outcomes.start = 0;
         }
-        let is_raw_new = replaced.contains(&Topic::Raw) || known.next_offset > raw.end;
-        let goal = if is_raw_new { known.next_offset } else { self.outputs_reach(&known)?.min(raw.end) };
+        let is_raw_lost = replaced.contains(&Topic::Raw) || !has_kept_its_end(&mut self.logs, &known)?;
+        let goal = if is_raw_lost { known.next_offset } else { self.outputs_reach(&known)?.min(raw.end) };
 
-        let can_reach_goal =
-            |base: &Progress| base.next_offset >= goal || !is_raw_new && base.next_offset >= raw.start;
-        let base = self.best_copy(own, known.next_offset)?.unwrap_or_default();
-        if !can_reach_goal(&base) {
+        let best = self.best_copy(own, known.next_offset)?;
+        let base = best.unwrap_or(Progress { digest: Some(Digest::default()), ..Progress::default() });
+        if base.next_offset < goal && (is_raw_lost || base.next_offset < raw.start) {
             return Err(beyond_repair(format!(
                 "{} no longer holds what is needed",
                 self.logs.name(Topic::Raw)
             )));
         }
+        if best.is_none() {
+            self.store.clear()?;
+        }
         // Until the rewrite ends, the progress names the old topics. So one that is interrupted is done again.
+        let Progress { next_offset, clock, digest, last_raw, .. } = base;
+        let (lineage, partitions) = (fastrand::u64(1..), self.logs.kafka.partitions);
         let mut meanwhile = Progress {
-            lineage: fastrand::u64(..),
-            partitions: self.logs.kafka.partitions,
-            digest: base.digest.or(Some(Digest::default())),
+            lineage,
+            partitions,
+            next_offset,
+            clock,
+            digest,
+            last_raw,
+            last_order: None,
             is_half_repaired: true,
-            ..known.at(base.cursor())
+            ..known
         };
-        self.refold(rules, &mut meanwhile, base.next_offset..goal)?;
+        self.refold(rules, &mut meanwhile, next_offset..goal)?;
 
-        let changelog_start = self.evidence.changelog.end;
-        let mut finished = Progress { topic_ids: ids, changelog_start, is_half_repaired: false, ..meanwhile };
+        let finished = self.finished(meanwhile, is_raw_lost, rules.window)?;
+        Ok((meanwhile, Rewrite::new(self.published()?, finished)))
+    }
+
+    /// The progress that accepts the topics as they are now.
+    fn finished(
+        &self,
+        meanwhile: Progress,
+        is_raw_lost: bool,
+        window: Duration,
+    ) -> Result<Progress, Setback> {
+        let (topic_ids, changelog_start) = (self.evidence.topic_ids, self.evidence.changelog.end);
+        let mut finished = Progress { topic_ids, changelog_start, is_half_repaired: false, ..meanwhile };
+        if is_raw_lost {
+            // What was written since the loss is later than all that was processed. What is read again
+            // meanwhile is within the window, and so a duplicate.
+            let since = before(meanwhile.clock, CLOCK_MARGIN.min(window / 2));
+            finished.next_offset = self.logs.offset_at(Topic::Raw, since)?.min(meanwhile.next_offset);
+            (finished.last_raw, finished.has_earlier_raw) = (None, true);
+        }
+        let raw_start = finished.next_offset;
         for (topic, outcomes) in finished.outcomes_mut() {
-            if is_raw_new {
-                *outcomes = Outcomes { start: self.logs.settled_extent(topic)?.end, raw_start: 0 };
-            } else if replaced.contains(&topic) {
-                outcomes.raw_start = meanwhile.next_offset;
+            if is_raw_lost {
+                *outcomes = Outcomes { start: self.logs.settled_extent(topic)?.end, raw_start };
+            } else if topic_ids.replaced_since(&meanwhile.topic_ids).any(|replaced| replaced == topic) {
+                outcomes.raw_start = raw_start;
             }
         }
-        if is_raw_new {
-            (finished.next_offset, finished.has_earlier_raw) = (raw.start, true);
-        }
-        Ok((meanwhile, Rewrite::new(self.published(&known)?, finished)))
+        Ok(finished)
     }
 
     /// The local store's progress, if the store is whole and of this partition's history.
-    fn own_progress(&mut self) -> Result<Option<Progress>, Setback> {
+    fn own_progress(&self) -> Result<Option<Progress>, Setback> {
         let lineage = self.evidence.latest.map(|latest| latest.progress.lineage);
-        let is_ours = |own: &Progress| Some(own.lineage) == lineage || self.evidence.is_about_this_raw(own);
+        let is_ours =
+            |own: &Progress| Some(own.lineage) == lineage || self.evidence.is_about_these_topics(own);
         let Some(own) = self.store.checkpoint().map(|own| own.progress).filter(is_ours) else {
             return Ok(None);
         };
-        Ok((own.digest == Some(self.store.digest()?)).then_some(own))
+        // Version 1 has no digest, and is judged by the published states alone.
+        let digest = Some(self.store.digest()?);
+        Ok((own.digest.or(digest) == digest).then_some(Progress { digest, ..own }))
     }
 
     /// The raw offset after the last that has left any trace.
@@ -107,7 +157,7 @@ impl Restore<'_> {
         Ok(reach)
     }
 
-    /// Leaves the latest whole copy of the state in the store: its own, the changelog's, or none.
+    /// Leaves the latest whole copy of the state in the store, if there is one: its own, or the changelog's.
     fn best_copy(&mut self, own: Option<Progress>, newest: i64) -> Result<Option<Progress>, Setback> {
         if own.is_some_and(|own| own.next_offset >= newest) {
             return Ok(own);
@@ -116,41 +166,43 @@ impl Restore<'_> {
             && self.is_whole(latest)?
         {
             return match self.load(latest) {
-                Err(Setback::Inconsistent(_)) => self.store.clear().map(|()| None).map_err(Setback::from),
+                Err(Setback::Inconsistent(_)) => self.own_progress(),
                 loaded => loaded.map(Some),
             };
-        }
-        if own.is_none() {
-            self.store.clear()?;
         }
         Ok(own)
     }
 
-    /// Without a digest, only loading it can tell.
-    fn is_whole(&mut self, latest: Checkpoint) -> Result<bool, Setback> {
-        match changelog_digest(&mut self.logs, latest) {
-            Err(Setback::Stopped(_)) => Ok(false),
-            found => found.map(|found| latest.progress.digest.is_none_or(|digest| digest == found)),
-        }
+    /// The raw offsets that became dead letters. A later release may read one, but only a replay may apply it.
+    fn dead_lettered(&mut self, progress: &Progress) -> Result<HashSet<i64>, Setback> {
+        let (letters, mut offsets) = (self.logs.settled_extent(Topic::DeadLetter)?, HashSet::default());
+        self.logs.each(Topic::DeadLetter, progress.dead_letters.start..letters.end, |letter| {
+            offsets.extend(self.values.origin(Topic::DeadLetter, letter));
+            Ok(())
+        })?;
+        Ok(offsets)
     }
 
     fn refold(&mut self, rules: Rules, progress: &mut Progress, offsets: Range<i64>) -> Result<(), Setback> {
         *self.is_store_proved = false;
         let (partition, offset) = (self.logs.partition, self.evidence.changelog.end - 1);
+        let letters = if offsets.is_empty() { HashSet::default() } else { self.dead_lettered(progress)? };
         let mut fold = |store: &mut PartitionStore, records: Vec<RawRecord>| -> Result<(), StoreError> {
             let tally = Tally::new(&*store);
             let mut batch = Batch::new(rules, &tally, partition, progress.cursor());
             records.iter().try_for_each(|record| batch.add(record.offset, record.delivery()))?;
-            let folded = batch.finish();
-            progress.digest =
-                progress.digest.map(|digest| tally.after(digest, &folded.changes)).transpose()?;
-            *progress = progress.at(folded.cursor);
+            let mut folded = batch.finish();
+            folded.outputs.clear();
+            *progress = progress.after(&folded, &tally, &records)?;
             folded.changes.into_iter().for_each(|change| store.put(change));
             store.advance(Checkpoint { progress: *progress, offset });
             if store.is_half_full() { store.flush() } else { Ok(()) }
         };
         let (mut records, mut bytes) = (Vec::new(), 0);
-        self.logs.each(Topic::Raw, offsets, |record| {
+        self.logs.each(Topic::Raw, offsets.clone(), |record| {
+            if letters.contains(&record.offset()) {
+                return Ok(());
+            }
             let record = RawRecord::copy(record);
             bytes += record.size();
             records.push(record);
@@ -161,16 +213,13 @@ impl Restore<'_> {
             Ok(())
         })?;
         fold(&mut self.store, records)?;
+        progress.next_offset = progress.next_offset.max(offsets.end);
         Ok(self.store.flush()?)
     }
 
     /// Reads the state topics, and refuses if the store is behind any state in them.
-    fn published(&mut self, known: &Progress) -> Result<Published, Setback> {
-        let is_skipped = self.notes()?.skips().any(|skip| skip.topic == Topic::OrderState);
-        let is_complete = self.evidence.topic_ids.is_same(&known.topic_ids, Topic::OrderState)
-            && self.logs.extent(Topic::OrderState)?.start == 0
-            && !is_skipped;
-        let mut published = Published::new(is_complete);
+    fn published(&mut self) -> Result<Published, Setback> {
+        let mut published = Published::default();
         for topic in [Topic::OrderState, Topic::UserState] {
             let (extent, name) = (self.logs.settled_extent(topic)?, self.logs.name(topic));
             self.logs.each(topic, extent, |record| {
@@ -183,6 +232,10 @@ impl Restore<'_> {
         }
         Ok(published)
     }
+}
+
+fn before(Timestamp(time): Timestamp, span: Duration) -> Timestamp {
+    Timestamp(time.saturating_sub_unsigned(span.as_millis() as u64))
 }
 
 fn beyond_repair(why: String) -> Setback {

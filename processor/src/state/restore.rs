@@ -30,10 +30,10 @@ impl Restore<'_> {
             Some(latest) => self.load(latest)?,
             None => self.begin()?,
         };
-        let (state, group_offset) = ((&self.store, &progress), self.evidence.group_offset);
-        if let Some(topic) = outputs::first_ahead(&mut self.logs, self.values, state, group_offset)? {
-            let why = format!("{} is ahead of it", self.logs.kafka.topic(topic));
-            return Err(changelog_lost(&self.logs, &why));
+        let (store, group_offset) = (self.evidence.latest.map(|_| &self.store), self.evidence.group_offset);
+        outputs::prove(&mut self.logs, self.values, (store, &progress), group_offset)?;
+        if self.evidence.latest.is_none() {
+            self.discard_store()?;
         }
         let partition = self.logs.partition;
         if group_offset > Some(progress.next_offset) {
@@ -42,7 +42,7 @@ impl Restore<'_> {
                 "a transaction committed its offsets and none of its outputs; doing it again"
             );
         }
-        progress.next_offset = raw_start::find(&mut self.logs, progress.next_offset)?;
+        progress.next_offset = raw_start::find(&mut self.logs, &progress)?;
 
         let topic_ids = self.evidence.topic_ids.or(&progress.topic_ids);
         for topic in topic_ids.replaced_since(&progress.topic_ids) {
@@ -53,10 +53,7 @@ impl Restore<'_> {
     }
 
     /// The progress of a partition that has never been processed.
-    fn begin(&mut self) -> Result<Progress, Setback> {
-        if !self.store.is_empty()? {
-            self.discard_store()?;
-        }
+    fn begin(&self) -> Result<Progress, Setback> {
         Ok(Progress {
             lineage: fastrand::u64(..),
             partitions: self.logs.kafka.partitions,
@@ -66,67 +63,77 @@ impl Restore<'_> {
         })
     }
 
-    /// Makes the store an exact copy of the changelog. A store that is not one may be at fault itself, so
-    /// only a copy made in one pass counts against the changelog.
-    pub(super) fn load(&mut self, latest: Checkpoint) -> Result<Progress, Setback> {
-        let latest = self.check_start(latest)?;
-        let own = self.store.checkpoint();
-        if *self.is_store_proved
-            && own.is_some_and(|own| {
-                own.offset == latest.offset && own.progress.digest == latest.progress.digest
-            })
-            && latest.progress.digest.is_some()
-        {
-            return Ok(latest.progress);
-        }
-        *self.is_store_proved = false;
-        if own.is_some_and(|own| own.progress.lineage == latest.progress.lineage)
-            && let Some(progress) = self.copy_and_prove(latest)?
-        {
-            return Ok(progress);
-        }
-        if !self.store.is_empty()? {
-            self.discard_store()?;
-        }
-        let Some(progress) = self.copy_and_prove(latest)? else {
-            self.store.clear()?;
-            return Err(changelog_lost(&self.logs, "what it holds does not add up to its progress record"));
-        };
-        Ok(progress)
-    }
-
-    /// A changelog that has lost its start may have lost only what compaction would have removed. This is
-    /// found out before the store is touched, as that may now be the only whole copy.
-    fn check_start(&mut self, mut latest: Checkpoint) -> Result<Checkpoint, Setback> {
+    /// Makes the store an exact copy of the changelog.
+    pub(super) fn load(&mut self, mut latest: Checkpoint) -> Result<Progress, Setback> {
+        let is_version_1 = latest.progress.digest.is_none();
         let start = self.evidence.changelog.start;
-        if start > latest.progress.changelog_start {
-            if let Some(digest) = latest.progress.digest
-                && digest != changelog_digest(&mut self.logs, latest)?
-            {
-                return Err(changelog_lost(&self.logs, &format!("it now begins at offset {start}")));
-            }
-            latest.progress.changelog_start = start;
+        if is_version_1 {
+            latest.progress.digest = Some(changelog_digest(&mut self.logs, latest).map_err(repairable)?);
+        } else if start > latest.progress.changelog_start && !self.is_whole(latest)? {
+            // Found even behind a sound store, since the next owner may have none.
+            return Err(changelog_lost(&self.logs, &format!("it now begins at offset {start}")));
         }
-        Ok(latest)
+        latest.progress.changelog_start = latest.progress.changelog_start.max(start);
+
+        let own = self.store.checkpoint().filter(|own| own.progress.lineage == latest.progress.lineage);
+        let is_current = own
+            .is_some_and(|own| (own.offset, own.progress.digest) == (latest.offset, latest.progress.digest));
+        let is_proved =
+            *self.is_store_proved && is_current || own.is_some() && self.copy_and_prove(latest)?;
+        if !is_proved {
+            // Either may be at fault, and the store may be the only whole copy. So it goes only if the changelog is whole.
+            let is_suspect = own.is_some() && (is_version_1 && start > 0 || !self.is_whole(latest)?);
+            if !is_suspect {
+                self.discard_store()?;
+            }
+            if is_suspect || !self.copy_and_prove(latest)? {
+                return Err(changelog_lost(
+                    &self.logs,
+                    "what it holds does not add up to its progress record",
+                ));
+            }
+        }
+        if is_version_1 && !outputs::has_every_order(&mut self.logs, self.values, &self.store)? {
+            return Err(changelog_lost(&self.logs, "it lacks an order that has been published"));
+        }
+        Ok(latest.progress)
     }
 
-    fn copy_and_prove(&mut self, latest: Checkpoint) -> Result<Option<Progress>, Setback> {
-        catch_up(&mut self.logs, &mut self.store, latest).map_err(|setback| match setback {
-            Setback::Stopped(damage) => Setback::Inconsistent(damage),
-            other => other,
-        })?;
-        let digest = self.store.digest()?;
-        *self.is_store_proved = match latest.progress.digest {
-            Some(expected) => digest == expected,
-            None => outputs::has_every_order(&mut self.logs, self.values, &self.store)?,
-        };
-        Ok(self.is_store_proved.then_some(Progress { digest: Some(digest), ..latest.progress }))
+    /// Whether the changelog can be read and adds up. The store is not touched.
+    pub(super) fn is_whole(&mut self, latest: Checkpoint) -> Result<bool, Setback> {
+        match changelog_digest(&mut self.logs, latest) {
+            Err(Setback::Stopped(_)) => Ok(false),
+            found => found.map(|found| latest.progress.digest.is_none_or(|digest| digest == found)),
+        }
+    }
+
+    fn copy_and_prove(&mut self, latest: Checkpoint) -> Result<bool, Setback> {
+        *self.is_store_proved = false;
+        let copied = catch_up(&mut self.logs, &mut self.store, latest);
+        *self.is_store_proved = copied.is_ok() && Some(self.store.digest()?) == latest.progress.digest;
+        if *self.is_store_proved {
+            self.store.flush()?
+        } else {
+            self.store.revert()?
+        }
+        copied.map_err(repairable).map(|()| *self.is_store_proved)
     }
 
     fn discard_store(&mut self) -> Result<(), Setback> {
+        if self.store.is_empty()? {
+            return Ok(());
+        }
         let partition = self.logs.partition;
         tracing::warn!(partition, "the local store does not match the changelog; restoring it afresh");
         METRICS.store_wipes.inc();
         Ok(self.store.clear()?)
+    }
+}
+
+/// Unreadable bytes in the changelog need no skip, since a repair can do without them.
+fn repairable(setback: Setback) -> Setback {
+    match setback {
+        Setback::Stopped(damage) => Setback::Inconsistent(damage),
+        other => other,
     }
 }

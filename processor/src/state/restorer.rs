@@ -184,13 +184,7 @@ impl Worker {
             values: &self.values,
             is_store_proved: self.proved.entry(partition).or_default(),
         };
-        let (progress, rewrite) = match restore.run() {
-            Err(Setback::Inconsistent(problem)) if restore.is_repair_wanted()? => {
-                tracing::warn!(partition, "repairing a partition, as an operator has asked: {problem}");
-                restore.repair(self.rules.rules()).map(|(progress, rewrite)| (progress, Some(rewrite)))?
-            }
-            result => (result?, None),
-        };
+        let (progress, rewrite) = restore.run_or_repair(self.rules.rules())?;
         let is_unrecorded = restore.evidence.latest.is_some_and(|latest| latest.progress != progress);
         Ok(Restored { store: restore.store, progress, is_unrecorded, rewrite })
     }

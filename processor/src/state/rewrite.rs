@@ -1,8 +1,8 @@
 //! The second half of a repair: writes a partition's whole state to the changelog again, and publishes each
 //! state that its topic lacks.
 //!
-//! A completion is shown as new only where `order-state` provably never showed it. Otherwise the record has
-//! `previous_status == status`, which no consumer fulfils.
+//! No such record shows a completion as new: its `previous_status` is its `status`. Nothing can prove that a
+//! consumer did not read the original before it was lost.
 
 use foldhash::HashMap;
 use hookfold_schemas::{OrderState, OrderStatus, Record, UserState};
@@ -14,12 +14,11 @@ use crate::fold::batch::{Batch, Folded, Output, Stream};
 use crate::fold::records::{self, StoredState};
 use crate::rule_book::RuleBook;
 
+const NAMED_ORDERS: usize = 20;
+
 /// The last record of each key in the state topics.
-pub(crate) struct Published {
-    by_key: HashMap<Digest, Revision>,
-    /// Whether `order-state` still has a record of every order that it ever had one of.
-    is_complete: bool,
-}
+#[derive(Default)]
+pub(super) struct Published(HashMap<Digest, Revision>);
 
 #[derive(Clone, Copy)]
 struct Revision {
@@ -31,10 +30,6 @@ struct Revision {
 }
 
 impl Published {
-    pub(super) fn new(is_complete: bool) -> Self {
-        Self { by_key: HashMap::default(), is_complete }
-    }
-
     /// Says whether `stored` has come at least as far as `published`.
     pub(super) fn note(&mut self, key: &[u8], published: &StoredState, stored: Option<StoredState>) -> bool {
         let Some(stored) = stored else { return false };
@@ -42,19 +37,8 @@ impl Published {
         let previous_status = order(published).and_then(|order| order.previous_status);
         let revision =
             Revision { number: published.revision(), status: status(published), previous_status, is_current };
-        self.by_key.insert(Digest::of_key(key), revision);
+        self.0.insert(Digest::of_key(key), revision);
         is_current || stored.revision() >= revision.number && status(&stored) >= revision.status
-    }
-
-    /// The bookkeeping that follows on from what was published, and whether that needs a new record.
-    fn next_for(&self, key: &[u8], stored: &StoredState) -> (i64, Option<OrderStatus>, bool) {
-        match self.by_key.get(&Digest::of_key(key)) {
-            Some(last) if last.is_current => (last.number, last.previous_status, false),
-            Some(last) if self.is_complete => (last.number + 1, last.status, true),
-            Some(last) => (last.number + 1, status(stored), true),
-            None if self.is_complete && order(stored).is_some() => (1, None, true),
-            None => (stored.revision(), status(stored), true),
-        }
     }
 }
 
@@ -62,6 +46,7 @@ pub(crate) struct Rewrite {
     published: Published,
     /// What the last step records.
     finished: Progress,
+    scanned: Scanned,
 }
 
 /// One transaction's worth of a rewrite.
@@ -74,53 +59,79 @@ pub(crate) struct Step {
 
 impl Rewrite {
     pub(super) fn new(published: Published, finished: Progress) -> Self {
-        Self { published, finished }
+        Self { published, finished, scanned: Scanned::UpTo(Vec::new()) }
     }
 
-    /// Deals with about `budget` bytes of the records that follow the key `after`.
+    pub(crate) fn is_done(&self) -> bool {
+        self.scanned == Scanned::ToTheEnd
+    }
+
+    pub(crate) fn committed(&mut self, partition: i32, scanned: Scanned) {
+        self.scanned = scanned;
+        if self.is_done() {
+            tracing::warn!(partition, "repaired a partition; see \"After a repair\" in docs/runbook.md");
+        }
+    }
+
+    /// Deals with about `budget` bytes of the records that are left.
     pub(crate) fn step(
         &self,
         book: &RuleBook,
         (partition, store, progress): (i32, &PartitionStore, Progress),
-        after: &[u8],
         budget: usize,
     ) -> Result<Step, StoreError> {
         let (mut folded, mut size) =
             (Batch::new(book.rules(), store, partition, progress.cursor()).finish(), 0);
-        let scanned = store.scan(after, |key, value| {
-            let value = match key.strip_prefix(&[records::ENTITY]) {
-                Some(name) => self.restate(book, (key, name, value), &mut folded)?,
-                None => value.into(),
-            };
-            size += key.len() + value.len();
-            folded.changes.push((key.into(), Some(value)));
-            Ok(size + folded.bytes.len() < budget)
-        })?;
-        let tally = Tally::new(store);
-        let digest = progress.digest.map(|digest| tally.after(digest, &folded.changes)).transpose()?;
-        let progress = if scanned == Scanned::ToTheEnd { self.finished } else { progress };
-        Ok(Step {
-            size: size + folded.bytes.len(),
-            folded,
-            progress: Progress { digest, ..progress },
-            scanned,
-        })
+        let mut unseen = Vec::new();
+        let scanned = match &self.scanned {
+            Scanned::ToTheEnd => Scanned::ToTheEnd,
+            Scanned::UpTo(after) => store.scan(after, |key, value| {
+                let value = match key.first() {
+                    Some(&records::ENTITY) => self.restate(book, (key, value), &mut folded, &mut unseen)?,
+                    _ => value.into(),
+                };
+                size += key.len() + value.len();
+                folded.changes.push((key.into(), Some(value)));
+                Ok(size + folded.bytes.len() < budget)
+            })?,
+        };
+        if !unseen.is_empty() {
+            let (orders, first) = (unseen.len(), &unseen[..unseen.len().min(NAMED_ORDERS)]);
+            tracing::error!(
+                partition,
+                orders,
+                ?first,
+                "order-state does not show that these orders completed, and no consumer will fulfil them now; compare them with fulfilment's ledger"
+            );
+        }
+        let mut progress = progress.after(&folded, &Tally::new(store), &[])?;
+        if scanned == Scanned::ToTheEnd {
+            progress = Progress { digest: progress.digest, last_order: progress.last_order, ..self.finished };
+        }
+        Ok(Step { size: size + folded.bytes.len(), folded, progress, scanned })
     }
 
-    /// Returns the entity's new changelog value.
+    /// Returns the entity's new changelog value. `unseen` gets its key if its topic lacks its completion.
     fn restate(
         &self,
         book: &RuleBook,
-        (key, name, value): (&[u8], &[u8], &[u8]),
+        (key, value): (&[u8], &[u8]),
         folded: &mut Folded,
+        unseen: &mut Vec<String>,
     ) -> Result<Box<[u8]>, StoreError> {
-        let (mut entity, text) = (records::decode_entity(value)?, String::from_utf8_lossy(name));
-        let Some(stored) = entity.state(&text) else { return Ok(value.into()) };
-        let (number, previous_status, is_new) = self.published.next_for(key, &stored);
-        entity.set_revision(number, previous_status);
+        let (mut entity, name) = (records::decode_entity(value)?, String::from_utf8_lossy(&key[1..]));
+        let Some(stored) = entity.state(&name) else { return Ok(value.into()) };
+        let last = self.published.0.get(&Digest::of_key(key));
+        if let Some(last) = last.filter(|last| last.is_current) {
+            entity.set_revision(last.number, last.previous_status);
+            return Ok(records::encode_entity(&entity));
+        }
 
-        if let Some(state) = entity.state(&text).filter(|_| is_new) {
-            publish(book, name, state, folded);
+        entity.set_revision(last.map_or(stored.revision(), |last| last.number + 1), status(&stored));
+        entity.state(&name).into_iter().for_each(|state| publish(book, &key[1..], state, folded));
+        let completed = Some(OrderStatus::Completed);
+        if status(&stored) == completed && last.and_then(|last| last.status) != completed {
+            unseen.push(name.into_owned());
         }
         Ok(records::encode_entity(&entity))
     }

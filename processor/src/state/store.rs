@@ -166,19 +166,25 @@ impl PartitionStore {
 
     pub(crate) fn clear(&mut self) -> Result<(), StoreError> {
         self.owner.delete(self.partition)?;
+        self.revert()
+    }
+
+    /// Forgets what has not been flushed.
+    pub(crate) fn revert(&mut self) -> Result<(), StoreError> {
         *self = self.owner.partition(self.partition)?;
         Ok(())
     }
 
     /// Reads every record, so it also finds each block that fails its checksum.
-    pub(crate) fn digest(&mut self) -> Result<Digest, StoreError> {
-        self.flush()?;
+    pub(crate) fn digest(&self) -> Result<Digest, StoreError> {
         let mut digest = Digest::default();
         self.scan(&[], |key, value| {
-            digest = digest.plus(Digest::of(key, Some(value)));
+            if !self.buffer.contains_key(key) {
+                digest = digest.plus(Digest::of(key, Some(value)));
+            }
             Ok(true)
         })?;
-        Ok(digest)
+        Ok(self.buffer.iter().fold(digest, |sum, (key, value)| sum.plus(Digest::of(key, value.as_deref()))))
     }
 
     /// Takes a change that Kafka has committed.

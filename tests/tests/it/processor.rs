@@ -1,6 +1,7 @@
 //! What the processor remembers, and when it refuses to go on.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::process::Command;
 use std::time::Instant;
 
@@ -16,10 +17,23 @@ use crate::tools::kafka_tool;
 pub(crate) const QUICK_SESSION: &str =
     "[kafka.consumer]\n'session.timeout.ms' = 2000\n'heartbeat.interval.ms' = 200";
 
-pub(crate) fn pay(deployment: &Deployment, orders: impl IntoIterator<Item = u32>) {
+pub(crate) fn payments(orders: impl IntoIterator<Item = u32>) -> impl Iterator<Item = Webhook> {
     let body = sample("divit/paid", "@ID");
-    let paid = |id: String| Webhook::new("divit", &id, body.replace("@ID", &id));
-    deployment.write_raw(orders.into_iter().map(|id| paid(id.to_string())), |_, _| {});
+    orders
+        .into_iter()
+        .map(|id| id.to_string())
+        .map(move |id| Webhook::new("divit", &id, body.replace("@ID", &id)))
+}
+
+pub(crate) fn pay(deployment: &Deployment, orders: impl IntoIterator<Item = u32>) {
+    deployment.write_raw(payments(orders), |_, _| {});
+}
+
+/// Of the orders that belong on each of these partitions, those at these places.
+pub(crate) fn orders_on(deployment: &Deployment, partitions: Range<i32>, places: Range<usize>) -> Vec<u32> {
+    let home = |id: &u32| deployment.kafka.partition_of(format!("divit:{id}").as_bytes());
+    let on = |partition| (0..).filter(move |id| home(id) == partition).take(places.end).skip(places.start);
+    partitions.flat_map(on).collect()
 }
 
 #[test]

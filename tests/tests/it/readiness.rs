@@ -8,6 +8,8 @@ use crate::network::Proxied;
 use crate::processor::{QUICK_SESSION, pay};
 use crate::sharing_the_machine;
 
+const FETCH: i16 = 1;
+const LIST_OFFSETS: i16 = 2;
 const JOIN_GROUP: i16 = 11;
 const HEARTBEAT: i16 = 12;
 
@@ -50,7 +52,7 @@ fn a_processor_whose_transactions_all_fail_is_not_ready_and_says_why() {
 
 #[test]
 #[ignore = "needs Apache Kafka"]
-fn a_processor_outside_its_group_is_not_ready_though_kafka_answers() {
+fn a_processor_outside_its_group_or_cut_off_from_its_input_is_not_ready_though_kafka_answers() {
     let _machine = sharing_the_machine();
     let brokers = Proxied::start("outside-kafka", 1, "");
     let kafka = Settings { partitions: 2, replication_factor: 1, ..Settings::new(&brokers.address) };
@@ -61,4 +63,10 @@ fn a_processor_outside_its_group_is_not_ready_though_kafka_answers() {
     brokers.network.heal();
     pay(&deployment, 0..20);
     assert_recovers(&deployment, &mut processor, 20);
+
+    brokers.network.hold(|frame| frame.is_request(FETCH) || frame.is_request(LIST_OFFSETS));
+    wait_until_stalled(&mut processor, &["a leader of the raw topic has not answered"]);
+    brokers.network.heal();
+    pay(&deployment, 20..40);
+    assert_recovers(&deployment, &mut processor, 40);
 }

@@ -61,6 +61,11 @@ impl Batch {
         file.write_all_at(&[byte[0] ^ mask], at).unwrap();
     }
 
+    /// Removes it and all that follows. The broker must be down.
+    pub(crate) fn cut_off(&self) {
+        File::options().write(true).open(&self.segment).unwrap().set_len(self.position as u64).unwrap();
+    }
+
     pub(crate) fn flip_last_byte(&self) {
         self.flip(self.length - 1, 1);
     }

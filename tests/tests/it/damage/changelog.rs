@@ -119,6 +119,26 @@ fn a_flipped_bit_is_noticed() {
 
 #[test]
 #[ignore = "needs Apache Kafka"]
+fn damage_behind_a_sound_store_is_found_by_the_audit_and_repaired_at_a_restart() {
+    let _machine = sharing_the_machine();
+    let deployment = history("hidden-rot", |_| {});
+    Log::of(&shared_broker_dir(), 0, "hidden-rot.changelog", 0).batch_with(0).flip_last_byte();
+    Admin::of(&deployment).delete_records(Topic::Raw);
+    let processor = deployment.processor("state").ready();
+    assert_contains(&fail(&mut deployment.command(&["audit"])), "changelog 0:0-");
+    succeed(&mut deployment.command(&["repair", "--yes"]));
+    processor.stop();
+
+    let log = deployment.processor("state").ready().stop();
+    assert_eq!(log.matches("repaired a partition").count(), 1, "{log}");
+    let _newcomer = deployment.processor("newcomer").ready();
+    pay(&deployment, 0..50);
+    deployment.settle();
+    assert_eq!(fulfilments(&deployment), each_once(0..50));
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
 fn one_that_was_deleted_is_missed_even_once_the_groups_offsets_are_gone_too() {
     let _machine = sharing_the_machine();
     let deployment = history("amnesia", |_| {});

@@ -3,6 +3,7 @@
 mod changelog;
 mod raw;
 mod store;
+mod tails;
 mod tears;
 mod topics;
 

@@ -7,7 +7,7 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
 use super::{each_once, fulfilments, wait_until_stopped};
 use crate::admin::Admin;
-use crate::processor::{QUICK_SESSION, pay};
+use crate::processor::{QUICK_SESSION, orders_on, pay};
 use crate::segments::{Batch, LENGTH_AT, Log, MAGIC_AT, OFFSET_AT};
 use crate::sharing_the_machine;
 
@@ -32,13 +32,7 @@ fn a_damaged_batch_stops_only_its_partition_until_an_operator_skips_it() {
     deployment.create_topics();
     // Otherwise a damaged length hides the next few KiB from the broker too.
     Admin::of(&deployment).configure(Topic::Raw, &[("index.interval.bytes", "0"), ("retention.ms", "-1")]);
-    let orders = |places: std::ops::Range<usize>, partitions: std::ops::Range<i32>| -> Vec<u32> {
-        let is_on = |id: &u32, partition| {
-            deployment.kafka.partition_of(format!("divit:{id}").as_bytes()) == partition
-        };
-        let on = |partition| (0..).filter(move |id| is_on(id, partition)).take(places.end).skip(places.start);
-        partitions.flat_map(on).collect()
-    };
+    let orders = |places, partitions| orders_on(&deployment, partitions, places);
     for batch in [0..8, 8..11, 11..12] {
         pay(&deployment, orders(batch, 0..7));
     }
