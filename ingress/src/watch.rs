@@ -134,7 +134,7 @@ impl Watch {
 
     /// Ids that Kafka does not give are unknown, which is no reason to stop storing.
     fn fetch_ids(&self) -> TopicIds {
-        TopicIds::fetch(&self.clients.metadata, &self.publisher.kafka).unwrap_or_default()
+        TopicIds::fetch_of(&self.clients.metadata, &self.publisher.kafka, &[Topic::Raw]).unwrap_or_default()
     }
 
     fn judge_writes(&self) -> Condition {

@@ -22,18 +22,24 @@ pub struct TopicIds(pub [u64; Topic::ALL.len()]);
 
 impl TopicIds {
     pub fn fetch(client: &BaseConsumer, settings: &Settings) -> Result<Self, ScanError> {
-        Self::ask(client, settings).map_err(|error| ScanError::Kafka("the topics' ids".to_owned(), error))
+        Self::fetch_of(client, settings, &Topic::ALL)
     }
 
-    fn ask(client: &BaseConsumer, settings: &Settings) -> KafkaResult<Self> {
+    /// The other topics' ids are left unknown. The broker logs each topic that a user asks about in vain.
+    pub fn fetch_of(client: &BaseConsumer, settings: &Settings, topics: &[Topic]) -> Result<Self, ScanError> {
+        Self::ask(client, settings, topics)
+            .map_err(|error| ScanError::Kafka("the topics' ids".to_owned(), error))
+    }
+
+    fn ask(client: &BaseConsumer, settings: &Settings, topics: &[Topic]) -> KafkaResult<Self> {
         // Left to itself, librdkafka would ask the broker that it last knew as the controller, dead or alive.
         let metadata = client.fetch_metadata(Some(&settings.topic(Topic::Raw)), REQUEST_TIMEOUT)?;
         let mut brokers = metadata.brokers().iter().map(|broker| broker.id());
         let answering = Some(metadata.orig_broker_id()).filter(|id| *id >= 0).or_else(|| brokers.next());
-        let names = Topic::ALL.map(|topic| settings.topic(topic));
+        let names: Vec<_> = topics.iter().map(|topic| settings.topic(*topic)).collect();
         let described = describe(client, &names, answering.unwrap_or_default())?;
         let id_of = |name: String| described.iter().find(|(found, _)| *found == name).map(|(_, id)| *id);
-        Ok(Self(names.map(|name| id_of(name).unwrap_or(UNKNOWN))))
+        Ok(Self(Topic::ALL.map(|topic| id_of(settings.topic(topic)).unwrap_or(UNKNOWN))))
     }
 
     pub fn missing(&self) -> impl Iterator<Item = Topic> {
