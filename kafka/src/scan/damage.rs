@@ -12,7 +12,7 @@ use crate::Topic;
 use crate::leaders::REQUEST_TIMEOUT;
 
 /// A batch with a damaged length gives no error. It only never arrives.
-const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A run of offsets in one partition, written `raw 3:120-125`.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -95,21 +95,32 @@ impl Prober<'_> {
         if offset >= self.end {
             return Ok(true);
         }
+        // What an earlier fetch of damaged bytes set off can still stop this one, so it gets a second try.
+        for _ in 0..2 {
+            if let Some(is_readable) = self.fetch(offset)? {
+                return Ok(is_readable);
+            }
+        }
+        // The silence is the partition's only if its leader still answers.
+        self.current_end().map(|_| false)
+    }
+
+    /// Whether what arrives from `offset` is sound. `None` if nothing does.
+    fn fetch(&self, offset: i64) -> KafkaResult<Option<bool>> {
         let mut assignment = TopicPartitionList::new();
         assignment.add_partition_offset(self.topic, self.partition, Offset::Offset(offset))?;
         self.consumer.assign(&assignment)?;
         let started = Instant::now();
         while started.elapsed() < PROBE_TIMEOUT {
             match self.consumer.poll(Duration::from_millis(100)) {
-                Some(Ok(record)) => return Ok(record.offset() < self.current_end()?),
-                Some(Err(KafkaError::PartitionEOF(_))) => return Ok(true),
-                Some(Err(error)) if is_damage(&error) || is_out_of_range(&error) => return Ok(false),
-                Some(Err(error)) => return Err(error),
-                None => {}
+                Some(Ok(record)) => return Ok(Some(record.offset() < self.current_end()?)),
+                Some(Err(KafkaError::PartitionEOF(_))) => return Ok(Some(true)),
+                Some(Err(error)) if is_damage(&error) => return Ok(Some(false)),
+                Some(Err(error)) if !is_out_of_range(&error) => return Err(error),
+                Some(Err(_)) | None => {}
             }
         }
-        // The silence is the partition's only if its leader still answers.
-        self.current_end().map(|_| false)
+        Ok(None)
     }
 
     fn current_end(&self) -> KafkaResult<i64> {
