@@ -36,6 +36,7 @@ fn a_failover_after_logins_and_transactional_ids_have_expired_stalls_nothing() {
     let properties = format!(
         "{SHORT_TIMERS}connections.max.reauth.ms=3000\nsasl.enabled.mechanisms=PLAIN\n\
          listeners={listeners},CONTROLLER://127.0.0.1:@CONTROLLER_PORT@\nadvertised.listeners={listeners}\n\
+         listener.security.protocol.map=PLAINTEXT:PLAINTEXT,SASL_PLAINTEXT:SASL_PLAINTEXT,CONTROLLER:PLAINTEXT\n\
          listener.name.sasl_plaintext.plain.sasl.jaas.config=\
          org.apache.kafka.common.security.plain.PlainLoginModule required user_hookfold=\"hunter2\";\n"
     );

@@ -2,13 +2,15 @@
 
 use std::process::Command;
 
-use hookfold_kafka::Settings;
 use hookfold_kafka::local::{ClusterOptions, free_port};
+use hookfold_kafka::{Settings, Topic};
 use hookfold_tests::{
     Deployment, Sender, assert_contains, cluster_options, fail, repository, start_cluster, succeed,
     wait_until,
 };
 
+use crate::admin::Admin;
+use crate::processor::pay;
 use crate::sharing_the_machine;
 use crate::tools::{certificates, kafka_tool};
 
@@ -72,7 +74,7 @@ fn both_services_work_over_tls_and_scram_with_only_the_documented_acls() {
         let credentials = ["--alter", "--add-config", "SCRAM-SHA-512=[password=hunter2]", "--user", user];
         succeed(Command::new("sh").arg(&configs).args(server).args(credentials));
     }
-    succeed(Command::new(repository().join("deploy/acls.sh")).args(server).env("KAFKA_ACLS", acls));
+    succeed(Command::new(repository().join("deploy/acls.sh")).args(server).env("KAFKA_ACLS", &acls));
     let log_in = |user: &str, password| {
         let sasl = format!(
             "'sasl.mechanism' = 'SCRAM-SHA-512'\n'sasl.username' = 'hookfold-{user}'\n'sasl.password' = '{password}'"
@@ -80,6 +82,38 @@ fn both_services_work_over_tls_and_scram_with_only_the_documented_acls() {
         deployment.configure(&(tls("ca").replace("'ssl'", "'sasl_ssl'") + &sasl));
     };
     completes_an_order(&deployment, &|user| log_in(user, "hunter2"));
+
+    // These rights are enough for a repair. The first release's, which are fewer, are enough to run.
+    let kafka = Settings { brokers: cluster.brokers(), ..deployment.kafka.clone() };
+    let mut unbound = on(cluster.brokers(), "unbound");
+    unbound.kafka = kafka;
+    let admin = Admin::of(&unbound);
+    admin.delete(Topic::Changelog);
+    log_in("processor", "hunter2");
+    let mut processor = deployment.processor("state");
+    processor.wait_for_log("stopped a partition");
+    log_in("oncall", "hunter2");
+    succeed(&mut deployment.command(&["repair", "--yes"]));
+    processor.ready().stop();
+    let mut revoke = Command::new(&acls);
+    revoke.args(server).args([
+        "--remove",
+        "--force",
+        "--allow-principal",
+        "User:hookfold-processor",
+        "--operation",
+        "Read",
+    ]);
+    for topic in [Topic::Events, Topic::UserState, Topic::DeadLetter, Topic::Replays] {
+        revoke.args(["--topic", &unbound.kafka.topic(topic)]);
+    }
+    succeed(&mut revoke);
+    admin.delete_group();
+    log_in("processor", "hunter2");
+    let processor = deployment.processor("state").ready();
+    pay(&unbound, 0..10);
+    unbound.settle();
+    assert_contains(&processor.stop(), "no skip or repair takes effect");
 
     log_in("ingress", "hunter2");
     assert_contains(&deployment.processor("state").refusal(), "grant the ACLs");

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use hookfold_tests::{Model, PATIENCE, Sender, Story, Webhook, Workload, dev_source};
 
-const SENDERS: u64 = 48;
+const SENDERS: u64 = 100;
 /// How long a sender rests between webhooks, unless the load is behind its goal.
-const REST: Duration = Duration::from_millis(400);
+const REST: Duration = Duration::from_millis(800);
 /// Keeps the run bounded even if nothing ever ends it.
 const MAX_STORIES: u64 = 1_000_000;
 pub(super) const BROKEN: &str = "broken";

@@ -59,8 +59,11 @@ impl<'a> System<'a> {
     pub(super) fn start(brokers: &'a mut Proxied, prefix: &str, sabotaged: Option<PathBuf>) -> Self {
         let kafka = Settings { partitions: PARTITIONS, ..Settings::new(&brokers.cluster.brokers()) };
         let deployment = Deployment::on(kafka, prefix, "");
-        deployment.configure_as("proxied.toml", &brokers.address, CONFIGURATION);
-        let spooling = format!("{CONFIGURATION}[ingress.spool]\ndir = 'spool'");
+        deployment.configure_as("processor.toml", &brokers.address, CONFIGURATION);
+        // Fewer, fuller requests leave the brokers time for the faults.
+        let ingress = format!("{CONFIGURATION}[kafka.producer]\n'linger.ms' = 100\n");
+        deployment.configure_as("ingress.toml", &brokers.address, &ingress);
+        let spooling = format!("{ingress}[ingress.spool]\ndir = 'spool'");
         deployment.configure_as("spooling.toml", &brokers.address, &spooling);
         deployment.create_topics();
         Admin::of(&deployment).compact_eagerly(Topic::Changelog, "2");
@@ -96,7 +99,7 @@ impl<'a> System<'a> {
         command.args([
             "processor",
             "-c",
-            "proxied.toml",
+            "processor.toml",
             "--state-dir",
             &name,
             "--admin",
@@ -122,7 +125,7 @@ impl<'a> System<'a> {
 
     /// Starts whatever a fault left stopped. Nothing else is ever restarted.
     pub(super) fn start_missing(&mut self) {
-        for (index, config) in ["spooling.toml", "proxied.toml"].into_iter().enumerate() {
+        for (index, config) in ["spooling.toml", "ingress.toml"].into_iter().enumerate() {
             self.ingresses[index].get_or_insert_with(|| {
                 let (listen, admin) = (self.addresses[index], free_address());
                 let arguments =
