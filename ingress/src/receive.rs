@@ -6,7 +6,7 @@ use std::sync::{Arc, RwLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use hookfold_providers::{Provider, Rejection, Reply, Source, Verified};
+use hookfold_providers::{Provider, Rejection, Reply, Source, Verified, is_source_name};
 use hookfold_schemas::Timestamp;
 use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
@@ -19,7 +19,8 @@ use crate::publisher::Publisher;
 use crate::spool::Spool;
 use crate::{Settings, body};
 
-const MAX_LOGGED_PATH_BYTES: usize = 200;
+const MAX_LOGGED_SEGMENTS: usize = 6;
+const MAX_LOGGED_SEGMENT_BYTES: usize = 24;
 
 pub(crate) struct Receiver {
     pub settings: Settings,
@@ -173,9 +174,7 @@ impl Endpoint {
 /// A signature header tells a provider that was given the wrong URL from a stranger who scans.
 fn refuse_stray(request: &Request<Incoming>) -> Response<Full<Bytes>> {
     METRICS.rejected("", Rejection::UnknownSource);
-    // The query is left out, since it may hold a token.
-    let path = request.uri().path().as_bytes();
-    let path = path[..path.len().min(MAX_LOGGED_PATH_BYTES)].escape_ascii().to_string();
+    let path = loggable(request.uri().path());
     match Provider::all().find(|provider| request.headers().contains_key(provider.signature_header())) {
         Some(provider) => {
             METRICS.strays.inc();
@@ -189,6 +188,18 @@ fn refuse_stray(request: &Request<Incoming>) -> Response<Full<Bytes>> {
         None => tracing::warn!(path, "refused a request whose path names no source"),
     }
     response(Rejection::UnknownSource.plain_reply())
+}
+
+/// A path may hold a token or a personal detail, so only what could be a source's name or a prefix is shown.
+fn loggable(path: &str) -> String {
+    let is_plain = |segment: &str| {
+        segment.is_empty() || segment.len() <= MAX_LOGGED_SEGMENT_BYTES && is_source_name(segment)
+    };
+    let segments = path
+        .split('/')
+        .take(MAX_LOGGED_SEGMENTS)
+        .map(|segment| if is_plain(segment) { segment } else { "*" });
+    segments.collect::<Vec<_>>().join("/")
 }
 
 /// Repeated header lines mean the same as one line with commas.
