@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 
 use hookfold_kafka::{Decoder, Topic, headers_of, position_of, read_delivery};
 use hookfold_processor::processed_until;
-use hookfold_providers::normalise;
+use hookfold_providers::{normalise, version_1};
 use hookfold_schemas::{DeadLetter, Event, RawPosition, Timestamp};
 use rdkafka::Message;
 use serde::Serialize;
@@ -100,6 +100,9 @@ pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Vec
         let (is_event, is_ping) = (event.is_some(), read == Some(None));
         let (event_id, r#type) =
             event.or(read.flatten().map(|read| (read.event.event_id, read.event.r#type))).unzip();
+        // A retry of what the first release recorded is a duplicate, even where this one refuses the body.
+        let first_release_id = || Some(version_1::read(&read_delivery(record).ok()?)?.id.to_string());
+        let event_id = event_id.or_else(|| first_release_id().filter(|_| !letters.contains_key(&raw)));
         let mut take_revision = || {
             let cause = event_id.clone().zip(received_at);
             cause.and_then(|cause| revisions.get_mut(&cause)?.pop_front()).unzip()
