@@ -9,4 +9,4 @@ configMapGenerator:
     files: [hookfold.toml]
 images:
   # Set newName to where you pushed the image.
-  - { name: hookfold, newTag: 0.1.0 }
+  - { name: hookfold, newTag: 0.2.0 }
