@@ -6,9 +6,10 @@ use hookfold_kafka::{Topic, key_of};
 use hookfold_tests::{Deployment, Sender, Service, Story, Webhook, Workload};
 use rdkafka::Message;
 
+use crate::bench::{Bench, CONCURRENT_STORIES, SEED};
+use crate::load;
 use crate::processor::{COMMIT_MS, MEMORY};
 use crate::sides::{self, Stopwatch, peak_resident_mib};
-use crate::{Bench, CONCURRENT_STORIES, SEED, load};
 
 const WARM_UP: u64 = 50_000;
 const REQUESTS: u64 = 350_000;

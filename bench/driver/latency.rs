@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use hookfold_kafka::{Scan, Topic, key_of};
 use hookfold_tests::{PATIENCE, Story, Webhook};
 
+use crate::bench::{Bench, SEED};
 use crate::processor::follow;
-use crate::{Bench, SEED, load, sides};
+use crate::{load, sides};
 
 /// hookfold's default.
 const COMMIT_MS: u32 = 25;

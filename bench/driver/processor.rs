@@ -8,8 +8,8 @@ use hookfold_tests::{Deployment, Model, Observed, PATIENCE, Service, Story, Work
 use rdkafka::TopicPartitionList;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 
+use crate::bench::{Bench, CONCURRENT_STORIES, SEED};
 use crate::sides::{self, Rate, Stopwatch, peak_resident_mib};
-use crate::{Bench, CONCURRENT_STORIES, SEED};
 
 /// Kafka Streams' default under exactly-once.
 pub(crate) const COMMIT_MS: u32 = 100;

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use hookfold_tests::{Deployment, Model, Observed, Story, Workload};
 
+use crate::bench::{Bench, CONCURRENT_STORIES, SEED};
 use crate::processor::{COMMIT_MS, CPU, MEMORY, WALL, follow, total};
 use crate::sides::peak_resident_mib;
-use crate::{Bench, CONCURRENT_STORIES, SEED};
 
 const SIZES: [(&str, u64); 2] = [("1M entities", 1_000_000), ("10M entities", 10_000_000)];
 /// In each run, so many stored entities get the rest of their events, and so many are new.

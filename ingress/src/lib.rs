@@ -9,6 +9,7 @@ mod encoding;
 mod metrics;
 mod publisher;
 mod receive;
+mod settings;
 mod spool;
 mod watch;
 mod writes;
@@ -27,31 +28,12 @@ use tokio::task::JoinSet;
 pub use encoding::inflate;
 use publisher::Publisher;
 use receive::Receiver;
+pub use settings::{Settings, SpoolSettings};
 use spool::Spool;
 use watch::Watch;
 
 /// How long start-up holds connections in the backlog for Kafka's first answer.
 const FIRST_CONTACT: Duration = Duration::from_secs(2);
-
-#[derive(Debug, Clone)]
-pub struct Settings {
-    pub listen: SocketAddr,
-    /// Empty, or a path such as `/hooks` under which the routes are served as well.
-    pub path_prefix: String,
-    /// How long a request waits for Kafka before it is spooled or refused.
-    pub ack_timeout: Duration,
-    pub body_timeout: Duration,
-    pub idle_timeout: Duration,
-    pub max_connections: usize,
-    pub max_in_flight: usize,
-    pub spool: Option<SpoolSettings>,
-}
-
-#[derive(Debug, Clone)]
-pub struct SpoolSettings {
-    pub dir: PathBuf,
-    pub max_bytes: u64,
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -5,7 +5,7 @@ use base64::engine::general_purpose::STANDARD;
 use hookfold_schemas::{Amount, Delivery, DigitalCurrency, Event, OrderEvent, OrderStatus};
 
 use crate::json::{Need, Object, numbers, read};
-use crate::normalise::{Reading, unless_empty};
+use crate::reading::{Reading, unless_empty};
 use crate::signature::Scheme;
 use crate::{Provider, Rejection, Reply, Unreadable};
 

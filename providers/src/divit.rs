@@ -3,7 +3,7 @@
 use hookfold_schemas::{Amount, Delivery, Event, EventType, Money, OrderEvent, OrderStatus, Refund};
 
 use crate::json::{Field, Need, Object, numbers, read};
-use crate::normalise::Reading;
+use crate::reading::Reading;
 use crate::signature::{Clock, Encoding, Scheme};
 use crate::{Provider, Rejection, Unreadable, version_1};
 

@@ -8,7 +8,7 @@ use hookfold_schemas::{
 
 use crate::json::split::{self, Problem};
 use crate::json::{Field, Object, dates, embedded, numbers, read};
-use crate::normalise::{Reading, unless_empty};
+use crate::reading::{Reading, unless_empty};
 use crate::signature::{Clock, Scheme};
 use crate::{Provider, Rejection, Unreadable, version_1};
 

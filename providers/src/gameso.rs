@@ -3,7 +3,7 @@
 use hookfold_schemas::{Creator, Delivery, Event, Failure, Item, Money, OrderEvent, OrderStatus};
 
 use crate::json::{Need, Object, dates, numbers, read};
-use crate::normalise::{Reading, unless_empty};
+use crate::reading::{Reading, unless_empty};
 use crate::signature::Scheme;
 use crate::{Provider, Rejection, Unreadable, version_1};
 

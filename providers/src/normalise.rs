@@ -1,17 +1,10 @@
 //! From a raw delivery to an `Event` and its identity.
 
-use hookfold_schemas::{Delivery, Event, EventType, OrderEvent, OrderStatus, RawPosition, Reason, Timestamp};
+use hookfold_schemas::{Delivery, Event, RawPosition, Reason, Timestamp};
 
 use crate::event_id::EventId;
-use crate::{Provider, json};
-
-/// Why a signed body is a dead letter. The message names the field, and quotes no personal detail.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{reason}: {message}")]
-pub struct Unreadable {
-    pub reason: Reason,
-    pub message: String,
-}
+use crate::reading::Reading;
+use crate::{Provider, Unreadable, json};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Normalised {
@@ -21,35 +14,6 @@ pub struct Normalised {
     pub event: Event,
     /// The time that the body gives a user's balance. The event may hold another, which differs between retries.
     pub stated_balance_time: Option<Timestamp>,
-}
-
-/// What a provider's module makes of a body. `normalise` fills in the fields that all events share.
-pub(crate) struct Reading {
-    pub identity: Vec<String>,
-    pub event: Event,
-    pub stated_balance_time: Option<Timestamp>,
-}
-
-impl Reading {
-    /// An event that reports `order.status`.
-    pub(crate) fn order(identity: Vec<String>, order: OrderEvent, envelope: Event) -> Self {
-        let kind = match order.status {
-            Some(OrderStatus::Created) => EventType::ORDER_CREATED,
-            Some(OrderStatus::Pending) => EventType::ORDER_PENDING,
-            Some(OrderStatus::Expired) => EventType::ORDER_EXPIRED,
-            Some(OrderStatus::Cancelled) => EventType::ORDER_CANCELLED,
-            Some(OrderStatus::Failed) => EventType::ORDER_FAILED,
-            Some(OrderStatus::Completed) => EventType::ORDER_COMPLETED,
-            // The provider names events about refunds itself.
-            Some(OrderStatus::Refunded | OrderStatus::Unknown) | None => &envelope.r#type,
-        };
-        let r#type = kind.to_owned();
-        Self {
-            identity,
-            stated_balance_time: None,
-            event: Event { r#type, order: Some(order.into()), ..envelope },
-        }
-    }
 }
 
 /// Reads a delivery. `Ok(None)` is a provider's ping.
@@ -86,11 +50,6 @@ pub fn entity_key(delivery: &Delivery) -> String {
         }
         None => hookfold_schemas::entity_key(delivery.source, ""),
     }
-}
-
-/// A record with no field is absent, so that it replaces nothing.
-pub(crate) fn unless_empty<T: Default + PartialEq>(record: T) -> Option<T> {
-    (record != T::default()).then_some(record)
 }
 
 pub(crate) fn key_of(source: &str, provider: &Provider, root: Option<&json::Object>) -> String {

@@ -3,7 +3,7 @@
 use hookfold_schemas::{Crypto, Delivery, Event, OrderEvent, OrderStatus};
 
 use crate::json::{Need, Object, numbers, read};
-use crate::normalise::{Reading, unless_empty};
+use crate::reading::{Reading, unless_empty};
 use crate::signature::Scheme;
 use crate::{Provider, Rejection, Unreadable};
 

@@ -6,6 +6,12 @@ use super::split::Problem;
 use super::{Field, Need};
 use crate::Unreadable;
 
+impl Field<'_> {
+    pub(crate) fn optional_text(&self) -> Option<String> {
+        self.optional(text)
+    }
+}
+
 const MAX_ID_BYTES: usize = 256;
 const MAX_CODE_BYTES: usize = 32;
 /// Beyond this, a float cannot hold every whole number.

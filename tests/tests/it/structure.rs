@@ -20,7 +20,7 @@ const LAYERS: [&[&str]; 6] = [
 ];
 
 /// Crates that still have a circle. None may be added.
-const TANGLED: [&str; 5] = ["ingress", "processor", "providers", "tests", "bench"];
+const TANGLED: [&str; 2] = ["processor", "tests"];
 
 fn manifest(folder: &str) -> toml::Table {
     read(&format!("./{folder}/Cargo.toml")).parse().unwrap()

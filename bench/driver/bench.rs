@@ -1,0 +1,79 @@
+//! What the parts share: the arguments, the cluster, and the figures so far.
+
+use clap::{Parser, ValueEnum};
+use hookfold_kafka::Settings;
+use hookfold_tests::Deployment;
+
+pub(crate) const SEED: u64 = 1;
+/// How many entities' deliveries are interleaved at a time.
+pub(crate) const CONCURRENT_STORIES: usize = 20_000;
+
+#[derive(Parser)]
+#[command(name = "bench/run")]
+pub(crate) struct Args {
+    /// The parts to run [default: all]
+    pub parts: Vec<Part>,
+    /// End with the ratios as one line of JSON
+    #[arg(long)]
+    pub json: bool,
+    /// How many interleaved runs each median is of
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
+    pub runs: u8,
+    /// Multiplies every size, for a quick look
+    #[arg(long, default_value_t = 1.0)]
+    pub size: f64,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(crate) enum Part {
+    Processor,
+    Ingress,
+    Latency,
+    Scale,
+}
+
+pub(crate) struct Bench {
+    pub args: Args,
+    pub kafka: Settings,
+    /// Each figure's value in each run.
+    pub samples: Vec<(String, Vec<f64>)>,
+    pub ratios: Vec<(&'static str, f64)>,
+}
+
+impl Bench {
+    pub(crate) fn sized(&self, count: u64) -> u64 {
+        (count as f64 * self.args.size) as u64
+    }
+
+    /// New topics, for which hookfold is configured with the commit interval that the peer gets too.
+    pub(crate) fn deployment(&self, prefix: &str, commit_ms: u32) -> Deployment {
+        let extra = format!("[processor]\ncommit_interval = '{commit_ms}ms'");
+        let deployment = Deployment::on(self.kafka.clone(), prefix, &extra);
+        deployment.create_topics();
+        deployment
+    }
+
+    pub(crate) fn note(&mut self, side: &str, figure: &str, value: f64) {
+        let name = format!("{side}: {figure}");
+        eprintln!("  {name} {value:.0}");
+        match self.samples.iter_mut().find(|(known, _)| *known == name) {
+            Some((_, values)) => values.push(value),
+            None => self.samples.push((name, vec![value])),
+        }
+    }
+
+    /// Notes one median over another. Each is named by its side and figure.
+    pub(crate) fn ratio(&mut self, name: &'static str, above: (&str, &str), below: (&str, &str)) {
+        let [above, below] = [above, below].map(|(side, figure)| {
+            let name = format!("{side}: {figure}");
+            median(&self.samples.iter().find(|(known, _)| *known == name).expect("it was noted").1)
+        });
+        self.ratios.push((name, above / below));
+    }
+}
+
+pub(crate) fn median(values: &[f64]) -> f64 {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    f64::midpoint(sorted[(sorted.len() - 1) / 2], sorted[sorted.len() / 2])
+}

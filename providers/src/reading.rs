@@ -1,0 +1,37 @@
+//! What each provider's module hands to `normalise`.
+
+use hookfold_schemas::{Event, EventType, OrderEvent, OrderStatus, Timestamp};
+
+/// What a provider's module makes of a body. `normalise` fills in the fields that all events share.
+pub(crate) struct Reading {
+    pub identity: Vec<String>,
+    pub event: Event,
+    pub stated_balance_time: Option<Timestamp>,
+}
+
+impl Reading {
+    /// An event that reports `order.status`.
+    pub(crate) fn order(identity: Vec<String>, order: OrderEvent, envelope: Event) -> Self {
+        let kind = match order.status {
+            Some(OrderStatus::Created) => EventType::ORDER_CREATED,
+            Some(OrderStatus::Pending) => EventType::ORDER_PENDING,
+            Some(OrderStatus::Expired) => EventType::ORDER_EXPIRED,
+            Some(OrderStatus::Cancelled) => EventType::ORDER_CANCELLED,
+            Some(OrderStatus::Failed) => EventType::ORDER_FAILED,
+            Some(OrderStatus::Completed) => EventType::ORDER_COMPLETED,
+            // The provider names events about refunds itself.
+            Some(OrderStatus::Refunded | OrderStatus::Unknown) | None => &envelope.r#type,
+        };
+        let r#type = kind.to_owned();
+        Self {
+            identity,
+            stated_balance_time: None,
+            event: Event { r#type, order: Some(order.into()), ..envelope },
+        }
+    }
+}
+
+/// A record with no field is absent, so that it replaces nothing.
+pub(crate) fn unless_empty<T: Default + PartialEq>(record: T) -> Option<T> {
+    (record != T::default()).then_some(record)
+}
