@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use hookfold_kafka::Settings;
 use hookfold_providers::Provider;
 
-use crate::{Service, hookfold, scratch, shared_brokers, succeed};
+use crate::brokers::shared_brokers;
+use crate::{Service, hookfold, scratch, succeed};
 
 pub struct Deployment {
     pub dir: PathBuf,

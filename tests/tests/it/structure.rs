@@ -19,9 +19,6 @@ const LAYERS: [&[&str]; 6] = [
     &["schemas"],
 ];
 
-/// Crates that still have a circle. None may be added.
-const TANGLED: [&str; 2] = ["processor", "tests"];
-
 fn manifest(folder: &str) -> toml::Table {
     read(&format!("./{folder}/Cargo.toml")).parse().unwrap()
 }
@@ -48,7 +45,7 @@ fn crates_depend_only_on_the_layers_below_them() {
 #[test]
 fn no_files_import_each_other_in_a_circle() {
     let mut found = Vec::new();
-    for folder in members().into_iter().filter(|folder| !TANGLED.contains(&folder.as_str())) {
+    for folder in members() {
         let roots = roots_under(&repository().join(&folder));
         // Each example is one file.
         assert!(!roots.is_empty() || folder == "examples", "{folder} has no lib.rs or main.rs");
