@@ -8,7 +8,8 @@ use super::finding::{Config, Finding};
 use super::topic_rules::{Described, judge_durability};
 use crate::settings::Settings;
 
-/// A processor's `transaction.timeout.ms`, unless `kafka.producer` sets another.
+/// A processor's `transaction.timeout.ms`, unless `kafka.producer` sets another. A dead instance's open
+/// transaction blocks readers for this long, plus up to 10 s for the broker to notice.
 pub const TRANSACTION_TIMEOUT_MS: &str = "7000";
 /// A processor's `session.timeout.ms`, unless `kafka.consumer` sets another.
 pub const SESSION_TIMEOUT_MS: &str = "8000";

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use hookfold_kafka::{ClientError, Settings, Topic, serve_reports};
+use hookfold_kafka::{ClientError, Settings, TRANSACTION_TIMEOUT_MS, Topic, serve_reports};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::ConsumerGroupMetadata;
@@ -16,8 +16,6 @@ use rdkafka::{ClientContext, Message, TopicPartitionList};
 
 use super::bulk::queue_all;
 
-/// A dead instance's open transaction blocks readers for this long, plus up to 10 s for the broker to notice.
-const TRANSACTION_TIMEOUT_MS: &str = "7000";
 const PATIENCE: Duration = Duration::from_secs(10);
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// A commit this slow may have been sent twice.

@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use hookfold_kafka::{ClientError, Settings, Topic};
+use hookfold_kafka::{ClientError, SESSION_TIMEOUT_MS, Settings, Topic};
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext, ConsumerGroupMetadata};
 use rdkafka::error::KafkaResult;
 use rdkafka::message::BorrowedMessage;
@@ -64,7 +64,7 @@ impl ConsumerContext for Rebalances {
 impl Group {
     pub(crate) fn join(kafka: &Settings) -> Result<Self, ClientError> {
         let mut config = kafka.consumer(&[
-            ("session.timeout.ms", "8000"),
+            ("session.timeout.ms", SESSION_TIMEOUT_MS),
             ("heartbeat.interval.ms", "1000"),
             ("max.poll.interval.ms", "60000"),
         ]);
