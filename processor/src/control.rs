@@ -37,8 +37,9 @@ pub(crate) enum Trouble {
     Restoring,
     #[error("partition {0} cannot be restored yet: {1}")]
     RestoreWaits(i32, String),
-    #[error("partition {partition} is stopped{}: {cause}", if *.others > 0 { format!(", as are {others} more") } else { String::new() })]
-    Stopped { partition: i32, others: usize, cause: String },
+    /// Each stopped partition, with its cause, on a line of its own.
+    #[error("{0}")]
+    Stopped(String),
     #[error("partition {partition} has had input and no commit for {seconds} s; {cause}")]
     Stalled { partition: i32, seconds: u64, cause: String },
     #[error("the transaction loop has been waiting for {0} s, for Kafka or the disk")]
@@ -130,7 +131,7 @@ impl Control {
             Err(trouble) if trouble.is_routine() => {}
             Err(trouble) if status.logged.as_ref().map(discriminant) == Some(discriminant(&trouble)) => {}
             Err(trouble) => {
-                tracing::warn!("not ready: {trouble}");
+                tracing::warn!("not ready: {}", trouble.to_string().lines().next().unwrap_or_default());
                 status.logged = Some(trouble);
             }
         }

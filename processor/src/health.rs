@@ -56,7 +56,7 @@ impl<'a> Health<'a> {
 
         let trouble = self
             .kafka_trouble()
-            .or_else(|| owned.first_stopped())
+            .or_else(|| owned.stopped_trouble())
             .or_else(|| owned.restore_trouble().filter(|trouble| *trouble != Trouble::Restoring))
             .or(stall)
             .or(self.outside_since.map(|_| Trouble::Joining))

@@ -152,10 +152,10 @@ impl<'a> Owned<'a> {
         self.restoring.iter().filter_map(|(id, restoring)| Some((*id, restoring.stopped_by.as_ref()?)))
     }
 
-    pub(crate) fn first_stopped(&self) -> Option<Trouble> {
-        let mut stopped = self.stopped();
-        let (partition, cause) = stopped.next()?;
-        Some(Trouble::Stopped { partition, cause: cause.clone(), others: stopped.count() })
+    pub(crate) fn stopped_trouble(&self) -> Option<Trouble> {
+        let lines: Vec<_> =
+            self.stopped().map(|(id, cause)| format!("partition {id} is stopped: {cause}")).collect();
+        (!lines.is_empty()).then(|| Trouble::Stopped(lines.join("\n")))
     }
 
     /// A restore waits for a moment at every takeover, so only a long wait is worth naming.

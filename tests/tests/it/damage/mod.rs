@@ -19,9 +19,9 @@ fn wait_until_stopped(processor: &mut Service, stopped: u8, active: u8) -> Strin
     let count = |it: &Service, state| it.metric("hookfold_processor_partitions", state) as u8;
     processor.wait_until(&format!("{stopped} partitions have stopped"), |it| {
         (count(it, "stopped"), count(it, "active")) == (stopped, active)
-            && it
-                .admin_get("/readyz")
-                .is_some_and(|(status, why)| status == 503 && why.contains("is stopped"))
+            && it.admin_get("/readyz").is_some_and(|(status, why)| {
+                status == 503 && why.matches("is stopped:").count() == usize::from(stopped)
+            })
     });
     processor.admin_get("/readyz").unwrap().1
 }

@@ -43,7 +43,7 @@ fn a_damaged_batch_stops_only_its_partition_until_an_operator_skips_it() {
     }
 
     let mut processor = deployment.processor("state");
-    assert_contains(&wait_until_stopped(&mut processor, 6, 1), "`hookfold skip raw 0:8-10`");
+    let why = wait_until_stopped(&mut processor, 6, 1);
     pay(&deployment, orders(12..13, 6..7));
     processor.wait_until("the sound partition goes on", |it| {
         it.metric("hookfold_processor_events_total", "") == 61.0
@@ -60,7 +60,7 @@ fn a_damaged_batch_stops_only_its_partition_until_an_operator_skips_it() {
     assert_contains(&succeed(&mut skip("0:8-10")), "Add --yes");
     assert!(deployment.records(Topic::Replays).is_empty());
     for partition in 0..6 {
-        assert_contains(&processor.log(), &format!("`hookfold skip raw {partition}:8-10`"));
+        assert_contains(&why, &format!("`hookfold skip raw {partition}:8-10`"));
         succeed(skip(&format!("{partition}:8-10")).arg("--yes"));
     }
     processor.wait_until("it is ready", Service::is_ready);
