@@ -88,6 +88,7 @@ fn schemas_are_registered_looked_up_or_refused_and_values_read_in_either_framing
         deployment.records(Topic::OrderState).into_iter().map(|record| record.value.unwrap()[0]).collect();
     magic.sort_unstable();
     assert_eq!(magic, [0, 0, 0xc3]);
+    succeed(&mut deployment.command(&["audit"]));
     assert_eq!(deployment.json(&["tail", "--no-follow", "events", "order-state"]).len(), 6);
     assert_eq!(deployment.json(&["state", "divit:looked-up"])[0]["status"], "COMPLETED");
     let report = succeed(analytics().args([

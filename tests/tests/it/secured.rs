@@ -56,6 +56,7 @@ fn both_services_work_over_tls_and_scram_with_only_the_documented_acls() {
             deployment.command(&["state", "divit:a"]).output().unwrap().status.success()
         });
         succeed(&mut deployment.command(&["check"]));
+        succeed(&mut deployment.command(&["audit"]));
         succeed(&mut deployment.command(&["dead-letters", "replay"]));
     };
 
