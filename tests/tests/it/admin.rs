@@ -29,12 +29,8 @@ impl<'a> Admin<'a> {
     }
 
     /// Makes compaction happen within a second or two of a write.
-    pub(crate) fn compact_eagerly(&self, topic: Topic, min_isr: &str) {
-        let settings = [
-            ("cleanup.policy", "compact"),
-            ("max.compaction.lag.ms", "1000"),
-            ("min.insync.replicas", min_isr),
-        ];
+    pub(crate) fn compact_eagerly(&self, topic: Topic) {
+        let settings = [("cleanup.policy", "compact"), ("max.compaction.lag.ms", "1000")];
         self.configure(topic, &settings);
     }
 

@@ -73,7 +73,7 @@ fn a_sound_system_passes_under_traffic_and_compaction_and_after_a_replay_and_a_r
     let deployment = Deployment::new("audit-live", "");
     let processor = deployment.processor("state").ready();
     for topic in [Topic::Changelog, Topic::UserState, Topic::OrderState] {
-        Admin::of(&deployment).compact_eagerly(topic, "1");
+        Admin::of(&deployment).compact_eagerly(topic);
     }
     let write = |webhooks: &[Webhook]| deployment.write_raw(webhooks.to_vec(), |_, _| {});
     // A retry after the window is a second event with the same id.

@@ -74,7 +74,7 @@ fn compaction_removes_a_deleted_users_details() {
 
     sender.deliver("galaxyjoy/deleted", "leaver");
     sender.deliver("galaxyjoy/created", "leaver");
-    topics.into_iter().for_each(|topic| Admin::of(&deployment).compact_eagerly(topic, "1"));
+    topics.into_iter().for_each(|topic| Admin::of(&deployment).compact_eagerly(topic));
     // Kafka compacts a segment only once a later write has closed it.
     let mut others = 0..;
     wait_until("the details are gone", || {

@@ -45,7 +45,7 @@ fn an_interrupted_restore_resumes_though_it_has_met_no_progress_record() {
     let processor = deployment.processor("state").ready();
     pay(&deployment, 0..2000);
     deployment.settle();
-    crate::admin::Admin::of(&deployment).compact_eagerly(Topic::Changelog, "1");
+    crate::admin::Admin::of(&deployment).compact_eagerly(Topic::Changelog);
     // Compaction leaves a progress record only at the end, once a later write has closed the segment.
     hookfold_tests::wait_until("the changelog is compacted", || {
         pay(&deployment, 0..1);

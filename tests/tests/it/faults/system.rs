@@ -66,15 +66,16 @@ impl<'a> System<'a> {
         let spooling = format!("{ingress}[ingress.spool]\ndir = 'spool'");
         deployment.configure_as("spooling.toml", &brokers.address, &spooling);
         deployment.create_topics();
-        Admin::of(&deployment).compact_eagerly(Topic::Changelog, "2");
+        let compact = |topic, lags: &[_]| {
+            let settings = [&[("cleanup.policy", "compact"), ("min.insync.replicas", "2")], lags].concat();
+            Admin::of(&deployment).configure(topic, &settings);
+        };
+        compact(
+            Topic::Changelog,
+            &[("max.compaction.lag.ms", "30000"), ("min.cleanable.dirty.ratio", "0.9")],
+        );
         // The model must see every revision, however soon a segment is closed.
-        let uncompacted = [
-            ("cleanup.policy", "compact"),
-            ("min.compaction.lag.ms", "86400000"),
-            ("max.compaction.lag.ms", "86400000"),
-            ("min.insync.replicas", "2"),
-        ];
-        Admin::of(&deployment).configure(Topic::UserState, &uncompacted);
+        compact(Topic::UserState, &[("min.compaction.lag.ms", "86400000")]);
         let mut system = Self {
             brokers,
             deployment,
