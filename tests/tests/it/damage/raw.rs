@@ -71,6 +71,7 @@ fn a_damaged_batch_stops_only_its_partition_until_an_operator_skips_it() {
     let states = deployment.decoded::<OrderState>(Topic::OrderState);
     assert!(states.iter().all(|order| order.total_minor == Some(8805)));
     assert_contains(&succeed(&mut deployment.command(&["audit"])), "skip");
+    assert_eq!(deployment.json(&["rebuild", "--to", "bad-raw-early"])[0]["folded"], states.len());
 }
 
 #[test]
