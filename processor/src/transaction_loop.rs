@@ -191,8 +191,13 @@ impl TransactionLoop<'_> {
 
     fn rejoin(&mut self) -> Result<(), Error> {
         tracing::warn!("no progress is being made; joining the group afresh");
-        self.give_up_all()?;
-        std::mem::replace(&mut self.group, Group::join(self.kafka)?).leave_in_background();
+        match Group::join(self.kafka) {
+            Ok(group) => {
+                self.give_up_all()?;
+                std::mem::replace(&mut self.group, group).leave_in_background();
+            }
+            Err(error) => tracing::error!("{error}; keeping the consumer in use"),
+        }
         Ok(())
     }
 

@@ -3,6 +3,7 @@
 //! librdkafka sends a request for each partition that a transaction writes to, and a broker takes a
 //! connection's requests one at a time. So several producers are done sooner than one.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -16,11 +17,14 @@ use crate::metrics::METRICS;
 const LANES: usize = 2;
 /// A producer that has not started by then may be waiting on a connection that has gone silent.
 const START_PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Lanes<'a> {
     kafka: &'a Settings,
     instance: &'a str,
     lanes: [Lane; LANES],
+    /// Once the configuration has made a producer, a failure to make one is taken to be passing.
+    has_made_one: bool,
 }
 
 #[derive(Default)]
@@ -37,7 +41,7 @@ pub(crate) fn lane_of(partition: i32) -> usize {
 
 impl<'a> Lanes<'a> {
     pub(crate) fn new(kafka: &'a Settings, instance: &'a str) -> Self {
-        Self { kafka, instance, lanes: Default::default() }
+        Self { kafka, instance, lanes: Default::default(), has_made_one: false }
     }
 
     /// Takes each lane a step towards a working producer, and says whether all have one.
@@ -46,7 +50,15 @@ impl<'a> Lanes<'a> {
             *lane = match std::mem::take(lane) {
                 Lane::Empty => {
                     let id = format!("{}.{}.{number}", self.kafka.group(), self.instance);
-                    Lane::start(Producer::new(self.kafka, &id)?, Instant::now())
+                    match Producer::new(self.kafka, &id) {
+                        Ok(producer) => {
+                            self.has_made_one = true;
+                            Lane::start(producer, Instant::now())
+                        }
+                        // As when a certificate file is half rewritten.
+                        Err(error) if self.has_made_one => Lane::give_up(&error),
+                        Err(error) => return Err(error),
+                    }
                 }
                 Lane::Starting(producer, since) => Lane::start(producer, since),
                 Lane::Ready(producer) => {
@@ -77,16 +89,19 @@ impl<'a> Lanes<'a> {
 impl Lane {
     fn start(producer: Producer, since: Instant) -> Self {
         producer.serve_events();
-        match producer.initialise() {
+        let ending = match producer.initialise() {
             Ok(true) => return Self::Ready(producer),
             Ok(false) if since.elapsed() < START_PATIENCE => return Self::Starting(producer, since),
-            Ok(false) => tracing::warn!("the transaction coordinator does not answer"),
-            Err(error) => {
-                tracing::error!(%error, "cannot start transactions");
-                std::thread::sleep(Duration::from_secs(1));
-            }
-        }
+            Ok(false) => Self::give_up(&"the transaction coordinator does not answer"),
+            Err(error) => Self::give_up(&error),
+        };
         METRICS.producers_replaced.inc();
+        ending
+    }
+
+    fn give_up(error: &dyn Display) -> Self {
+        tracing::error!("cannot start transactions: {error}");
+        std::thread::sleep(RETRY_PAUSE);
         Self::Empty
     }
 

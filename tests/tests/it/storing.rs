@@ -17,6 +17,7 @@ use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
 use rustix::process::Signal;
 
 use crate::admin::Admin;
+use crate::processor::pay;
 use crate::sharing_the_machine;
 use crate::tools::certificates;
 
@@ -154,7 +155,7 @@ fn silenceable_proxy(port: u16, broker_port: u16) -> Arc<AtomicUsize> {
 
 #[test]
 #[ignore = "needs Apache Kafka and openssl"]
-fn no_timer_rotated_certificate_or_silent_connection_stalls_the_ingress() {
+fn no_timer_rotated_certificate_or_silent_connection_stalls_a_service() {
     let _machine = sharing_the_machine();
     let (options, [sasl_port, proxy_port]) =
         (cluster_options("timers-kafka", 1), [(); 2].map(|()| free_port()));
@@ -201,4 +202,16 @@ fn no_timer_rotated_certificate_or_silent_connection_stalls_the_ingress() {
 
     deployment.kafka.brokers = cluster.brokers();
     assert_eq!(deployment.records(Topic::Raw).len(), 4);
+
+    // A processor that must replace a producer in the middle of a rotation waits for the file too.
+    let mut processor = deployment.processor("state").ready();
+    deployment.settle();
+    std::fs::write(&trusted, "-----BEGIN").unwrap();
+    Admin::of(&deployment).configure(Topic::Events, &[("max.message.bytes", "100")]);
+    pay(&deployment, 0..1);
+    processor.wait_for_log("cannot create a Kafka client");
+    Admin::of(&deployment).configure(Topic::Events, &[]);
+    std::fs::copy(certificates().join("ca.pem"), &trusted).unwrap();
+    deployment.settle();
+    assert_eq!(deployment.records(Topic::Events).len(), 5);
 }
