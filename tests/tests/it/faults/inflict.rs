@@ -92,7 +92,7 @@ pub(super) fn inflict(fault: Fault, system: &mut System, load: &Load, rng: &mut 
             system.processors[victim] = None;
         }
         Fault::KillAt(point) => {
-            strike(system, victim, &format!("kill@{point}:{}", rng.u8(2..12)));
+            strike(system, victim, &format!("kill@{point}:{}", rng.u8(2..7)));
             system.processors[victim] = None;
             system.wait_for_flow(None);
         }
@@ -103,7 +103,7 @@ pub(super) fn inflict(fault: Fault, system: &mut System, load: &Load, rng: &mut 
             system.processors[victim] = None;
         }
         Fault::ZombieAt(point) => {
-            strike(system, victim, &format!("freeze@{point}:{}", rng.u8(2..12)));
+            strike(system, victim, &format!("freeze@{point}:{}", rng.u8(2..7)));
             wake_zombie(system, victim, a_moment);
         }
         Fault::Zombie => {

@@ -9,7 +9,7 @@ use hookfold_tests::{Model, PATIENCE, Sender, Story, Webhook, Workload, dev_sour
 
 const SENDERS: u64 = 100;
 /// How long a sender rests between webhooks, unless the load is behind its goal.
-const REST: Duration = Duration::from_millis(800);
+const REST: Duration = Duration::from_secs(1);
 /// Keeps the run bounded even if nothing ever ends it.
 const MAX_STORIES: u64 = 1_000_000;
 pub(super) const BROKEN: &str = "broken";

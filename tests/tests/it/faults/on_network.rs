@@ -63,7 +63,7 @@ pub(super) fn inflict(fault: NetworkFault, system: &mut System, victim: usize, r
             let (delayed, rng) = (Arc::new(AtomicU32::new(0)), Mutex::new(rng.fork()));
             let count = delayed.clone();
             network.impose(move |frame| {
-                let millis = rng.lock().unwrap().u64(..100_000);
+                let millis = rng.lock().unwrap().u64(..50_000);
                 if frame.is_from_a_service() && millis < 4000 {
                     std::thread::sleep(Duration::from_millis(millis));
                     count.fetch_add(1, Ordering::SeqCst);

@@ -17,10 +17,10 @@ pub(super) const PARTITIONS: i32 = 6;
 pub(super) const PROCESSORS: usize = 3;
 
 /// A short session so that faults follow each other quickly, and a tiny store so that it is often flushed.
-/// The client id tells the proxies whose connection is whose.
+/// Transactions without a pause would take all of the brokers' time. The client id tells the proxies whose connection is whose.
 const CONFIGURATION: &str = "[kafka.properties]\n'client.id' = { env = 'CLIENT_ID' }\n\
                              [kafka.consumer]\n'session.timeout.ms' = 4000\n'heartbeat.interval.ms' = 500\n\
-                             [processor]\ncommit_interval = '200ms'\nstore_memory = '1 MiB'\n";
+                             [processor]\ncommit_interval = '600ms'\nstore_memory = '256 KiB'\n";
 
 /// Each kind, with how often it occurred and one example.
 pub(super) type Violations = BTreeMap<&'static str, (usize, String)>;
@@ -61,7 +61,7 @@ impl<'a> System<'a> {
         let deployment = Deployment::on(kafka, prefix, "");
         deployment.configure_as("processor.toml", &brokers.address, CONFIGURATION);
         // Fewer, fuller requests leave the brokers time for the faults.
-        let ingress = format!("{CONFIGURATION}[kafka.producer]\n'linger.ms' = 100\n");
+        let ingress = format!("{CONFIGURATION}[kafka.producer]\n'linger.ms' = 250\n");
         deployment.configure_as("ingress.toml", &brokers.address, &ingress);
         let spooling = format!("{ingress}[ingress.spool]\ndir = 'spool'");
         deployment.configure_as("spooling.toml", &brokers.address, &spooling);
