@@ -3,9 +3,10 @@
 use hookfold_providers::Normalised;
 use hookfold_schemas::{Event, OrderState, OrderStatus, UserState};
 
+use super::doubt::casts_doubt;
 use super::encoding::{Stored, Undecodable, stored};
 use super::identity::Identity;
-use super::order::{Order, casts_doubt};
+use super::order::Order;
 use super::user::User;
 
 /// So many identities live in the entity's own record, and cost no read or write of their own. Any more

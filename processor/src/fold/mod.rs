@@ -8,6 +8,7 @@
 //! or a `user`, and the `identity` of each of its events. `records` is how those are stored.
 
 pub(crate) mod batch;
+mod doubt;
 mod encoding;
 pub(crate) mod entity;
 mod fields;

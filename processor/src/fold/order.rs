@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use hookfold_providers::{EventId, Normalised};
 use hookfold_schemas::{EventType, Money, OrderEvent, OrderState, OrderStatus};
 
+use super::doubt::casts_doubt;
 use super::encoding::stored;
 use super::fields::{Record, replace};
 use super::payment::Payment;
@@ -170,22 +171,5 @@ impl Order {
             updated_at: details.updated_at,
             completed_at: details.completed_at,
         }
-    }
-}
-
-/// Whether a person should look, if this order completes or has completed.
-pub(super) fn casts_doubt(order: &OrderEvent) -> bool {
-    let payment = Payment::of(order.payment_status.as_deref());
-    let denies =
-        |word: &Option<String>| matches!(Payment::of(word.as_deref()), Payment::Failed | Payment::Reversed);
-    match order.status {
-        _ if payment == Payment::Reversed => true,
-        Some(OrderStatus::Expired | OrderStatus::Cancelled | OrderStatus::Failed) => true,
-        Some(OrderStatus::Completed) => {
-            let has_no_good_line =
-                !order.items.is_empty() && order.items.iter().all(|item| denies(&item.status));
-            payment == Payment::Failed || denies(&order.provider_status) || has_no_good_line
-        }
-        _ => false,
     }
 }

@@ -137,6 +137,9 @@ fn a_contradiction_names_its_field_even_after_that_was_overwritten_and_quotes_no
 #[test]
 fn a_completion_is_in_doubt_if_it_denies_itself_or_any_payment_was_reversed() {
     let completed = sent("gameso/completed");
+    let with_failure = |fields: &str| {
+        completed.with(r#""failure_code":null,"failure_message":null,"#, &format!("{fields},"))
+    };
     for (events, conflict, payment_status) in [
         (vec![onramp("completed", "declined")], true, Some("declined")),
         (vec![onramp("completed", "paid"), onramp("completed", "Charged Back")], true, Some("charged back")),
@@ -151,6 +154,13 @@ fn a_completion_is_in_doubt_if_it_denies_itself_or_any_payment_was_reversed() {
         (vec![completed.with(r#"null,"status":"completed""#, r#"null,"status":"failed""#)], true, None),
         (vec![completed.with(r#"50","status":"completed""#, r#"50","status":"failed""#)], true, None),
         (vec![completed.with("}]", r#"},{"status":"failed"}]"#)], false, None),
+        (vec![with_failure(r#""failure_code":"OUT_OF_STOCK","failure_message":null"#)], true, None),
+        (vec![with_failure(r#""failure_code":null,"failure_message":"Top-up FAILED""#)], true, None),
+        (vec![with_failure(r#""failure_code":"000","failure_message":"No error""#)], false, None),
+        (vec![with_failure(r#""failure_code":"N/A","failure_message":"-""#)], false, None),
+        (vec![completed.with(r#"null,"failure_message":null}]"#, r#""E7"}]"#)], true, None),
+        (vec![completed.with(r#"2,"failed_quantity":0"#, r#"0,"failed_quantity":2"#)], true, None),
+        (vec![completed.with(r#"2,"failed_quantity":0"#, r#"1,"failed_quantity":1"#)], false, None),
     ] {
         let order = final_order(&events).unwrap();
         let found = (order.status, order.conflict, order.payment_status.as_deref());
