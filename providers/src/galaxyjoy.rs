@@ -173,7 +173,7 @@ fn read_ekyc(field: Field, patch: &mut Patch, delivery: &Delivery) -> Option<Eky
 /// The number, the addresses (`home_town`, `permanent_address`, `pod`) and the images stay in the raw topic.
 fn read_document(field: Field, delivery: &Delivery) -> Option<IdentityDocument> {
     let document = field.optional_object()?;
-    Some(IdentityDocument {
+    unless_empty(IdentityDocument {
         name: document.get("name").optional_text(),
         date_of_birth: document.get("dob").optional(|field| dates::born(dates::iso_date(field)?, delivery)),
         gender: document.get("gender").optional_text(),

@@ -2,7 +2,7 @@
 
 use hookfold_providers::version_1::{self as released, Payload};
 use hookfold_providers::{EventId, Normalised};
-use hookfold_schemas::{Delivery, OrderEvent, Timestamp, UserEvent};
+use hookfold_schemas::{Balance, Delivery, OrderEvent, Timestamp, UserEvent};
 
 use super::encoding::Undecodable;
 use super::entity::Entity;
@@ -101,7 +101,10 @@ pub(super) fn as_first_delivered(
     let stamped = || entity.user.as_ref()?.time_of(read.id);
     let latest = read.event.occurred_at.min(known.seen_at.unwrap_or(read.event.occurred_at));
     read.event.occurred_at = known.occurred_at.or_else(stamped).unwrap_or(latest);
-    fields.balance.take_if(|_| !of_balance);
+    if !of_balance {
+        fields.balance = None;
+        fields.cleared.retain(|name| name != "balance");
+    }
     if let (Some(balance), None) = (&mut fields.balance, read.stated_balance_time) {
         balance.updated_at = read.event.occurred_at;
     }
@@ -136,15 +139,26 @@ fn recall_user(read: &Normalised, entity: &Entity) -> UserEvent {
 
 fn by_leaf(mut known: Digests, read: &Normalised, spelling: Spelling, other_reading: &Digests) -> Repeat {
     let name = if read.event.order.is_some() { "order" } else { "user" };
+    // A balance has a time of its own, so a null would not tie with the event's value, as other nulls do.
+    let may_clear_balance = clears_balance(read) && !known.has_any(name, &any_balance());
     let differences = known.add(name, &Stated(read), spelling, other_reading);
     if !differences.contradicted.is_empty() {
         contradiction(read.id, &differences.contradicted)
     } else if differences.added.is_empty() {
         Repeat::SaysNoMore
     } else {
-        let of_balance = differences.added.iter().any(|path| path.starts_with("user.balance."));
+        let adds_to_balance = differences.added.iter().any(|path| path.starts_with("user.balance."));
+        let of_balance = adds_to_balance || may_clear_balance;
         Repeat::SaysMore { statement: known.into_statement(), of_balance }
     }
+}
+
+fn clears_balance(read: &Normalised) -> bool {
+    read.event.user.as_ref().is_some_and(|user| user.cleared.iter().any(|name| name == "balance"))
+}
+
+fn any_balance() -> UserEvent {
+    UserEvent { balance: Some(Balance::default()), ..UserEvent::default() }
 }
 
 /// It quotes no value, since any may be personal.

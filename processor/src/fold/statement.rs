@@ -86,6 +86,15 @@ impl Digests {
         differences
     }
 
+    /// Whether any leaf of `fields` is known, with whatever value.
+    pub(super) fn has_any(&self, name: &'static str, fields: &impl Tree) -> bool {
+        let mut is_known = false;
+        fields.visit(&Path::root(name), &mut |path, leaf| {
+            is_known |= self.0.contains_key(&digest(path, leaf, Spelling::Exact).0);
+        });
+        is_known
+    }
+
     pub(super) fn into_statement(self) -> Statement {
         let mut statement = Statement::default();
         self.0.into_iter().for_each(|leaf| statement.push(leaf));

@@ -199,6 +199,22 @@ fn a_repeat_can_give_a_balance_its_time() {
     assert_eq!(final_user(&[full, partial]), expected);
 }
 
+#[test]
+fn a_null_in_a_repeat_does_not_clear_the_balance_that_its_event_stated() {
+    let full = sent("galaxyjoy/updated-balance");
+    let later = full.with("000000000003", "000000000033").with("1250", "90").with("49.642Z", "49.900Z");
+    let emptied = full.with("1250", "null");
+    assert_eq!(final_user(&[full.clone(), later.clone(), emptied]), final_user(&[full, later]));
+}
+
+#[test]
+fn a_blank_document_does_not_replace_a_known_one() {
+    let full = sent("galaxyjoy/updated-ekyc");
+    let blank = full.with("000000000002", "000000000022").with("1790000020", "1790000021");
+    let blank = blank.with(r#"\"nation_id_card\":{"#, r#"\"nation_id_card\":{\"name\":\"\"},\"other\":{"#);
+    assert_eq!(final_user(&[full.clone(), blank]).ekyc, final_user(&[full]).ekyc);
+}
+
 /// Adds repeats in which one field is absent, null or blank, and at times takes the whole delivery away.
 fn with_partial_repeats(
     events: impl Strategy<Value = Vec<Sent>>,
