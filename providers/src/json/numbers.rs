@@ -54,10 +54,10 @@ pub(crate) fn hundredths(field: &Field) -> Result<i64, Problem> {
     }
 }
 
-/// `25.00` is written like a price, and `25.000` like a price or like thousands.
+/// A float prints as `25.0`. More zeros are how a price is written, or thousands.
 fn may_be_major_units(number: &str) -> bool {
-    let Some((whole, fraction)) = number.split_once('.') else { return false };
-    fraction == "00" || fraction == "000" && whole.len() <= 3
+    let fraction = number.split_once('.').map_or("", |(_, fraction)| fraction);
+    fraction.len() >= 2 && fraction.bytes().all(|digit| digit == b'0')
 }
 
 fn not_negative(amount: Amount) -> Result<Amount, Problem> {

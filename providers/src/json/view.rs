@@ -116,7 +116,9 @@ impl Object<'_> {
     /// The first of these spellings that has a value.
     pub(crate) fn any(&self, names: &[&'static str]) -> Field<'_> {
         let mut fields = names.iter().map(|name| self.get(name));
-        fields.find(|field| !field.is_blank()).unwrap_or_else(|| self.get(names[0]))
+        fields
+            .find(|field| !field.is_blank() && !field.is_empty_container())
+            .unwrap_or_else(|| self.get(names[0]))
     }
 }
 
@@ -137,6 +139,11 @@ impl<'a> Field<'a> {
             Some([b'"', b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z', ..]) => false,
             Some(_) => self.string().is_some_and(|text| text.trim().is_empty()),
         }
+    }
+
+    /// Some languages write an empty object as `[]`, and others an empty array as `{}`.
+    fn is_empty_container(&self) -> bool {
+        matches!(self.json().as_bytes(), [b'[' | b'{', inside @ .., _] if trim(inside).is_empty())
     }
 
     pub(crate) fn is_number(&self) -> bool {
@@ -205,9 +212,9 @@ impl<'a> Field<'a> {
         self.required(Self::split)
     }
 
-    /// PHP writes an empty object as `[]`.
     pub(crate) fn read_object(&self, need: Need) -> Result<Option<Object<'a>>, Unreadable> {
-        if self.json() == "[]" && need != Need::Required { Ok(None) } else { self.read(need, Self::split) }
+        let is_absent = self.json().starts_with('[') && self.is_empty_container() && need != Need::Required;
+        if is_absent { Ok(None) } else { self.read(need, Self::split) }
     }
 
     pub(crate) fn optional_object(&self) -> Option<Object<'a>> {
@@ -220,8 +227,9 @@ impl<'a> Field<'a> {
 
     /// The elements of an array. An empty object has none.
     pub(crate) fn elements(&self, need: Need) -> Result<impl Iterator<Item = Field<'_>>, Unreadable> {
-        let split =
-            |field: &Self| if field.json() == "{}" { Ok(Vec::new()) } else { split::array(field.json()) };
+        let split = |field: &Self| {
+            if field.is_empty_container() { Ok(Vec::new()) } else { split::array(field.json()) }
+        };
         let elements = self.read(need, split)?.unwrap_or_default().into_iter().enumerate();
         Ok(elements.map(|(index, raw)| Field {
             raw: Some(raw),

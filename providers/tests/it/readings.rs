@@ -85,6 +85,7 @@ fn hundredths_are_whole_and_never_look_like_a_price() {
         ("2599.00001", Malformed),
         ("25.00", Malformed),
         ("25.000", Malformed),
+        ("2500.0000", Malformed),
         (r#""2,599.00""#, Malformed),
         (r#""25,00""#, Malformed),
         (r#""2,599""#, Malformed),
@@ -168,7 +169,17 @@ fn any_other_field_is_absent_if_blank_and_left_out_if_unreadable() {
     check(("galaxyjoy/updated-ekyc", "/data/user_identity_details", "/user/ekyc"), &cases[..2]);
     check(
         ("carry1st/successful", "/digitalCurrency", "/order/digital_currency"),
-        &[("[]", ABSENT), ("{}", ABSENT)],
+        &[("[]", ABSENT), ("{}", ABSENT), ("[ ]", ABSENT)],
+    );
+}
+
+#[test]
+fn an_empty_container_is_absent_however_it_is_spaced() {
+    check(("gameso/completed", "/data/items", "/order/items/0"), &[("{}", ABSENT), ("{\n}", ABSENT)]);
+    let beside_other_spelling = r#"{ },"OrderAmount":{"amount":500,"currency":"HKD"}"#;
+    check(
+        ("divit/paid", "/eventData/totalAmount", "/order/total/amount"),
+        &[(beside_other_spelling, Read("5"))],
     );
 }
 
