@@ -237,6 +237,10 @@ impl Plan {
     /// Says whether the record is one of those asked for.
     fn advance(&mut self, record: &BorrowedMessage) -> bool {
         let Some(range) = self.remaining.get_mut(&record.partition()) else { return false };
+        // A batch with a damaged offset may claim offsets that were read already.
+        if record.offset() < range.start {
+            return false;
+        }
         range.start = record.offset() + 1;
         let is_within = range.start <= range.end;
         if range.is_empty() {
