@@ -60,6 +60,8 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    // Started by librdkafka, OpenSSL would free its locks at exit, and crash the threads that still use them.
+    openssl_sys::init();
     match run(Cli::parse().command) {
         Ok(code) => code,
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
