@@ -10,13 +10,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use hookfold_schemas::{Amount, OrderState, Record};
+use hookfold_schemas::{Amount, OrderState, OrderStatus, Record};
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::{ClientConfig, Message};
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
 /// By source and order id.
 const CREDITED: TableDefinition<(&str, &str), ()> = TableDefinition::new("credited");
+/// Completed orders that do not say yet who receives them.
+const OPEN: TableDefinition<(&str, &str), ()> = TableDefinition::new("open");
 /// By source, customer and currency.
 const BALANCES: TableDefinition<(&str, &str, &str), &str> = TableDefinition::new("balances");
 
@@ -69,31 +71,48 @@ fn main() -> Result<()> {
         };
         // With a schema registry, use `Frame::split` and `OrderState::reader`; see docs/consuming.md.
         let order = OrderState::decode(record.payload().unwrap_or_default())?;
-        // A completed order can have further revisions, such as a partial refund. They are not completions.
-        if order.just_completed() {
-            let verb = if credit(&ledger, &order)? { "credited" } else { "already credited" };
-            println!("{verb} {} {:?}", order.source, order.order_id);
+        if let Some(outcome) = fulfil(&ledger, &order)? {
+            println!("{outcome} {} {:?}", order.source, order.order_id);
         }
         consumer.commit_message(&record, CommitMode::Async)?;
     }
 }
 
-/// False if the order was credited before.
-fn credit(ledger: &Database, order: &OrderState) -> Result<bool> {
-    let total = order.total.as_ref().context("a completed order has a total")?;
+/// What was done, if this revision asked for anything.
+fn fulfil(ledger: &Database, order: &OrderState) -> Result<Option<&'static str>> {
+    let key = (&*order.source, &*order.order_id);
     let transaction = ledger.begin_write()?;
-    if transaction.open_table(CREDITED)?.insert((&*order.source, &*order.order_id), ())?.is_some() {
-        return Ok(false);
+    let was_open = transaction.open_table(OPEN)?.remove(key)?.is_some();
+    // A completed order can have further revisions, such as a partial refund. They are not completions.
+    let is_due = order.just_completed() || was_open && order.status == OrderStatus::Completed;
+    if !is_due {
+        return Ok(None);
     }
-    {
-        let mut balances = transaction.open_table(BALANCES)?;
-        let account = (&*order.source, order.customer_id.as_deref().unwrap_or_default(), &*total.currency);
-        let before = balances.get(account)?.map_or(Ok(Amount::ZERO), |balance| balance.value().parse())?;
-        let after = before.checked_add(total.amount).context("the balance is too large")?;
-        balances.insert(account, &*after.to_string())?;
-    }
+    let address = order.crypto.as_ref().and_then(|crypto| crypto.to_address.as_deref());
+    let outcome = match order.customer_id.as_deref().or(address) {
+        // The provider may repeat the completion with more detail.
+        None => {
+            transaction.open_table(OPEN)?.insert(key, ())?;
+            "kept open"
+        }
+        Some(_) if transaction.open_table(CREDITED)?.insert(key, ())?.is_some() => "already credited",
+        Some(customer) => {
+            credit(&transaction, order, customer)?;
+            "credited"
+        }
+    };
     transaction.commit()?;
-    Ok(true)
+    Ok(Some(outcome))
+}
+
+fn credit(transaction: &WriteTransaction, order: &OrderState, customer: &str) -> Result<()> {
+    let total = order.total.as_ref().context("a completed order has a total")?;
+    let mut balances = transaction.open_table(BALANCES)?;
+    let account = (&*order.source, customer, &*total.currency);
+    let before = balances.get(account)?.map_or(Ok(Amount::ZERO), |balance| balance.value().parse())?;
+    let after = before.checked_add(total.amount).context("the balance is too large")?;
+    balances.insert(account, &*after.to_string())?;
+    Ok(())
 }
 
 fn print_balances(ledger: &Database) -> Result<()> {

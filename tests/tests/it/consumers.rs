@@ -22,6 +22,12 @@ fn the_fulfilment_example_credits_each_order_once_across_kills_and_lost_offsets(
         ["divit/paid", "divit/refunded", "divit/paid", "divit/expired"]
             .map(|name| Webhook::new("divit", &id, sample(name, &id)))
     };
+    // Some completions name their customer only when they are repeated.
+    let anonymous = |id: i32| {
+        let id = id.to_string();
+        Webhook::new("divit", &id, sample("divit/paid", &id).replace("customerID", "other"))
+    };
+    deployment.write_raw((0..200).step_by(10).map(anonymous), |_, _| {});
     deployment.write_raw((0..200).flat_map(story), |_, _| {});
     let example = |group: &str| {
         let mut command = Command::new(program("examples/fulfilment"));
