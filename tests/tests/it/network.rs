@@ -64,7 +64,7 @@ pub(crate) struct Proxied {
 }
 
 impl Proxied {
-    pub(crate) fn start(name: &str, nodes: usize, extra: &'static str) -> Self {
+    pub(crate) fn start(name: &str, nodes: usize, extra: &str) -> Self {
         let (options, network) = (cluster_options(name, nodes), Arc::new(Network::default()));
         let proxy = |node| {
             let (front, behind) = (free_port(), free_port());
@@ -77,7 +77,7 @@ impl Proxied {
         let address: Vec<_> = brokers.iter().map(|(front, _)| format!("127.0.0.1:{front}")).collect();
         let voters: Vec<_> =
             (0..nodes).map(|node| format!("{node}@127.0.0.1:{}", controllers[node].0)).collect();
-        let (direct, voters) = (options.ports.clone(), voters.join(","));
+        let (direct, voters, extra) = (options.ports.clone(), voters.join(","), extra.to_owned());
         let properties = Box::new(move |node: usize| {
             let listeners = |broker, controller| {
                 let direct = direct[node];

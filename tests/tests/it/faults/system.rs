@@ -26,7 +26,9 @@ const CONFIGURATION: &str = "[kafka.properties]\n'client.id' = { env = 'CLIENT_I
 pub(super) type Violations = BTreeMap<&'static str, (usize, String)>;
 
 pub(super) fn start_brokers(name: &str) -> Proxied {
-    Proxied::start(name, 3, SHORT_TIMERS)
+    // Longer than any broker is away. One that misses a marker which is then compacted away keeps its
+    // transaction open for ever.
+    Proxied::start(name, 3, &format!("{SHORT_TIMERS}log.cleaner.delete.retention.ms=150000\n"))
 }
 
 pub(super) fn processor_id(index: usize) -> String {
