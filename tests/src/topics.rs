@@ -124,7 +124,8 @@ impl Deployment {
                 .partition(partition)
                 .key(&key)
                 .payload(&body)
-                .timestamp(delivery.received_at.0)
+                // Kafka refuses a record from the future.
+                .timestamp(delivery.received_at.min(now).0)
                 .headers(raw_headers(&delivery));
             while let Err((error, returned)) = producer.send(record) {
                 assert_eq!(error.rdkafka_error_code(), Some(rdkafka::error::RDKafkaErrorCode::QueueFull));

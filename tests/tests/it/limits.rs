@@ -90,8 +90,9 @@ fn more_large_bodies_than_memory_holds_are_refused_and_the_ingress_lives() {
     drop(streams);
 
     let (sender, bomb) = (Sender::to(ingress.listen), gzip(&body).repeat(200));
-    let status = || sender.request("/webhooks/onramp", &[("content-encoding", "gzip")], &bomb).unwrap().0;
-    wait_until("there is room again, and the bomb is too large", || status() == 413);
+    // While it is still busy, it may hang up before the body is sent.
+    let answer = || sender.request("/webhooks/onramp", &[("content-encoding", "gzip")], &bomb);
+    wait_until("there is room again, and the bomb is too large", || matches!(answer(), Some((413, _))));
     sender.deliver("onramp/completed", "a");
 }
 

@@ -18,7 +18,7 @@ fn holds(deployment: &Deployment, topic: Topic, text: &str) -> bool {
 fn no_secret_or_personal_detail_reaches_a_log_or_a_metric() {
     let _machine = sharing_the_machine();
     let extra = "[kafka.properties]\n'sasl.password' = 'dev-secret'\n[log]\nlevel = 'debug'\nformat = 'json'";
-    let deployment = Deployment::new("quiet", extra);
+    let deployment = Deployment::new("discreet", extra);
     let (ingress, processor) = deployment.start();
     let (sender, user) = (Sender::to(ingress.listen), sample("galaxyjoy/updated-ekyc", "PRIVATE-id"));
     sender.deliver("divit/paid", "a");
