@@ -40,7 +40,12 @@ fn the_fulfilment_example_credits_each_order_once_across_kills_and_lost_offsets(
         let mut consumer = Service::start(deployment.log_file("fulfilment"), |_, _| example(group));
         consumer
             .wait_until("it has credited", |consumer| consumer.log().matches("credited").count() >= lines);
-        assert_eq!(consumer.log().contains("already credited"), group != "a");
+        if group == "a" {
+            assert!(!consumer.log().contains("already credited"));
+        } else {
+            // It may begin with a partition that the earlier groups never reached.
+            consumer.wait_for_log("already credited");
+        }
         if lines == 200 {
             consumer.wait_until("it has no lag", |_| has_no_lag(&deployment, group, Topic::OrderState));
         }
