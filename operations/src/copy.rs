@@ -55,10 +55,7 @@ fn copied_so_far(from: &Settings, to: &Settings, progress: OnProgress) -> Result
     let (mut copied, mut is_empty) = (HashMap::new(), true);
     each_record(Scan::whole(to, Topic::Raw)?, Topic::Raw, progress, |record| {
         is_empty = false;
-        let origin = headers_of(record).find(|(name, _)| *name == ORIGIN_HEADER).and_then(|(_, mark)| {
-            let (prefix, position) = str::from_utf8(mark).ok()?.split_once(' ')?;
-            position.parse::<RawPosition>().ok().filter(|_| prefix == from.prefix)
-        });
+        let origin = origin_of(record, &from.prefix);
         copied.extend(origin.map(|origin| ((origin.partition, record.partition()), origin.offset)));
         Ok(())
     })?;
@@ -66,6 +63,13 @@ fn copied_so_far(from: &Settings, to: &Settings, progress: OnProgress) -> Result
         return Err(Error::PrefixInUse { topic: to.topic(Topic::Raw), origin: from.prefix.clone() });
     }
     Ok(copied)
+}
+
+/// The raw record of the prefix `from` that this record, or its raw record, is a copy of.
+pub(crate) fn origin_of(record: &BorrowedMessage, from: &str) -> Option<RawPosition> {
+    let (_, mark) = headers_of(record).find(|(name, _)| *name == ORIGIN_HEADER)?;
+    let (prefix, position) = str::from_utf8(mark).ok()?.split_once(' ')?;
+    position.parse().ok().filter(|_| prefix == from)
 }
 
 /// What is copied of a raw record.

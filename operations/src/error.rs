@@ -3,6 +3,7 @@
 use std::io;
 
 use hookfold_kafka::{ClientError, LayoutError, RegistryError, ScanError, Stretch, Topic};
+use hookfold_schemas::RawPosition;
 use rdkafka::error::KafkaError;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
@@ -35,6 +36,16 @@ pub enum Error {
     NotDamaged(Stretch),
     #[error("what cannot be read there is {0}; name exactly that")]
     OtherDamage(Stretch),
+    #[error(
+        "no dead letter at {0} matches; take its position from the RAW column of `hookfold dead-letters list`"
+    )]
+    NoLetter(RawPosition),
+    #[error(
+        "the letter at {0} has been replayed, so it cannot be dismissed; `hookfold history` shows what became of it"
+    )]
+    Replayed(RawPosition),
+    #[error("the note has {found} bytes; say why in 1 to {most} bytes")]
+    NoteSize { found: usize, most: usize },
     #[error("interrupted; run the same command to resume")]
     Interrupted,
     #[error(transparent)]

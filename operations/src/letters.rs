@@ -1,22 +1,21 @@
-//! The dead letters, and whether a replay has resolved each.
-//!
-//! The private `replays` topic maps a dead letter's raw position to that of its latest replay. Its values
-//! are `1 PARTITION:OFFSET`, where 1 is the format's version. Its other keys are not about replays.
+//! The dead letters, each with its attempts and its status.
 
 use std::collections::{BTreeSet, HashMap};
 
-use hookfold_kafka::{Scan, Topic, headers_of, key_of, position_of, read_delivery};
+use hookfold_kafka::{Scan, Topic, headers_of, key_of, position_of, read_delivery, with_header};
 use hookfold_processor::processed_until;
-use hookfold_schemas::{DeadLetter, RawPosition, Reason, Timestamp};
+use hookfold_schemas::{RawPosition, Reason, Timestamp};
 use rdkafka::Message;
-use rdkafka::message::BorrowedMessage;
+use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::cluster::Cluster;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::letter_records::{Dismissal, LetterNote, LetterRecord, LetterStatus, NoteRecord};
 use crate::progress::{OnProgress, each_record};
 use crate::sorter::{Sorted, Sorter};
+use crate::writer::Writer;
 
 #[derive(Serialize)]
 pub struct Letter {
@@ -28,22 +27,16 @@ pub struct Letter {
     #[serde(serialize_with = "as_text")]
     pub reason: Reason,
     pub message: String,
+    pub field: Option<String>,
     pub status: LetterStatus,
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum LetterStatus {
-    Open,
-    /// Replayed, but no processor has reached the replay yet.
-    Replaying,
-    /// Its replay became an event, a duplicate or a ping.
-    Resolved,
+    pub dismissal: Option<Dismissal>,
 }
 
 /// Each field that is set narrows the choice.
 #[derive(Debug, Clone, Default)]
 pub struct LetterFilter {
+    /// The letter's own position, or that of a replay of it that failed.
+    pub raw: Option<RawPosition>,
     pub source: Option<String>,
     pub reason: Option<Reason>,
     /// Received at or after this.
@@ -53,8 +46,9 @@ pub struct LetterFilter {
 }
 
 impl LetterFilter {
-    fn admits(&self, letter: &Letter) -> bool {
-        self.source.as_ref().is_none_or(|source| *source == letter.source)
+    fn admits<T>(&self, letter: &Letter, attempts: &[Attempt<T>]) -> bool {
+        self.raw.is_none_or(|raw| raw == letter.raw || has_failed(attempts, raw))
+            && self.source.as_ref().is_none_or(|source| *source == letter.source)
             && self.reason.is_none_or(|reason| reason == letter.reason)
             && self.since.is_none_or(|since| letter.received_at >= Some(since))
             && self.until.is_none_or(|until| letter.received_at < Some(until))
@@ -65,15 +59,7 @@ fn as_text<S: Serializer>(reason: &Reason, serializer: S) -> std::result::Result
     serializer.serialize_str(reason.as_str())
 }
 
-pub(crate) fn replay_note(replay: RawPosition) -> String {
-    format!("1 {replay}")
-}
-
-fn read_note(note: &[u8]) -> Option<RawPosition> {
-    str::from_utf8(note).ok()?.strip_prefix("1 ")?.parse().ok()
-}
-
-/// One record of the dead-letter topic. A delivery gets another each time that a replay of it fails.
+/// A record of the dead-letter topic, in the order of its letter and then of time.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Attempt<T> {
     /// The delivery's first place in the raw topic.
@@ -89,7 +75,12 @@ pub(crate) struct Attempt<T> {
     key: String,
     reason: String,
     message: String,
+    field: Option<String>,
     pub annotation: T,
+}
+
+pub(crate) fn has_failed<T>(attempts: &[Attempt<T>], raw: RawPosition) -> bool {
+    attempts.iter().any(|attempt| attempt.failed == raw)
 }
 
 /// One letter for each delivery, oldest first, with the reason from its latest attempt.
@@ -110,60 +101,63 @@ pub fn dead_letters(cluster: &Cluster, filter: &LetterFilter, progress: OnProgre
 }
 
 /// Visits each letter with its attempts, oldest first, in bounded memory. `annotate` sees each attempt's record.
+/// It is an error if the filter names one letter, and none is found.
 pub(crate) fn each_letter<T: Ord + Serialize + DeserializeOwned>(
     cluster: &Cluster,
     filter: &LetterFilter,
     progress: OnProgress,
-    annotate: impl Fn(&BorrowedMessage, &DeadLetter) -> T,
+    annotate: impl Fn(&BorrowedMessage, &LetterRecord) -> T,
     mut visit: impl FnMut(Letter, Vec<Attempt<T>>) -> Result<()>,
 ) -> Result<()> {
     // Before the dead letters, so that a processed replay that failed again is among them.
     let mut notes = Notes::read(cluster, progress)?;
     let mut attempts = Sorter::new();
     each_record(Scan::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
-        let Some(letter) = DeadLetter::read(headers_of(record)) else { return Ok(()) };
+        let Some(letter) = LetterRecord::read(headers_of(record)) else { return Ok(()) };
         attempts.push(Attempt::of(record, annotate(record, &letter), letter))
     })?;
 
-    let mut attempts = attempts.sorted()?;
+    let (mut attempts, mut not_found) = (attempts.sorted()?, filter.raw);
     while let Some(first) = attempts.peek().map(|attempt| attempt.first) {
         let mut own = Vec::new();
         while let Some(attempt) = attempts.next_if(|attempt| attempt.first == first)? {
             own.push(attempt);
         }
-        let replay = notes.take(first)?.filter(|replay| own.iter().all(|attempt| attempt.failed != *replay));
-        let letter = match replay {
-            None => own[own.len() - 1].letter(LetterStatus::Open),
-            Some(replay) if notes.is_processed(replay) => own[0].letter(LetterStatus::Resolved),
-            Some(_) => own[0].letter(LetterStatus::Replaying),
+        let note = notes.take(first)?;
+        let status =
+            LetterStatus::of(note.as_ref(), |replay| has_failed(&own, replay), |it| notes.is_processed(it));
+        let shown = match status {
+            LetterStatus::Open | LetterStatus::Dismissed => &own[own.len() - 1],
+            LetterStatus::Replaying | LetterStatus::Resolved => &own[0],
         };
-        if filter.admits(&letter) {
+        let letter = shown.letter(status, note);
+        if filter.admits(&letter, &own) {
+            not_found = None;
             visit(letter, own)?;
         }
     }
-    Ok(())
+    not_found.map_or(Ok(()), |raw| Err(Error::NoLetter(raw)))
 }
 
 impl<T> Attempt<T> {
-    fn of(record: &BorrowedMessage, annotation: T, letter: DeadLetter) -> Self {
-        let delivery = read_delivery(record).ok();
-        let replay_of = delivery.as_ref().and_then(|delivery| delivery.replay_of);
+    fn of(record: &BorrowedMessage, annotation: T, letter: LetterRecord) -> Self {
         Self {
-            first: replay_of.unwrap_or(letter.raw),
-            is_replay: replay_of.is_some(),
+            first: letter.letter(),
+            is_replay: letter.replay_of.is_some(),
             written_at: Timestamp(record.timestamp().to_millis().unwrap_or(0)),
             place: position_of(record),
             failed: letter.raw,
-            received_at: delivery.as_ref().map(|delivery| delivery.received_at),
-            source: delivery.map(|delivery| delivery.source.to_owned()).unwrap_or_default(),
+            received_at: letter.received_at,
+            source: letter.source,
             key: key_of(record).into_owned(),
             reason: letter.reason.to_string(),
             message: letter.message,
+            field: letter.field,
             annotation,
         }
     }
 
-    fn letter(&self, status: LetterStatus) -> Letter {
+    fn letter(&self, status: LetterStatus, note: Option<LetterNote>) -> Letter {
         Letter {
             raw: self.first,
             received_at: self.received_at,
@@ -171,15 +165,28 @@ impl<T> Attempt<T> {
             key: self.key.clone(),
             reason: self.reason.parse().expect("it was written from a reason"),
             message: self.message.clone(),
+            field: self.field.clone(),
             status,
+            dismissal: if let Some(LetterNote::Dismissed(dismissal)) = note { Some(dismissal) } else { None },
         }
     }
 }
 
+pub(crate) fn read_note(record: &BorrowedMessage) -> Option<(RawPosition, LetterNote)> {
+    LetterNote::read(record.key()?, headers_of(record), record.payload()?)
+}
+
+/// `writer` is the `replays` topic's.
+pub(crate) fn send_note(writer: &mut Writer, letter: RawPosition, note: &LetterNote) -> Result<()> {
+    let NoteRecord { key, header, value } = note.record(letter);
+    let header = header.iter().map(|(name, text)| (*name, text.as_bytes()));
+    writer.send(&key, header.fold(OwnedHeaders::new(), with_header), value.as_bytes())
+}
+
 /// The `replays` topic.
 struct Notes {
-    /// A letter's raw position, the note's own offset, and the replay's raw position.
-    sorted: Sorted<(RawPosition, i64, RawPosition)>,
+    /// A letter's raw position, the note's own offset, and the note.
+    sorted: Sorted<(RawPosition, i64, LetterNote)>,
     /// For each partition that holds a replay.
     processed: HashMap<i32, i64>,
 }
@@ -188,27 +195,40 @@ impl Notes {
     fn read(cluster: &Cluster, progress: OnProgress) -> Result<Self> {
         let (mut notes, mut partitions) = (Sorter::new(), BTreeSet::new());
         each_record(Scan::whole(&cluster.kafka, Topic::Replays)?, Topic::Replays, progress, |record| {
-            let note = key_of(record).parse().ok().zip(record.payload().and_then(read_note));
-            let Some((letter, replay)) = note else { return Ok(()) };
-            partitions.insert(replay.partition);
-            notes.push((letter, record.offset(), replay))
+            let Some((letter, note)) = read_note(record) else { return Ok(()) };
+            if let LetterNote::Replayed(replay) = note {
+                partitions.insert(replay.partition);
+            }
+            notes.push((letter, record.offset(), note))
         })?;
         let processed = partitions.into_iter().map(|id| Ok((id, processed_until(&cluster.kafka, id)?)));
         Ok(Self { sorted: notes.sorted()?, processed: processed.collect::<Result<_>>()? })
     }
 
-    /// The latest replay of `letter`. Letters must be asked for in order.
-    fn take(&mut self, letter: RawPosition) -> Result<Option<RawPosition>> {
-        let mut latest = None;
-        while let Some((noted, _, replay)) = self.sorted.next_if(|(noted, ..)| *noted <= letter)? {
-            latest = (noted == letter).then_some(replay);
+    /// The last note of `letter`. Letters must be asked for in order.
+    fn take(&mut self, letter: RawPosition) -> Result<Option<LetterNote>> {
+        let mut last = None;
+        while let Some((noted, _, note)) = self.sorted.next_if(|(noted, ..)| *noted <= letter)? {
+            last = (noted == letter).then_some(note);
         }
-        Ok(latest)
+        Ok(last)
     }
 
     fn is_processed(&self, replay: RawPosition) -> bool {
         replay.offset < self.processed[&replay.partition]
     }
+}
+
+/// A letter's body as its sender signed it, whatever its status.
+pub fn letter_body(cluster: &Cluster, raw: RawPosition, progress: OnProgress) -> Result<Vec<u8>> {
+    let mut body = None;
+    each_record(Scan::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
+        if LetterRecord::read(headers_of(record)).is_some_and(|it| it.raw == raw || it.letter() == raw) {
+            body = Some(record.payload().unwrap_or_default().to_vec());
+        }
+        Ok(())
+    })?;
+    body.ok_or(Error::NoLetter(raw))
 }
 
 /// Whether any dead letter, open or not, came from `source`.
@@ -219,15 +239,4 @@ pub fn has_dead_letters(cluster: &Cluster, source: &str, progress: OnProgress) -
         Ok(())
     })?;
     Ok(is_found)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_note_of_format_1_is_written_and_read() {
-        let position = RawPosition { partition: 3, offset: 71 };
-        assert_eq!((replay_note(position).as_str(), read_note(b"1 3:71")), ("1 3:71", Some(position)));
-    }
 }

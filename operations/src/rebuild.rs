@@ -11,6 +11,7 @@ use hookfold_processor::{Control, Processor, processed_until};
 
 use crate::cluster::raw_partitions;
 use crate::copy::copy_raw;
+use crate::dismiss::{Dismissals, Revived};
 use crate::error::{Error, Result};
 use crate::progress::{OnProgress, Stage};
 
@@ -34,6 +35,8 @@ pub struct Rebuilt {
     pub copied: u64,
     /// Raw records in the new prefix, all of which are folded.
     pub folded: u64,
+    /// `Err` if the live prefix's dismissals could not be read. Damage is a reason to rebuild, so that stops nothing.
+    pub revived: std::result::Result<Vec<Revived>, Error>,
 }
 
 /// Run again with the same plan, it resumes or catches up. Setting `stop` interrupts it.
@@ -64,9 +67,15 @@ pub fn rebuild(
         }
     };
     let processor = Processor::new(hookfold_processor::Settings { state_dir, ..plan.processor })?;
+    // First, so that the copy holds each of them.
+    let dismissals = Dismissals::read(&from, progress);
     let copied = copy_raw(&from, &to, stop, progress)?;
     let folded = fold(processor, &to, frames, stop, progress)?;
-    Ok(Rebuilt { kafka: to, copied, folded })
+    let revived = match dismissals {
+        Ok(dismissals) => Ok(dismissals.carry_to(&to, progress)?),
+        Err(unread) => Err(unread),
+    };
+    Ok(Rebuilt { kafka: to, copied, folded, revived })
 }
 
 /// Runs a processor until everything now in raw has been folded, and returns how much that is.

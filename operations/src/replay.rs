@@ -9,14 +9,15 @@ use std::collections::BTreeMap;
 use hookfold_kafka::{Scan, Settings, Topic, position_of, raw_headers, read_delivery};
 use hookfold_providers::{entity_key, normalise};
 use hookfold_schemas::{DeadLetter, RawPosition, Reason, Timestamp};
-use rdkafka::message::{BorrowedMessage, OwnedHeaders};
+use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::Cluster;
 use crate::copy::ORIGIN_HEADER;
 use crate::error::Error;
-use crate::letters::{LetterFilter, LetterStatus, each_letter, replay_note};
+use crate::letter_records::{LetterNote, LetterRecord, LetterStatus};
+use crate::letters::{LetterFilter, each_letter, send_note};
 use crate::marks::Marks;
 use crate::progress::{OnProgress, Progress, Stage, each_record};
 use crate::sorter::{Sorted, Sorter};
@@ -41,6 +42,7 @@ pub struct ReplayTotals {
     pub replayed: u64,
     pub skipped: u64,
     pub replayed_before: u64,
+    pub dismissed: u64,
 }
 
 /// An open letter.
@@ -75,10 +77,13 @@ pub fn replay(
     let (kafka, mut totals) = (&cluster.kafka, ReplayTotals::default());
     // For each partition of raw, the earliest time at which a replay of these letters can have been written.
     let (mut open, mut earliest, mut total) = (Sorter::new(), BTreeMap::new(), 0);
-    let plan = |record: &BorrowedMessage, letter: &DeadLetter| plan(record, letter, filter.reason);
+    let plan = |record: &BorrowedMessage, letter: &LetterRecord| plan(record, letter, filter.reason);
     each_letter(cluster, filter, progress, plan, |letter, attempts| {
         if letter.status != LetterStatus::Open {
-            totals.replayed_before += 1;
+            match letter.status {
+                LetterStatus::Dismissed => totals.dismissed += 1,
+                _ => totals.replayed_before += 1,
+            }
             return Ok(());
         }
         let (first, latest) = (&attempts[0], &attempts[attempts.len() - 1]);
@@ -116,7 +121,11 @@ pub fn replay(
 }
 
 /// The key that a replay would get, or why it would be no use.
-fn plan(record: &BorrowedMessage, letter: &DeadLetter, asked_for: Option<Reason>) -> Result<String, String> {
+fn plan(
+    record: &BorrowedMessage,
+    letter: &LetterRecord,
+    asked_for: Option<Reason>,
+) -> Result<String, String> {
     // Once its twin's identity has expired, it would become a second event with the same id.
     if letter.reason == Reason::Conflict && asked_for != Some(Reason::Conflict) {
         return Err("a conflict is replayed only with --reason conflict".to_owned());
@@ -127,7 +136,7 @@ fn plan(record: &BorrowedMessage, letter: &DeadLetter, asked_for: Option<Reason>
 }
 
 /// The position of each replay's letter, and its own, from the given time on in each of these partitions.
-fn replays_in_raw(
+pub(crate) fn replays_in_raw(
     kafka: &Settings,
     earliest: BTreeMap<i32, Timestamp>,
     progress: OnProgress,
@@ -180,7 +189,7 @@ impl<'a> Writers<'a> {
         let mut written = self.raw.confirm()?.into_iter();
         for letter in batch.iter().filter(|letter| letter.outcome.is_ok()) {
             let replay = letter.unnoted.or_else(|| written.next()).expect("one receipt for each record");
-            self.notes.send(&letter.raw.to_string(), OwnedHeaders::new(), replay_note(replay).as_bytes())?;
+            send_note(&mut self.notes, letter.raw, &LetterNote::Replayed(replay))?;
         }
         self.notes.confirm().map(drop)
     }

@@ -1,18 +1,22 @@
-//! `hookfold dead-letters list` and `replay`.
+//! `hookfold dead-letters list`, `replay`, `export` and `dismiss`.
+
+use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Result, ensure};
 use hookfold_operations::{
-    Cluster, Decision, Letter, LetterFilter, LetterStatus, ReplayTotals, dead_letters, has_dead_letters,
+    Cluster, Decision, Dismissal, Dismissed, Letter, LetterFilter, ReplayTotals, dead_letters,
+    has_dead_letters, letter_body,
 };
 use hookfold_schemas::{RawPosition, Reason, Timestamp};
 use serde::Serialize;
 
 use super::{CommonArgs, connect, parse_time, unknown_source};
+use crate::config::ConfigArg;
 use crate::output;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// List dead letters, and whether a replay has resolved each
+    /// List dead letters, and whether each is still open
     List(Filter),
     /// Put open dead letters that this release can read back on the raw topic
     Replay {
@@ -22,10 +26,29 @@ pub(crate) enum Command {
         #[arg(long)]
         dry_run: bool,
     },
+    /// Print one dead letter's body: byte for byte into a file or a pipe, and escaped on a terminal
+    Export {
+        /// PARTITION:OFFSET, as the list shows it
+        raw: RawPosition,
+        #[command(flatten)]
+        config: ConfigArg,
+    },
+    /// Close one dead letter for good. It stays in its topic, and is never replayed
+    Dismiss {
+        /// PARTITION:OFFSET, as the list shows it
+        raw: RawPosition,
+        /// Why, in at most 1000 bytes. It is kept for ever, so leave personal details out
+        #[arg(long, value_name = "TEXT")]
+        note: String,
+        #[command(flatten)]
+        common: CommonArgs,
+    },
 }
 
 #[derive(clap::Args)]
 pub(crate) struct Filter {
+    /// Only this one: PARTITION:OFFSET, as the list shows it
+    raw: Option<RawPosition>,
     /// Only from this source
     #[arg(long)]
     source: Option<String>,
@@ -43,9 +66,27 @@ pub(crate) struct Filter {
 }
 
 pub(crate) fn run(command: &Command) -> Result<()> {
-    let (Command::List(args) | Command::Replay { filter: args, .. }) = command;
-    let Filter { source, reason, since, until, common } = args;
-    let filter = LetterFilter { source: source.clone(), reason: *reason, since: *since, until: *until };
+    match command {
+        Command::List(args) => {
+            let (cluster, filter) = connect_for(args)?;
+            let letters = dead_letters(&cluster, &filter, &mut output::progress())?;
+            if args.common.json { Ok(letters.iter().try_for_each(output::json)?) } else { list(&letters) }
+        }
+        Command::Replay { filter: args, dry_run } => {
+            let (cluster, filter) = connect_for(args)?;
+            replay(&cluster, &filter, *dry_run, args.common.json)
+        }
+        Command::Export { raw, config } => export(&connect(&config.load_or_dev()?)?, *raw),
+        Command::Dismiss { raw, note, common } => {
+            dismiss(&connect(&common.config.load_or_dev()?)?, *raw, note, common.json)
+        }
+    }
+}
+
+fn connect_for(args: &Filter) -> Result<(Cluster, LetterFilter)> {
+    let Filter { raw, source, reason, since, until, common } = args;
+    let filter =
+        LetterFilter { raw: *raw, source: source.clone(), reason: *reason, since: *since, until: *until };
     let config = common.config.load_or_dev()?;
     let cluster = connect(&config)?;
     if let Some(source) = source
@@ -54,13 +95,7 @@ pub(crate) fn run(command: &Command) -> Result<()> {
         let is_known = has_dead_letters(&cluster, source, &mut output::progress())?;
         ensure!(is_known, "no dead letter is from that source, and {unknown}");
     }
-    match command {
-        Command::List(_) => {
-            let letters = dead_letters(&cluster, &filter, &mut output::progress())?;
-            if common.json { Ok(letters.iter().try_for_each(output::json)?) } else { list(&letters) }
-        }
-        Command::Replay { dry_run, .. } => replay(&cluster, &filter, *dry_run, common.json),
-    }
+    Ok((cluster, filter))
 }
 
 fn list(letters: &[Letter]) -> Result<()> {
@@ -68,19 +103,18 @@ fn list(letters: &[Letter]) -> Result<()> {
         return Ok(output::line("No dead letter matches.")?);
     }
     let row = |letter: &Letter| {
-        let status = match letter.status {
-            LetterStatus::Open => "open",
-            LetterStatus::Replaying => "replaying",
-            LetterStatus::Resolved => "resolved",
+        let message = match &letter.dismissal {
+            Some(Dismissal { at, note }) => format!("{} (dismissed {at}: {note})", letter.message),
+            None => letter.message.clone(),
         };
         let received_at = letter.received_at.map(|time| time.to_string()).unwrap_or_default();
         [
             received_at,
             letter.raw.to_string(),
             letter.key.clone(),
-            status.into(),
+            letter.status.as_str().to_owned(),
             letter.reason.to_string(),
-            letter.message.clone(),
+            message,
         ]
     };
     let heading = ["RECEIVED", "RAW", "KEY", "STATUS", "REASON", "MESSAGE"].map(str::to_owned);
@@ -125,11 +159,70 @@ fn replay(cluster: &Cluster, filter: &LetterFilter, dry_run: bool, json: bool) -
             printed = print(decisions);
         }
     };
-    let ReplayTotals { replayed, skipped, replayed_before } =
+    let ReplayTotals { replayed, skipped, replayed_before, dismissed } =
         hookfold_operations::replay(cluster, filter, dry_run, &mut output::progress(), &mut decided)?;
     printed?;
     if !json {
-        output::line(format!("{replayed} {verb}, {skipped} skipped, {replayed_before} replayed before"))?;
+        let totals = format!("{replayed} {verb}, {skipped} skipped, {replayed_before} replayed before");
+        output::line(if dismissed == 0 { totals } else { format!("{totals}, {dismissed} dismissed") })?;
+    }
+    if let Some(raw) = filter.raw {
+        ensure!(skipped == 0, "the letter at {raw} cannot be replayed, and stays open");
+        ensure!(
+            dismissed == 0,
+            "the letter at {raw} was dismissed; to apply it after all, export it and `send` it"
+        );
     }
     Ok(())
+}
+
+fn export(cluster: &Cluster, raw: RawPosition) -> Result<()> {
+    let body = letter_body(cluster, raw, &mut output::progress())?;
+    let mut stdout = io::stdout();
+    if !stdout.is_terminal() {
+        return Ok(stdout.write_all(&body).and_then(|()| stdout.flush())?);
+    }
+    let shown = for_a_terminal(&body);
+    writeln!(stdout, "{}", shown.strip_suffix('\n').unwrap_or(&shown))?;
+    if shown.as_bytes() != body {
+        eprintln!("Some bytes are shown escaped. Redirect the output to a file to get them as they are.");
+    }
+    Ok(())
+}
+
+/// Keeps the lines, and escapes whatever else could drive a terminal or is not UTF-8.
+fn for_a_terminal(body: &[u8]) -> String {
+    let escape = |chunk: std::str::Utf8Chunk| {
+        let lines: Vec<_> = chunk.valid().split('\n').map(output::printable).collect();
+        format!("{}{}", lines.join("\n"), chunk.invalid().escape_ascii())
+    };
+    body.utf8_chunks().map(escape).collect()
+}
+
+fn dismiss(cluster: &Cluster, raw: RawPosition, note: &str, json: bool) -> Result<()> {
+    let Dismissed { letter, was_dismissed } =
+        hookfold_operations::dismiss(cluster, raw, note, &mut output::progress())?;
+    if json {
+        return Ok(output::json(&letter)?);
+    }
+    let Letter { raw, key, reason, dismissal, .. } = letter;
+    Ok(output::line(match dismissal.filter(|_| was_dismissed) {
+        Some(Dismissal { at, note }) => {
+            format!("{raw} was already dismissed at {at}, and keeps its note: {note}")
+        }
+        None => {
+            format!("Dismissed {raw} ({key}, {reason}). It stays in its topic, and will not be replayed.")
+        }
+    })?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_body_cannot_drive_the_terminal() {
+        assert_eq!(for_a_terminal("{\n \"Thử\"\n}".as_bytes()), "{\n \"Thử\"\n}");
+        assert_eq!(for_a_terminal(b"\x1b[2J\r\n\x9b\xc2\x9b\xff"), "\\u001b[2J\\u000d\n\\x9b\\u009b\\xff");
+    }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hookfold_kafka::Topic;
-use hookfold_operations::{Error, RebuildPlan, Rebuilt, rebuild};
+use hookfold_operations::{Error, RebuildPlan, Rebuilt, Revived, rebuild};
 use serde_json::json;
 
 use super::CommonArgs;
@@ -36,17 +36,30 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
     check_prefix(&args.to).context("--to")?;
     logging::start(&LogSection { level: LogLevel::Error, ..LogSection::default() });
-    let Rebuilt { kafka: to, copied, folded } = service::block_on(rebuild_until_signal(args, &config))?;
+    let Rebuilt { kafka: to, copied, folded, revived } =
+        service::block_on(rebuild_until_signal(args, &config))?;
+    if let Err(error) = &revived {
+        let error = output::printable(&error.to_string()).into_owned();
+        eprintln!("warning: dismissed letters are open again in the new prefix, or applied there: {error}");
+    }
+    let revived = revived.ok();
 
     if args.common.json {
         return Ok(output::json(
-            &json!({ "prefix": to.prefix, "partitions": to.partitions, "copied": copied, "folded": folded }),
+            &json!({ "prefix": to.prefix, "partitions": to.partitions, "copied": copied, "folded": folded, "revived": revived }),
         )?);
     }
     output::line(format!(
         "Copied {copied} raw records to {}. All {folded} there are folded.",
         to.topic(Topic::Raw)
     ))?;
+    for Revived { raw, key, dismissal } in revived.iter().flatten() {
+        output::line(format!(
+            "warning: the dismissed letter {raw} of {key} is no dead letter there, so it may have been applied. \
+             If it was settled by hand, tell fulfilment before you cut over. Its note: {}",
+            dismissal.note
+        ))?;
+    }
     let (prefix, partitions) = (to.prefix, to.partitions);
     Ok(output::line(format!(
         "To cut over, set kafka.prefix = \"{prefix}\" and kafka.partitions = {partitions}; see docs/rebuilding.md."

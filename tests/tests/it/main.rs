@@ -11,6 +11,7 @@ mod deploy;
 mod dev;
 mod faults;
 mod http;
+mod letters;
 mod limits;
 mod monitoring;
 mod network;
