@@ -82,7 +82,10 @@ pub(super) fn inflict(fault: NetworkFault, system: &mut System, victim: usize, r
             system.wait_until_spooling();
         }
         NetworkFault::CutOffBroker => {
-            let (node, before) = (rng.usize(..3), system.failures());
+            // After earlier faults, a broker may lead nothing, and then no service would miss it.
+            let topic = system.deployment.kafka.topic(Topic::Raw);
+            let node = Admin::of(&system.deployment).leader(&topic, rng.i32(0..PARTITIONS));
+            let before = system.failures();
             network.hold(move |frame| frame.node == node && frame.is_from_a_service());
             wait_until("a service notices", || system.failures() > before || !system.is_all_ready());
         }
