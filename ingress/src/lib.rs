@@ -8,6 +8,7 @@ mod connection;
 mod encoding;
 mod metrics;
 mod publisher;
+mod quarantine;
 mod receive;
 mod settings;
 mod spool;
@@ -27,8 +28,10 @@ use tokio::task::JoinSet;
 
 pub use encoding::inflate;
 use publisher::Publisher;
+use quarantine::Quarantine;
+pub use quarantine::{HeldFile, HeldRequest, QuarantineFolder};
 use receive::Receiver;
-pub use settings::{Settings, SpoolSettings};
+pub use settings::{QuarantineSettings, Settings, SpoolSettings};
 use spool::Spool;
 use watch::Watch;
 
@@ -41,6 +44,8 @@ pub enum Error {
     Listen(SocketAddr, std::io::Error),
     #[error("cannot open the spool in {}: {}; {}", .0.display(), .1, spool_remedy(.1))]
     Spool(PathBuf, redb::Error),
+    #[error("cannot open the quarantine in {}: {}; each ingress needs a writable ingress.quarantine.dir of its own", .0.display(), .1)]
+    Quarantine(PathBuf, std::io::Error),
     #[error(transparent)]
     Client(#[from] ClientError),
     #[error(transparent)]
@@ -81,9 +86,15 @@ impl Ingress {
             Spool::open(spool).map_err(|error| Error::Spool(spool.dir.clone(), error))
         };
         let spool = settings.spool.as_ref().map(open).transpose()?;
+        let open = |quarantine: &QuarantineSettings| {
+            Quarantine::open(quarantine, settings.spool.as_ref())
+                .map_err(|error| Error::Quarantine(quarantine.dir.clone(), error))
+        };
+        let quarantine = settings.quarantine.as_ref().map(open).transpose()?;
         let publisher = Arc::new(Publisher::new(kafka, settings.ack_timeout)?);
         let watch = Watch::new(publisher.clone())?;
-        Ok(Self { listener, receiver: Arc::new(Receiver::new(settings, publisher, spool, sources)), watch })
+        let receiver = Arc::new(Receiver::new(settings, publisher, spool, quarantine, sources));
+        Ok(Self { listener, receiver, watch })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -110,17 +121,24 @@ impl Ingress {
                 None => std::future::pending().await,
             }
         };
+        let releasing = async {
+            match &receiver.quarantine {
+                Some(quarantine) => quarantine.release(&receiver.publisher).await,
+                None => std::future::pending().await,
+            }
+        };
         tokio::select! {
             () = serving => Ok(()),
             error = watch.run() => Err(error.into()),
             never = receiver.publisher.run_trials() => match never {},
             never = draining => match never {},
+            never = releasing => match never {},
         }
     }
 }
 
 impl Handle {
-    /// Requests in flight finish with the sources that they began with.
+    /// Requests in flight finish with the sources that they began with. What is in quarantine is verified again.
     pub fn replace_sources(&self, sources: Vec<Source>) {
         self.0.replace_sources(sources);
     }

@@ -6,8 +6,9 @@ use std::time::Duration;
 use hookfold_providers::Rejection;
 use hookfold_schemas::Timestamp;
 use prometheus::{
-    Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, register_gauge_vec, register_histogram,
-    register_int_counter, register_int_counter_vec, register_int_gauge,
+    Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, register_gauge_vec,
+    register_histogram, register_int_counter, register_int_counter_vec, register_int_gauge,
+    register_int_gauge_vec,
 };
 
 /// Refusals that are made before a request's source is known.
@@ -30,6 +31,10 @@ pub(crate) struct Metrics {
     pub spool_disk_size: IntGauge,
     pub spool_damaged: IntGauge,
     pub spool_errors: IntCounter,
+    quarantine_requests: IntCounterVec,
+    quarantine_records: IntGaugeVec,
+    quarantine_bytes: IntGaugeVec,
+    pub quarantine_capacity: IntGauge,
 }
 
 impl Metrics {
@@ -87,6 +92,25 @@ impl Metrics {
                 "hookfold_ingress_spool_errors_total",
                 "Failures to read or write the spool's file."
             )?,
+            quarantine_requests: register_int_counter_vec!(
+                "hookfold_ingress_quarantine_requests_total",
+                "What the quarantine did with requests whose signature was wrong, by source and outcome.",
+                &["source", "outcome"]
+            )?,
+            quarantine_records: register_int_gauge_vec!(
+                "hookfold_ingress_quarantine_records",
+                "Requests in quarantine.",
+                &["source"]
+            )?,
+            quarantine_bytes: register_int_gauge_vec!(
+                "hookfold_ingress_quarantine_bytes",
+                "Disk that the requests in quarantine take.",
+                &["source"]
+            )?,
+            quarantine_capacity: register_int_gauge!(
+                "hookfold_ingress_quarantine_capacity_bytes",
+                "The quarantine's size cap for each source; 0 without a quarantine."
+            )?,
         };
         metrics.start_at_zero("", SOURCELESS.iter().chain(&[Rejection::Busy]));
         Ok(metrics)
@@ -123,6 +147,7 @@ impl SourceMetrics {
         let counter = |outcome| METRICS.requests.with_label_values(&[source, outcome]);
         METRICS
             .start_at_zero(source, Rejection::ALL.iter().filter(|rejection| !SOURCELESS.contains(rejection)));
+        QuarantineMetrics::new(source);
         let last_delivery = METRICS.last_delivery.with_label_values(&[source]);
         Self { stored: counter("stored"), spooled: counter("spooled"), last_delivery }
     }
@@ -134,5 +159,48 @@ impl SourceMetrics {
         }
         self.last_delivery.set(received_at.0 as f64 / 1000.0);
         METRICS.acknowledgement.observe(took.as_secs_f64());
+    }
+}
+
+/// What the quarantine did with a request.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Quarantined {
+    Held,
+    Released,
+    Expired,
+    /// It passed, but Kafka was away for too long.
+    TooLate,
+    /// Not kept: its source was at the cap.
+    Full,
+    /// Not kept: requests came faster than the disk took them.
+    Busy,
+    /// Not kept: the disk was low or failed.
+    Disk,
+}
+
+impl Quarantined {
+    /// In the order of the cases.
+    const LABELS: [&str; 7] = ["held", "released", "expired", "too_late", "full", "busy", "disk"];
+}
+
+/// One source's series. Making them starts them at zero.
+pub(crate) struct QuarantineMetrics {
+    pub records: IntGauge,
+    pub bytes: IntGauge,
+    outcomes: [IntCounter; Quarantined::LABELS.len()],
+}
+
+impl QuarantineMetrics {
+    pub(crate) fn new(source: &str) -> Self {
+        Self {
+            records: METRICS.quarantine_records.with_label_values(&[source]),
+            bytes: METRICS.quarantine_bytes.with_label_values(&[source]),
+            outcomes: Quarantined::LABELS
+                .map(|outcome| METRICS.quarantine_requests.with_label_values(&[source, outcome])),
+        }
+    }
+
+    pub(crate) fn outcome(&self, outcome: Quarantined) -> &IntCounter {
+        &self.outcomes[outcome as usize]
     }
 }

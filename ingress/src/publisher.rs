@@ -110,7 +110,7 @@ impl Publisher {
         self.send(key, raw_headers(delivery), delivery.body, timeout)
     }
 
-    fn send(
+    pub(crate) fn send(
         &self,
         key: &str,
         headers: OwnedHeaders,

@@ -16,6 +16,7 @@ use tokio::sync::Semaphore;
 
 use crate::metrics::{METRICS, SourceMetrics, Stored};
 use crate::publisher::Publisher;
+use crate::quarantine::{HeldRequest, Holding, Quarantine};
 use crate::spool::Spool;
 use crate::{Settings, body};
 
@@ -26,6 +27,7 @@ pub(crate) struct Receiver {
     pub settings: Settings,
     pub publisher: Arc<Publisher>,
     pub spool: Option<Spool>,
+    pub quarantine: Option<Quarantine>,
     endpoints: RwLock<HashMap<String, Arc<Endpoint>>>,
     in_flight: Semaphore,
     memory: Semaphore,
@@ -36,11 +38,23 @@ struct Endpoint {
     metrics: SourceMetrics,
 }
 
+struct Refusal {
+    rejection: Rejection,
+    holding: Option<Holding>,
+}
+
+impl From<Rejection> for Refusal {
+    fn from(rejection: Rejection) -> Self {
+        Self { rejection, holding: None }
+    }
+}
+
 impl Receiver {
     pub(crate) fn new(
         settings: Settings,
         publisher: Arc<Publisher>,
         spool: Option<Spool>,
+        quarantine: Option<Quarantine>,
         sources: Vec<Source>,
     ) -> Self {
         let receiver = Self {
@@ -50,12 +64,16 @@ impl Receiver {
             settings,
             publisher,
             spool,
+            quarantine,
         };
         receiver.replace_sources(sources);
         receiver
     }
 
     pub(crate) fn replace_sources(&self, sources: Vec<Source>) {
+        if let Some(quarantine) = &self.quarantine {
+            quarantine.replace_sources(sources.clone());
+        }
         let endpoints = sources.into_iter().map(|source| {
             let metrics = SourceMetrics::new(&source.name);
             (source.name.clone(), Arc::new(Endpoint { source, metrics }))
@@ -86,7 +104,13 @@ impl Receiver {
             Method::GET | Method::HEAD => return Response::default(),
             Method::POST => match self.receive(&endpoint, request).await {
                 Ok(reply) => return response(reply),
-                Err(rejection) => rejection,
+                Err(Refusal { rejection, holding }) => {
+                    // By now it has given back its slot and its memory, so a forgery that waits keeps nothing out.
+                    if let Some(holding) = holding {
+                        holding.written().await;
+                    }
+                    rejection
+                }
             },
             _ => Rejection::WrongMethod,
         };
@@ -115,7 +139,7 @@ impl Receiver {
         }
     }
 
-    async fn receive(&self, endpoint: &Endpoint, request: Request<Incoming>) -> Result<Reply, Rejection> {
+    async fn receive(&self, endpoint: &Endpoint, request: Request<Incoming>) -> Result<Reply, Refusal> {
         let started = Instant::now();
         let _slot = self.in_flight.try_acquire().map_err(|_| Rejection::Busy)?;
         let (head, body) = request.into_parts();
@@ -128,7 +152,19 @@ impl Receiver {
             _ => head.headers.get(name).map(HeaderValue::as_bytes),
         };
         let now = Timestamp::now();
-        let verified = endpoint.source.verify(header, &body.bytes, now).map_err(|fault| fault.rejection())?;
+        let verified = endpoint.source.verify(header, &body.bytes, now).map_err(|fault| {
+            let rejection = fault.rejection();
+            let quarantine = self.quarantine.as_ref().filter(|_| rejection == Rejection::WrongSignature);
+            let holding = quarantine.and_then(|quarantine| {
+                let names = endpoint.source.provider.request_headers();
+                let headers = names.filter_map(|name| Some((name, header(name)?))).collect();
+                quarantine.hold(
+                    &endpoint.source.name,
+                    &HeldRequest { received_at: now, headers, body: &body.bytes },
+                )
+            });
+            Refusal { rejection, holding }
+        })?;
         let stored = self.store(&verified).await.ok_or(Rejection::Unavailable)?;
         endpoint.metrics.acknowledged(stored, now, started.elapsed());
         Ok(verified.into_acknowledgement())

@@ -16,10 +16,29 @@ pub struct Settings {
     pub max_connections: usize,
     pub max_in_flight: usize,
     pub spool: Option<SpoolSettings>,
+    pub quarantine: Option<QuarantineSettings>,
 }
 
 #[derive(Debug, Clone)]
 pub struct SpoolSettings {
     pub dir: PathBuf,
     pub max_bytes: u64,
+}
+
+impl SpoolSettings {
+    pub(crate) fn file(&self) -> PathBuf {
+        self.dir.join("spool.redb")
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct QuarantineSettings {
+    pub dir: PathBuf,
+    /// For each source.
+    pub max_bytes: u64,
+    /// How long a request waits for its secret.
+    pub max_age: Duration,
+    /// How long after its receipt one that has passed may still be sent. Later, the processor might have
+    /// forgotten its twin.
+    pub release_within: Duration,
 }

@@ -31,6 +31,11 @@ impl Provider {
         self.scheme.header
     }
 
+    /// Every request header that `Source::verify` reads, in lower case.
+    pub fn request_headers(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(self.scheme.header).chain(self.other_headers.iter().copied())
+    }
+
     /// Whether signatures cover a time, so that `max_age` applies.
     pub fn signs_time(&self) -> bool {
         self.scheme.clock.is_some()

@@ -10,6 +10,8 @@ use bytesize::ByteSize;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use super::quarantine::QuarantineSection;
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct File {
@@ -78,6 +80,7 @@ pub(super) struct IngressSection {
     pub max_connections: NonZeroUsize,
     pub max_in_flight: NonZeroUsize,
     pub spool: Option<SpoolSection>,
+    pub quarantine: Option<QuarantineSection>,
 }
 
 impl Default for IngressSection {
@@ -92,6 +95,7 @@ impl Default for IngressSection {
             max_connections: const { NonZeroUsize::new(4096).unwrap() },
             max_in_flight: const { NonZeroUsize::new(2048).unwrap() },
             spool: None,
+            quarantine: None,
         }
     }
 }

@@ -4,6 +4,7 @@
 
 mod doubts;
 mod file;
+mod quarantine;
 mod secret;
 #[cfg(test)]
 mod tests;
@@ -106,6 +107,7 @@ impl Config {
         );
         let spool_size = ingress.spool.as_ref().and_then(|spool| spool.max_size);
         ensure!(spool_size != Some(ByteSize(0)), "ingress.spool.max_size: must be more than 0");
+        ingress.quarantine.iter().try_for_each(|quarantine| quarantine.validate(processor.window))?;
         self.file.sources.iter().try_for_each(|(name, source)| self.provider_of(name, source).map(drop))
     }
 
@@ -237,6 +239,10 @@ impl Config {
                 dir: self.base().join(&spool.dir),
                 max_bytes: spool.max_size.unwrap_or(ByteSize::gib(1)).as_u64(),
             }),
+            quarantine: section
+                .quarantine
+                .as_ref()
+                .map(|it| it.settings(self.base(), self.file.processor.window)),
         }
     }
 

@@ -32,7 +32,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     super::log_warnings(&config);
     super::block_on(async {
         let termination = super::termination()?;
-        // A limit on file size must fail a write to the spool, and not end the process.
+        // A limit on file size must fail a write to the spool or the quarantine, and not end the process.
         let _oversized = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
         let ingress = Ingress::bind(settings, &kafka, sources)?;
         reload_on_hangup(config.path.clone(), ingress.handle())?;

@@ -27,8 +27,7 @@ pub(super) struct SpoolFile {
 impl SpoolFile {
     pub(super) fn open(settings: &SpoolSettings) -> Result<Self, Error> {
         DirBuilder::new().recursive(true).mode(0o700).create(&settings.dir)?;
-        let database =
-            Database::builder().set_cache_size(CACHE_BYTES).create(settings.dir.join("spool.redb"))?;
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create(settings.file())?;
         // A new file's name must be as durable as its content.
         File::open(&settings.dir)?.sync_all()?;
         let mut file = Self { database, max_bytes: settings.max_bytes, bytes: 0, next_sequence: 0 };

@@ -1,0 +1,95 @@
+//! Each source's share of the quarantine, so that a flood on one takes nothing from another.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+
+use tokio::sync::Semaphore;
+
+use crate::metrics::{QuarantineMetrics, Quarantined};
+
+/// One source's requests that wait in memory to be written.
+const QUEUE_BYTES: usize = 4 << 20;
+
+pub(super) struct Shares {
+    max_bytes: u64,
+    by_source: Mutex<HashMap<String, Arc<Share>>>,
+}
+
+pub(super) struct Share {
+    /// It has a permit for each byte.
+    pub queue: Arc<Semaphore>,
+    source: String,
+    max_bytes: u64,
+    /// Its gauges are the one count of what is on disk. Only the keeper changes them.
+    metrics: QuarantineMetrics,
+    has_warned: AtomicBool,
+}
+
+impl Shares {
+    pub(super) fn new(max_bytes: u64) -> Self {
+        Self { max_bytes, by_source: Mutex::default() }
+    }
+
+    pub(super) fn of(&self, source: &str) -> Arc<Share> {
+        let mut shares = self.by_source.lock().expect("no panic while locked");
+        if let Some(share) = shares.get(source) {
+            return share.clone();
+        }
+        let share = Arc::new(Share {
+            queue: Arc::new(Semaphore::new(QUEUE_BYTES)),
+            source: source.to_owned(),
+            max_bytes: self.max_bytes,
+            metrics: QuarantineMetrics::new(source),
+            has_warned: AtomicBool::new(false),
+        });
+        shares.insert(source.to_owned(), share.clone());
+        share
+    }
+
+    /// `found` has each source's number of files and their room. A source that it lacks has none.
+    pub(super) fn recount(&self, found: &HashMap<String, (u64, u64)>) {
+        found.keys().for_each(|source| drop(self.of(source)));
+        for (source, share) in &*self.by_source.lock().expect("no panic while locked") {
+            let (files, room) = found.get(source).copied().unwrap_or_default();
+            share.metrics.records.set(files as i64);
+            share.metrics.bytes.set(room as i64);
+            share.has_warned.store(false, Ordering::Relaxed);
+        }
+    }
+}
+
+impl Share {
+    /// Counts the request as dropped if there is no room. It is always the new one that goes: a flood can then
+    /// push nothing out, and writes nothing more.
+    pub(super) fn admits(&self, room: u64) -> bool {
+        let fits = self.metrics.bytes.get() as u64 + room <= self.max_bytes;
+        if !fits {
+            self.count(Quarantined::Full);
+            if !self.has_warned.swap(true, Ordering::Relaxed) {
+                tracing::warn!(
+                    source = self.source,
+                    "the quarantine is full, so further refused requests are not kept; see `hookfold quarantine`"
+                );
+            }
+        }
+        fits
+    }
+
+    pub(super) fn added(&self, room: u64) {
+        self.metrics.records.inc();
+        self.metrics.bytes.add(room as i64);
+        self.count(Quarantined::Held);
+    }
+
+    pub(super) fn removed(&self, room: u64, outcome: Quarantined) {
+        self.count(outcome);
+        // A file that an operator put there may not have been counted yet.
+        self.metrics.records.set((self.metrics.records.get() - 1).max(0));
+        self.metrics.bytes.set((self.metrics.bytes.get() - room as i64).max(0));
+    }
+
+    pub(super) fn count(&self, outcome: Quarantined) {
+        self.metrics.outcome(outcome).inc();
+    }
+}
