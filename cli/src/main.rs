@@ -36,13 +36,15 @@ enum Command {
     Send(send::Args),
     /// Say why a captured request's signature fails
     Verify(oncall::verify::Args),
+    /// List the refused requests that this machine's ingress holds, and say why each fails
+    Quarantine(oncall::quarantine::Args),
     /// Print a topic's committed records as JSON lines
     Tail(oncall::tail::Args),
     /// Show one user or order now
     State(oncall::KeyArgs),
     /// Show each delivery for one user or order, and what became of it
     History(oncall::KeyArgs),
-    /// List or replay the deliveries that did not become events
+    /// List, replay, export or dismiss the deliveries that did not become events
     #[command(subcommand)]
     DeadLetters(oncall::dead_letters::Command),
     /// Refold the raw topic into a new prefix, while the live system runs
@@ -79,6 +81,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Processor(args) => service::processor::run(args)?,
         Command::Send(args) => return send::run(&args),
         Command::Verify(args) => return oncall::verify::run(&args),
+        Command::Quarantine(args) => oncall::quarantine::run(&args)?,
         Command::Tail(args) => oncall::tail::run(&args)?,
         Command::State(args) => oncall::state::run(&args)?,
         Command::History(args) => oncall::history::run(&args)?,

@@ -1,6 +1,7 @@
 //! Why an operation failed. Each message names the cause, and the remedy where there is one.
 
 use std::io;
+use std::path::PathBuf;
 
 use hookfold_kafka::{ClientError, LayoutError, RegistryError, ScanError, Stretch, Topic};
 use hookfold_schemas::RawPosition;
@@ -46,6 +47,8 @@ pub enum Error {
     Replayed(RawPosition),
     #[error("the note has {found} bytes; say why in 1 to {most} bytes")]
     NoteSize { found: usize, most: usize },
+    #[error("cannot read the quarantine in {}: {}; run this where the ingress has run, and as its user", .0.display(), .1)]
+    Quarantine(PathBuf, io::Error),
     #[error("interrupted; run the same command to resume")]
     Interrupted,
     #[error(transparent)]

@@ -19,6 +19,7 @@ mod marks;
 mod mend;
 mod preview;
 mod progress;
+mod quarantine;
 mod rebuild;
 mod replay;
 mod saved_text;
@@ -38,6 +39,7 @@ pub use letters::{Letter, LetterFilter, dead_letters, has_dead_letters, letter_b
 pub use mend::{plan_repair, plan_skip, record_notes};
 pub use preview::preview;
 pub use progress::{OnProgress, Progress, Stage};
+pub use quarantine::{Held, HeldFilter, HeldVerdict, quarantined};
 pub use rebuild::{RebuildPlan, Rebuilt, rebuild};
 pub use replay::{Decision, ReplayTotals, replay};
 pub use saved_text::decode_saved_text;

@@ -5,6 +5,7 @@ pub(crate) mod check;
 pub(crate) mod dead_letters;
 pub(crate) mod history;
 pub(crate) mod mend;
+pub(crate) mod quarantine;
 pub(crate) mod rebuild;
 pub(crate) mod state;
 pub(crate) mod tail;

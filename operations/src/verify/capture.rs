@@ -40,6 +40,13 @@ impl Capture {
         Ok(capture)
     }
 
+    /// A request as the ingress took it, which no editor has touched.
+    pub(crate) fn exact(headers: &[(&str, &[u8])], body: &[u8]) -> Self {
+        let owned =
+            |(name, value): &(&str, &[u8])| (name.to_string(), String::from_utf8_lossy(value).into_owned());
+        Self { headers: headers.iter().map(owned).collect(), body: body.to_vec(), ..Self::default() }
+    }
+
     fn read_message(&mut self, mut rest: &[u8], mut number: usize) -> Result<(), CaptureError> {
         // The body's brace ends the head too, for when the blank line was lost.
         while !rest.starts_with(b"{") {

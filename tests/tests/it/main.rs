@@ -19,6 +19,7 @@ mod oncall;
 mod outage;
 mod privacy;
 mod processor;
+mod quarantine;
 mod readiness;
 mod readings;
 mod rebuild;

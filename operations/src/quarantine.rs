@@ -1,0 +1,98 @@
+//! What an ingress holds in quarantine, and why each request is refused. It only reads, and needs no Kafka.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use hookfold_ingress::{HeldFile, HeldRequest, QuarantineFolder};
+use hookfold_providers::Source;
+use hookfold_schemas::Timestamp;
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::verify::{Capture, Diagnosis, diagnose};
+
+/// One held request. Until it passes, nothing that its sender wrote is shown.
+#[derive(Debug, Serialize)]
+pub struct Held {
+    pub received_at: Timestamp,
+    pub source: String,
+    /// Within the quarantine's folder.
+    pub file: PathBuf,
+    pub body_bytes: Option<usize>,
+    #[serde(flatten)]
+    pub verdict: HeldVerdict,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "status", rename_all = "snake_case")]
+pub enum HeldVerdict {
+    /// The secrets given here verify it, but the ingress has not loaded them.
+    Passes {
+        key: String,
+    },
+    /// The ingress has verified it, and is waiting for Kafka.
+    Releasing,
+    Refused {
+        cause: &'static str,
+        problem: String,
+        hint: String,
+    },
+    /// Its source is not among those given.
+    NoSource,
+    /// Damaged, or of a later format.
+    Unreadable,
+}
+
+/// Each field that is set narrows the choice.
+#[derive(Debug, Default)]
+pub struct HeldFilter {
+    pub source: Option<String>,
+    /// Received at or after this.
+    pub since: Option<Timestamp>,
+}
+
+/// Oldest first, reading one at a time. A request that the ingress moves on meanwhile is left out.
+pub fn quarantined<'a>(
+    dir: &Path,
+    filter: &'a HeldFilter,
+    sources: &'a [Source],
+) -> Result<impl Iterator<Item = Result<Held>> + use<'a>> {
+    let folder = QuarantineFolder(dir.to_owned());
+    let unreadable = |dir: &Path, error: io::Error| Error::Quarantine(dir.to_owned(), error);
+    let files = folder.list().map_err(|error| unreadable(dir, error))?.into_iter().filter(|file| {
+        filter.source.as_ref().is_none_or(|source| *source == file.source)
+            && filter.since.is_none_or(|since| file.received_at >= since)
+    });
+    Ok(files.filter_map(move |file| {
+        let bytes = folder.read(&file).map_err(|error| unreadable(&folder.0, error)).transpose()?;
+        Some(bytes.map(|bytes| describe(file, &bytes, sources)))
+    }))
+}
+
+fn describe(file: HeldFile, bytes: &[u8], sources: &[Source]) -> Held {
+    let request = HeldRequest::decode(bytes);
+    let verdict = match (&request, sources.iter().find(|source| source.name == file.source)) {
+        (None, _) => HeldVerdict::Unreadable,
+        _ if file.has_passed => HeldVerdict::Releasing,
+        (_, None) => HeldVerdict::NoSource,
+        (Some(request), Some(source)) => judge(request, source, sources),
+    };
+    let body_bytes = request.map(|request| request.body.len());
+    Held { received_at: file.received_at, file: file.path(), source: file.source, body_bytes, verdict }
+}
+
+/// Whether it passes is decided as the ingress does. A diagnosis also forgives what saving a capture does to it.
+fn judge(request: &HeldRequest, source: &Source, sources: &[Source]) -> HeldVerdict {
+    let fault = match request.verify(source) {
+        Ok(verified) => return HeldVerdict::Passes { key: verified.key().to_owned() },
+        Err(fault) => fault,
+    };
+    let capture = Capture::exact(&request.headers, request.body);
+    let hint = match diagnose(&capture, source, sources, request.received_at) {
+        Diagnosis::Refused { hint, .. } => hint,
+        Diagnosis::Valid { .. } => {
+            "It matches only in another encoding. Check what changes it on the way.".to_owned()
+        }
+    };
+    HeldVerdict::Refused { cause: fault.rejection().label(), problem: fault.to_string(), hint }
+}
