@@ -1,4 +1,4 @@
-# A StatefulSet, because a spool holds acknowledged webhooks and must outlive its pod.
+# A StatefulSet, because the spool and the quarantine hold webhooks, and must outlive their pod.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:

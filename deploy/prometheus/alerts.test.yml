@@ -43,6 +43,39 @@ tests:
         exp_samples: [{ labels: '{}', value: 1 }]
   - interval: 1m
     input_series:
+      - { series: 'hookfold_ingress_quarantine_requests_total{source="shop", outcome="held"}', values: 0x20 1x20 }
+      - { series: 'hookfold_ingress_quarantine_requests_total{source="shop", outcome="released"}', values: 0+1x40 }
+    alert_rule_test:
+      - { alertname: HookfoldWebhooksQuarantined, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldWebhooksQuarantined", alertstate="firing", source="shop"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_quarantine_bytes{instance="a", source="shop"}', values: 0+3x40 }
+      - { series: 'hookfold_ingress_quarantine_bytes{instance="a", source="quiet"}', values: 50x40 }
+      - { series: 'hookfold_ingress_quarantine_capacity_bytes{instance="a"}', values: 100x40 }
+      - { series: 'hookfold_ingress_quarantine_bytes{instance="off", source="shop"}', values: 0x40 }
+      - { series: 'hookfold_ingress_quarantine_capacity_bytes{instance="off"}', values: 0x40 }
+    alert_rule_test:
+      - { alertname: HookfoldQuarantineFull, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldQuarantineFull", alertstate="firing", source="shop"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_ingress_quarantine_requests_total{source="shop", outcome="expired"}', values: 0+1x40 }
+      - { series: 'hookfold_ingress_quarantine_requests_total{source="shop", outcome="full"}', values: 0x20 1+1x20 }
+    alert_rule_test:
+      - { alertname: HookfoldQuarantineDropping, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldQuarantineDropping", alertstate="firing", outcome="full"})
+        eval_time: 35m
+        exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
       - { series: 'hookfold_ingress_last_delivery_timestamp_seconds{source="shop"}', values: 60x20 0x400 }
       - { series: 'hookfold_ingress_last_delivery_timestamp_seconds{source="unused"}', values: 0x420 }
     alert_rule_test:

@@ -51,6 +51,24 @@ groups:
         annotations:
           summary: Over a tenth of a source's requests have a bad signature, body or method.
           runbook: docs/runbook.md#hookfoldrequestsrefused
+      - alert: HookfoldWebhooksQuarantined
+        expr: increase(hookfold_ingress_quarantine_requests_total{outcome="held"}[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Requests with a wrong signature are being held, and the provider's secret may have changed.
+          runbook: docs/runbook.md#hookfoldwebhooksquarantined
+      - alert: HookfoldQuarantineFull
+        expr: hookfold_ingress_quarantine_bytes / ignoring (source) group_left hookfold_ingress_quarantine_capacity_bytes > 0.8
+        labels: { severity: warning }
+        annotations:
+          summary: A source's share of a quarantine is over 80% full.
+          runbook: docs/runbook.md#hookfoldquarantinefull
+      - alert: HookfoldQuarantineDropping
+        expr: increase(hookfold_ingress_quarantine_requests_total{outcome=~"full|busy|disk|too_late"}[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A quarantine is dropping requests, which a new secret will not bring back.
+          runbook: docs/runbook.md#hookfoldquarantinedropping
       - alert: HookfoldStrayWebhooks
         expr: sum(increase(hookfold_ingress_stray_webhooks_total[15m])) > 0
         labels: { severity: critical }

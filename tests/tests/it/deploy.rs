@@ -89,7 +89,7 @@ fn the_kubernetes_manifests_agree_with_the_production_configuration() {
         let data = items(&container["volumeMounts"]).find(|mount| mount["name"] == *claim).unwrap();
         assert_eq!(
             configuration.matches(&format!("dir = \"{}/", data["mountPath"].as_str().unwrap())).count(),
-            2
+            3
         );
     }
     for file in configuration.split("{ file = \"").skip(1).map(|rest| rest.split('"').next().unwrap()) {
