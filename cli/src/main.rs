@@ -1,6 +1,7 @@
 //! The `hookfold` binary: configuration, commands, logging, the admin listener and signals.
 
 mod config;
+mod definition;
 mod dev;
 mod input;
 mod logging;
@@ -38,6 +39,9 @@ enum Command {
     Verify(oncall::verify::Args),
     /// List the refused requests that this machine's ingress holds, and say why each fails
     Quarantine(oncall::quarantine::Args),
+    /// Write a provider's definition: start from a bundled one, and try it on a body
+    #[command(subcommand)]
+    Definition(definition::Command),
     /// Print a topic's committed records as JSON lines
     Tail(oncall::tail::Args),
     /// Show one user or order now
@@ -82,6 +86,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Send(args) => return send::run(&args),
         Command::Verify(args) => return oncall::verify::run(&args),
         Command::Quarantine(args) => oncall::quarantine::run(&args)?,
+        Command::Definition(command) => return definition::run(&command),
         Command::Tail(args) => oncall::tail::run(&args)?,
         Command::State(args) => oncall::state::run(&args)?,
         Command::History(args) => oncall::history::run(&args)?,

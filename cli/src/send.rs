@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use hookfold_operations::preview;
-use hookfold_providers::Source;
-use hookfold_schemas::{Delivery, Timestamp};
+use anyhow::{Context, Result, ensure};
+use hookfold_operations::{Sample, try_source};
+use hookfold_providers::{Provider, Source};
+use hookfold_schemas::Timestamp;
 use serde::Serialize;
 use ureq::tls::{RootCerts, TlsConfig, TlsProvider};
 
@@ -50,14 +50,16 @@ pub(crate) fn run(args: &Args) -> Result<ExitCode> {
     let source = config.source(&args.source)?;
     let body = match &args.file {
         Some(file) => input::read(file)?,
-        None => sample(&source, &args.id.clone().unwrap_or_else(fresh_id)).into_bytes(),
+        None => sample(&source.provider, &args.id.clone().unwrap_or_else(fresh_id))?.into_bytes(),
     };
     let url = args.url.clone().unwrap_or_else(|| local_url(config.ingress().listen));
-    let answer = post(&url, &source, &body, &source.sign(&body, Timestamp::now()))?;
+    let now = Timestamp::now();
+    let headers = source.signed_headers(&body, now);
+    let answer = post(&url, &source, &body, &headers)?;
     let mut warnings = config.take_warnings();
     // The ingress acknowledges whatever is signed, so its answer says nothing of the body.
     if answer.status == 200 {
-        warnings.extend(preview(&source, &body, Timestamp::now()));
+        warnings.extend(try_source(&source, Sample { headers: &headers, body: &body, now }).into_warnings());
     }
     if args.common.json {
         output::json(&Report { answer: &answer, warnings })?;
@@ -72,8 +74,13 @@ pub(crate) fn fresh_id() -> String {
     format!("{:06x}", fastrand::u32(..1 << 24))
 }
 
-pub(crate) fn sample(source: &Source, id: &str) -> String {
-    source.provider.sample.trim_end().replace(r#""@ID""#, &serde_json::Value::from(id).to_string())
+pub(crate) fn sample(provider: &Provider, id: &str) -> Result<String> {
+    ensure!(
+        !provider.sample.is_empty(),
+        "the definition of {} has no `sample`; name a file that holds a body",
+        provider.name
+    );
+    Ok(provider.sample.trim_end().replace(r#""@ID""#, &serde_json::Value::from(id).to_string()))
 }
 
 pub(crate) fn local_url(mut listen: SocketAddr) -> String {
@@ -83,10 +90,15 @@ pub(crate) fn local_url(mut listen: SocketAddr) -> String {
     format!("http://{listen}")
 }
 
-pub(crate) fn post(base_url: &str, source: &Source, body: &[u8], signature: &str) -> Result<Answer> {
+pub(crate) fn post(
+    base_url: &str,
+    source: &Source,
+    body: &[u8],
+    headers: &[(String, String)],
+) -> Result<Answer> {
     let url = format!("{}/webhooks/{}", base_url.trim_end_matches('/'), source.name);
     let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(RootCerts::PlatformVerifier);
-    let mut response = ureq::post(&url)
+    let request = ureq::post(&url)
         .config()
         .tls_config(tls.build())
         .proxy(None)
@@ -94,14 +106,14 @@ pub(crate) fn post(base_url: &str, source: &Source, body: &[u8], signature: &str
         .http_status_as_error(false)
         .timeout_global(Some(Duration::from_secs(30)))
         .build()
-        .header("content-type", "application/json")
-        .header(source.provider.signature_header(), signature)
+        .header("content-type", "application/json");
+    let mut response = headers
+        .iter()
+        .fold(request, |request, (name, value)| request.header(name, value))
         .send(body)
         .with_context(|| format!("cannot post to {url} (is the ingress running?)"))?;
-    let delivery =
-        Delivery { source: &source.name, provider: source.provider.name, body, ..Delivery::default() };
     Ok(Answer {
-        key: hookfold_providers::entity_key(&delivery),
+        key: try_source(source, Sample { headers, body, now: Timestamp::now() }).key,
         status: response.status().as_u16(),
         reply: String::from_utf8_lossy(&response.body_mut().read_to_vec()?).into_owned(),
     })

@@ -172,7 +172,7 @@ impl Receiver {
 
     /// A record that timed out may still reach Kafka. Its spooled or retried twin is then a duplicate.
     async fn store(&self, verified: &Verified<'_>) -> Option<Stored> {
-        let (key, delivery) = (verified.key(), verified.delivery());
+        let (key, delivery) = (verified.key(), &verified.delivery());
         let skips_kafka = !self.publisher.is_writable()
             && self.spool.as_ref().is_some_and(|spool| spool.writability().is_ok());
         if !skips_kafka && self.publisher.publish(key, delivery, self.settings.ack_timeout).await {
@@ -211,7 +211,10 @@ impl Endpoint {
 fn refuse_stray(request: &Request<Incoming>) -> Response<Full<Bytes>> {
     METRICS.rejected("", Rejection::UnknownSource);
     let path = loggable(request.uri().path());
-    match Provider::all().find(|provider| request.headers().contains_key(provider.signature_header())) {
+    match Provider::all()
+        .chain(Provider::bundled())
+        .find(|provider| request.headers().contains_key(provider.signature_header()))
+    {
         Some(provider) => {
             METRICS.strays.inc();
             tracing::warn!(

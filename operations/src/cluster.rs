@@ -1,6 +1,7 @@
 //! The topics of one prefix, and the registry that their values may name.
 
 use hookfold_kafka::{Probe, Registry, Scan, Settings, Topic};
+use hookfold_providers::Catalogue;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
@@ -12,15 +13,17 @@ use crate::progress::{OnProgress, each_record};
 pub struct Cluster {
     pub kafka: Settings,
     pub registry: Option<Registry>,
+    /// For reading raw records.
+    pub catalogue: Catalogue,
 }
 
 impl Cluster {
-    pub fn connect(kafka: Settings, registry: Option<Registry>) -> Result<Self> {
+    pub fn connect(kafka: Settings, registry: Option<Registry>, catalogue: Catalogue) -> Result<Self> {
         let (found, expected) = (raw_partitions(&kafka)?, kafka.partitions);
         if found != expected {
             return Err(Error::PartitionCount { topic: kafka.topic(Topic::Raw), found, expected });
         }
-        Ok(Self { kafka, registry })
+        Ok(Self { kafka, registry, catalogue })
     }
 
     /// Visits the committed records of one key, reading only its partition.

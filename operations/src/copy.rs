@@ -6,7 +6,7 @@ use std::collections::{BinaryHeap, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use hookfold_kafka::{Scan, Settings, Topic, headers_of, key_of, position_of, read_delivery, with_header};
-use hookfold_providers::entity_key;
+use hookfold_providers::{Catalogue, STAMP_HEADER};
 use hookfold_schemas::{RawPosition, Timestamp};
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 use rdkafka::{Message, Offset};
@@ -23,12 +23,13 @@ const CONFIRM_EVERY: usize = 20_000;
 pub(crate) fn copy_raw(
     from: &Settings,
     to: &Settings,
+    catalogue: &Catalogue,
     stop: &AtomicBool,
     progress: OnProgress,
 ) -> Result<u64> {
     let copied_before = copied_so_far(from, to, progress)?;
     let scans = (0..from.partitions).map(|id| Ok(Scan::new(from, Topic::Raw, [(id, Offset::Beginning)])?));
-    let mut merge = Merge::new(scans.collect::<Result<_>>()?)?;
+    let mut merge = Merge::new(scans.collect::<Result<_>>()?, catalogue.clone())?;
     let total = merge.remaining();
     let (mut writer, mut copied) = (Writer::new(to, Topic::Raw)?, 0);
     while let Some(Original { origin, key, headers, body, .. }) = merge.next()? {
@@ -82,15 +83,23 @@ struct Original {
 }
 
 impl Original {
-    fn of(record: &BorrowedMessage) -> Self {
+    fn of(record: &BorrowedMessage, catalogue: &Catalogue) -> Self {
         let delivery = read_delivery(record).ok();
-        // Positions in the old prefix mean nothing in the new one.
-        let kept = headers_of(record).filter(|(name, _)| ![ORIGIN_HEADER, "replay_of"].contains(name));
+        let (key, stamp) = match &delivery {
+            Some(delivery) => catalogue.key_and_stamp(delivery),
+            None => (key_of(record).into_owned(), None),
+        };
+        // Positions in the old prefix mean nothing in the new one, and today's definition replaces the ingress's.
+        let is_stale = |name: &str| {
+            [ORIGIN_HEADER, "replay_of"].contains(&name) || name == STAMP_HEADER && stamp.is_some()
+        };
+        let kept = headers_of(record).filter(|(name, _)| !is_stale(name));
+        let stamp = stamp.as_ref().map(|stamp| (STAMP_HEADER, stamp.as_bytes()));
         Self {
             origin: position_of(record),
-            key: delivery.as_ref().map_or_else(|| key_of(record).into_owned(), entity_key),
+            key,
             received_at: delivery.map(|delivery| delivery.received_at).unwrap_or_default(),
-            headers: kept.fold(OwnedHeaders::new(), with_header),
+            headers: kept.chain(stamp).fold(OwnedHeaders::new(), with_header),
             body: record.payload().unwrap_or_default().to_vec(),
         }
     }
@@ -100,20 +109,22 @@ impl Original {
 /// between an event and its retry, and expire the identity that joins them.
 struct Merge {
     scans: Vec<Scan>,
+    catalogue: Catalogue,
     heads: Vec<Option<Original>>,
     order: BinaryHeap<Reverse<(Timestamp, usize)>>,
 }
 
 impl Merge {
-    fn new(scans: Vec<Scan>) -> Result<Self> {
-        let mut merge = Self { heads: scans.iter().map(|_| None).collect(), scans, order: BinaryHeap::new() };
+    fn new(scans: Vec<Scan>, catalogue: Catalogue) -> Result<Self> {
+        let mut merge =
+            Self { heads: scans.iter().map(|_| None).collect(), scans, catalogue, order: BinaryHeap::new() };
         (0..merge.scans.len()).try_for_each(|index| merge.refill(index))?;
         Ok(merge)
     }
 
     fn refill(&mut self, index: usize) -> Result<()> {
         if let Some(record) = self.scans[index].next_record()? {
-            let head = self.heads[index].insert(Original::of(&record));
+            let head = self.heads[index].insert(Original::of(&record, &self.catalogue));
             self.order.push(Reverse((head.received_at, index)));
         }
         Ok(())

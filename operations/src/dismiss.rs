@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use hookfold_kafka::{Probe, Scan, Settings, Topic, headers_of, key_of, read_delivery};
-use hookfold_providers::entity_key;
+use hookfold_providers::Catalogue;
 use hookfold_schemas::{RawPosition, Timestamp};
 use rdkafka::message::BorrowedMessage;
 use serde::Serialize;
@@ -33,7 +33,7 @@ pub fn dismiss(cluster: &Cluster, raw: RawPosition, note: &str, progress: OnProg
     }
     let (filter, mut found) = (LetterFilter { raw: Some(raw), ..LetterFilter::default() }, None);
     let key_of_replay = |record: &BorrowedMessage, _: &LetterRecord| {
-        read_delivery(record).ok().map(|delivery| entity_key(&delivery))
+        read_delivery(record).ok().map(|delivery| cluster.catalogue.entity_key(&delivery))
     };
     each_letter(cluster, &filter, progress, key_of_replay, |letter, attempts| {
         found = Some((letter, attempts));
@@ -93,7 +93,7 @@ pub(crate) struct Dismissals {
 }
 
 impl Dismissals {
-    pub(crate) fn read(kafka: &Settings, progress: OnProgress) -> Result<Self> {
+    pub(crate) fn read(kafka: &Settings, catalogue: &Catalogue, progress: OnProgress) -> Result<Self> {
         let (mut dismissed, mut by_record) = (HashMap::new(), HashMap::new());
         each_of_topic(kafka, Topic::Replays, progress, |record| match read_note(record) {
             Some((letter, LetterNote::Dismissed(dismissal))) => _ = dismissed.insert(letter, dismissal),
@@ -109,7 +109,7 @@ impl Dismissals {
                     && let Some(dismissal) = dismissed.get(&attempt.letter())
                 {
                     let key = read_delivery(record)
-                        .map_or_else(|_| key_of(record).into_owned(), |it| entity_key(&it));
+                        .map_or_else(|_| key_of(record).into_owned(), |it| catalogue.entity_key(&it));
                     by_record.insert(attempt.raw, Revived { key, ..unnamed(attempt.letter(), dismissal) });
                 }
             })?;

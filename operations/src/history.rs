@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 
 use hookfold_kafka::{Decoder, Topic, headers_of, position_of, read_delivery};
 use hookfold_processor::processed_until;
-use hookfold_providers::{normalise, version_1};
+use hookfold_providers::{Identified, Nothing, version_1};
 use hookfold_schemas::{DeadLetter, Event, RawPosition, Timestamp};
 use rdkafka::Message;
 use serde::Serialize;
@@ -45,6 +45,9 @@ pub enum Fate {
         message: String,
     },
     Ping,
+    /// Of a type that its definition ignores.
+    Ignored,
+    Test,
     /// No processor has reached it yet.
     Pending,
 }
@@ -61,6 +64,8 @@ impl Step {
             }
             Fate::DeadLetter { reason, message } => format!("dead letter, {reason}: {message}"),
             Fate::Ping => "a provider's ping".to_owned(),
+            Fate::Ignored => "ignored by its definition".to_owned(),
+            Fate::Test => "a test delivery, kept out of the state".to_owned(),
             Fate::Pending => format!("{kind}, waiting for a processor"),
         }
     }
@@ -94,12 +99,19 @@ pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Vec
     let (mut steps, mut firsts) = (Vec::new(), HashMap::new());
     cluster.each_of_key(Topic::Raw, key, progress, |record| {
         let (raw, delivery) = (position_of(record), read_delivery(record).ok());
-        let read = delivery.as_ref().and_then(|delivery| normalise(delivery, raw).ok());
+        let read = delivery.as_ref().and_then(|delivery| cluster.catalogue.normalise(delivery, raw).ok());
+        let identified = delivery.as_ref().and_then(|delivery| cluster.catalogue.identify(delivery));
         let (received_at, event) = (delivery.map(|delivery| delivery.received_at), events.remove(&raw));
         // What was written counts, however this release would read the body.
-        let (is_event, is_ping) = (event.is_some(), read == Some(None));
-        let (event_id, r#type) =
-            event.or(read.flatten().map(|read| (read.event.event_id, read.event.r#type))).unzip();
+        let is_event = event.is_some();
+        let (nothing, own_id) = match identified {
+            Some(Identified::Nothing(nothing)) => (Some(nothing).filter(|_| !is_event), None),
+            Some(Identified::Event(id)) => (None, Some(id.to_string())),
+            None => (None, None),
+        };
+        let read = read.flatten().filter(|read| own_id.as_ref() == Some(&read.event.event_id));
+        let (event_id, r#type) = event.or(read.map(|read| (read.event.event_id, read.event.r#type))).unzip();
+        let event_id = event_id.or(own_id);
         // A retry of what the first release recorded is a duplicate, even where this one refuses the body.
         let first_release_id = || Some(version_1::read(&read_delivery(record).ok()?)?.id.to_string());
         let event_id = event_id.or_else(|| first_release_id().filter(|_| !letters.contains_key(&raw)));
@@ -110,7 +122,9 @@ pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Vec
         let fate = match (letters.remove(&raw), firsts.get(&event_id)) {
             _ if raw.offset >= processed => Fate::Pending,
             (Some(letter), _) => Fate::DeadLetter { reason: letter.reason.as_str(), message: letter.message },
-            _ if is_ping && !is_event => Fate::Ping,
+            _ if nothing == Some(Nothing::Ping) => Fate::Ping,
+            _ if nothing == Some(Nothing::Ignored) => Fate::Ignored,
+            _ if nothing == Some(Nothing::Test) => Fate::Test,
             (_, Some(first)) if !is_event => {
                 let (revision, state) = take_revision();
                 Fate::Duplicate { of: *first, revision, state }

@@ -37,7 +37,7 @@ pub use history::{Fate, Step, history};
 pub use letter_records::{Dismissal, LetterNote, LetterRecord, LetterStatus, replay_command};
 pub use letters::{Letter, LetterFilter, dead_letters, has_dead_letters, letter_body};
 pub use mend::{plan_repair, plan_skip, record_notes};
-pub use preview::preview;
+pub use preview::{Sample, Trial, try_definition, try_source};
 pub use progress::{OnProgress, Progress, Stage};
 pub use quarantine::{Held, HeldFilter, HeldVerdict, quarantined};
 pub use rebuild::{RebuildPlan, Rebuilt, rebuild};

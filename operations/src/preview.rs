@@ -1,22 +1,71 @@
 //! What a processor will make of a body, as far as the body alone decides.
 
-use hookfold_providers::{Source, normalise};
+use hookfold_providers::{Catalogue, Explanation, Listing, Nothing, Provider, Read, Source, Unreadable};
 use hookfold_schemas::{Delivery, RawPosition, Timestamp};
 
-/// Says if the body will become a dead letter or no event, and what its event will warn of.
-pub fn preview(source: &Source, body: &[u8], now: Timestamp) -> Vec<String> {
+/// One body, read offline.
+pub struct Trial {
+    pub explanation: Explanation,
+    /// The key that the ingress would give it.
+    pub key: String,
+    pub outcome: Result<Read, Unreadable>,
+}
+
+/// A request, without its signature.
+#[derive(Clone, Copy)]
+pub struct Sample<'a> {
+    /// Named in lower case.
+    pub headers: &'a [(String, String)],
+    pub body: &'a [u8],
+    pub now: Timestamp,
+}
+
+/// Reads a body as the source named after `provider` would, even if it is a test delivery.
+pub fn try_definition(provider: &Provider, sample: Sample) -> Trial {
+    trial(&provider.name, Listing { folds_tests: true, ..Listing::of(provider) }, None, sample)
+}
+
+pub fn try_source(source: &Source, sample: Sample) -> Trial {
+    let listing = Listing { folds_tests: source.folds_tests, ..Listing::of(&source.provider) };
+    trial(&source.name, listing, source.currency.as_deref(), sample)
+}
+
+fn trial(source: &str, listing: Listing, currency: Option<&str>, sample: Sample) -> Trial {
+    let (provider, mut catalogue) = (listing.provider.clone(), Catalogue::default());
+    catalogue.add(source, listing);
     let delivery = Delivery {
-        source: &source.name,
-        provider: source.provider.name,
-        received_at: now,
-        signed_at: source.provider.signs_time().then_some(now),
-        currency: source.currency.as_deref(),
-        body,
-        ..Delivery::default()
+        source,
+        provider: &provider.name,
+        received_at: sample.now,
+        signed_at: provider.signs_time().then_some(sample.now),
+        currency,
+        headers: sample.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect(),
+        body: sample.body,
+        replay_of: None,
     };
-    match normalise(&delivery, RawPosition::default()) {
-        Ok(Some(normalised)) => normalised.event.warnings,
-        Ok(None) => vec!["this body is a ping, and will become no event".to_owned()],
-        Err(unreadable) => vec![format!("this body will become a dead letter, {unreadable}")],
+    Trial {
+        explanation: provider.explain(&delivery),
+        key: catalogue.entity_key(&delivery),
+        outcome: catalogue.read(&delivery, RawPosition::default()),
+    }
+}
+
+impl Trial {
+    /// Says if the body will become a dead letter or no event, and what its event will warn of.
+    pub fn into_warnings(self) -> Vec<String> {
+        let note = self.explanation.rule.and_then(|rule| rule.note).map(|note| format!(": {note}"));
+        vec![match self.outcome {
+            Ok(Read::Event(read)) => return read.event.warnings,
+            Ok(Read::Nothing(Nothing::Ping)) => "this body is a ping, and will become no event".to_owned(),
+            Ok(Read::Nothing(Nothing::Ignored)) => {
+                format!("this body is ignored, and will become no event{}", note.unwrap_or_default())
+            }
+            Ok(Read::Nothing(Nothing::Test)) => {
+                "this body is a test delivery, and will become no event unless its source sets \
+                 test_deliveries = \"fold\""
+                    .to_owned()
+            }
+            Err(unreadable) => format!("this body will become a dead letter, {unreadable}"),
+        }]
     }
 }

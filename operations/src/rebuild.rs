@@ -66,10 +66,11 @@ pub fn rebuild(
             scratch.path().to_owned()
         }
     };
+    let catalogue = plan.processor.catalogue.clone();
     let processor = Processor::new(hookfold_processor::Settings { state_dir, ..plan.processor })?;
     // First, so that the copy holds each of them.
-    let dismissals = Dismissals::read(&from, progress);
-    let copied = copy_raw(&from, &to, stop, progress)?;
+    let dismissals = Dismissals::read(&from, &catalogue, progress);
+    let copied = copy_raw(&from, &to, &catalogue, stop, progress)?;
     let folded = fold(processor, &to, frames, stop, progress)?;
     let revived = match dismissals {
         Ok(dismissals) => Ok(dismissals.carry_to(&to, progress)?),

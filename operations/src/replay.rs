@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use hookfold_kafka::{Scan, Settings, Topic, position_of, raw_headers, read_delivery};
-use hookfold_providers::{entity_key, normalise};
+use hookfold_providers::{Catalogue, STAMP_HEADER};
 use hookfold_schemas::{DeadLetter, RawPosition, Reason, Timestamp};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
@@ -77,7 +77,9 @@ pub fn replay(
     let (kafka, mut totals) = (&cluster.kafka, ReplayTotals::default());
     // For each partition of raw, the earliest time at which a replay of these letters can have been written.
     let (mut open, mut earliest, mut total) = (Sorter::new(), BTreeMap::new(), 0);
-    let plan = |record: &BorrowedMessage, letter: &LetterRecord| plan(record, letter, filter.reason);
+    let plan = |record: &BorrowedMessage, letter: &LetterRecord| {
+        plan(&cluster.catalogue, record, letter, filter.reason)
+    };
     each_letter(cluster, filter, progress, plan, |letter, attempts| {
         if letter.status != LetterStatus::Open {
             match letter.status {
@@ -97,7 +99,7 @@ pub fn replay(
     })?;
     let mut due = find_unnoted(open.sorted()?, replays_in_raw(kafka, earliest, progress)?)?;
 
-    let mut writers = (!dry_run).then(|| Writers::new(kafka)).transpose()?;
+    let mut writers = (!dry_run).then(|| Writers::new(cluster)).transpose()?;
     loop {
         let mut batch = Vec::new();
         while batch.len() < BATCH_LETTERS
@@ -122,6 +124,7 @@ pub fn replay(
 
 /// The key that a replay would get, or why it would be no use.
 fn plan(
+    catalogue: &Catalogue,
     record: &BorrowedMessage,
     letter: &LetterRecord,
     asked_for: Option<Reason>,
@@ -131,8 +134,8 @@ fn plan(
         return Err("a conflict is replayed only with --reason conflict".to_owned());
     }
     let delivery = read_delivery(record).map_err(|error| error.to_string())?;
-    normalise(&delivery, letter.raw).map_err(|unreadable| format!("still {unreadable}"))?;
-    Ok(entity_key(&delivery))
+    catalogue.read(&delivery, letter.raw).map_err(|unreadable| format!("still {unreadable}"))?;
+    Ok(catalogue.entity_key(&delivery))
 }
 
 /// The position of each replay's letter, and its own, from the given time on in each of these partitions.
@@ -173,13 +176,19 @@ fn find_unnoted(
 
 struct Writers<'a> {
     kafka: &'a Settings,
+    catalogue: &'a Catalogue,
     raw: Writer,
     notes: Writer,
 }
 
 impl<'a> Writers<'a> {
-    fn new(kafka: &'a Settings) -> Result<Self, Error> {
-        Ok(Self { kafka, raw: Writer::new(kafka, Topic::Raw)?, notes: Writer::new(kafka, Topic::Replays)? })
+    fn new(Cluster { kafka, catalogue, .. }: &'a Cluster) -> Result<Self, Error> {
+        Ok(Self {
+            kafka,
+            catalogue,
+            raw: Writer::new(kafka, Topic::Raw)?,
+            notes: Writer::new(kafka, Topic::Replays)?,
+        })
     }
 
     fn write(&mut self, batch: &mut [Due]) -> Result<(), Error> {
@@ -211,10 +220,12 @@ impl<'a> Writers<'a> {
                     continue;
                 };
                 delivery.replay_of = Some(letter.raw);
-                delivery
-                    .headers
-                    .retain(|(name, _)| !DeadLetter::HEADERS.contains(name) && *name != ORIGIN_HEADER);
-                self.raw.send(&entity_key(&delivery), raw_headers(&delivery), delivery.body)?;
+                let (key, stamp) = self.catalogue.key_and_stamp(&delivery);
+                delivery.headers.retain(|(name, _)| {
+                    !DeadLetter::HEADERS.contains(name) && ![ORIGIN_HEADER, STAMP_HEADER].contains(name)
+                });
+                delivery.headers.extend(stamp.as_ref().map(|stamp| (STAMP_HEADER, stamp.as_bytes())));
+                self.raw.send(&key, raw_headers(&delivery), delivery.body)?;
             }
         }
         Ok(())

@@ -44,7 +44,7 @@ pub struct Processor {
 impl Processor {
     /// Claims the state directory. It does not wait for Kafka.
     pub fn new(settings: Settings) -> Result<Self, Error> {
-        metrics::METRICS.declare_sources(settings.sources.keys());
+        metrics::METRICS.declare_sources(settings.catalogue.sources().map(|(name, _)| name));
         Ok(Self { state_dir: StateDir::claim(&settings.state_dir)?, settings })
     }
 

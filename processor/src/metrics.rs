@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::{LazyLock, Mutex};
 
+use hookfold_providers::Nothing;
 use hookfold_schemas::{Reason, Timestamp};
 use prometheus::{
     GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, register_gauge_vec,
@@ -24,6 +25,7 @@ pub(crate) struct Metrics {
     events: IntCounterVec,
     duplicates: IntCounterVec,
     pings: IntCounterVec,
+    ignored: IntCounterVec,
     dead_letters: IntCounterVec,
     order_conflicts: IntCounterVec,
     expired_identities: IntCounter,
@@ -54,6 +56,11 @@ impl Metrics {
                 "Deliveries that repeated an event.",
             )?,
             pings: by_source("hookfold_processor_pings_total", "Deliveries that were a provider's ping.")?,
+            ignored: register_int_counter_vec!(
+                "hookfold_processor_ignored_total",
+                "Deliveries that a definition keeps out of the state, by kind: type or test.",
+                &["source", "kind"]
+            )?,
             dead_letters: register_int_counter_vec!(
                 "hookfold_processor_dead_letters_total",
                 "Deliveries that became dead letters.",
@@ -156,6 +163,9 @@ impl Metrics {
         for counter in [&self.events, &self.duplicates, &self.pings, &self.order_conflicts] {
             counter.with_label_values(&[source]);
         }
+        for kind in ["type", "test"] {
+            self.ignored.with_label_values(&[source, kind]);
+        }
         for reason in Reason::ALL {
             self.dead_letters.with_label_values(&[source, reason.as_str()]);
         }
@@ -168,7 +178,9 @@ impl Metrics {
             let counter = match outcome {
                 Outcome::Event => self.events.with_label_values(&[source]),
                 Outcome::Duplicate => self.duplicates.with_label_values(&[source]),
-                Outcome::Ping => self.pings.with_label_values(&[source]),
+                Outcome::Nothing(Nothing::Ping) => self.pings.with_label_values(&[source]),
+                Outcome::Nothing(Nothing::Ignored) => self.ignored.with_label_values(&[source, "type"]),
+                Outcome::Nothing(Nothing::Test) => self.ignored.with_label_values(&[source, "test"]),
                 Outcome::DeadLetter(reason) => {
                     tracing::warn!(source, %reason, count, "wrote dead letters; see `hookfold dead-letters list`");
                     self.dead_letters.with_label_values(&[source, reason.as_str()])

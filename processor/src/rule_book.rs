@@ -1,10 +1,10 @@
 //! Makes the fold's rules from the configuration.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use hookfold_kafka::{Frames, MAX_VALUE_BYTES};
+use hookfold_providers::Catalogue;
 
 use crate::fold::batch::Rules;
 use crate::settings::Settings;
@@ -16,7 +16,7 @@ pub(crate) struct RuleBook {
     partition_of: Arc<PartitionOf>,
     frames: Frames,
     window: Duration,
-    providers: BTreeMap<String, String>,
+    catalogue: Catalogue,
 }
 
 impl RuleBook {
@@ -26,18 +26,19 @@ impl RuleBook {
             partition_of: Arc::new(move |key| kafka.partition_of(key)),
             frames,
             window: settings.window,
-            providers: settings.sources.clone(),
+            catalogue: settings.catalogue.clone(),
         }
     }
 
     /// A source that is no longer configured is taken to be named after its provider.
     pub(crate) fn provider_of<'a>(&'a self, source: &'a str) -> &'a str {
-        self.providers.get(source).map_or(source, String::as_str)
+        self.catalogue.get(source).map_or(source, |listing| &listing.provider.name)
     }
 
     pub(crate) fn rules(&self) -> Rules<'_> {
         Rules {
             partition_of: &*self.partition_of,
+            catalogue: &self.catalogue,
             event_frame: self.frames.event,
             user_frame: self.frames.user,
             order_frame: self.frames.order,

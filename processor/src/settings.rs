@@ -1,8 +1,9 @@
 //! What can be configured of a processor.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
+
+use hookfold_providers::Catalogue;
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -16,5 +17,5 @@ pub struct Settings {
     /// How many partitions are folded at once. 0 is one for each core.
     pub threads: usize,
     /// Each configured source's provider. Their metrics exist from the start.
-    pub sources: BTreeMap<String, String>,
+    pub catalogue: Catalogue,
 }

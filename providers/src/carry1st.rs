@@ -5,22 +5,31 @@ use base64::engine::general_purpose::STANDARD;
 use hookfold_schemas::{Amount, Delivery, DigitalCurrency, Event, OrderEvent, OrderStatus};
 
 use crate::json::{Need, Object, numbers, read};
+use crate::provider::{Coded, Reader};
 use crate::reading::{Reading, unless_empty};
-use crate::signature::Scheme;
+use crate::signature::{Piece, Scheme, SecretForm};
 use crate::{Provider, Rejection, Reply, Unreadable};
 
-pub(crate) const PROVIDER: Provider = Provider {
-    name: "carry1st",
-    sample: include_str!("../fixtures/carry1st/successful.json"),
-    dev_secret: "dev:dev-secret",
-    default_currency: None,
-    scheme: Scheme { trims_body: true, key, ..Scheme::hex("x-signature") },
-    other_headers: &[],
-    entity_id: order_id,
-    read,
-    acknowledge: |body| body.map_or("{}".into(), |(payment, _)| payment.to_owned().into()),
-    refuse,
-};
+pub(crate) fn provider() -> Provider {
+    Provider {
+        name: "carry1st".into(),
+        sample: include_str!("../fixtures/carry1st/successful.json").into(),
+        dev_secret: "dev:dev-secret".into(),
+        default_currency: None,
+        scheme: Scheme {
+            signed: vec![Piece::TrimmedBody],
+            secret: SecretForm::Special(key),
+            ..Scheme::hex("x-signature")
+        },
+        reader: Reader::Coded(Coded {
+            other_headers: &[],
+            entity_id: order_id,
+            read,
+            acknowledge: |body| body.map_or("{}".into(), |(payment, _)| payment.to_owned().into()),
+            refuse,
+        }),
+    }
+}
 
 /// The key is the base64 text of the credentials, not its decoded bytes.
 fn key(secret: &str) -> Result<String, &'static str> {

@@ -1,16 +1,163 @@
-//! The list of providers.
+//! Each source's provider, for reading raw records. It holds no secret.
 
-use crate::{Provider, carry1st, divit, galaxyjoy, gameso, onramp};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
-const PROVIDERS: &[&Provider] =
-    &[&galaxyjoy::PROVIDER, &gameso::PROVIDER, &carry1st::PROVIDER, &onramp::PROVIDER, &divit::PROVIDER];
+use hookfold_schemas::{Delivery, RawPosition, Reason};
 
-impl Provider {
-    pub fn all() -> impl Iterator<Item = &'static Self> {
-        PROVIDERS.iter().copied()
+use crate::normalise::{Address, Usage};
+use crate::stamp::{Identified, Nothing, STAMP_HEADER, Stamp};
+use crate::{Normalised, Provider, Read, Unreadable, built_in, json};
+
+/// A source that is not listed is read by the built-in or bundled provider that its records name.
+#[derive(Debug, Clone, Default)]
+pub struct Catalogue(Arc<BTreeMap<String, Listing>>);
+
+/// What the configuration says about reading one source's records.
+#[derive(Debug, Clone)]
+pub struct Listing {
+    pub provider: Provider,
+    /// The providers of its earlier records.
+    pub formerly: Vec<Provider>,
+    /// Whether test deliveries make events.
+    pub folds_tests: bool,
+}
+
+impl Listing {
+    pub fn of(provider: &Provider) -> Self {
+        Self { provider: provider.clone(), formerly: Vec::new(), folds_tests: false }
     }
 
-    pub fn named(name: &str) -> Option<&'static Self> {
-        Self::all().find(|provider| provider.name == name)
+    /// Its provider of this name, now or formerly.
+    pub fn named(&self, name: &str) -> Option<&Provider> {
+        std::iter::once(&self.provider).chain(&self.formerly).find(|provider| provider.name == name)
     }
+}
+
+impl Catalogue {
+    pub fn add(&mut self, source: &str, listing: Listing) {
+        Arc::make_mut(&mut self.0).insert(source.to_owned(), listing);
+    }
+
+    pub fn get(&self, source: &str) -> Option<&Listing> {
+        self.0.get(source)
+    }
+
+    pub fn sources(&self) -> impl Iterator<Item = (&String, &Listing)> {
+        self.0.iter()
+    }
+
+    fn usage(&self, delivery: &Delivery) -> Result<Usage<'_>, Unreadable> {
+        let listing = self.get(delivery.source);
+        let listed = listing.and_then(|listing| listing.named(delivery.provider));
+        match listed.or_else(|| Provider::named(delivery.provider)) {
+            Some(provider) => Ok(Usage { provider, folds_tests: listing.is_some_and(|it| it.folds_tests) }),
+            None if delivery.header(STAMP_HEADER).is_some() => Err(lacking(delivery)),
+            None => Err(unsupported(format!(
+                "header `provider` is {}, which this release does not know",
+                json::quote(delivery.provider)
+            ))),
+        }
+    }
+
+    /// Reads a delivery by today's definitions, whatever the ingress made of it.
+    pub fn read(&self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
+        self.usage(delivery)?.read(delivery, raw)
+    }
+
+    /// As [`read`](Self::read). `Ok(None)` is a ping, an ignored type or a test delivery.
+    pub fn normalise(&self, delivery: &Delivery, raw: RawPosition) -> Result<Option<Normalised>, Unreadable> {
+        self.read(delivery, raw).map(Read::into_event)
+    }
+
+    /// As [`read`](Self::read), but it refuses a delivery of which the ingress made something else.
+    pub fn read_as_stamped(&self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
+        let (usage, listing) = (self.usage(delivery)?, self.get(delivery.source));
+        // No two built-in providers read the same sender, so a switch between them repeats no order.
+        if let Some(listing) = listing.filter(|listing| listing.named(delivery.provider).is_none())
+            && (listing.provider.is_defined() || built_in::named(delivery.provider).is_none())
+        {
+            return Err(unsupported(format!(
+                "the ingress took it as {}, but this processor has the provider {} for its source; \
+                 give both the same, or list the earlier one in the source's `formerly`, then replay",
+                delivery.provider, listing.provider.name
+            )));
+        }
+        let Some((mapping, stamp)) = usage.provider.mapping().zip(delivery.header(STAMP_HEADER)) else {
+            return usage.read(delivery, raw);
+        };
+        let stamp = Stamp::parse(stamp).ok_or_else(|| {
+            unsupported(format!("header `{STAMP_HEADER}` is of a later release; upgrade, then replay"))
+        })?;
+        let is_same = stamp.definition == mapping.digest;
+        // The ingress may have had a file of its own, under a bundled name.
+        if listing.is_none() && !is_same {
+            return Err(lacking(delivery));
+        }
+        let read = usage.read(delivery, raw).map_err(|mut unreadable| {
+            unreadable.message.push_str(if is_same { "" } else { "; the ingress had another definition" });
+            unreadable
+        })?;
+        if stamp.verdict == Some(read.identified()) {
+            return Ok(read);
+        }
+        Err(unsupported(format!(
+            "the ingress had another definition or `test_deliveries` than this processor, and {}; \
+             give both services the same, then replay",
+            match (stamp.verdict, &read) {
+                (Some(Identified::Event(_)), Read::Event(_)) => "gave it another key or identity",
+                (Some(Identified::Event(_)), Read::Nothing(_)) => "took it for an event",
+                (Some(Identified::Nothing(Nothing::Test)), _) => "took it for a test",
+                (Some(Identified::Nothing(_)), _) => "ignored it",
+                (None, _) => "could not read it",
+            }
+        )))
+    }
+
+    /// Whether the ingress had another definition, even if that made no difference to this delivery.
+    pub fn differs_from_ingress(&self, delivery: &Delivery) -> bool {
+        let Some(stamp) = delivery.header(STAMP_HEADER) else { return false };
+        let own = self.usage(delivery).ok().and_then(|usage| usage.provider.mapping());
+        own.map(|mapping| mapping.digest) != Stamp::parse(stamp).map(|stamp| stamp.definition)
+    }
+
+    /// What a processor took a delivery for, unless it wrote a dead letter. `None` if it cannot be read.
+    pub fn identify(&self, delivery: &Delivery) -> Option<Identified> {
+        let today = || self.read(delivery, RawPosition::default()).ok().map(|read| read.identified());
+        Identified::recorded(delivery).or_else(today)
+    }
+
+    /// What a defined provider's bodies call the fields by which a person searches, for one that cannot be read.
+    pub fn reference_names(&self, delivery: &Delivery) -> &[String] {
+        let mapping = self.usage(delivery).ok().and_then(|usage| usage.provider.mapping());
+        mapping.map_or(&[], |mapping| &mapping.reference_names)
+    }
+
+    /// The key that the ingress would give this delivery today.
+    pub fn entity_key(&self, delivery: &Delivery) -> String {
+        self.key_and_stamp(delivery).0
+    }
+
+    /// The key, and the value of [`STAMP_HEADER`] if today's definitions give one. A copy that is to be folded
+    /// afresh needs both.
+    pub fn key_and_stamp(&self, delivery: &Delivery) -> (String, Option<String>) {
+        let Ok(usage) = self.usage(delivery) else {
+            return (hookfold_schemas::entity_key(delivery.source, ""), None);
+        };
+        let document = json::Document::new(delivery.body);
+        let Address { key, stamp } = usage.address(delivery, document.root().ok().as_ref());
+        (key, stamp.map(|stamp| stamp.to_string()))
+    }
+}
+
+fn lacking(delivery: &Delivery) -> Unreadable {
+    unsupported(format!(
+        "the configuration lacks the ingress's definition of {} for the source {}; add it, then replay",
+        json::quote(delivery.provider),
+        json::quote(delivery.source)
+    ))
+}
+
+fn unsupported(message: String) -> Unreadable {
+    Unreadable { reason: Reason::Unsupported, message }
 }

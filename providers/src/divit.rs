@@ -3,27 +3,31 @@
 use hookfold_schemas::{Amount, Delivery, Event, EventType, Money, OrderEvent, OrderStatus, Refund};
 
 use crate::json::{Field, Need, Object, numbers, read};
+use crate::provider::{Coded, Reader};
 use crate::reading::Reading;
-use crate::signature::{Clock, Encoding, Scheme};
+use crate::signature::{Encoding, Scheme};
 use crate::{Provider, Rejection, Unreadable, version_1};
 
-pub(crate) const PROVIDER: Provider = Provider {
-    name: "divit",
-    sample: include_str!("../fixtures/divit/paid.json"),
-    dev_secret: "dev-secret",
-    default_currency: None,
-    scheme: Scheme {
-        label: Some("s1"),
-        encoding: Encoding::Base64,
-        clock: Some(Clock { millis_per_tick: 1000, separator: "." }),
-        ..Scheme::hex("x-divit-signature")
-    },
-    other_headers: &[],
-    entity_id: |root| order_id(&root.get("eventData").object()?),
-    read,
-    acknowledge: |_| "{}".into(),
-    refuse: Rejection::plain_reply,
-};
+pub(crate) fn provider() -> Provider {
+    Provider {
+        name: "divit".into(),
+        sample: include_str!("../fixtures/divit/paid.json").into(),
+        dev_secret: "dev-secret".into(),
+        default_currency: None,
+        scheme: Scheme {
+            prefix: "s1=".into(),
+            encoding: Encoding::Base64,
+            ..Scheme::hex("x-divit-signature").timed(1000, ".")
+        },
+        reader: Reader::Coded(Coded {
+            other_headers: &[],
+            entity_id: |root| order_id(&root.get("eventData").object()?),
+            read,
+            acknowledge: |_| "{}".into(),
+            refuse: Rejection::plain_reply,
+        }),
+    }
+}
 
 const PAID: i64 = 2001;
 const REFUNDED: i64 = 2100;

@@ -6,28 +6,29 @@ use hookfold_schemas::{
     Balance, Delivery, Ekyc, Event, EventType, IdentityDocument, Profile, Tier, Timestamp, UserEvent,
 };
 
-use crate::json::split::{self, Problem};
+use crate::json::split;
 use crate::json::{Field, Object, dates, embedded, numbers, read};
-use crate::reading::{Reading, unless_empty};
-use crate::signature::{Clock, Scheme};
+use crate::provider::{Coded, Reader};
+use crate::reading::{Patch, Reading, unless_empty};
+use crate::signature::Scheme;
 use crate::{Provider, Rejection, Unreadable, version_1};
 
-pub(crate) const PROVIDER: Provider = Provider {
-    name: "galaxyjoy",
-    sample: include_str!("../fixtures/galaxyjoy/created.json"),
-    dev_secret: "dev-secret",
-    default_currency: None,
-    scheme: Scheme {
-        label: Some("v1"),
-        clock: Some(Clock { millis_per_tick: 1, separator: ".v1." }),
-        ..Scheme::hex("gj-signature")
-    },
-    other_headers: &[],
-    entity_id: |root| user_id(&payload(root)?),
-    read,
-    acknowledge,
-    refuse: Rejection::plain_reply,
-};
+pub(crate) fn provider() -> Provider {
+    Provider {
+        name: "galaxyjoy".into(),
+        sample: include_str!("../fixtures/galaxyjoy/created.json").into(),
+        dev_secret: "dev-secret".into(),
+        default_currency: None,
+        scheme: Scheme { prefix: "v1=".into(), ..Scheme::hex("gj-signature").timed(1, ".v1.") },
+        reader: Reader::Coded(Coded {
+            other_headers: &[],
+            entity_id: |root| user_id(&payload(root)?),
+            read,
+            acknowledge,
+            refuse: Rejection::plain_reply,
+        }),
+    }
+}
 
 const PAYLOAD: &[&str] = &["data", "body"];
 
@@ -90,34 +91,6 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
         ..Event::default()
     };
     Ok(Some(Reading { identity, event, stated_balance_time: balance_time }))
-}
-
-/// Reads fields in which null means "clear this", and notes those that are null.
-#[derive(Default)]
-struct Patch {
-    cleared: Vec<String>,
-}
-
-impl Patch {
-    fn note<'a>(&mut self, path: &str, field: Field<'a>) -> Field<'a> {
-        if field.is_null() {
-            self.cleared.push(path.to_owned());
-        }
-        field
-    }
-
-    fn read<'a, T>(
-        &mut self,
-        path: &str,
-        field: Field<'a>,
-        read: impl FnOnce(&Field<'a>) -> Result<T, Problem>,
-    ) -> Option<T> {
-        self.note(path, field).optional(read)
-    }
-
-    fn text(&mut self, path: &str, field: Field) -> Option<String> {
-        self.read(path, field, read::text)
-    }
 }
 
 fn read_user(data: &Object, balance_time: Timestamp, delivery: &Delivery) -> UserEvent {

@@ -3,6 +3,7 @@
 use hookfold_schemas::{Creator, Delivery, Event, Failure, Item, Money, OrderEvent, OrderStatus};
 
 use crate::json::{Need, Object, dates, numbers, read};
+use crate::provider::{Coded, Reader};
 use crate::reading::{Reading, unless_empty};
 use crate::signature::Scheme;
 use crate::{Provider, Rejection, Unreadable, version_1};
@@ -10,18 +11,22 @@ use crate::{Provider, Rejection, Unreadable, version_1};
 const CURRENCY: &str = "THB";
 const DELIVERY_HEADER: &str = "x-webhook-delivery";
 
-pub(crate) const PROVIDER: Provider = Provider {
-    name: "gameso",
-    sample: include_str!("../fixtures/gameso/completed.json"),
-    dev_secret: "dev-secret",
-    default_currency: Some(CURRENCY),
-    scheme: Scheme { label: Some("sha256"), ..Scheme::hex("x-webhook-signature") },
-    other_headers: &["x-webhook-event", "x-webhook-timestamp", DELIVERY_HEADER],
-    entity_id: |root| order_id(&root.get("data").object()?),
-    read,
-    acknowledge: |_| r#"{"received":true}"#.into(),
-    refuse: Rejection::plain_reply,
-};
+pub(crate) fn provider() -> Provider {
+    Provider {
+        name: "gameso".into(),
+        sample: include_str!("../fixtures/gameso/completed.json").into(),
+        dev_secret: "dev-secret".into(),
+        default_currency: Some(CURRENCY),
+        scheme: Scheme { prefix: "sha256=".into(), ..Scheme::hex("x-webhook-signature") },
+        reader: Reader::Coded(Coded {
+            other_headers: &["x-webhook-event", "x-webhook-timestamp", DELIVERY_HEADER],
+            entity_id: |root| order_id(&root.get("data").object()?),
+            read,
+            acknowledge: |_| r#"{"received":true}"#.into(),
+            refuse: Rejection::plain_reply,
+        }),
+    }
+}
 
 fn order_id(data: &Object) -> Result<String, Unreadable> {
     data.get("order_number").required(read::entity_id)

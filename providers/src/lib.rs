@@ -2,13 +2,18 @@
 //!
 //! There is no I/O and no clock here. Internal to hookfold: this crate's items are not a stable interface.
 
+mod built_in;
+mod bundled;
 mod carry1st;
 mod catalogue;
+mod definition;
 mod divit;
 mod event_id;
+mod explain;
 mod galaxyjoy;
 mod gameso;
 mod json;
+mod mapping;
 mod normalise;
 mod onramp;
 mod provider;
@@ -16,13 +21,20 @@ mod reading;
 mod reply;
 mod signature;
 mod source;
+mod stamp;
 mod unreadable;
 pub mod version_1;
 
+pub use catalogue::{Catalogue, Listing};
+pub use definition::node::DefinitionError;
+pub use definition::schema::definition_schema;
 pub use event_id::EventId;
-pub use normalise::{Normalised, entity_key, normalise};
+pub use explain::{Explanation, Matched, PassedOver};
+pub use mapping::keying::Keying;
+pub use normalise::{Normalised, Read};
 pub use provider::Provider;
 pub use reply::{Rejection, Reply};
 pub use signature::SignatureFault;
 pub use source::{Source, Verified, is_source_name};
+pub use stamp::{Identified, Nothing, STAMP_HEADER};
 pub use unreadable::Unreadable;

@@ -1,10 +1,15 @@
 //! From a raw delivery to an `Event` and its identity.
 
-use hookfold_schemas::{Delivery, Event, RawPosition, Reason, Timestamp};
+use std::sync::Arc;
+
+use hookfold_schemas::{Delivery, Event, RawPosition, Timestamp};
 
 use crate::event_id::EventId;
+use crate::mapping::{Body, Decision, Mapping};
+use crate::provider::Reader;
 use crate::reading::Reading;
-use crate::{Provider, Unreadable, json};
+use crate::stamp::{Identified, Nothing, Stamp};
+use crate::{Keying, Provider, Unreadable, json};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Normalised {
@@ -14,45 +19,105 @@ pub struct Normalised {
     pub event: Event,
     /// The time that the body gives a user's balance. The event may hold another, which differs between retries.
     pub stated_balance_time: Option<Timestamp>,
+    /// Whether its rule says that a person should look, if the order completes.
+    pub in_doubt: bool,
+    /// The clauses that made its key and identity, if its provider is defined.
+    pub keying: Option<Arc<Keying>>,
 }
 
-/// Reads a delivery. `Ok(None)` is a provider's ping.
-pub fn normalise(delivery: &Delivery, raw: RawPosition) -> Result<Option<Normalised>, Unreadable> {
-    let provider = Provider::named(delivery.provider).ok_or_else(|| Unreadable {
-        reason: Reason::Unsupported,
-        message: format!(
-            "header `provider` is {}, which this release does not know",
-            json::quote(delivery.provider)
-        ),
-    })?;
-    let document = json::Document::new(delivery.body);
-    document.check_depth()?;
-    let Some(Reading { identity, mut event, stated_balance_time }) =
-        (provider.read)(&document.root()?, delivery)?
-    else {
-        return Ok(None);
-    };
-    let id = EventId::of(delivery.source, &event.entity_id, &identity);
-    event.event_id = id.to_string();
-    event.source = delivery.source.to_owned();
-    event.provider = provider.name.to_owned();
-    event.received_at = delivery.received_at;
-    event.raw = raw;
-    event.warnings = document.into_warnings();
-    Ok(Some(Normalised { id, identity, event, stated_balance_time }))
+/// What a readable delivery becomes.
+#[derive(Debug, Clone, PartialEq)]
+#[allow(clippy::large_enum_variant, reason = "nearly every one is an event")]
+pub enum Read {
+    Event(Normalised),
+    Nothing(Nothing),
 }
 
-/// The key that the ingress gives this delivery.
-pub fn entity_key(delivery: &Delivery) -> String {
-    match Provider::named(delivery.provider) {
-        Some(provider) => {
-            key_of(delivery.source, provider, json::Document::new(delivery.body).root().ok().as_ref())
+impl Read {
+    pub fn identified(&self) -> Identified {
+        match self {
+            Self::Event(read) => Identified::Event(read.id),
+            Self::Nothing(nothing) => Identified::Nothing(*nothing),
         }
-        None => hookfold_schemas::entity_key(delivery.source, ""),
+    }
+
+    pub fn into_event(self) -> Option<Normalised> {
+        if let Self::Event(read) = self { Some(read) } else { None }
     }
 }
 
-pub(crate) fn key_of(source: &str, provider: &Provider, root: Option<&json::Object>) -> String {
-    let id = root.and_then(|root| (provider.entity_id)(root).ok());
-    hookfold_schemas::entity_key(source, id.as_deref().unwrap_or_default())
+/// A provider, as one source uses it.
+#[derive(Clone, Copy)]
+pub(crate) struct Usage<'a> {
+    pub provider: &'a Provider,
+    pub folds_tests: bool,
+}
+
+/// Where a delivery goes in the raw topic.
+pub(crate) struct Address {
+    pub key: String,
+    pub stamp: Option<Stamp>,
+}
+
+impl Usage<'_> {
+    pub(crate) fn read(self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
+        let document = json::Document::new(delivery.body);
+        document.check_depth()?;
+        let root = document.root()?;
+        let (reading, in_doubt, keying) = match &self.provider.reader {
+            Reader::Coded(coded) => match (coded.read)(&root, delivery)? {
+                Some(reading) => (reading, false, None),
+                None => return Ok(Read::Nothing(Nothing::Ping)),
+            },
+            Reader::Defined(mapping) => {
+                let body = Body::new(root, delivery, &mapping.headers);
+                match mapping.decide(&body, self.folds_tests)? {
+                    Decision::Nothing(nothing) => return Ok(Read::Nothing(nothing)),
+                    Decision::Event(rule, keying) => {
+                        (rule.read(&body, delivery)?, rule.in_doubt, Some(keying.clone()))
+                    }
+                }
+            }
+        };
+        let Reading { identity, mut event, stated_balance_time } = reading;
+        let id = EventId::of(delivery.source, &event.entity_id, &identity);
+        event.event_id = id.to_string();
+        event.source = delivery.source.to_owned();
+        event.provider = self.provider.name.clone();
+        event.received_at = delivery.received_at;
+        event.raw = raw;
+        event.warnings = document.into_warnings();
+        event.warnings.extend(in_doubt.then(|| "its rule puts the order's completion in doubt".to_owned()));
+        Ok(Read::Event(Normalised { id, identity, event, stated_balance_time, in_doubt, keying }))
+    }
+
+    /// `root` is the delivery's body, if that is a JSON object.
+    pub(crate) fn address(self, delivery: &Delivery, root: Option<&json::Object>) -> Address {
+        let (id, stamp) = match &self.provider.reader {
+            Reader::Coded(coded) => (root.and_then(|root| (coded.entity_id)(root).ok()), None),
+            Reader::Defined(mapping) => {
+                let body = root.map(|root| Body::new(root.clone(), delivery, &mapping.headers));
+                let (id, verdict) =
+                    body.map(|body| self.identify(mapping, &body, delivery.source)).unwrap_or_default();
+                (id, Some(Stamp { definition: mapping.digest, verdict }))
+            }
+        };
+        Address {
+            key: hookfold_schemas::entity_key(delivery.source, id.as_deref().unwrap_or_default()),
+            stamp,
+        }
+    }
+
+    fn identify(self, mapping: &Mapping, body: &Body, source: &str) -> (Option<String>, Option<Identified>) {
+        match mapping.decide(body, self.folds_tests) {
+            Ok(Decision::Event(rule, _)) => {
+                let id = rule.entity_id(body).ok();
+                let whole = id.as_ref().zip(rule.identity(body).ok());
+                let event_id = whole.map(|(id, identity)| EventId::of(source, id, &identity));
+                (id, event_id.map(Identified::Event))
+            }
+            Ok(Decision::Nothing(nothing)) => (mapping.likely_id(body), Some(Identified::Nothing(nothing))),
+            Err(_) => (mapping.likely_id(body), None),
+        }
+    }
 }

@@ -3,22 +3,27 @@
 use hookfold_schemas::{Crypto, Delivery, Event, OrderEvent, OrderStatus};
 
 use crate::json::{Need, Object, numbers, read};
+use crate::provider::{Coded, Reader};
 use crate::reading::{Reading, unless_empty};
 use crate::signature::Scheme;
 use crate::{Provider, Rejection, Unreadable};
 
-pub(crate) const PROVIDER: Provider = Provider {
-    name: "onramp",
-    sample: include_str!("../fixtures/onramp/completed.json"),
-    dev_secret: "dev-secret",
-    default_currency: None,
-    scheme: Scheme::hex("signature"),
-    other_headers: &[],
-    entity_id: order_id,
-    read,
-    acknowledge: |_| r#"{"ok":true}"#.into(),
-    refuse: Rejection::plain_reply,
-};
+pub(crate) fn provider() -> Provider {
+    Provider {
+        name: "onramp".into(),
+        sample: include_str!("../fixtures/onramp/completed.json").into(),
+        dev_secret: "dev-secret".into(),
+        default_currency: None,
+        scheme: Scheme::hex("signature"),
+        reader: Reader::Coded(Coded {
+            other_headers: &[],
+            entity_id: order_id,
+            read,
+            acknowledge: |_| r#"{"ok":true}"#.into(),
+            refuse: Rejection::plain_reply,
+        }),
+    }
+}
 
 fn order_id(root: &Object) -> Result<String, Unreadable> {
     root.get("id").required(read::entity_id)

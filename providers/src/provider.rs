@@ -1,39 +1,62 @@
-//! What a provider's module must supply.
+//! A provider, whether it is written in Rust or defined in TOML.
+
+use std::borrow::Cow;
+use std::sync::Arc;
 
 use hookfold_schemas::Delivery;
 
+use crate::mapping::Mapping;
 use crate::reading::Reading;
-use crate::{Rejection, Reply, Unreadable, json, signature};
+use crate::signature::{Piece, Scheme};
+use crate::{Keying, Rejection, Reply, Unreadable, json};
 
 /// Everything that hookfold knows of one provider.
+#[derive(Clone)]
 pub struct Provider {
-    pub name: &'static str,
-    /// A realistic body, in which `@ID` stands for the entity id.
-    pub sample: &'static str,
+    pub name: String,
+    /// A realistic body, in which `@ID` stands for the entity id. A definition may leave it empty.
+    pub sample: String,
     /// The secret of its source under `hookfold dev`.
-    pub dev_secret: &'static str,
+    pub dev_secret: String,
     /// The currency of a source that sets none. `None` if bodies name their own.
     pub default_currency: Option<&'static str>,
-    pub(crate) scheme: signature::Scheme,
+    pub(crate) scheme: Scheme,
+    pub(crate) reader: Reader,
+}
+
+#[derive(Clone)]
+pub(crate) enum Reader {
+    Coded(Coded),
+    Defined(Arc<Mapping>),
+}
+
+/// What a provider's module must supply, beside its signature.
+#[derive(Clone)]
+pub(crate) struct Coded {
     /// Headers kept on the raw record beside the signature, in lower case.
-    pub(crate) other_headers: &'static [&'static str],
-    pub(crate) entity_id: fn(&json::Object) -> Result<String, Unreadable>,
+    pub other_headers: &'static [&'static str],
+    pub entity_id: fn(&json::Object) -> Result<String, Unreadable>,
     /// `Ok(None)` is a ping: signed, but about nothing.
-    pub(crate) read: fn(&json::Object, &Delivery) -> Result<Option<Reading>, Unreadable>,
+    pub read: fn(&json::Object, &Delivery) -> Result<Option<Reading>, Unreadable>,
     /// The reply to a stored body, given its text and fields if it is a JSON object.
-    pub(crate) acknowledge: fn(Option<(&str, &json::Object)>) -> std::borrow::Cow<'static, str>,
-    pub(crate) refuse: fn(Rejection) -> Reply,
+    pub acknowledge: fn(Option<(&str, &json::Object)>) -> Cow<'static, str>,
+    pub refuse: fn(Rejection) -> Reply,
 }
 
 impl Provider {
     /// The name of the signature header, in lower case.
-    pub fn signature_header(&self) -> &'static str {
-        self.scheme.header
+    pub fn signature_header(&self) -> &str {
+        &self.scheme.header
     }
 
-    /// Every request header that `Source::verify` reads, in lower case.
+    /// Every request header that verifying reads or keeps, in lower case.
     pub fn request_headers(&self) -> impl Iterator<Item = &str> {
-        std::iter::once(self.scheme.header).chain(self.other_headers.iter().copied())
+        let others = match &self.reader {
+            Reader::Coded(coded) => coded.other_headers,
+            Reader::Defined(_) => &[],
+        };
+        let signed = self.scheme.time_header().into_iter().chain(self.scheme.signed_headers());
+        std::iter::once(self.signature_header()).chain(signed).chain(others.iter().copied())
     }
 
     /// Whether signatures cover a time, so that `max_age` applies.
@@ -41,13 +64,39 @@ impl Provider {
         self.scheme.clock.is_some()
     }
 
+    /// Whether signatures cover the source's `url`.
+    pub fn signs_url(&self) -> bool {
+        self.scheme.signed.contains(&Piece::Url)
+    }
+
+    pub fn is_defined(&self) -> bool {
+        self.mapping().is_some()
+    }
+
+    /// Whether it can tell a test delivery from a live one.
+    pub fn marks_tests(&self) -> bool {
+        self.mapping().is_some_and(|mapping| mapping.test.is_some())
+    }
+
+    /// Says how this provider would give another key or identity to a delivery that was keyed as `used` says.
+    pub fn change_from(&self, used: &Keying) -> Option<String> {
+        self.mapping()?.change_from(used)
+    }
+
     pub fn refuse(&self, rejection: Rejection) -> Reply {
-        (self.refuse)(rejection)
+        match &self.reader {
+            Reader::Coded(coded) => (coded.refuse)(rejection),
+            Reader::Defined(_) => rejection.plain_reply(),
+        }
+    }
+
+    pub(crate) fn mapping(&self) -> Option<&Mapping> {
+        if let Reader::Defined(mapping) = &self.reader { Some(mapping) } else { None }
     }
 }
 
 impl std::fmt::Debug for Provider {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(self.name)
+        f.write_str(&self.name)
     }
 }

@@ -2,6 +2,9 @@
 
 use hookfold_schemas::{Event, EventType, OrderEvent, OrderStatus, Timestamp};
 
+use crate::json::split::Problem;
+use crate::json::{Field, read};
+
 /// What a provider's module makes of a body. `normalise` fills in the fields that all events share.
 pub(crate) struct Reading {
     pub identity: Vec<String>,
@@ -34,4 +37,32 @@ impl Reading {
 /// A record with no field is absent, so that it replaces nothing.
 pub(crate) fn unless_empty<T: Default + PartialEq>(record: T) -> Option<T> {
     (record != T::default()).then_some(record)
+}
+
+/// Reads fields in which null means "clear this", and notes those that are null.
+#[derive(Default)]
+pub(crate) struct Patch {
+    pub cleared: Vec<String>,
+}
+
+impl Patch {
+    pub(crate) fn note<'a>(&mut self, path: &str, field: Field<'a>) -> Field<'a> {
+        if field.is_null() {
+            self.cleared.push(path.to_owned());
+        }
+        field
+    }
+
+    pub(crate) fn read<'a, T>(
+        &mut self,
+        path: &str,
+        field: Field<'a>,
+        read: impl FnOnce(&Field<'a>) -> Result<T, Problem>,
+    ) -> Option<T> {
+        self.note(path, field).optional(read)
+    }
+
+    pub(crate) fn text(&mut self, path: &str, field: Field) -> Option<String> {
+        self.read(path, field, read::text)
+    }
 }

@@ -6,11 +6,11 @@ use std::time::Duration;
 use hookfold_schemas::{Delivery, Timestamp};
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::signature::Key;
-use crate::{Provider, Reply, SignatureFault, json, normalise};
-
-/// Headers are unsigned, so they must not be a way to fill the raw topic.
-const MAX_KEPT_HEADER_BYTES: usize = 1024;
+use crate::normalise::{Address, Usage};
+use crate::provider::Reader;
+use crate::signature::{Key, MAX_KEPT_HEADER_BYTES, Message};
+use crate::stamp::STAMP_HEADER;
+use crate::{Provider, Reply, SignatureFault, json};
 
 pub fn is_source_name(name: &str) -> bool {
     (1..=64).contains(&name.len())
@@ -20,10 +20,14 @@ pub fn is_source_name(name: &str) -> bool {
 #[derive(Clone)]
 pub struct Source {
     pub name: String,
-    pub provider: &'static Provider,
+    pub provider: Provider,
     /// How far a signed time may be from now.
     pub max_age: Duration,
     pub currency: Option<String>,
+    /// The public address, for a provider that signs it.
+    pub url: Option<String>,
+    /// Whether test deliveries make events.
+    pub folds_tests: bool,
     keys: Vec<Key>,
 }
 
@@ -31,6 +35,7 @@ pub struct Source {
 pub struct Verified<'a> {
     delivery: Delivery<'a>,
     key: String,
+    stamp: Option<String>,
     acknowledgement: Cow<'static, str>,
 }
 
@@ -38,18 +43,16 @@ impl Source {
     pub const DEFAULT_MAX_AGE: Duration = Duration::from_secs(3 * 24 * 3600);
 
     /// Fails with the remedy if there is no secret, or one is not of the provider's form.
-    pub fn new(
-        name: &str,
-        provider: &'static Provider,
-        secrets: &[SecretString],
-    ) -> Result<Self, &'static str> {
+    pub fn new(name: &str, provider: &Provider, secrets: &[SecretString]) -> Result<Self, &'static str> {
         if secrets.is_empty() {
             return Err("list at least one secret");
         }
         let keys = secrets.iter().map(|secret| provider.scheme.prepare(secret.expose_secret()));
         Ok(Self {
             name: name.to_owned(),
-            provider,
+            provider: provider.clone(),
+            url: None,
+            folds_tests: false,
             max_age: Self::DEFAULT_MAX_AGE,
             currency: provider.default_currency.map(str::to_owned),
             keys: keys.collect::<Result<_, _>>()?,
@@ -58,7 +61,17 @@ impl Source {
 
     /// The signature header's value as the provider would send it, made with the first secret.
     pub fn sign(&self, body: &[u8], now: Timestamp) -> String {
-        self.provider.scheme.sign(&self.keys[0], body, now)
+        self.signed_headers(body, now).swap_remove(0).1
+    }
+
+    /// Every header that the provider would sign with, the signature's first. The same body gets the same
+    /// delivery id, so sending it again is a retry.
+    pub fn signed_headers(&self, body: &[u8], now: Timestamp) -> Vec<(String, String)> {
+        self.provider.scheme.sign(&self.keys[0], self.message(body), now)
+    }
+
+    fn message<'a>(&'a self, body: &'a [u8]) -> Message<'a> {
+        Message { url: self.url.as_deref().unwrap_or_default(), body }
     }
 
     /// `header` gives a request header's value by its lower-case name.
@@ -68,35 +81,35 @@ impl Source {
         body: &'a [u8],
         now: Timestamp,
     ) -> Result<Verified<'a>, SignatureFault> {
-        let scheme = &self.provider.scheme;
-        let signed_at = scheme.verify(&self.keys, header(scheme.header).unwrap_or_default(), body)?;
+        let signed_at = self.provider.scheme.verify(&self.keys, &header, self.message(body))?;
         if let Some(signed_at) = signed_at
             && now.since(signed_at).max(signed_at.since(now)) > self.max_age
         {
             return Err(SignatureFault::Stale { signed_at, max_age: self.max_age });
         }
 
-        let kept = |name: &'static str| {
+        let kept = |name: &'a str| {
             header(name).map(|value| (name, &value[..value.len().min(MAX_KEPT_HEADER_BYTES)]))
         };
-        let names = std::iter::once(scheme.header).chain(self.provider.other_headers.iter().copied());
         let delivery = Delivery {
             source: &self.name,
-            provider: self.provider.name,
+            provider: &self.provider.name,
             received_at: now,
             signed_at,
             currency: self.currency.as_deref(),
             replay_of: None,
-            headers: names.filter_map(kept).collect(),
+            headers: self.provider.request_headers().filter_map(kept).collect(),
             body,
         };
         let document = json::Document::new(body);
         let root = document.root().ok();
-        Ok(Verified {
-            delivery,
-            key: normalise::key_of(&self.name, self.provider, root.as_ref()),
-            acknowledgement: (self.provider.acknowledge)(root.as_ref().map(|root| (document.text(), root))),
-        })
+        let usage = Usage { provider: &self.provider, folds_tests: self.folds_tests };
+        let Address { key, stamp } = usage.address(&delivery, root.as_ref());
+        let acknowledgement = match &self.provider.reader {
+            Reader::Coded(coded) => (coded.acknowledge)(root.as_ref().map(|root| (document.text(), root))),
+            Reader::Defined(_) => "{}".into(),
+        };
+        Ok(Verified { delivery, key, stamp: stamp.map(|stamp| stamp.to_string()), acknowledgement })
     }
 }
 
@@ -106,9 +119,12 @@ impl std::fmt::Debug for Source {
     }
 }
 
-impl<'a> Verified<'a> {
-    pub fn delivery(&self) -> &Delivery<'a> {
-        &self.delivery
+impl Verified<'_> {
+    pub fn delivery(&self) -> Cow<'_, Delivery<'_>> {
+        let Some(stamp) = &self.stamp else { return Cow::Borrowed(&self.delivery) };
+        let mut delivery = self.delivery.clone();
+        delivery.headers.push((STAMP_HEADER, stamp.as_bytes()));
+        Cow::Owned(delivery)
     }
 
     /// `{source}:{entity id}`, or `{source}:` if the body has no readable id.

@@ -11,9 +11,13 @@ use hookfold_schemas::Timestamp;
 /// The source named after a provider, with the secret that `hookfold dev` gives it.
 pub fn dev_source(name: &str) -> &'static Source {
     static SOURCES: LazyLock<HashMap<&str, Source>> = LazyLock::new(|| {
-        let source =
-            |provider: &'static Provider| Source::new(provider.name, provider, &[provider.dev_secret.into()]);
-        Provider::all().map(|provider| (provider.name, source(provider).unwrap())).collect()
+        let source = |provider: &'static Provider| {
+            Source::new(&provider.name, provider, &[provider.dev_secret.as_str().into()])
+        };
+        Provider::all()
+            .chain(Provider::bundled())
+            .map(|provider| (&*provider.name, source(provider).unwrap()))
+            .collect()
     });
     &SOURCES[name]
 }
@@ -58,8 +62,9 @@ impl Sender {
     }
 
     pub fn post_as(&self, source: &Source, body: &[u8]) -> Option<(u16, String)> {
-        let signature = (source.provider.signature_header(), &*source.sign(body, Timestamp::now()));
-        self.request(&format!("/webhooks/{}", source.name), &[signature], body)
+        let signed = source.signed_headers(body, Timestamp::now());
+        let headers: Vec<_> = signed.iter().map(|(name, value)| (&**name, &**value)).collect();
+        self.request(&format!("/webhooks/{}", source.name), &headers, body)
     }
 
     /// The status; `None` if there was no answer.

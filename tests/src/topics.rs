@@ -110,7 +110,7 @@ impl Deployment {
             let signature = source.sign(body.as_bytes(), now);
             let mut delivery = Delivery {
                 source: &source.name,
-                provider: source.provider.name,
+                provider: &source.provider.name,
                 received_at: now,
                 signed_at: source.provider.signs_time().then_some(now),
                 currency: source.currency.as_deref(),

@@ -171,12 +171,25 @@ impl std::fmt::Display for LogLevel {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct SourceSection {
-    pub provider: String,
+    pub provider: Option<String>,
+    pub definition: Option<PathBuf>,
     /// Read by hand, since serde's messages quote the value that they refuse.
     pub secrets: toml::Value,
     #[serde(default, with = "humantime_serde")]
     pub max_age: Option<Duration>,
     pub currency: Option<String>,
+    pub url: Option<String>,
+    pub test_deliveries: Option<TestDeliveries>,
+    /// Providers by name, or definitions by path.
+    #[serde(default)]
+    pub formerly: Vec<String>,
+}
+
+#[derive(Deserialize, Clone, Copy, PartialEq)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum TestDeliveries {
+    Ignore,
+    Fold,
 }
 
 /// Names are not looked up, because every command reads the file, and on any machine.

@@ -6,6 +6,7 @@ mod doubts;
 mod file;
 mod quarantine;
 mod secret;
+mod sources;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -17,12 +18,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use bytesize::ByteSize;
 use hookfold_kafka::{Registry, RegistrySettings};
-use hookfold_providers::{Provider, Source, is_source_name};
+use hookfold_providers::{Catalogue, Source};
 use secrecy::ExposeSecret;
 
-use file::{Brokers, File, SourceSection};
+use file::{Brokers, File};
 pub(crate) use file::{LogFormat, LogLevel, LogSection, parse_address};
 use secret::Secrets;
+pub(crate) use text::read_definition;
 
 pub(crate) const FILE_NAME: &str = "hookfold.toml";
 /// Where `hookfold dev` keeps its own, unless it is told otherwise.
@@ -61,6 +63,7 @@ pub(crate) struct Config {
     pub path: PathBuf,
     file: File,
     secrets: Secrets,
+    catalogue: Catalogue,
 }
 
 impl Config {
@@ -68,9 +71,10 @@ impl Config {
         let mut file: File = text::read_toml(path)?;
         let tables = [&file.kafka.properties, &file.kafka.producer, &file.kafka.consumer];
         file.log.debugs_librdkafka = tables.iter().any(|table| table.contains_key("debug"));
-        let config = Self { path: path.to_owned(), file, secrets: Secrets::beside(path) };
-        config.validate().with_context(|| path.display().to_string())?;
-        Ok(config)
+        let (secrets, catalogue) = (Secrets::beside(path), Catalogue::default());
+        let config = Self { path: path.to_owned(), file, secrets, catalogue };
+        let catalogue = config.validate().and_then(|()| config.read_catalogue());
+        Ok(Self { catalogue: catalogue.with_context(|| path.display().to_string())?, ..config })
     }
 
     fn validate(&self) -> Result<()> {
@@ -108,46 +112,20 @@ impl Config {
         let spool_size = ingress.spool.as_ref().and_then(|spool| spool.max_size);
         ensure!(spool_size != Some(ByteSize(0)), "ingress.spool.max_size: must be more than 0");
         ingress.quarantine.iter().try_for_each(|quarantine| quarantine.validate(processor.window))?;
-        self.file.sources.iter().try_for_each(|(name, source)| self.provider_of(name, source).map(drop))
+        Ok(())
     }
 
-    fn provider_of(&self, name: &str, source: &SourceSection) -> Result<&'static Provider> {
-        ensure!(
-            is_source_name(name),
-            "sources.{name:?}: a name has 1 to 64 of the characters a-z, 0-9 and -"
-        );
-        let provider = Provider::named(&source.provider).ok_or_else(|| {
-            let known: Vec<_> = Provider::all().map(|provider| provider.name).collect();
-            anyhow!(
-                "sources.{name}.provider: {:?} is unknown; use one of {}",
-                source.provider,
-                known.join(", ")
-            )
-        })?;
-        let max_age = source.max_age.unwrap_or(Source::DEFAULT_MAX_AGE);
-        if provider.signs_time() {
-            ensure!(
-                !max_age.is_zero() && max_age < self.file.processor.window,
-                "sources.{name}.max_age: {} must be above 0 and shorter than processor.window, \
-                 or a replayed request could count twice",
-                humantime::format_duration(max_age)
-            );
-        } else {
-            ensure!(
-                source.max_age.is_none(),
-                "sources.{name}.max_age: {} signs no time; remove it",
-                provider.name
-            );
+    fn read_catalogue(&self) -> Result<Catalogue> {
+        let mut catalogue = Catalogue::default();
+        for (name, source) in &self.file.sources {
+            catalogue.add(name, sources::listing(name, source, self.base(), self.file.processor.window)?);
         }
-        if let Some(currency) = &source.currency {
-            ensure!(
-                provider.default_currency.is_some(),
-                "sources.{name}.currency: its bodies name their own; remove it"
-            );
-            let is_code = currency.len() == 3 && currency.bytes().all(|byte| byte.is_ascii_alphabetic());
-            ensure!(is_code, "sources.{name}.currency: write a three-letter code, such as \"THB\"");
-        }
-        Ok(provider)
+        Ok(catalogue)
+    }
+
+    /// Each source's provider. It needs no secret.
+    pub(crate) fn catalogue(&self) -> Catalogue {
+        self.catalogue.clone()
     }
 
     /// Paths in the file are relative to it.
@@ -258,7 +236,7 @@ impl Config {
             commit_interval: section.commit_interval,
             store_memory: section.store_memory.as_u64() as usize,
             threads: section.threads.into(),
-            sources: self.file.sources.iter().map(|(name, it)| (name.clone(), it.provider.clone())).collect(),
+            catalogue: self.catalogue(),
         }
     }
 
@@ -272,22 +250,24 @@ impl Config {
     }
 
     pub(crate) fn source(&self, name: &str) -> Result<Source> {
-        let section = self.file.sources.get(name).ok_or_else(|| {
-            let known: Vec<_> = self.source_names().collect();
-            anyhow!("{} has no source {name:?}; it has: {}", self.path.display(), known.join(", "))
-        })?;
+        let (section, listing) =
+            self.file.sources.get(name).zip(self.catalogue.get(name)).ok_or_else(|| {
+                let known: Vec<_> = self.source_names().collect();
+                anyhow!("{} has no source {name:?}; it has: {}", self.path.display(), known.join(", "))
+            })?;
         let listed = section.secrets.as_array().map_or(std::slice::from_ref(&section.secrets), Vec::as_slice);
         let key = |index| format!("sources.{name}.secrets[{index}]");
         let secrets =
             listed.iter().enumerate().map(|(index, value)| self.secrets.resolve(&key(index), value));
         let secrets = secrets.collect::<Result<Vec<_>>>()?;
-        let mut source = Source::new(name, self.provider_of(name, section)?, &secrets).map_err(|remedy| {
+        let mut source = Source::new(name, &listing.provider, &secrets).map_err(|remedy| {
             let problems =
                 std::iter::once(format!("sources.{name}.secrets: {remedy}")).chain(self.take_warnings());
             anyhow!(problems.collect::<Vec<_>>().join(". "))
         })?;
         source.max_age = section.max_age.unwrap_or(source.max_age);
         source.currency = section.currency.as_deref().map(str::to_ascii_uppercase).or(source.currency);
+        (source.url, source.folds_tests) = (section.url.clone(), listing.folds_tests);
         Ok(source)
     }
 }

@@ -125,7 +125,7 @@ fn a_doubtful_secret_is_used_as_written_with_a_warning_that_does_not_quote_it() 
             "{warning}"
         );
         assert!(!warning.to_lowercase().contains("hunter"), "{warning}");
-        let literal = Source::new("shop", sources[0].provider, &[secret.into()]).unwrap();
+        let literal = Source::new("shop", &sources[0].provider, &[secret.into()]).unwrap();
         assert_eq!(sources[0].sign(b"", Timestamp(0)), literal.sign(b"", Timestamp(0)));
     }
 }

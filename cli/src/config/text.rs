@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
 use hookfold_operations::decode_saved_text;
+use hookfold_providers::Provider;
 use serde::de::DeserializeOwned;
 
 use super::doubts::is_invisible;
@@ -19,18 +20,30 @@ pub(super) fn read_text(path: &Path) -> Result<String> {
     Ok(String::from_utf8(bytes)?)
 }
 
+/// TOML allows no bare CR, so one can only be a line's end.
+fn read_lines(path: &Path) -> Result<String> {
+    Ok(read_text(path)?.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+}
+
 pub(super) fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    // TOML allows no bare CR, so one can only be a line's end.
-    let text = read_text(path)?.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    let text = read_lines(path)?;
     toml::from_str(&text).map_err(|mut error: toml::de::Error| {
         let start = error.span().map_or(0, |span| span.start);
         let index = text.bytes().take(start).filter(|byte| *byte == b'\n').count();
         // Without its input the error does not show the line, which may hold a secret.
         error.set_input(None);
-        let problem = error.to_string().trim().replace('\n', " ");
-        let cause = text.lines().nth(index).and_then(likely_cause).map(|cause| format!("; {cause}"));
-        anyhow!("{}, line {}: {problem}{}", path.display(), index + 1, cause.unwrap_or_default())
+        at_line(path, &text, index + 1, &error.to_string().trim().replace('\n', " "))
     })
+}
+
+pub(crate) fn read_definition(path: &Path) -> Result<Provider> {
+    let text = read_lines(path)?;
+    Provider::define(&text).map_err(|error| at_line(path, &text, error.line, &error.problem))
+}
+
+fn at_line(path: &Path, text: &str, line: usize, problem: &str) -> anyhow::Error {
+    let cause = text.lines().nth(line - 1).and_then(likely_cause).map(|cause| format!("; {cause}"));
+    anyhow!("{}, line {line}: {problem}{}", path.display(), cause.unwrap_or_default())
 }
 
 /// What a parser's message cannot show about the line that it refused.

@@ -42,14 +42,14 @@ pub(super) fn run(config: &Config, url: &str) -> Result<()> {
     let mut answers = Vec::new();
     for scene in &STORY {
         let source = config.source(scene.source)?;
-        let sample = send::sample(&source, &id);
+        let sample = send::sample(&source.provider, &id)?;
         let body = scene.edit.map_or_else(|| sample.clone(), |(old, new)| sample.replace(old, new));
         let signed = if scene.is_forged { &sample } else { &body };
         answers.push(send::post(
             url,
             &source,
             body.as_bytes(),
-            &source.sign(signed.as_bytes(), Timestamp::now()),
+            &source.signed_headers(signed.as_bytes(), Timestamp::now()),
         )?);
     }
 

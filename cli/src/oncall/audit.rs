@@ -67,6 +67,7 @@ impl Line {
                 events,
                 duplicates,
                 pings,
+                ignored,
                 dead_letters,
                 revisions,
                 entities,
@@ -77,9 +78,11 @@ impl Line {
                     1 => "1 fault; see docs/auditing.md.".to_owned(),
                     _ => format!("{faults} faults; see docs/auditing.md."),
                 };
+                let ignored = if *ignored > 0 { format!("{ignored} ignored, ") } else { String::new() };
                 format!(
                     "Audited {deliveries} deliveries ({events} events, {duplicates} duplicates, {pings} pings, \
-                     {dead_letters} dead letters), and {revisions} revisions of {entities} users and orders. {verdict}"
+                     {ignored}{dead_letters} dead letters), and {revisions} revisions of {entities} users and orders. \
+                     {verdict}"
                 )
             }
         }

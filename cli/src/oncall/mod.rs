@@ -49,7 +49,7 @@ fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
 }
 
 pub(crate) fn connect(config: &Config) -> Result<Cluster> {
-    Ok(Cluster::connect(config.kafka()?, config.registry()?)?)
+    Ok(Cluster::connect(config.kafka()?, config.registry()?, config.catalogue())?)
 }
 
 /// Says so if `source` is not configured. That is no error by itself, since the topics keep the data of a

@@ -163,7 +163,7 @@ impl Store {
         let is_marked = marked == file || self.or_log(self.folder.rename(&file, &marked)).is_some();
         let (file, verified) = (if is_marked { marked } else { file }, verified?);
         self.due.insert(file.clone());
-        let (key, headers) = (verified.key().to_owned(), raw_headers(verified.delivery()));
+        let (key, headers) = (verified.key().to_owned(), raw_headers(&verified.delivery()));
         Some(Passed { file, key, headers, body: request.body.to_vec() })
     }
 

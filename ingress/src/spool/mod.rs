@@ -44,7 +44,7 @@ impl Spool {
     /// True once the webhook is fsynced; false if the spool is full or cannot be written.
     pub(crate) async fn append(&self, verified: &Verified<'_>) -> bool {
         let (synced, confirmation) = oneshot::channel();
-        _ = self.requests.send(Request::Append(entry::encode(verified.key(), verified.delivery()), synced));
+        _ = self.requests.send(Request::Append(entry::encode(verified.key(), &verified.delivery()), synced));
         confirmation.await.is_ok()
     }
 

@@ -1,10 +1,10 @@
-//! Checks that each raw record is exactly one of an event, a duplicate, a ping and a dead letter.
+//! Checks that each raw record is exactly one of an event, a duplicate, a ping, an ignored delivery and a dead letter.
 
 use std::ops::Range;
 use std::time::Duration;
 
 use hookfold_kafka::{Notes, Stretch, Topic, key_of, position_of, read_delivery};
-use hookfold_providers::normalise;
+use hookfold_providers::{Catalogue, Identified, Nothing, Read};
 use hookfold_schemas::{Delivery, EventType, Timestamp};
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
@@ -59,24 +59,26 @@ struct Walk<'a> {
     first_receipt: Option<Timestamp>,
 }
 
-/// How this release reads a raw record.
+/// What the ingress's stamp says of a raw record, or else how this release reads it.
 enum Reading {
-    Ping,
+    Nothing(Nothing),
     Identified { identity: u128, is_refund: bool },
 }
 
 impl Reading {
-    fn of(record: &BorrowedMessage, delivery: Option<&Delivery>) -> Self {
-        match delivery.map(|delivery| normalise(delivery, position_of(record))) {
-            Some(Ok(None)) => Self::Ping,
-            Some(Ok(Some(read))) => Self::Identified {
-                identity: digest(read.event.event_id.as_bytes()),
-                is_refund: read.event.r#type == EventType::ORDER_REFUNDED,
-            },
-            // An earlier release may have read it, and its repeats. They have at least their key in common.
-            Some(Err(_)) | None => {
-                Self::Identified { identity: digest(record.key().unwrap_or_default()), is_refund: false }
+    fn of(record: &BorrowedMessage, delivery: Option<&Delivery>, catalogue: &Catalogue) -> Self {
+        let read = delivery.and_then(|delivery| catalogue.read(delivery, position_of(record)).ok());
+        let today = read.as_ref().map(Read::identified);
+        match delivery.and_then(Identified::recorded).or(today) {
+            Some(Identified::Nothing(nothing)) => Self::Nothing(nothing),
+            Some(Identified::Event(id)) => {
+                // Where today's definition cannot say, it may be a refund, whose identity never expires.
+                let read = read.and_then(Read::into_event).filter(|read| read.id == id);
+                let is_refund = read.is_none_or(|read| read.event.r#type == EventType::ORDER_REFUNDED);
+                Self::Identified { identity: digest(id.to_string().as_bytes()), is_refund }
             }
+            // An earlier release may have read it, and its repeats. They have at least their key in common.
+            None => Self::Identified { identity: digest(record.key().unwrap_or_default()), is_refund: false },
         }
     }
 }
@@ -101,11 +103,12 @@ impl Walk<'_> {
 
         let counted = u64::from(is_in_scope);
         partition.tally().deliveries += counted;
+        let reading = || Reading::of(record, delivery.as_ref(), &partition.cluster.catalogue);
         match self.take_outcome(offset, received_at, is_in_scope)? {
             Some(Outcome { event: Some(EventNote { identity, content, is_refund }), .. }) => {
                 partition.tally().events += counted;
                 self.note(record, identity, Seen::Event { content, is_refund, is_in_scope })?;
-                match Reading::of(record, delivery.as_ref()) {
+                match reading() {
                     Reading::Identified { identity: now, .. } if now != identity => {
                         self.note(record, now, Seen::Presumed)
                     }
@@ -116,7 +119,7 @@ impl Walk<'_> {
                 partition.tally().dead_letters += counted;
                 Ok(())
             }
-            None => self.visit_without_outcome(record, Reading::of(record, delivery.as_ref()), is_in_scope),
+            None => self.visit_without_outcome(record, reading(), is_in_scope),
         }
     }
 
@@ -126,9 +129,16 @@ impl Walk<'_> {
         reading: Reading,
         is_in_scope: bool,
     ) -> Result<()> {
-        let Reading::Identified { identity, is_refund } = reading else {
-            self.partition.tally().pings += u64::from(is_in_scope);
-            return Ok(());
+        let (identity, is_refund) = match reading {
+            Reading::Identified { identity, is_refund } => (identity, is_refund),
+            Reading::Nothing(Nothing::Ping) => {
+                self.partition.tally().pings += u64::from(is_in_scope);
+                return Ok(());
+            }
+            Reading::Nothing(Nothing::Ignored | Nothing::Test) => {
+                self.partition.tally().ignored += u64::from(is_in_scope);
+                return Ok(());
+            }
         };
         if record.offset() < self.outcomes.events_from {
             self.partition.tally().outcome_expired += u64::from(is_in_scope);

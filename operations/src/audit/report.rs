@@ -70,6 +70,8 @@ pub struct Audited {
     pub events: u64,
     pub duplicates: u64,
     pub pings: u64,
+    /// Ignored types and test deliveries.
+    pub ignored: u64,
     pub dead_letters: u64,
     pub revisions: u64,
     pub entities: u64,
@@ -109,6 +111,7 @@ impl Audited {
             events: self.events + other.events,
             duplicates: self.duplicates + other.duplicates,
             pings: self.pings + other.pings,
+            ignored: self.ignored + other.ignored,
             dead_letters: self.dead_letters + other.dead_letters,
             revisions: self.revisions + other.revisions,
             entities: self.entities + other.entities,

@@ -29,10 +29,10 @@ pub enum Diagnosis {
 pub fn diagnose(capture: &Capture, source: &Source, others: &[Source], at: Timestamp) -> Diagnosis {
     let (bodies, unreadable) = inflated(capture);
     let signed_by = |source: &Source| {
-        let signature = capture.header(source.provider.signature_header());
-        let mut verdicts = bodies
-            .iter()
-            .map(|body| (body, source.verify(|_| Some(signature.as_bytes()), &body.bytes, at).err()));
+        let given: Vec<_> =
+            source.provider.request_headers().map(|name| (name, capture.header(name))).collect();
+        let header = |name: &str| given.iter().find(|it| it.0 == name).map(|(_, value)| value.as_bytes());
+        let mut verdicts = bodies.iter().map(|body| (body, source.verify(header, &body.bytes, at).err()));
         // Any other fault is the header's, and the same for every body.
         verdicts.find(|(_, fault)| *fault != Some(SignatureFault::Wrong))
     };
@@ -56,7 +56,7 @@ pub fn diagnose(capture: &Capture, source: &Source, others: &[Source], at: Times
             hint: "The capture is cut short, reformatted or in another encoding. Capture it again, and save its bytes unchanged.".to_owned(),
         },
         (None, Some(cause)) if is_bodys_turn => rejected(cause),
-        (None, _) => refused(&fault, hint(&fault, capture)),
+        (None, _) => refused(&fault, hint(&fault, capture, source)),
     }
 }
 
@@ -91,7 +91,7 @@ fn judge_match(body: &Candidate, stale: Option<SignatureFault>) -> Diagnosis {
     }
 }
 
-fn hint(fault: &SignatureFault, capture: &Capture) -> String {
+fn hint(fault: &SignatureFault, capture: &Capture, source: &Source) -> String {
     let body = capture.body.trim_ascii();
     let mentions =
         |name: &str| String::from_utf8_lossy(body).to_ascii_lowercase().contains(&format!("{name}:"));
@@ -107,7 +107,7 @@ fn hint(fault: &SignatureFault, capture: &Capture) -> String {
         SignatureFault::Missing(name) => {
             format!("Give it with -H '{name}: …'. If the request had none, check that no proxy drops it.")
         }
-        SignatureFault::Garbled { .. } => {
+        SignatureFault::Garbled { .. } | SignatureFault::TooLong(_) => {
             "Check that the header was captured whole, with no quotes or invisible characters.".to_owned()
         }
         _ if body.is_empty() => "The body is empty. Capture the request again, with its body.".to_owned(),
@@ -118,6 +118,11 @@ fn hint(fault: &SignatureFault, capture: &Capture) -> String {
         }
         _ if is_unfinished_json(body) && capture.content_length().is_none() => {
             "The body's JSON does not end, so it is probably cut short. Capture it again.".to_owned()
+        }
+        _ if source.provider.signs_url() => {
+            "Compare the secret and the source's `url` with the provider's, letter for letter, and check that \
+             nothing reformats the JSON on the way."
+                .to_owned()
         }
         _ => "Compare the secret with the provider's, and check that nothing reformats the JSON on the way.".to_owned(),
     }

@@ -5,7 +5,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use hookfold_providers::{Normalised, Unreadable, normalise, version_1};
+use hookfold_providers::{Catalogue, Normalised, Nothing, Read, Unreadable, version_1};
 use hookfold_schemas::{
     DeadLetter, Delivery, EventType, Frame, RawError, RawPosition, Reason, Record, Timestamp, entity_key,
 };
@@ -20,6 +20,7 @@ use super::repeat::{self, Repeat};
 pub(crate) struct Rules<'a> {
     /// The partition on which a key belongs.
     pub partition_of: &'a (dyn Fn(&[u8]) -> i32 + Sync),
+    pub catalogue: &'a Catalogue,
     pub event_frame: Frame,
     pub user_frame: Frame,
     pub order_frame: Frame,
@@ -48,7 +49,7 @@ pub(crate) enum Stream {
 pub(crate) enum Outcome {
     Event,
     Duplicate,
-    Ping,
+    Nothing(Nothing),
     DeadLetter(Reason),
 }
 
@@ -149,9 +150,9 @@ impl<'a, C: Committed> Batch<'a, C> {
     }
 
     fn fold(&mut self, delivery: &Delivery, raw: RawPosition) -> Result<Outcome, Stop<C::Error>> {
-        let read = match normalise(delivery, raw) {
-            Ok(Some(read)) => read,
-            Ok(None) => return Ok(Outcome::Ping),
+        let read = match self.rules.catalogue.read_as_stamped(delivery, raw) {
+            Ok(Read::Event(read)) => read,
+            Ok(Read::Nothing(nothing)) => return Ok(Outcome::Nothing(nothing)),
             Err(_) if self.was_recorded_in_version_1(delivery).map_err(Stop::Store)? => {
                 return Ok(Outcome::Duplicate);
             }
@@ -185,7 +186,7 @@ impl<'a, C: Committed> Batch<'a, C> {
                 entity.remember(known);
             }
             // Several leaves together can cast doubt, though each was said before.
-            Repeat::SaysNoMore if entity.entity().is_first_doubt(&read.event) => {
+            Repeat::SaysNoMore if entity.entity().is_first_doubt(&read) => {
                 self.folded.write(self.rules, &mut entity, read, true)?;
             }
             Repeat::SaysNoMore | Repeat::AsRecorded => {}

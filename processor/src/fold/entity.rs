@@ -67,9 +67,9 @@ impl Entity {
     }
 
     /// Whether this event casts doubt on an order that had none.
-    pub(super) fn is_first_doubt(&self, event: &Event) -> bool {
+    pub(super) fn is_first_doubt(&self, read: &Normalised) -> bool {
         self.order.as_ref().is_some_and(|order| !order.went_wrong)
-            && event.order.as_deref().is_some_and(casts_doubt)
+            && (read.in_doubt || read.event.order.as_deref().is_some_and(casts_doubt))
     }
 
     pub(super) fn has_conflict(&self) -> bool {

@@ -46,7 +46,7 @@ impl Order {
         mut order: OrderEvent,
         is_repeat: bool,
     ) -> Result<bool, &'static str> {
-        let (casts_doubt, refunded_before) = (casts_doubt(&order), self.refunded().cloned());
+        let (casts_doubt, refunded_before) = (read.in_doubt || casts_doubt(&order), self.refunded().cloned());
         let reported = match (order.status.take(), order.refund.take().and_then(|refund| refund.amount)) {
             (Some(status), _) => status,
             (None, Some(refund)) if read.event.r#type == EventType::ORDER_REFUNDED => {

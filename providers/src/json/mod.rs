@@ -6,6 +6,7 @@
 pub(crate) mod dates;
 pub(crate) mod embedded;
 pub(crate) mod numbers;
+pub(crate) mod pointer;
 pub(crate) mod read;
 pub(crate) mod split;
 mod view;

@@ -38,16 +38,21 @@ pub(crate) fn count(field: &Field) -> Result<i64, Problem> {
 
 /// An amount of money in hundredths.
 pub(crate) fn hundredths(field: &Field) -> Result<i64, Problem> {
+    minor_units(field, "hundredths")
+}
+
+/// An amount of money in a currency's smallest unit. Messages call those `units`.
+pub(crate) fn minor_units(field: &Field, units: &str) -> Result<i64, Problem> {
     let text = field.scalar()?;
     let number = plain(&text)?;
     match whole(number.parse()) {
         Ok(1..) if may_be_major_units(&number) => {
-            Err("has decimals where hundredths belong, so it may be in major units".into())
+            Err(format!("has decimals where {units} belong, so it may be in major units").into())
         }
         Err(problem) => {
             let rounded =
                 without_noise(&number, 0).and_then(|rounded| whole(Ok(rounded)).ok()).ok_or(problem)?;
-            field.warn("was rounded to whole hundredths, as floating-point noise");
+            field.warn(&format!("was rounded to whole {units}, as floating-point noise"));
             Ok(rounded)
         }
         read => read,

@@ -6,6 +6,7 @@ use std::fmt;
 
 use hookfold_schemas::Reason;
 
+use super::pointer::Tree;
 use super::split::{self, Problem};
 use crate::Unreadable;
 
@@ -17,6 +18,7 @@ pub(crate) struct Document<'a> {
     warnings: RefCell<Vec<String>>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Object<'a> {
     fields: split::Fields<'a>,
     path: Path<'a>,
@@ -52,7 +54,7 @@ impl Need {
 #[derive(Clone, Copy)]
 enum Path<'a> {
     Root,
-    Key(&'a Path<'a>, &'static str),
+    Key(&'a Path<'a>, &'a str),
     Index(&'a Path<'a>, usize),
 }
 
@@ -107,7 +109,12 @@ impl<'a> Document<'a> {
     }
 }
 
-impl Object<'_> {
+impl<'a> Object<'a> {
+    /// For following pointers. The field is only for naming what they find.
+    pub(crate) fn into_tree(self) -> (Field<'a>, Tree<'a>) {
+        (Field { raw: None, path: self.path, warnings: self.warnings }, Tree::of_object(self.fields))
+    }
+
     pub(crate) fn get(&self, name: &'static str) -> Field<'_> {
         let raw = split::field(&self.fields, name);
         Field { raw, path: Path::Key(&self.path, name), warnings: self.warnings }
@@ -116,9 +123,7 @@ impl Object<'_> {
     /// The first of these spellings that has a value.
     pub(crate) fn any(&self, names: &[&'static str]) -> Field<'_> {
         let mut fields = names.iter().map(|name| self.get(name));
-        fields
-            .find(|field| !field.is_blank() && !field.is_empty_container())
-            .unwrap_or_else(|| self.get(names[0]))
+        fields.find(Field::is_present).unwrap_or_else(|| self.get(names[0]))
     }
 }
 
@@ -139,6 +144,10 @@ impl<'a> Field<'a> {
             Some([b'"', b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z', ..]) => false,
             Some(_) => self.string().is_some_and(|text| text.trim().is_empty()),
         }
+    }
+
+    pub(crate) fn is_present(&self) -> bool {
+        !self.is_blank() && !self.is_empty_container()
     }
 
     /// Some languages write an empty object as `[]`, and others an empty array as `{}`.
@@ -243,6 +252,11 @@ impl<'a> Field<'a> {
         Field { raw: Some(json), ..*self }
     }
 
+    /// What a pointer has found below this field.
+    pub(crate) fn descendant<'b>(&'b self, name: &'b str, raw: Option<&'b str>) -> Field<'b> {
+        Field { raw, path: Path::Key(&self.path, name), warnings: self.warnings }
+    }
+
     fn missing(&self) -> Unreadable {
         self.malformed(match self.raw {
             None => "is missing",
@@ -257,8 +271,11 @@ impl<'a> Field<'a> {
 
     /// For a type or status that this release does not know.
     pub(crate) fn unsupported(&self, value: &str) -> Unreadable {
-        let message = self.describe(&format!("is {}, which is not supported", quote(value)));
-        Unreadable { reason: Reason::Unsupported, message }
+        self.unsupported_because(&format!("is {}, which is not supported", quote(value)))
+    }
+
+    pub(crate) fn unsupported_because(&self, problem: &str) -> Unreadable {
+        Unreadable { reason: Reason::Unsupported, message: self.describe(problem) }
     }
 
     fn describe(&self, problem: &str) -> String {

@@ -1,4 +1,4 @@
-use hookfold_providers::{Normalised, Unreadable, entity_key, normalise, version_1};
+use hookfold_providers::{Catalogue, Normalised, Unreadable, version_1};
 use hookfold_schemas::{RawPosition, Timestamp};
 use serde_json::{Value, json};
 
@@ -55,9 +55,12 @@ fn spacing_key_order_and_the_time_of_a_retry_change_no_identity_or_field() {
     for name in fixture_names().iter().filter(|name| *name != "divit/ping") {
         let respelled = format!("\u{feff}{:#}\r\n", fixture(name).parse::<Value>().unwrap());
         let retry = delivery(name, respelled.as_bytes(), Timestamp(NOW.0 + 60_000));
-        let (first, second) = (unedited(name), normalise(&retry, RawPosition::default()).unwrap().unwrap());
+        let (first, second) = (
+            unedited(name),
+            Catalogue::default().normalise(&retry, RawPosition::default()).unwrap().unwrap(),
+        );
         assert_eq!((first.id, fields(&first)), (second.id, fields(&second)), "{name}");
-        assert_eq!(entity_key(&retry), format!("{}:id-1", retry.source));
+        assert_eq!(Catalogue::default().entity_key(&retry), format!("{}:id-1", retry.source));
     }
 }
 

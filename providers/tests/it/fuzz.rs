@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use hookfold_providers::{Provider, entity_key};
+use hookfold_providers::{Catalogue, Provider};
 use hookfold_schemas::{Event, Record};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -38,7 +38,7 @@ fn check(name: &str, body: &[u8]) {
             // Otherwise the ingress would have put it on another partition than its entity's.
             let event = normalised.event;
             assert_eq!(
-                entity_key(&delivery(name, body, NOW)),
+                Catalogue::default().entity_key(&delivery(name, body, NOW)),
                 format!("{}:{}", event.source, event.entity_id)
             );
             let mut value = Vec::new();
@@ -76,9 +76,9 @@ proptest! {
     #[test]
     fn no_header_passes_without_the_secret(noise: Vec<u8>, parts in "((t|v1|s1|sha256|é)?=?[-+0-9a-f/=]{0,66}[, ]){0,4}") {
         for provider in Provider::all() {
-            let forged = source(provider.name, &["other:secret"]).sign(b"{}", NOW);
+            let forged = source(&provider.name, &["other:secret"]).sign(b"{}", NOW);
             for header in [noise.clone(), format!("{parts},{forged}").into(), format!("{forged}{parts}").into()] {
-                assert!(source(provider.name, &["a:b"]).verify(|_| Some(&header), b"{}", NOW).is_err());
+                assert!(source(&provider.name, &["a:b"]).verify(|_| Some(&header), b"{}", NOW).is_err());
             }
         }
     }

@@ -8,7 +8,7 @@ mod signatures;
 
 use std::path::Path;
 
-use hookfold_providers::{Normalised, Provider, Source, Unreadable, normalise};
+use hookfold_providers::{Catalogue, Normalised, Provider, Source, Unreadable};
 use hookfold_schemas::{Delivery, RawPosition, Timestamp};
 
 const NOW: Timestamp = Timestamp(1_790_000_100_000);
@@ -38,8 +38,8 @@ fn fixture_names() -> Vec<String> {
 fn delivery<'a>(fixture: &'a str, body: &'a [u8], now: Timestamp) -> Delivery<'a> {
     let provider = Provider::named(fixture.split('/').next().unwrap()).unwrap();
     Delivery {
-        source: provider.name,
-        provider: provider.name,
+        source: &provider.name,
+        provider: &provider.name,
         received_at: now,
         signed_at: provider.signs_time().then_some(Timestamp(now.0 - 1000)),
         body,
@@ -49,5 +49,5 @@ fn delivery<'a>(fixture: &'a str, body: &'a [u8], now: Timestamp) -> Delivery<'a
 
 /// Reads `body` as the provider of `fixture`.
 fn read(fixture: &str, body: impl AsRef<[u8]>) -> Result<Option<Normalised>, Unreadable> {
-    normalise(&delivery(fixture, body.as_ref(), NOW), RawPosition::default())
+    Catalogue::default().normalise(&delivery(fixture, body.as_ref(), NOW), RawPosition::default())
 }

@@ -24,10 +24,10 @@ fn assert_loads(name: &str, configuration: &str) {
     for Provider { name, dev_secret, .. } in Provider::all() {
         fs::write(dir.join("secrets").join(name), dev_secret).unwrap();
     }
-    let mut sources = Provider::all().filter(|provider| configuration.contains(provider.name)).peekable();
+    let mut sources = Provider::all().filter(|provider| configuration.contains(&provider.name)).peekable();
     assert!(sources.peek().is_some());
     for provider in sources {
-        let mut verify = hookfold(&dir, &["verify", "-c", "hookfold.toml", provider.name, "/dev/null"]);
+        let mut verify = hookfold(&dir, &["verify", "-c", "hookfold.toml", &provider.name, "/dev/null"]);
         assert_contains(&hookfold_tests::fail(&mut verify), "Refused: the request has no");
     }
 }

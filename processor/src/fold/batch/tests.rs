@@ -58,6 +58,7 @@ impl Changelog {
     fn commit(&mut self, home: i32, fill: impl FnOnce(&mut Batch<Self>)) -> Folded {
         let rules = Rules {
             partition_of: &|_| home,
+            catalogue: &Catalogue::default(),
             event_frame: Event::single_object_frame(),
             user_frame: UserState::single_object_frame(),
             order_frame: OrderState::single_object_frame(),
@@ -189,7 +190,7 @@ fn an_entitys_record_does_not_grow_with_its_events_and_expired_identities_go() {
     );
     assert_eq!(changelog.sweep(), 0);
 
-    assert_eq!(changelog.outcome(2 + WINDOW, &sent("divit/ping")), Outcome::Ping);
+    assert_eq!(changelog.outcome(2 + WINDOW, &sent("divit/ping")), Outcome::Nothing(Nothing::Ping));
     assert_eq!((changelog.sweep(), changelog.0.len()), (500, 1));
     assert_eq!(changelog.outcome(2 + WINDOW, &updates[499]), Outcome::Event);
 }

@@ -1,0 +1,27 @@
+//! The definitions that come with hookfold.
+
+use std::sync::LazyLock;
+
+use crate::{Provider, built_in};
+
+const FILES: &[&str] = &[];
+
+static PROVIDERS: LazyLock<Vec<Provider>> = LazyLock::new(|| {
+    FILES.iter().map(|text| Provider::define(text).expect("a bundled definition is valid")).collect()
+});
+
+impl Provider {
+    pub fn bundled() -> impl Iterator<Item = &'static Self> {
+        PROVIDERS.iter()
+    }
+
+    /// One that is written in Rust, or bundled.
+    pub fn named(name: &str) -> Option<&'static Self> {
+        built_in::named(name).or_else(|| Self::bundled().find(|provider| provider.name == name))
+    }
+
+    /// The file of a bundled provider.
+    pub fn bundled_text(name: &str) -> Option<&'static str> {
+        Self::bundled().position(|provider| provider.name == name).map(|index| FILES[index])
+    }
+}

@@ -1,0 +1,172 @@
+//! Reads pointers, values and conditions.
+
+use super::keys::{self, MAX_CHOICES, MAX_PARTS};
+use super::node::{Node, Result};
+use crate::json::pointer::Pointer;
+use crate::json::quote;
+use crate::mapping::value::{Condition, LookUp, Origin, Place, Test, Value};
+
+/// What a clause can refer to.
+#[derive(Clone, Copy)]
+pub(super) struct Scope<'a> {
+    /// Where `./` starts. `None` is one of an order's lines.
+    pub at: Option<&'a Pointer>,
+    /// Those that are signed.
+    pub headers: &'a [String],
+}
+
+/// `text` is empty, or begins with a slash.
+fn steps(node: &Node, text: &str) -> Result<Vec<String>> {
+    let mut steps = Vec::new();
+    for step in text.split('/').skip(1) {
+        let is_escaped = step.split('~').skip(1).all(|after| after.starts_with(['0', '1']));
+        node.ensure(is_escaped, "in a pointer, write ~ as ~0 and a / within a name as ~1")?;
+        node.ensure(!step.is_empty() && step == step.trim(), "remove the extra / or space from the pointer")?;
+        node.ensure(step != "*", "a pointer has no wildcards; use an index, a look-up or `items.each`")?;
+        steps.push(step.replace("~1", "/").replace("~0", "~"));
+    }
+    node.ensure(steps.len() <= MAX_PARTS, format!("a pointer has at most {MAX_PARTS} steps"))?;
+    Ok(steps)
+}
+
+/// From the top of the body. `""` is the whole.
+pub(super) fn absolute(node: &Node) -> Result<Pointer> {
+    let text = node.text()?;
+    node.ensure(text.is_empty() || text.starts_with('/'), "write a pointer from the top, such as \"/data\"")?;
+    Ok(Pointer { steps: steps(node, text)? })
+}
+
+/// The steps of `.` or `./…`.
+fn relative(node: &Node, text: &str) -> Result<Option<Pointer>> {
+    let rest = text.strip_prefix('.').filter(|rest| rest.is_empty() || rest.starts_with('/'));
+    rest.map(|rest| Ok(Pointer { steps: steps(node, rest)? })).transpose()
+}
+
+fn in_element(node: &Node) -> Result<Pointer> {
+    relative(node, node.text()?)?
+        .ok_or_else(|| node.error("write a pointer from the element, such as \"./id\""))
+}
+
+/// Text, a whole number or a truth, as it is compared.
+pub(super) fn word(node: &Node) -> Result<String> {
+    match (node.integer(), node.truth()) {
+        (Some(number), _) => Ok(number.to_string()),
+        (_, Ok(truth)) => Ok(truth.to_string()),
+        _ if node.is_text() => Ok(node.text()?.trim().to_ascii_lowercase()),
+        _ => Err(node.error("write text in quotes, a whole number, true or false")),
+    }
+}
+
+fn words(node: &Node) -> Result<Vec<String>> {
+    let mut words = node.one_or_more(MAX_CHOICES)?.iter().map(word).collect::<Result<Vec<_>>>()?;
+    words.sort();
+    Ok(words)
+}
+
+impl Scope<'_> {
+    pub(super) fn value(self, node: &Node) -> Result<Value> {
+        let origins = node.one_or_more(MAX_PARTS)?;
+        origins.iter().map(|origin| self.place(origin).map(Origin::new)).collect::<Result<_>>().map(Value)
+    }
+
+    /// One that must come from the request.
+    pub(super) fn varying(self, node: &Node, why: &str) -> Result<Value> {
+        for origin in node.one_or_more(MAX_PARTS)? {
+            origin.ensure(!matches!(self.place(&origin)?, Place::Constant(_)), why)?;
+        }
+        self.value(node)
+    }
+
+    fn place(self, node: &Node) -> Result<Place> {
+        if node.is_text() {
+            return self.reference(node, node.text()?);
+        }
+        node.ensure(node.is_table(), "write a pointer such as \"./id\", or a constant as { value = … }")?;
+        let entries = node.entries(usize::MAX)?;
+        if entries.iter().any(|(name, _)| keys::LOOK_UP.iter().any(|key| key.name == *name)) {
+            return self.look_up(node);
+        }
+        let constant = node.table(keys::CONSTANT)?.required("value").clone();
+        if let Some(number) = constant.integer() {
+            return Ok(Place::Constant(number.to_string()));
+        }
+        constant.ensure(constant.is_text(), "write a whole number, or anything else in quotes")?;
+        constant.ensure(!constant.text()?.trim().is_empty(), "a blank counts as absent; write something")?;
+        Ok(Place::Constant(serde_json::Value::from(constant.text()?).to_string()))
+    }
+
+    fn look_up(self, node: &Node) -> Result<Place> {
+        node.ensure(self.at.is_some(), "a look-up cannot stand inside `items`; use a pointer")?;
+        let table = node.table(keys::LOOK_UP)?;
+        let (array, equals) = (table.required("find"), table.required("equals"));
+        let Place::Body(find) = self.reference(array, array.text()?)? else {
+            return Err(array.error("write a pointer to an array"));
+        };
+        let wanted = self.place(equals)?;
+        equals.ensure(!matches!(wanted, Place::LookUp(_)), "look-ups do not nest; use a pointer")?;
+        let (key, take) = (in_element(table.required("where"))?, in_element(table.required("take"))?);
+        Ok(Place::LookUp(LookUp { find, key, equals: Origin::new(wanted), take }.into()))
+    }
+
+    /// A pointer or a header.
+    fn reference(self, node: &Node, text: &str) -> Result<Place> {
+        if let Some(name) = text.strip_prefix("header:").map(str::to_ascii_lowercase) {
+            node.ensure(
+                self.headers.contains(&name),
+                format!(
+                    "only a signed header may decide anything, so `signature.signed` must hold {{header:{name}}}, \
+                     with literal text between it and its neighbours; otherwise read the body"
+                ),
+            )?;
+            return Ok(Place::Header(name));
+        }
+        if text.starts_with('/') {
+            return Ok(Place::Body(Pointer { steps: steps(node, text)? }));
+        }
+        match (relative(node, text)?, self.at) {
+            (Some(pointer), None) => Ok(Place::Element(pointer)),
+            (Some(pointer), Some(at)) if !at.steps.is_empty() || !pointer.steps.is_empty() => {
+                Ok(Place::Body(Pointer { steps: [&at.steps[..], &pointer.steps].concat() }))
+            }
+            _ => Err(node.error(format!(
+                "{} is no pointer to a field; write \"/a/b\" from the top or \"./b\" from `at`, \
+                 or a constant as {{ value = … }}",
+                quote(text)
+            ))),
+        }
+    }
+
+    pub(super) fn conditions(self, node: &Node) -> Result<Vec<Condition>> {
+        let mut conditions = Vec::new();
+        for (subject, test) in node.entries(MAX_PARTS)? {
+            let subject = Origin::new(self.reference(&test, test.plain(subject)?)?);
+            conditions.push(Condition { subject, test: read_test(&test)? });
+        }
+        node.ensure(
+            !conditions.is_empty(),
+            "write a condition such as { \"./status\" = \"paid\" }, or remove it",
+        )?;
+        conditions.sort_by_cached_key(Condition::to_string);
+        Ok(conditions)
+    }
+}
+
+fn read_test(node: &Node) -> Result<Test> {
+    if !node.is_table() {
+        return words(node).map(Test::OneOf);
+    }
+    let table = node.table(keys::TEST)?;
+    match (table.get("not"), table.get("starts_with"), table.get("present"), table.get("null")) {
+        (Some(not), None, None, None) => words(not).map(Test::NoneOf),
+        (None, Some(start), None, None) => {
+            start.ensure(
+                !start.text()?.trim().is_empty(),
+                "everything starts with a blank; write something",
+            )?;
+            word(start).map(Test::StartsWith)
+        }
+        (None, None, Some(present), None) => present.truth().map(Test::Present),
+        (None, None, None, Some(null)) => null.truth().map(Test::Null),
+        _ => Err(node.error("give one of `not`, `starts_with`, `present` and `null`")),
+    }
+}

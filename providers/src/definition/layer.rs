@@ -1,0 +1,94 @@
+//! What `[defaults]`, a mapping or a rule says of an event, before the three are laid over each other.
+
+use std::collections::BTreeMap;
+
+use super::clauses::{self, Scope};
+use super::keys::{self, Key, MAX_PARTS};
+use super::node::{Node, Result};
+use crate::json::pointer::Pointer;
+use crate::mapping::slot::{Group, Slot};
+use crate::mapping::value::Value;
+
+/// Its values stay TOML, since a later layer can move `at`.
+#[derive(Clone, Default)]
+pub(super) struct Layer<'a> {
+    pub at: Option<Pointer>,
+    pub id: Option<Node<'a>>,
+    pub identity: Option<Node<'a>>,
+    pub fields: BTreeMap<Slot, Node<'a>>,
+}
+
+/// The names that can follow `prefix`, which is empty or ends with a dot.
+pub(super) fn field_names(prefix: &str) -> impl Iterator<Item = &'static str> {
+    Slot::ALL.iter().filter_map(move |slot| slot.name().strip_prefix(prefix)?.split('.').next())
+}
+
+impl<'a> Layer<'a> {
+    /// `others` are the keys that the caller reads.
+    pub(super) fn read(node: &Node<'a>, others: &[Key]) -> Result<Self> {
+        let mut layer = Self::default();
+        for (name, entry) in node.entries(usize::MAX)? {
+            match name {
+                "at" => layer.at = Some(clauses::absolute(&entry)?),
+                "id" => layer.id = Some(entry),
+                "identity" => layer.identity = Some(entry),
+                _ if others.iter().any(|key| key.name == name) => {}
+                _ if field_names("").any(|known| known == name) => layer.add_field(name, entry)?,
+                _ => {
+                    let own = others.iter().chain(keys::MAPPING).map(|key| key.name);
+                    return Err(entry.unknown(name, own.chain(field_names(""))));
+                }
+            }
+        }
+        Ok(layer)
+    }
+
+    fn add_field(&mut self, path: &str, node: Node<'a>) -> Result<()> {
+        if let Some(slot) = Slot::ALL.iter().find(|slot| slot.name() == path) {
+            self.fields.insert(*slot, node);
+            return Ok(());
+        }
+        let prefix = format!("{path}.");
+        let first = field_names(&prefix).next().unwrap_or_default();
+        node.ensure(node.is_table(), format!("it has fields of its own; write {prefix}{first} = …"))?;
+        for (name, entry) in node.entries(usize::MAX)? {
+            if field_names(&prefix).all(|known| known != name) {
+                return Err(entry.unknown(name, field_names(&prefix)));
+            }
+            self.add_field(&format!("{prefix}{name}"), entry)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn cover_with(&mut self, upper: &Self) {
+        self.at = upper.at.clone().or(self.at.take());
+        self.id = upper.id.clone().or(self.id.take());
+        self.identity = upper.identity.clone().or(self.identity.take());
+        self.fields.extend(upper.fields.clone());
+    }
+
+    pub(super) fn id(&self, scope: Scope) -> Result<Option<Value>> {
+        let why = "a constant would make one entity of all; write a pointer";
+        self.id.as_ref().map(|node| scope.varying(node, why)).transpose()
+    }
+
+    pub(super) fn identity(&self, scope: Scope) -> Result<Option<Vec<Value>>> {
+        let Some(node) = &self.identity else { return Ok(None) };
+        let parts = node.elements(MAX_PARTS)?.ok_or_else(|| node.error("write a list, such as [\"/id\"]"))?;
+        parts.iter().map(|part| scope.value(part)).collect::<Result<_>>().map(Some)
+    }
+
+    pub(super) fn field(&self, slot: Slot, scope: Scope) -> Result<Option<Value>> {
+        let scope = if slot.group() == Group::Line { Scope { at: None, ..scope } } else { scope };
+        self.fields.get(&slot).map(|node| scope.value(node)).transpose()
+    }
+
+    /// Finds mistakes in what no rule uses yet.
+    pub(super) fn check(&self, headers: &[String]) -> Result<()> {
+        let anywhere = Pointer { steps: vec!["at".to_owned()] };
+        let scope = Scope { at: Some(&anywhere), headers };
+        self.id(scope)?;
+        self.identity(scope)?;
+        self.fields.keys().try_for_each(|slot| self.field(*slot, scope).map(drop))
+    }
+}

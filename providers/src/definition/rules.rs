@@ -1,0 +1,183 @@
+//! Reads `[[rule]]`, and refuses a rule that could lose money or never match.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hookfold_schemas::EventType;
+
+use super::clauses::{self, Scope};
+use super::keys::{self, MAX_KEYING_BYTES, MAX_PARTS, MAX_RULES, MAX_TYPE_BYTES, MAX_TYPES};
+use super::layer::Layer;
+use super::node::{Node, Result, Table};
+use crate::json::quote;
+use crate::mapping::money::Units;
+use crate::mapping::rule::{EVENTS, EventRule, Rule, Subject};
+use crate::mapping::slot::{Group, Slot};
+use crate::mapping::value::Value;
+
+pub(super) const IGNORE: &str = "ignore";
+
+/// What the rest of the file gives every rule.
+pub(super) struct Context<'a> {
+    pub defaults: Layer<'a>,
+    pub mappings: BTreeMap<&'a str, Layer<'a>>,
+    pub headers: &'a [String],
+    pub units: Option<Arc<Units>>,
+}
+
+pub(super) fn event_names() -> Vec<&'static str> {
+    EVENTS.iter().map(|(name, _)| *name).chain([IGNORE]).collect()
+}
+
+/// A note in Kafka must hold these values.
+pub(super) fn check_length<'v>(node: &Node, values: impl Iterator<Item = &'v Value>) -> Result<()> {
+    let bytes: usize = values.flat_map(Value::clauses).map(|clause| clause.len()).sum();
+    node.ensure(
+        bytes <= MAX_KEYING_BYTES,
+        format!("its key's pointers pass {MAX_KEYING_BYTES} bytes; use fewer"),
+    )
+}
+
+impl<'a> Context<'a> {
+    pub(super) fn rules(&self, node: &Node<'a>) -> Result<Vec<Rule>> {
+        let nodes = node.elements(MAX_RULES)?.filter(|nodes| !nodes.is_empty());
+        let (mut rules, mut types) = (Vec::new(), 0);
+        for node in nodes.ok_or_else(|| node.error("begin each rule with [[rule]], in double brackets"))? {
+            let rule = self.rule(&node)?;
+            types += rule.types.len();
+            node.ensure(
+                types <= MAX_TYPES,
+                format!("the rules name more than {MAX_TYPES} types; use a * to ignore"),
+            )?;
+            check_reach(&node, &rule, &rules)?;
+            rules.push(rule);
+        }
+        Ok(rules)
+    }
+
+    fn rule(&self, node: &Node<'a>) -> Result<Rule> {
+        let own = Layer::read(node, keys::RULE)?;
+        let table = node.table_with_others(keys::RULE)?;
+        let name = table.required("event").choice(&event_names())?;
+        let event = EVENTS.iter().find(|(own, _)| *own == name);
+
+        let mut layer = self.defaults.clone();
+        // The identity of other events is often the delivery's own id, by which a refund would count twice.
+        layer.identity.take_if(|_| name == EventType::ORDER_REFUNDED);
+        for used in table.get("use").map(|node| node.one_or_more(MAX_PARTS)).transpose()?.unwrap_or_default()
+        {
+            let name = used.text()?;
+            let missing =
+                || used.error(format!("there is no mapping {}; add [mappings.{name}]", quote(name)));
+            layer.cover_with(self.mappings.get(name).ok_or_else(missing)?);
+        }
+        layer.cover_with(&own);
+        let at = layer.at.clone().unwrap_or_default();
+        let scope = Scope { at: Some(&at), headers: self.headers };
+
+        let is_foreign = |slot: Slot| event.is_none_or(|(_, subject)| !subject.has(slot));
+        if let Some((_, field)) = own.fields.iter().find(|(slot, _)| is_foreign(**slot)) {
+            return Err(field.error(format!("`{name}` has no such field; remove it")));
+        }
+        own.check(self.headers)?;
+        let in_doubt = in_doubt(&table, name)?;
+        Ok(Rule {
+            line: node.line(),
+            types: types(table.required("type"), event.is_none())?,
+            when: table.get("when").map(|node| scope.conditions(node)).transpose()?.unwrap_or_default(),
+            note: table.text("note")?.map(str::to_owned),
+            event: event.map(|event| self.event(node, &layer, scope, *event, in_doubt)).transpose()?,
+        })
+    }
+
+    fn event(
+        &self,
+        node: &Node,
+        layer: &Layer,
+        scope: Scope,
+        (kind, subject): (&'static str, Subject),
+        in_doubt: bool,
+    ) -> Result<EventRule> {
+        let value = |slot: &Slot| if subject.has(*slot) { layer.field(*slot, scope) } else { Ok(None) };
+        let values = Slot::ALL.iter().map(value).collect::<Result<Vec<_>>>()?;
+        let is_mapped = |slot: Slot| values[slot as usize].is_some();
+        let lacks = |what: &str| node.error(format!("{what}; add it to the rule, its mapping or [defaults]"));
+
+        let id = layer.id(scope)?.ok_or_else(|| lacks("`id`, the id of the order or user, is missing"))?;
+        let identity = match (layer.identity(scope)?, &values[Slot::RefundReference as usize]) {
+            (Some(identity), _) => identity,
+            (None, Some(reference)) => vec![reference.clone()],
+            (None, None) if subject == Subject::Refund => {
+                return Err(lacks("`refund.reference`, the refund's own id, is missing"));
+            }
+            (None, None) => {
+                return Err(lacks("`identity`, such as [\"/id\"] for the event's own id, is missing"));
+            }
+        };
+        check_length(node, identity.iter().chain([&id]))?;
+        if kind == EventType::ORDER_REFUNDED {
+            node.ensure(
+                !identity.is_empty(),
+                "all of an order's refunds would count as one; give an `identity`",
+            )?;
+            if !is_mapped(Slot::RefundAmount) {
+                return Err(lacks("`refund.amount` is missing"));
+            }
+        }
+        let mapped = || Slot::ALL.iter().copied().filter(|slot| is_mapped(*slot));
+        if mapped().any(|slot| slot.group() == Group::Line) && !is_mapped(Slot::Items) {
+            return Err(lacks("`items.each`, the array of lines, is missing"));
+        }
+        if let Some(amount) = mapped().find(|slot| slot.is_money()).map(Slot::name) {
+            if !is_mapped(Slot::Currency) {
+                return Err(lacks(&format!("`{amount}` needs a `currency`")));
+            }
+            let remedy = "add [money] with unit = \"major\" for 25.99, or \"minor\" for 2599";
+            node.ensure(self.units.is_some(), format!("`{amount}` has no unit; {remedy}"))?;
+        }
+        let units = self.units.clone().unwrap_or_default();
+        Ok(EventRule { kind, subject, in_doubt, id, identity, values, units })
+    }
+}
+
+fn in_doubt(table: &Table, event: &str) -> Result<bool> {
+    let Some(node) = table.get("in_doubt") else { return Ok(false) };
+    let changes_an_order = event.starts_with("order.") && event != EventType::ORDER_REFUND_CANCELLED;
+    node.ensure(changes_an_order, format!("`{event}` changes no order; remove this"))?;
+    node.truth()
+}
+
+fn types(node: &Node, ignores: bool) -> Result<Vec<String>> {
+    let read = |node: &Node| {
+        let kind = clauses::word(node)?;
+        node.ensure(
+            (1..=MAX_TYPE_BYTES).contains(&kind.len()),
+            format!("write 1 to {MAX_TYPE_BYTES} bytes"),
+        )?;
+        let start = kind.strip_suffix('*').filter(|_| ignores).unwrap_or(&kind);
+        node.ensure(!start.contains('*'), "a * can only end a type, in a rule that ignores; name each type")?;
+        Ok(kind)
+    };
+    node.one_or_more(MAX_TYPES)?.iter().map(read).collect()
+}
+
+/// A rule that is added at the end of a file must not go unnoticed behind an earlier one.
+fn check_reach(node: &Node, rule: &Rule, before: &[Rule]) -> Result<()> {
+    let written = |rule: &Rule| rule.when.iter().map(ToString::to_string).collect::<Vec<_>>();
+    let conditions = written(rule);
+    let is_as_wide = |earlier: &&Rule| written(earlier).iter().all(|it| conditions.contains(it));
+    let wider: Vec<_> = before.iter().filter(is_as_wide).collect();
+    let taker = |kind: &str| wider.iter().find(|earlier| earlier.names(kind));
+    // A rule that ignores what is left of several types may well name one of which nothing is left.
+    if rule.event.is_none() && rule.types.iter().any(|kind| taker(kind).is_none()) {
+        return Ok(());
+    }
+    match rule.types.iter().find_map(|kind| Some((kind, taker(kind)?))) {
+        None => Ok(()),
+        Some((kind, Rule { line, .. })) => Err(node.error(format!(
+            "{} never gets here, since the rule at line {line} takes it; move this rule above that one, \
+             or take the type out of either",
+            quote(kind)
+        ))),
+    }
+}

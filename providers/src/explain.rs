@@ -1,0 +1,58 @@
+//! Which of a definition's rules a body meets, for whoever writes one.
+
+use hookfold_schemas::Delivery;
+use serde::Serialize;
+
+use crate::mapping::Body;
+use crate::{Provider, json};
+
+#[derive(Debug, Default, Serialize)]
+pub struct Explanation {
+    /// The provider's type, as it is compared.
+    pub r#type: Option<String>,
+    pub is_test: bool,
+    /// The rules for that type that come before the match.
+    pub passed_over: Vec<PassedOver>,
+    pub rule: Option<Matched>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct PassedOver {
+    pub line: usize,
+    pub condition: String,
+    /// The JSON that the body has there. `None` if it has none.
+    pub found: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Matched {
+    pub line: usize,
+    /// Our type of event, or `ignore`.
+    pub event: &'static str,
+    pub note: Option<String>,
+}
+
+impl Provider {
+    /// It is empty if the provider has no definition, or the body is no JSON object.
+    pub fn explain(&self, delivery: &Delivery) -> Explanation {
+        let document = json::Document::new(delivery.body);
+        let (Some(mapping), Ok(root)) = (self.mapping(), document.root()) else {
+            return Explanation::default();
+        };
+        let body = Body::new(root, delivery, &mapping.headers);
+        let mut explanation = Explanation { is_test: mapping.is_test(&body), ..Explanation::default() };
+        let Ok(kind) = mapping.kind(&body) else { return explanation };
+        for (rule, _) in mapping.rules_for(&kind) {
+            let Some(unmet) = body.unmet(&rule.when) else {
+                let event = rule.event.as_ref().map_or("ignore", |event| event.kind);
+                explanation.rule = Some(Matched { line: rule.line, event, note: rule.note.clone() });
+                break;
+            };
+            let field = body.subject(unmet);
+            let is_there = field.is_null() || field.value().is_some();
+            let found = is_there.then(|| field.json().chars().take(64).collect());
+            explanation.passed_over.push(PassedOver { line: rule.line, condition: unmet.to_string(), found });
+        }
+        Explanation { r#type: Some(kind), ..explanation }
+    }
+}

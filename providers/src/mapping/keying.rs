@@ -1,0 +1,98 @@
+//! How one rule makes keys and identities, and whether a later definition still makes the same.
+//!
+//! If it did not, a retry would be a new event, or a new order, and goods would be given twice.
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::rule::{EventRule, Rule};
+use super::value::Value;
+
+/// The clauses by which one of a provider's types got its key and identity. Each value is a list of fallbacks.
+/// It is stored, so its fields keep their names.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Keying {
+    pub provider: String,
+    type_at: Vec<String>,
+    r#type: String,
+    event: String,
+    id: Vec<String>,
+    identity: Vec<Vec<String>>,
+    /// A digest of the conditions that chose this rule over those that key the type in another way.
+    choice: String,
+}
+
+impl Keying {
+    /// Of `rule`, which follows the rules `before`.
+    pub(super) fn of(
+        provider: &str,
+        (type_at, kind): (&Value, &str),
+        (rule, event): (&Rule, &EventRule),
+        before: &[Rule],
+    ) -> Self {
+        let mut keying = Self {
+            provider: provider.to_owned(),
+            type_at: type_at.clauses(),
+            r#type: kind.to_owned(),
+            event: event.kind.to_owned(),
+            id: event.id.clauses(),
+            identity: event.identity.iter().map(Value::clauses).collect(),
+            choice: String::new(),
+        };
+        keying.choice = keying.choice_of(rule, before);
+        keying
+    }
+
+    fn choice_of(&self, rule: &Rule, before: &[Rule]) -> String {
+        let mut hasher = Sha256::new();
+        for rule in before.iter().filter(|earlier| self.difference(earlier).is_some()).chain([rule]) {
+            rule.when.iter().for_each(|condition| hasher.update(format!("{condition}\n")));
+            hasher.update("\n");
+        }
+        hex::encode(&hasher.finalize()[..8])
+    }
+
+    /// Says how these rules could give one of its deliveries another key or identity.
+    pub(super) fn change(&self, type_at: &Value, rules: &[Rule]) -> Option<String> {
+        if !type_at.clauses().starts_with(&self.type_at) {
+            return Some(format!(
+                "`type` was {}, and is now {}",
+                list(&self.type_at),
+                list(&type_at.clauses())
+            ));
+        }
+        let (rival, difference) = rules.iter().find_map(|rule| Some((rule, self.difference(rule)?)))?;
+        // A rule that keys the type in another way is harmless as long as it takes none of these deliveries.
+        let still_takes_them = |(index, rule): (usize, &Rule)| {
+            self.event_of(rule).is_some()
+                && self.difference(rule).is_none()
+                && self.choice_of(rule, &rules[..index]) == self.choice
+        };
+        let line = rival.line;
+        (!rules.iter().enumerate().any(still_takes_them))
+            .then(|| format!("for the type {:?}, {difference} in the rule at line {line}", self.r#type))
+    }
+
+    fn event_of<'a>(&self, rule: &'a Rule) -> Option<&'a EventRule> {
+        rule.event.as_ref().filter(|_| rule.names(&self.r#type))
+    }
+
+    /// A fallback that is added at the end reads only what was a dead letter, so it is no difference.
+    fn difference(&self, rule: &Rule) -> Option<String> {
+        let event = self.event_of(rule)?;
+        let id = event.id.clauses();
+        if !id.starts_with(&self.id) {
+            return Some(format!("`id` was {}, and is now {}", list(&self.id), list(&id)));
+        }
+        let identity: Vec<_> = event.identity.iter().map(Value::clauses).collect();
+        let is_same = identity.len() == self.identity.len()
+            && identity.iter().zip(&self.identity).all(|(now, then)| now.starts_with(then));
+        let parts = |parts: &[Vec<String>]| parts.iter().map(|it| list(it)).collect::<Vec<_>>().join(", ");
+        (event.kind == self.event && !is_same)
+            .then(|| format!("`identity` was [{}], and is now [{}]", parts(&self.identity), parts(&identity)))
+    }
+}
+
+fn list(fallbacks: &[String]) -> String {
+    fallbacks.join(" or ")
+}

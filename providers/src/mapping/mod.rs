@@ -1,0 +1,116 @@
+//! A definition's rules, compiled: which one a body matches, and the event that it gives.
+//!
+//! Values are read by `json`, as the built-in providers' are.
+
+mod fields;
+pub(crate) mod keying;
+pub(crate) mod money;
+mod order;
+pub(crate) mod rule;
+pub(crate) mod slot;
+mod user;
+pub(crate) mod value;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use keying::Keying;
+use rule::{EventRule, Rule};
+pub(crate) use value::Body;
+use value::{Condition, Value};
+
+use crate::Unreadable;
+use crate::json::{quote, read};
+use crate::stamp::Nothing;
+
+pub(crate) struct Mapping {
+    /// Of all that the definition says, apart from its sample.
+    pub digest: u64,
+    /// The signed headers that rules may read.
+    pub headers: Vec<String>,
+    pub type_at: Value,
+    pub test: Option<Vec<Condition>>,
+    pub ignores_other_types: bool,
+    /// For the key of a delivery that makes no event.
+    pub default_id: Option<Value>,
+    /// What bodies call the fields by which a person searches.
+    pub reference_names: Vec<String>,
+    pub rules: Vec<Rule>,
+    pub by_type: ByType,
+}
+
+/// For each type that is named in full: the rules that name it, by number, with the keying of those that make events.
+pub(crate) struct ByType(HashMap<String, Vec<Naming>>);
+
+type Naming = (usize, Option<Arc<Keying>>);
+
+pub(crate) enum Decision<'a> {
+    Event(&'a EventRule, &'a Arc<Keying>),
+    Nothing(Nothing),
+}
+
+impl ByType {
+    pub(crate) fn new(provider: &str, type_at: &Value, rules: &[Rule]) -> Self {
+        let mut by_type = HashMap::new();
+        for kind in rules.iter().flat_map(|rule| &rule.types).filter(|kind| !kind.ends_with('*')) {
+            let entry = |(index, rule): (usize, &Rule)| {
+                let keying = |event| Keying::of(provider, (type_at, kind), (rule, event), &rules[..index]);
+                (index, rule.event.as_ref().map(keying).map(Arc::new))
+            };
+            let naming = rules.iter().enumerate().filter(|(_, rule)| rule.names(kind));
+            by_type.entry(kind.clone()).or_insert_with(|| naming.map(entry).collect());
+        }
+        Self(by_type)
+    }
+}
+
+impl Mapping {
+    pub(crate) fn kind(&self, body: &Body) -> Result<String, Unreadable> {
+        body.get(&self.type_at, None).required(value::word)
+    }
+
+    pub(crate) fn is_test(&self, body: &Body) -> bool {
+        self.test.as_ref().is_some_and(|conditions| body.unmet(conditions).is_none())
+    }
+
+    /// The rules that name a type, in order.
+    pub(crate) fn rules_for(&self, kind: &str) -> impl Iterator<Item = (&Rule, Option<&Arc<Keying>>)> {
+        let listed = self.by_type.0.get(kind);
+        let by_pattern = self.rules.iter().take(if listed.is_some() { 0 } else { usize::MAX });
+        let listed =
+            listed.into_iter().flatten().map(|(index, keying)| (&self.rules[*index], keying.as_ref()));
+        listed.chain(by_pattern.filter(|rule| rule.names(kind)).map(|rule| (rule, None)))
+    }
+
+    pub(crate) fn decide(&self, body: &Body, folds_tests: bool) -> Result<Decision<'_>, Unreadable> {
+        if !folds_tests && self.is_test(body) {
+            return Ok(Decision::Nothing(Nothing::Test));
+        }
+        let (kind, mut first_unmet) = (self.kind(body)?, None);
+        for (rule, keying) in self.rules_for(&kind) {
+            match (body.unmet(&rule.when), rule.event.as_ref().zip(keying)) {
+                (Some(unmet), _) => first_unmet = first_unmet.or(Some((rule.line, unmet))),
+                (None, Some((event, keying))) => return Ok(Decision::Event(event, keying)),
+                (None, None) => return Ok(Decision::Nothing(Nothing::Ignored)),
+            }
+        }
+        // It quotes no value but the type, since a condition's subject may be personal.
+        let why = match first_unmet.filter(|_| self.by_type.0.contains_key(&kind)) {
+            Some((line, unmet)) => format!("no rule for it matches; that at line {line} asks that {unmet}"),
+            None if self.ignores_other_types => return Ok(Decision::Nothing(Nothing::Ignored)),
+            None => "no rule names it; add one, then replay".to_owned(),
+        };
+        Err(body.get(&self.type_at, None).unsupported_because(&format!("is {}, and {why}", quote(&kind))))
+    }
+
+    /// The entity that a delivery without an event seems to be about, so that its history shows it.
+    pub(crate) fn likely_id(&self, body: &Body) -> Option<String> {
+        let kind = self.kind(body).unwrap_or_default();
+        let of_rules = self.rules_for(&kind).filter_map(|(rule, _)| Some(&rule.event.as_ref()?.id));
+        of_rules.chain(&self.default_id).find_map(|id| body.get(id, None).required(read::id).ok())
+    }
+
+    pub(crate) fn change_from(&self, used: &Keying) -> Option<String> {
+        used.change(&self.type_at, &self.rules)
+    }
+}

@@ -1,0 +1,226 @@
+//! A definition's values and conditions, and the body in which they are looked up.
+
+use std::fmt;
+
+use hookfold_schemas::Delivery;
+
+use crate::json::pointer::{Pointer, Tree};
+use crate::json::split::{self, Problem};
+use crate::json::{Field, Object, read};
+
+/// The first of these that is present. There is at least one.
+#[derive(Clone)]
+pub(crate) struct Value(pub Vec<Origin>);
+
+#[derive(Clone)]
+pub(crate) struct Origin {
+    place: Place,
+    /// What messages call it.
+    shown: String,
+}
+
+#[derive(Clone)]
+pub(crate) enum Place {
+    Body(Pointer),
+    /// In one of an order's lines.
+    Element(Pointer),
+    /// A signed one.
+    Header(String),
+    /// As JSON.
+    Constant(String),
+    LookUp(Box<LookUp>),
+}
+
+/// `take` of the first element of `find` whose `key` is `equals`.
+#[derive(Clone)]
+pub(crate) struct LookUp {
+    pub find: Pointer,
+    pub key: Pointer,
+    pub equals: Origin,
+    pub take: Pointer,
+}
+
+#[derive(Clone)]
+pub(crate) struct Condition {
+    pub subject: Origin,
+    pub test: Test,
+}
+
+/// Words are in lower case.
+#[derive(Clone)]
+pub(crate) enum Test {
+    OneOf(Vec<String>),
+    NoneOf(Vec<String>),
+    StartsWith(String),
+    Present(bool),
+    Null(bool),
+}
+
+/// All of a delivery that is signed.
+pub(crate) struct Body<'a> {
+    top: Field<'a>,
+    tree: Tree<'a>,
+    /// Each value as a JSON string, so that it is read as any other is.
+    headers: Vec<(&'a str, String)>,
+}
+
+/// One element of an array.
+pub(crate) struct Element<'a> {
+    field: Field<'a>,
+    tree: Tree<'a>,
+}
+
+impl Origin {
+    pub(crate) fn new(place: Place) -> Self {
+        let shown = match &place {
+            Place::Body(pointer) | Place::Element(pointer) => pointer.shown(),
+            Place::Header(name) => format!("header:{name}"),
+            Place::Constant(json) => format!("value = {json}"),
+            Place::LookUp(look_up) => format!("{}[].{}", look_up.find.shown(), look_up.take.shown()),
+        };
+        Self { place, shown }
+    }
+}
+
+impl Value {
+    /// The last step of each of its pointers.
+    pub(crate) fn names(&self) -> impl Iterator<Item = &String> {
+        self.0.iter().filter_map(|origin| match &origin.place {
+            Place::Body(pointer) | Place::Element(pointer) => pointer.steps.last(),
+            Place::LookUp(look_up) => look_up.take.steps.last(),
+            Place::Header(_) | Place::Constant(_) => None,
+        })
+    }
+
+    pub(crate) fn clauses(&self) -> Vec<String> {
+        self.0.iter().map(Origin::to_string).collect()
+    }
+}
+
+impl<'a> Element<'a> {
+    pub(crate) fn new(field: Field<'a>) -> Self {
+        Self { field, tree: Tree::new(field.json()) }
+    }
+}
+
+impl<'a> Body<'a> {
+    /// `signed` names the headers that rules may read.
+    pub(crate) fn new(root: Object<'a>, delivery: &Delivery, signed: &'a [String]) -> Self {
+        let header = |name: &'a String| {
+            let value = String::from_utf8_lossy(delivery.header(name)?);
+            Some((&**name, serde_json::Value::from(value).to_string()))
+        };
+        let (top, tree) = root.into_tree();
+        Self { top, tree, headers: signed.iter().filter_map(header).collect() }
+    }
+
+    pub(crate) fn absent(&self) -> Field<'_> {
+        self.top.descendant("", None)
+    }
+
+    /// Failing one that is present, a null comes first, since it clears a user's field.
+    pub(crate) fn get<'b>(&'b self, value: &'b Value, element: Option<&'b Element>) -> Field<'b> {
+        let mut best = self.at(&value.0[0], element);
+        for origin in &value.0[1..] {
+            if best.is_present() {
+                break;
+            }
+            let next = self.at(origin, element);
+            if next.is_present() || next.is_null() && !best.is_null() {
+                best = next;
+            }
+        }
+        best
+    }
+
+    fn at<'b>(&'b self, origin: &'b Origin, element: Option<&'b Element>) -> Field<'b> {
+        let raw = match (&origin.place, element) {
+            (Place::Element(pointer), Some(element)) if pointer.steps.is_empty() => return element.field,
+            (Place::Element(pointer), Some(element)) => {
+                return element.field.descendant(&origin.shown, element.tree.get(pointer));
+            }
+            (Place::Element(_), None) => None,
+            (Place::Body(pointer), _) => self.tree.get(pointer),
+            (Place::Header(name), _) => self.headers.iter().find(|it| it.0 == name).map(|(_, json)| &**json),
+            (Place::Constant(json), _) => Some(&**json),
+            (Place::LookUp(look_up), _) => self.look_up(look_up),
+        };
+        self.top.descendant(&origin.shown, raw)
+    }
+
+    fn look_up<'b>(&'b self, look_up: &'b LookUp) -> Option<&'b str> {
+        let wanted = self.at(&look_up.equals, None);
+        if wanted.is_null() {
+            return Some("null");
+        }
+        let wanted = split::scalar(wanted.value()?).ok()?;
+        let mut elements = split::array(self.tree.get(&look_up.find)?).ok()?.into_iter().map(Tree::new);
+        let has_key = |element: &Tree| {
+            element.get(&look_up.key).is_some_and(|key| split::scalar(key).is_ok_and(|key| key == wanted))
+        };
+        // The array is there and has no such element, which says that there is none.
+        elements.find(has_key).map_or(Some("null"), |element| element.get(&look_up.take))
+    }
+
+    /// The first of these that does not hold.
+    pub(crate) fn unmet<'c>(&self, conditions: &'c [Condition]) -> Option<&'c Condition> {
+        conditions.iter().find(|condition| !condition.test.holds(&self.at(&condition.subject, None)))
+    }
+
+    pub(crate) fn subject<'b>(&'b self, condition: &'b Condition) -> Field<'b> {
+        self.at(&condition.subject, None)
+    }
+}
+
+impl Test {
+    fn holds(&self, field: &Field) -> bool {
+        let is_among = |words: &[String]| word(field).is_ok_and(|word| words.contains(&word));
+        match self {
+            Self::OneOf(words) => is_among(words),
+            Self::NoneOf(words) => !is_among(words),
+            Self::StartsWith(start) => word(field).is_ok_and(|word| word.starts_with(start)),
+            Self::Present(wanted) => field.is_present() == *wanted,
+            Self::Null(wanted) => field.is_null() == *wanted,
+        }
+    }
+}
+
+/// A type, or the subject of a condition, as it is compared.
+pub(crate) fn word(field: &Field) -> Result<String, Problem> {
+    match field.json() {
+        truth @ ("true" | "false") => Ok(truth.to_owned()),
+        _ if field.is_number() => read::numbered(field),
+        _ => read::word(field),
+    }
+}
+
+/// Notes of keyings hold this, so it never changes.
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.place {
+            Place::Body(pointer) => write!(f, "{pointer}"),
+            Place::Element(pointer) => write!(f, ".{pointer}"),
+            Place::Header(name) => write!(f, "header:{name}"),
+            Place::Constant(json) => f.write_str(json),
+            Place::LookUp(look_up) => {
+                let LookUp { find, key, equals, take } = &**look_up;
+                write!(f, ".{take} of {find} where .{key} is {equals}")
+            }
+        }
+    }
+}
+
+/// Notes of keyings hold a digest of this, so it never changes.
+impl fmt::Display for Condition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let not = |holds: bool| if holds { "" } else { "not " };
+        let listed = |words: &[String]| words.join("\" or \"");
+        match &self.test {
+            Test::OneOf(words) => write!(f, "{} is \"{}\"", self.subject, listed(words)),
+            Test::NoneOf(words) => write!(f, "{} is not \"{}\"", self.subject, listed(words)),
+            Test::StartsWith(start) => write!(f, "{} starts with \"{start}\"", self.subject),
+            Test::Present(holds) => write!(f, "{} is {}present", self.subject, not(*holds)),
+            Test::Null(holds) => write!(f, "{} is {}null", self.subject, not(*holds)),
+        }
+    }
+}
