@@ -141,6 +141,58 @@ fn a_release_counts_once_through_an_outage_and_kill_9_at_each_step() {
     assert_eq!(keys(&deployment, Topic::OrderState), expected);
 }
 
+/// Its signature covers two more headers and the URL, and one of those headers is the event's identity.
+const DEFINITION: &str = r#"
+format = 1
+name = "acme"
+type = "/type"
+
+[signature]
+header = "acme-signature"
+encoding = "base64"
+signed = "{url}.{header:acme-id}.{time}.{body}"
+time = { header = "acme-time", unit = "seconds" }
+
+[[rule]]
+type = "paid"
+event = "order.completed"
+id = "/order"
+identity = ["header:acme-id"]
+"#;
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_defined_providers_webhook_is_held_with_every_signed_header() {
+    const URL: &str = "https://shop.example/webhooks/shop";
+    let _machine = sharing_the_machine();
+    let with = |secret: &str| {
+        format!(
+            "[ingress.quarantine]\ndir = 'quarantine'\n\
+             [sources.shop]\ndefinition = 'acme.toml'\nurl = '{URL}'\nsecrets = ['{secret}']"
+        )
+    };
+    let deployment = Deployment::new("quarantine-defined", &with("old"));
+    fs::write(deployment.dir.join("acme.toml"), DEFINITION).unwrap();
+    let (mut ingress, _processor) = deployment.start();
+    let mut shop = Source::new("shop", &Provider::define(DEFINITION).unwrap(), &["new".into()]).unwrap();
+    shop.url = Some(URL.to_owned());
+    let sender = Sender::to(ingress.listen);
+    let post = |order: &str| {
+        sender.post_as(&shop, format!(r#"{{"type":"paid","order":"{order}"}}"#).as_bytes()).unwrap().0
+    };
+    assert_eq!([post("lost"), post("retried")], [401; 2]);
+    ingress.wait_until("they are held", |ingress| counted(ingress, "held") == 2.0);
+    assert_contains(&succeed(&mut deployment.command(&["quarantine"])), "the source's `url`");
+
+    deployment.configure(&with("new"));
+    ingress.process.signal(Signal::HUP);
+    ingress.wait_until("they are released", |ingress| counted(ingress, "released") == 2.0);
+    assert_eq!(post("retried"), 200);
+    deployment.settle();
+    assert_eq!(keys(&deployment, Topic::Events), ["shop:lost", "shop:retried"]);
+    assert!(deployment.records(Topic::DeadLetter).is_empty());
+}
+
 /// Kafka is down throughout, so the spool must keep working beside it.
 #[test]
 fn a_flood_stops_at_its_sources_cap_is_counted_and_expires() {
