@@ -44,7 +44,7 @@ fn provider(file: &Node) -> Result<Provider> {
     if let Some((_, format)) = file.entries(usize::MAX)?.iter().find(|(name, _)| *name == "format") {
         format.ensure(
             format.integer() == Some(1),
-            "this release reads only format = 1; write that, or upgrade",
+            "this release reads only format = 1; write that, without quotes, or upgrade",
         )?;
     }
     let top = file.table(keys::TOP)?;

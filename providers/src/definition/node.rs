@@ -71,15 +71,24 @@ impl<'a> Node<'a> {
         self.plain(self.prose()?)
     }
 
+    /// Short, and with any characters, since it is only shown.
+    pub(super) fn remark(&self) -> Result<&'a str> {
+        self.short(self.prose()?)
+    }
+
+    fn short<'t>(&self, text: &'t str) -> Result<&'t str> {
+        self.ensure(text.len() <= MAX_TEXT_BYTES, format_args!("write at most {MAX_TEXT_BYTES} bytes"))?;
+        Ok(text)
+    }
+
     /// Refuses what pasting can bring along, which would keep a name from ever matching.
     pub(super) fn plain<'t>(&self, text: &'t str) -> Result<&'t str> {
-        self.ensure(text.len() <= MAX_TEXT_BYTES, format_args!("write at most {MAX_TEXT_BYTES} bytes"))?;
         let is_unseen = |c: char| {
             c.is_control()
                 || c.is_whitespace() && c != ' '
                 || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}' | '\u{feff}')
         };
-        match text.chars().find(|c| is_unseen(*c)) {
+        match self.short(text)?.chars().find(|c| is_unseen(*c)) {
             Some(c) => {
                 Err(self.error(format!("it holds the invisible U+{:04X}; type it again", u32::from(c))))
             }

@@ -85,7 +85,7 @@ impl<'a> Context<'a> {
             line: node.line(),
             types: types(table.required("type"), event.is_none())?,
             when: table.get("when").map(|node| scope.conditions(node)).transpose()?.unwrap_or_default(),
-            note: table.text("note")?.map(str::to_owned),
+            note: table.get("note").map(Node::remark).transpose()?.map(str::to_owned),
             event: event.map(|event| self.event(node, &layer, scope, *event, in_doubt)).transpose()?,
         })
     }

@@ -1,9 +1,12 @@
 //! Providers as the ingress and the processor use them. A new case of a body is a new file in `fixtures/`.
 
 mod bodies;
+mod defined;
+mod definition_errors;
 mod fuzz;
 mod readings;
 mod released;
+mod schemes;
 mod signatures;
 
 use std::path::Path;
