@@ -21,6 +21,8 @@ acls="${KAFKA_ACLS:-kafka-acls.sh}"
     --topic "$prefix.dead-letter" --topic "$prefix.changelog"
 "$acls" "$@" --add --allow-principal "$processor" --resource-pattern-type prefixed \
     --operation Write --transactional-id "$prefix.processor."
+# Only defined providers need this, the bundled ones included. It notes there how they make keys.
+"$acls" "$@" --add --allow-principal "$processor" --operation Write --topic "$prefix.replays"
 
 "$acls" "$@" --add --allow-principal "$oncall" --resource-pattern-type prefixed \
     --operation Read --operation DescribeConfigs --topic "$prefix."

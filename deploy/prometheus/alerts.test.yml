@@ -323,3 +323,16 @@ tests:
       - expr: count(ALERTS{alertname="HookfoldRawGap", alertstate="firing"})
         eval_time: 35m
         exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_held_sources', values: 0x20 1x20 }
+      - { series: 'hookfold_processor_last_reload_successful', values: 1x20 0x20 }
+    alert_rule_test:
+      - { alertname: HookfoldSourceHeld, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldSourceHeld", alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{ labels: '{}', value: 1 }]
+      - expr: count(ALERTS{alertname="HookfoldReloadFailed", alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{ labels: '{}', value: 1 }]

@@ -132,11 +132,17 @@ groups:
           summary: An acknowledged webhook in a spool cannot be read.
           runbook: docs/runbook.md#hookfoldspooldamaged
       - alert: HookfoldReloadFailed
-        expr: hookfold_ingress_last_reload_successful == 0
+        expr: hookfold_ingress_last_reload_successful == 0 or hookfold_processor_last_reload_successful == 0
         labels: { severity: warning }
         annotations:
-          summary: An ingress refused its new configuration, and would not start with it.
+          summary: A service refused its new configuration, and would not work with it after a restart.
           runbook: docs/runbook.md#hookfoldreloadfailed
+      - alert: HookfoldSourceHeld
+        expr: hookfold_processor_held_sources > 0
+        labels: { severity: critical }
+        annotations:
+          summary: A source's events become dead letters, since its definition could complete an order again.
+          runbook: docs/runbook.md#hookfoldsourceheld
       - alert: HookfoldProcessorNotReady
         expr: hookfold_processor_ready == 0
         for: 10m

@@ -3,6 +3,7 @@
 use hookfold_kafka::{
     Finding, Inspection, LayoutError, Probe, Registry, ScanError, Settings, Severity, Topic, TopicStatus,
 };
+use hookfold_providers::Catalogue;
 use serde::Serialize;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -33,8 +34,8 @@ impl Check {
     }
 }
 
-pub fn check_kafka(kafka: &Settings) -> Vec<Check> {
-    inspect(kafka).unwrap_or_else(|error| {
+pub fn check_kafka(kafka: &Settings, catalogue: &Catalogue) -> Vec<Check> {
+    inspect(kafka, catalogue).unwrap_or_else(|error| {
         let finding = match error {
             LayoutError::Refused(_) => error.to_string(),
             _ => format!("{error}; check kafka.brokers and kafka.properties"),
@@ -43,7 +44,7 @@ pub fn check_kafka(kafka: &Settings) -> Vec<Check> {
     })
 }
 
-fn inspect(kafka: &Settings) -> Result<Vec<Check>, LayoutError> {
+fn inspect(kafka: &Settings, catalogue: &Catalogue) -> Result<Vec<Check>, LayoutError> {
     let Inspection { brokers, topics } = Probe::new(kafka)?.inspect()?;
     let exist = topics.values().all(|status| matches!(status, TopicStatus::Exists(_)));
     let mut checks = vec![Check::new(Verdict::Ok, "kafka", format!("connected to {}", kafka.brokers))];
@@ -66,6 +67,7 @@ fn inspect(kafka: &Settings) -> Result<Vec<Check>, LayoutError> {
     }
     if exist && checks.iter().all(|check| check.verdict != Verdict::Failed) {
         checks.extend(check_history(kafka));
+        checks.extend(check_keyings(kafka, catalogue));
     }
     Ok(checks)
 }
@@ -83,6 +85,24 @@ fn check_history(kafka: &Settings) -> Vec<Check> {
         Err(error) => {
             let finding = format!("cannot tell whether a topic was deleted and made again: {error}");
             vec![Check::new(Verdict::Warning, "kafka", finding)]
+        }
+    }
+}
+
+/// Whether each source still makes keys and identities as it did for its records.
+fn check_keyings(kafka: &Settings, catalogue: &Catalogue) -> Vec<Check> {
+    let failure = |(source, change)| Check::new(Verdict::Failed, &format!("source {source}"), change);
+    let has_definitions = catalogue.sources().any(|(_, listing)| listing.provider.is_defined());
+    let only = |verdict, finding: &str| {
+        Vec::from_iter(has_definitions.then(|| Check::new(verdict, "definitions", finding)))
+    };
+    match hookfold_processor::keying_changes(kafka, catalogue) {
+        Ok(changes) if changes.is_empty() => {
+            only(Verdict::Ok, "no source has changed its keys or identities")
+        }
+        Ok(changes) => changes.into_iter().map(failure).collect(),
+        Err(error) => {
+            only(Verdict::Warning, &format!("cannot tell whether one has changed its keys: {error}"))
         }
     }
 }

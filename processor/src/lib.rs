@@ -1,13 +1,15 @@
 //! Raw topic in; events, states and dead letters out, exactly once.
 //!
 //! Start at `transaction_loop`. It drives the four steps: `input` reads raw records, `fold` decides what they
-//! become, `commit` writes that to Kafka, and `state` keeps a copy of the changelog on disk.
+//! become, `commit` writes that to Kafka, and `state` keeps a copy of the changelog on disk. Beside them,
+//! `definitions` keeps a changed definition from completing an order again.
 //!
 //! Internal to hookfold: this crate's items are not a stable interface.
 
 mod commit;
 mod control;
 mod crash_points;
+mod definitions;
 mod error;
 mod fold;
 mod health;
@@ -26,8 +28,12 @@ use hookfold_kafka::Frames;
 
 pub use control::Control;
 use control::Trouble;
+pub use definitions::Definitions;
+pub use definitions::changes::keying_changes;
+pub use definitions::notes::NoteError;
 pub use error::Error;
 pub use fold::records::{StoredState, Undecodable, stored_state};
+use rule_book::RuleBook;
 pub use settings::Settings;
 use state::directory::StateDir;
 pub use state::processed::{Processed, damaged_topics, processed, processed_until};
@@ -39,13 +45,20 @@ const WIPE_INTERVAL: Duration = Duration::from_secs(600);
 pub struct Processor {
     settings: Settings,
     state_dir: StateDir,
+    definitions: Definitions,
 }
 
 impl Processor {
     /// Claims the state directory. It does not wait for Kafka.
     pub fn new(settings: Settings) -> Result<Self, Error> {
         metrics::METRICS.declare_sources(settings.catalogue.sources().map(|(name, _)| name));
-        Ok(Self { state_dir: StateDir::claim(&settings.state_dir)?, settings })
+        let definitions = Definitions::new(settings.catalogue.clone());
+        Ok(Self { state_dir: StateDir::claim(&settings.state_dir)?, settings, definitions })
+    }
+
+    /// For replacing them while it runs.
+    pub fn definitions(&self) -> Definitions {
+        self.definitions.clone()
     }
 
     /// Blocks until `control` stops it. The topics must have been checked.
@@ -57,7 +70,8 @@ impl Processor {
     ) -> Result<(), Error> {
         let mut wiped_at: Option<Instant> = None;
         loop {
-            match transaction_loop::run(&self.settings, &self.state_dir, kafka, frames, control) {
+            let rule_book = RuleBook::new(kafka, frames, self.settings.window, self.definitions());
+            match transaction_loop::run(&self.settings, &self.state_dir, kafka, rule_book, control) {
                 Err(Error::Store(error)) if wiped_at.is_none_or(|at| at.elapsed() > WIPE_INTERVAL) => {
                     tracing::warn!(%error, "the local store failed; wiping it, to restore it from the changelog");
                     control.report(Err(Trouble::Wiping));

@@ -28,6 +28,8 @@ pub(crate) struct Metrics {
     ignored: IntCounterVec,
     dead_letters: IntCounterVec,
     order_conflicts: IntCounterVec,
+    other_definitions: IntCounterVec,
+    pub held_sources: IntGauge,
     expired_identities: IntCounter,
     receipt_to_commit: Histogram,
     pub transactions: IntCounterVec,
@@ -69,6 +71,14 @@ impl Metrics {
             order_conflicts: by_source(
                 "hookfold_processor_order_conflicts_total",
                 "Orders reported both as completed and as failed, cancelled or expired.",
+            )?,
+            other_definitions: by_source(
+                "hookfold_processor_other_definition_total",
+                "Deliveries that the ingress took under another definition than this processor has.",
+            )?,
+            held_sources: register_int_gauge!(
+                "hookfold_processor_held_sources",
+                "Sources whose events become dead letters, since they could complete an order again."
             )?,
             expired_identities: register_int_counter!(
                 "hookfold_processor_expired_identities_total",
@@ -160,7 +170,9 @@ impl Metrics {
             return OTHER_SOURCE;
         }
         known.insert(source.to_owned());
-        for counter in [&self.events, &self.duplicates, &self.pings, &self.order_conflicts] {
+        for counter in
+            [&self.events, &self.duplicates, &self.pings, &self.order_conflicts, &self.other_definitions]
+        {
             counter.with_label_values(&[source]);
         }
         for kind in ["type", "test"] {
@@ -190,6 +202,14 @@ impl Metrics {
         }
         for source in &folded.order_conflicts {
             self.order_conflicts.with_label_values(&[self.label(source)]).inc();
+        }
+        for of_one_source in folded.other_definitions.chunk_by(String::eq) {
+            let source = self.label(&of_one_source[0]);
+            tracing::warn!(
+                source,
+                "the ingress had another definition than this processor; give both the same"
+            );
+            self.other_definitions.with_label_values(&[source]).inc_by(of_one_source.len() as u64);
         }
         self.expired_identities.inc_by(folded.expired_identities);
         let (now, latency) = (Timestamp::now(), self.receipt_to_commit.local());

@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookfold_kafka::{Frames, MAX_VALUE_BYTES};
-use hookfold_providers::Catalogue;
 
+use crate::definitions::{Current, Definitions};
 use crate::fold::batch::Rules;
-use crate::settings::Settings;
 
 type PartitionOf = dyn Fn(&[u8]) -> i32 + Send + Sync;
 
@@ -16,29 +15,42 @@ pub(crate) struct RuleBook {
     partition_of: Arc<PartitionOf>,
     frames: Frames,
     window: Duration,
-    catalogue: Catalogue,
+    pub definitions: Definitions,
+    /// As of the last `refresh`.
+    current: Arc<Current>,
 }
 
 impl RuleBook {
-    pub(crate) fn new(kafka: &hookfold_kafka::Settings, frames: Frames, settings: &Settings) -> Self {
+    pub(crate) fn new(
+        kafka: &hookfold_kafka::Settings,
+        frames: Frames,
+        window: Duration,
+        definitions: Definitions,
+    ) -> Self {
         let kafka = kafka.clone();
         Self {
             partition_of: Arc::new(move |key| kafka.partition_of(key)),
             frames,
-            window: settings.window,
-            catalogue: settings.catalogue.clone(),
+            window,
+            current: definitions.current(),
+            definitions,
         }
+    }
+
+    pub(crate) fn refresh(&mut self) {
+        self.current = self.definitions.current();
     }
 
     /// A source that is no longer configured is taken to be named after its provider.
     pub(crate) fn provider_of<'a>(&'a self, source: &'a str) -> &'a str {
-        self.catalogue.get(source).map_or(source, |listing| &listing.provider.name)
+        self.current.catalogue.get(source).map_or(source, |listing| &listing.provider.name)
     }
 
     pub(crate) fn rules(&self) -> Rules<'_> {
         Rules {
             partition_of: &*self.partition_of,
-            catalogue: &self.catalogue,
+            catalogue: &self.current.catalogue,
+            standing: &self.current.standing,
             event_frame: self.frames.event,
             user_frame: self.frames.user,
             order_frame: self.frames.order,

@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{Frames, is_damage};
+use hookfold_kafka::is_damage;
 use rayon::prelude::*;
 use rdkafka::Message;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
@@ -43,10 +43,9 @@ pub(crate) fn run(
     settings: &Settings,
     state_dir: &StateDir,
     kafka: &hookfold_kafka::Settings,
-    frames: Frames,
+    rule_book: RuleBook,
     control: &Control,
 ) -> Result<(), Error> {
-    let rule_book = RuleBook::new(kafka, frames, settings);
     let store = Store::open(&state_dir.store(), settings.store_memory)?;
     let restorer = Restorer::start(kafka, rule_book.clone(), store.clone());
     let watched = control.clone();
@@ -55,7 +54,7 @@ pub(crate) fn run(
         rayon::ThreadPoolBuilder::new().num_threads(settings.threads).thread_name(|n| format!("fold-{n}"));
     let mut this = TransactionLoop {
         kafka,
-        rule_book: &rule_book,
+        rule_book,
         commit_interval: settings.commit_interval,
         owned: Owned::new(&store, &restorer, &watch),
         lanes: Lanes::new(kafka, &state_dir.instance),
@@ -74,7 +73,7 @@ pub(crate) fn run(
 
 struct TransactionLoop<'a> {
     kafka: &'a hookfold_kafka::Settings,
-    rule_book: &'a RuleBook,
+    rule_book: RuleBook,
     commit_interval: Duration,
     owned: Owned<'a>,
     lanes: Lanes<'a>,
@@ -206,7 +205,8 @@ impl TransactionLoop<'_> {
     }
 
     fn commit(&mut self) -> Result<(), Error> {
-        let (rule_book, rules) = (self.rule_book, self.rule_book.rules());
+        self.rule_book.refresh();
+        let (rule_book, rules) = (&self.rule_book, self.rule_book.rules());
         let mut busy: Vec<_> = self.owned.active.values_mut().filter(|it| it.has_work(rules)).collect();
         if busy.is_empty() {
             return Ok(());
@@ -221,6 +221,9 @@ impl TransactionLoop<'_> {
             self.threads.install(|| busy.par_iter_mut().map(prepare).collect())
         };
         let prepared = prepared?;
+        if prepared.iter().any(|batch| !batch.folded.first_uses.is_empty()) {
+            return self.note_first_uses(prepared);
+        }
 
         crash_points::point("after-fold", || {});
         let Some(proof) = self.group.proof() else {
@@ -231,6 +234,18 @@ impl TransactionLoop<'_> {
         let endings = self.lanes.commit(&batches, proof);
         crash_points::point("after-commit", || {});
         self.settle(prepared, &endings)
+    }
+
+    /// Drops the batches. A partition that met a definition's rule for the first time goes on once its restore has
+    /// noted how that rule makes keys.
+    fn note_first_uses(&mut self, prepared: Vec<Prepared>) -> Result<(), Error> {
+        for Prepared { folded, .. } in
+            prepared.into_iter().filter(|batch| !batch.folded.first_uses.is_empty())
+        {
+            self.rule_book.definitions.want(folded.partition, folded.first_uses);
+            self.owned.restore(folded.partition, &self.group)?;
+        }
+        Ok(())
     }
 
     /// Brings each partition into line with how its lane's transaction ended.

@@ -57,7 +57,9 @@ pub(crate) fn run(args: &CommonArgs) -> Result<ExitCode> {
         check_sources(&config, &mut report)?;
         if let Some(kafka) = report.unless_failed("kafka", config.kafka())? {
             report.add_doubts("kafka", &config)?;
-            check_kafka(&kafka).into_iter().try_for_each(|check| report.add_check(check))?;
+            check_kafka(&kafka, &config.catalogue())
+                .into_iter()
+                .try_for_each(|check| report.add_check(check))?;
             if let Some(registry) = report.unless_failed("registry", config.registry())? {
                 report.add_doubts("registry", &config)?;
                 report.add_check(check_registry(registry.as_ref(), &kafka))?;

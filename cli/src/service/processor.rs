@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hookfold_kafka::{Frames, LayoutError, Probe, Registry, RegistryError, Topic};
-use hookfold_processor::{Control, Processor};
-use tokio::signal::unix::{SignalKind, signal};
+use hookfold_processor::{Control, Definitions, Processor};
+use prometheus::register_int_gauge;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinHandle;
 
 use super::admin::Admin;
-use crate::config::{ConfigArg, parse_address};
+use crate::config::{Config, ConfigArg, parse_address};
 
 /// Leaving the group waits for Kafka without end. Stopping abruptly is safe, only slower for the others.
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
@@ -37,9 +38,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
     super::log_warnings(&config);
     super::block_on(async {
         let termination = super::termination()?;
-        // A reload sent to every hookfold process must not end this one.
-        let _hangups = signal(SignalKind::hangup())?;
+        let hangups = signal(SignalKind::hangup())?;
         let processor = Processor::new(settings)?;
+        reload_on(hangups, config.path.clone(), kafka.clone(), processor.definitions())?;
         let admin = Admin::start(args.admin.unwrap_or(config.processor_admin())).await?;
         super::publish_prefix("processor", &kafka.prefix)?;
         tracing::info!(admin = %admin.address, prefix = kafka.prefix, "the processor has started");
@@ -49,6 +50,36 @@ pub(crate) fn run(args: Args) -> Result<()> {
         admin.set_liveness(move || Ok(alive.liveness()?));
         running.until(termination).await
     })
+}
+
+/// Only the sources and their definitions are read again. Other settings need a restart.
+fn reload_on(
+    mut hangups: Signal,
+    path: PathBuf,
+    kafka: hookfold_kafka::Settings,
+    definitions: Definitions,
+) -> Result<()> {
+    let succeeded = register_int_gauge!(
+        "hookfold_processor_last_reload_successful",
+        "0 if the last SIGHUP found a bad or unsafe configuration, and the definitions from before are still in use."
+    )?;
+    succeeded.set(1);
+    let reload =
+        move || definitions.reload(&kafka, Config::load(&path)?.catalogue()).map_err(anyhow::Error::msg);
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            let reloaded = tokio::task::block_in_place(&reload);
+            succeeded.set(reloaded.is_ok().into());
+            match reloaded {
+                Ok(()) => tracing::info!("reloaded the definitions"),
+                Err(error) => tracing::error!(
+                    error = format!("{error:#}"),
+                    "cannot reload; keeping the definitions in use"
+                ),
+            }
+        }
+    });
+    Ok(())
 }
 
 /// A processor on a thread of its own.

@@ -15,12 +15,14 @@ pub(crate) use super::pending::Committed;
 use super::pending::{Open, Pending};
 use super::records::{Change, StoredState, Undecodable};
 use super::repeat::{self, Repeat};
+use super::standing::{FirstUse, Standing};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Rules<'a> {
     /// The partition on which a key belongs.
     pub partition_of: &'a (dyn Fn(&[u8]) -> i32 + Sync),
     pub catalogue: &'a Catalogue,
+    pub standing: &'a Standing,
     pub event_frame: Frame,
     pub user_frame: Frame,
     pub order_frame: Frame,
@@ -66,10 +68,14 @@ pub(crate) struct Folded {
     pub outputs: Vec<Output>,
     pub dead_letters: Vec<DeadLetter>,
     pub changes: Vec<Change>,
+    /// With any of these, the batch must not be committed.
+    pub first_uses: Vec<FirstUse>,
     pub cursor: Cursor,
     /// Counts by source, for the metrics.
     pub outcomes: Vec<(String, Outcome, u64)>,
     pub order_conflicts: Vec<String>,
+    /// The source of each delivery that the ingress took under another definition.
+    pub other_definitions: Vec<String>,
     pub received_at: Vec<Timestamp>,
     pub expired_identities: u64,
 }
@@ -97,6 +103,8 @@ impl<'a, C: Committed> Batch<'a, C> {
             outputs: Vec::new(),
             dead_letters: Vec::new(),
             changes: Vec::new(),
+            first_uses: Vec::new(),
+            other_definitions: Vec::new(),
             outcomes: Vec::new(),
             order_conflicts: Vec::new(),
             received_at: Vec::new(),
@@ -126,6 +134,9 @@ impl<'a, C: Committed> Batch<'a, C> {
             Ok(delivery) => {
                 cursor.clock = cursor.clock.max(delivery.received_at);
                 self.folded.received_at.extend(delivery.replay_of.is_none().then_some(delivery.received_at));
+                if self.rules.catalogue.differs_from_ingress(delivery) {
+                    self.folded.other_definitions.push(delivery.source.to_owned());
+                }
                 self.fold(delivery, raw)
             }
             Err(error @ RawError::LaterFormat) => Err(refusal(Reason::Unsupported, error)),
@@ -158,6 +169,9 @@ impl<'a, C: Committed> Batch<'a, C> {
             }
             Err(unreadable) => return Err(Stop::DeadLetter(unreadable)),
         };
+        if let Some(why) = self.rules.standing.held.get(delivery.source) {
+            return Err(refusal(Reason::Unsupported, format!("{why}; then replay")));
+        }
         let key = entity_key(delivery.source, &read.event.entity_id);
         let home = (self.rules.partition_of)(key.as_bytes());
         if home != self.folded.partition {
@@ -166,11 +180,16 @@ impl<'a, C: Committed> Batch<'a, C> {
                 format!("the entity belongs on partition {home}; replay it"),
             ));
         }
+        self.rules.standing.find_first_use(&read, &mut self.folded.first_uses);
 
         let window = self.window();
         let mut entity = self.pending.open(&key, window).map_err(Stop::Store)?;
         let Some(mut known) = entity.identity(read.id).map_err(Stop::Store)? else {
             let identity = new_identity(&read, window);
+            if read.keying.is_some() && entity.entity().is_of_another_kind(&read.event) {
+                let message = "an order and a user have this id; give users a source of their own";
+                return Err(refusal(Reason::Conflict, message));
+            }
             self.folded.write(self.rules, &mut entity, read, false)?;
             entity.remember(identity);
             return Ok(Outcome::Event);

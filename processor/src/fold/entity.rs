@@ -72,6 +72,11 @@ impl Entity {
             && (read.in_doubt || read.event.order.as_deref().is_some_and(casts_doubt))
     }
 
+    /// Whether it is an order and the event a user's, or the other way round. One key has only one state.
+    pub(super) fn is_of_another_kind(&self, event: &Event) -> bool {
+        if event.order.is_some() { self.user.is_some() } else { self.order.is_some() }
+    }
+
     pub(super) fn has_conflict(&self) -> bool {
         self.order.as_ref().is_some_and(|order| order.conflict)
     }

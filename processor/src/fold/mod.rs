@@ -20,6 +20,7 @@ pub(crate) mod records;
 mod repeat;
 mod revision;
 mod stamps;
+pub(crate) mod standing;
 mod statement;
 #[cfg(test)]
 mod tests;

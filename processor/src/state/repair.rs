@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use foldhash::HashSet;
 use hookfold_kafka::{Note, Notes, Topic};
-use hookfold_schemas::Timestamp;
+use hookfold_providers::Identified;
+use hookfold_schemas::{DeadLetter, Timestamp};
 use rdkafka::Message;
 
 use super::digest::{Digest, Tally};
@@ -100,10 +101,10 @@ impl Restore<'_> {
             is_half_repaired: true,
             ..known
         };
-        self.refold(rules, &mut meanwhile, next_offset..goal)?;
+        let unread = self.refold(rules, &mut meanwhile, next_offset..goal)?;
 
         let finished = self.finished(meanwhile, is_raw_lost, rules.window)?;
-        Ok((meanwhile, Rewrite::new(self.published()?, finished)))
+        Ok((meanwhile, Rewrite::new(self.published(unread)?, finished)))
     }
 
     /// The progress that accepts the topics as they are now.
@@ -183,7 +184,14 @@ impl Restore<'_> {
         Ok(offsets)
     }
 
-    fn refold(&mut self, rules: Rules, progress: &mut Progress, offsets: Range<i64>) -> Result<(), Setback> {
+    /// Returns the first record that was an event or a duplicate, and that today's definitions refuse.
+    fn refold(
+        &mut self,
+        rules: Rules,
+        progress: &mut Progress,
+        offsets: Range<i64>,
+    ) -> Result<Option<DeadLetter>, Setback> {
+        let mut unread = None;
         *self.is_store_proved = false;
         let (partition, offset) = (self.logs.partition, self.evidence.changelog.end - 1);
         let letters = if offsets.is_empty() { HashSet::default() } else { self.dead_lettered(progress)? };
@@ -193,6 +201,12 @@ impl Restore<'_> {
             records.iter().try_for_each(|record| batch.add(record.offset, record.delivery()))?;
             let mut folded = batch.finish();
             folded.outputs.clear();
+            let had_an_event_id = |letter: &&DeadLetter| {
+                let record = records.iter().find(|record| record.offset == letter.raw.offset);
+                let stamped = record.and_then(|record| Identified::recorded(&record.delivery().ok()?));
+                matches!(stamped, Some(Identified::Event(_)))
+            };
+            unread = unread.take().or_else(|| folded.dead_letters.iter().find(had_an_event_id).cloned());
             *progress = progress.after(&folded, &tally, &records)?;
             folded.changes.into_iter().for_each(|change| store.put(change));
             store.advance(Checkpoint { progress: *progress, offset });
@@ -214,11 +228,12 @@ impl Restore<'_> {
         })?;
         fold(&mut self.store, records)?;
         progress.next_offset = progress.next_offset.max(offsets.end);
-        Ok(self.store.flush()?)
+        self.store.flush()?;
+        Ok(unread)
     }
 
     /// Reads the state topics, and refuses if the store is behind any state in them.
-    fn published(&mut self) -> Result<Published, Setback> {
+    fn published(&mut self, unread: Option<DeadLetter>) -> Result<Published, Setback> {
         let mut published = Published::default();
         for topic in [Topic::OrderState, Topic::UserState] {
             let (extent, name) = (self.logs.settled_extent(topic)?, self.logs.name(topic));
@@ -227,7 +242,13 @@ impl Restore<'_> {
                 if published.note(&key, &state, state_in(&self.store, &key)?) {
                     return Ok(());
                 }
-                Err(beyond_repair(format!("{name} has a state that cannot be made again from raw")))
+                Err(match &unread {
+                    None => beyond_repair(format!("{name} has a state that cannot be made again from raw")),
+                    Some(DeadLetter { raw, message, .. }) => Setback::Stopped(format!(
+                        "its repair needs the definition that read raw {raw}; put that back, and send SIGHUP \
+                         (today's says: {message})"
+                    )),
+                })
             })?;
         }
         Ok(published)

@@ -16,6 +16,8 @@ use super::rewrite::Rewrite;
 use super::setback::Setback;
 use super::store::{PartitionStore, Store, StoreError};
 use crate::error::Error;
+use crate::fold::batch::Rules;
+use crate::fold::standing::Standing;
 use crate::rule_book::RuleBook;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
@@ -172,6 +174,7 @@ impl Worker {
         if partition >= kafka.partitions {
             return Err(refusal(format!("the partitions that were added to {}", kafka.topic(Topic::Raw))));
         }
+        self.rules.definitions.settle(kafka, partition, || job.cancelled.load(Ordering::Relaxed))?;
         let readers = match &mut self.readers {
             Some(readers) => readers,
             none => none.insert(Readers::connect(kafka)?),
@@ -184,7 +187,10 @@ impl Worker {
             values: &self.values,
             is_store_proved: self.proved.entry(partition).or_default(),
         };
-        let (progress, rewrite) = restore.run_or_repair(self.rules.rules())?;
+        self.rules.refresh();
+        // A repair folds only what has been folded before.
+        let rules = Rules { standing: &Standing::default(), ..self.rules.rules() };
+        let (progress, rewrite) = restore.run_or_repair(rules)?;
         let is_unrecorded = restore.evidence.latest.is_some_and(|latest| latest.progress != progress);
         Ok(Restored { store: restore.store, progress, is_unrecorded, rewrite })
     }

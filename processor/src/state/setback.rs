@@ -4,6 +4,7 @@ use hookfold_kafka::ScanError;
 use rdkafka::error::KafkaError;
 
 use super::store::StoreError;
+use crate::definitions::notes::NoteError;
 use crate::error::Error;
 
 pub(super) enum Setback {
@@ -27,6 +28,15 @@ impl From<ScanError> for Setback {
                 Self::Waiting(format!("{error}; grant the ACLs listed in docs/deploying.md"))
             }
             _ => Self::Waiting(error.to_string()),
+        }
+    }
+}
+
+impl From<NoteError> for Setback {
+    fn from(error: NoteError) -> Self {
+        match error {
+            NoteError::Read(error) => error.into(),
+            other => Self::Waiting(other.to_string()),
         }
     }
 }

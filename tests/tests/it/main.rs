@@ -7,6 +7,7 @@ mod audit;
 mod clusters;
 mod consumers;
 mod damage;
+mod definitions;
 mod deploy;
 mod dev;
 mod faults;

@@ -84,6 +84,32 @@ fn both_services_work_over_tls_and_scram_with_only_the_documented_acls() {
     };
     completes_an_order(&deployment, &|user| log_in(user, "hunter2"));
 
+    // A defined provider needs one more, and loses nothing until that is granted.
+    let with_a_definition = |user| {
+        log_in(user, "hunter2");
+        let (path, acme) =
+            (deployment.dir.join("hookfold.toml"), repository().join("providers/tests/it/acme.toml"));
+        let source = format!("[sources.shop]\ndefinition = {acme:?}\nsecrets = ['secret']\n");
+        std::fs::write(&path, std::fs::read_to_string(&path).unwrap() + &source).unwrap();
+    };
+    let right = ["--allow-principal", "User:hookfold-processor", "--operation", "Write", "--topic"];
+    let replays = deployment.kafka.topic(Topic::Replays);
+    succeed(Command::new(&acls).args(server).args(["--remove", "--force"]).args(right).arg(replays));
+    with_a_definition("ingress");
+    let ingress = deployment.ingress().ready();
+    with_a_definition("processor");
+    let mut processor = deployment.processor("state").ready();
+    succeed(&mut deployment.command(&["send", "shop", "--url", &format!("http://{}", ingress.listen)]));
+    processor.wait_for_log("wrote dead letters");
+    assert_contains(&processor.log(), "grant the ACLs in docs/deploying.md, send the processor SIGHUP");
+    succeed(Command::new(repository().join("deploy/acls.sh")).args(server).env("KAFKA_ACLS", &acls));
+    processor.process.signal(rustix::process::Signal::HUP);
+    processor.wait_for_log("reloaded the definitions");
+    with_a_definition("oncall");
+    succeed(&mut deployment.command(&["dead-letters", "replay"]));
+    processor.wait_until("it commits", |it| it.metric("hookfold_processor_events_total", "shop") == 1.0);
+    processor.stop();
+
     // These rights are enough for a repair. The first release's, which are fewer, are enough to run.
     let kafka = Settings { brokers: cluster.brokers(), ..deployment.kafka.clone() };
     let mut unbound = on(cluster.brokers(), "unbound");

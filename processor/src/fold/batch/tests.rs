@@ -59,6 +59,7 @@ impl Changelog {
         let rules = Rules {
             partition_of: &|_| home,
             catalogue: &Catalogue::default(),
+            standing: &Standing::default(),
             event_frame: Event::single_object_frame(),
             user_frame: UserState::single_object_frame(),
             order_frame: OrderState::single_object_frame(),
