@@ -3,6 +3,7 @@
 use hookfold_kafka::{
     Finding, Inspection, LayoutError, Probe, Registry, ScanError, Settings, Severity, Topic, TopicStatus,
 };
+use hookfold_processor::KeyingChanges;
 use hookfold_providers::Catalogue;
 use serde::Serialize;
 
@@ -91,16 +92,23 @@ fn check_history(kafka: &Settings) -> Vec<Check> {
 
 /// Whether each source still makes keys and identities as it did for its records.
 fn check_keyings(kafka: &Settings, catalogue: &Catalogue) -> Vec<Check> {
-    let failure = |(source, change)| Check::new(Verdict::Failed, &format!("source {source}"), change);
+    let of_source =
+        |verdict, source: &str, finding: &str| Check::new(verdict, &format!("source {source}"), finding);
     let has_definitions = catalogue.sources().any(|(_, listing)| listing.provider.is_defined());
     let only = |verdict, finding: &str| {
         Vec::from_iter(has_definitions.then(|| Check::new(verdict, "definitions", finding)))
     };
     match hookfold_processor::keying_changes(kafka, catalogue) {
-        Ok(changes) if changes.is_empty() => {
+        Ok(found) if found.changes.is_empty() && found.unknowable.is_empty() => {
             only(Verdict::Ok, "no source has changed its keys or identities")
         }
-        Ok(changes) => changes.into_iter().map(failure).collect(),
+        Ok(KeyingChanges { changes, unknowable }) => {
+            let failures = changes.iter().map(|(source, change)| of_source(Verdict::Failed, source, change));
+            let doubts = unknowable
+                .iter()
+                .map(|source| of_source(Verdict::Warning, source, KeyingChanges::UNKNOWABLE));
+            failures.chain(doubts).collect()
+        }
         Err(error) => {
             only(Verdict::Warning, &format!("cannot tell whether one has changed its keys: {error}"))
         }

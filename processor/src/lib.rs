@@ -29,7 +29,7 @@ use hookfold_kafka::Frames;
 pub use control::Control;
 use control::Trouble;
 pub use definitions::Definitions;
-pub use definitions::changes::keying_changes;
+pub use definitions::changes::{KeyingChanges, keying_changes};
 pub use definitions::notes::NoteError;
 pub use error::Error;
 pub use fold::records::{StoredState, Undecodable, stored_state};

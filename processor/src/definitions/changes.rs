@@ -1,6 +1,6 @@
 //! Finds the sources whose configuration would give an earlier order a new key or identity.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hookfold_kafka::{Scan, ScanError, Settings, Topic};
 use hookfold_providers::{Catalogue, Listing, Provider};
@@ -12,14 +12,27 @@ use crate::fold::records::{StoredState, entity_key, stored_state};
 /// The change and its remedy, by source.
 pub(super) type Changes = BTreeMap<String, String>;
 
+#[derive(Debug, Default)]
+pub struct KeyingChanges {
+    /// The change and its remedy, by source.
+    pub changes: BTreeMap<String, String>,
+    /// Sources that have records of a definition and no notes, which must have been lost.
+    pub unknowable: BTreeSet<String>,
+}
+
+impl KeyingChanges {
+    pub const UNKNOWABLE: &str = "the notes of how its records were keyed are lost from the replays topic, so a change of definition would go \
+        unnoticed; make sure that each rule's `id` and `identity` are as they were";
+}
+
 /// It reads the changelog too, if a source with a definition has had no event under one.
-pub fn keying_changes(kafka: &Settings, catalogue: &Catalogue) -> Result<Changes, NoteError> {
+pub fn keying_changes(kafka: &Settings, catalogue: &Catalogue) -> Result<KeyingChanges, NoteError> {
     let notes = Notes::read(kafka)?;
     let unnoted =
         catalogue.sources().filter(|(source, it)| it.provider.is_defined() && notes.of(source).is_empty());
-    let mut changes = against_states(kafka, unnoted.collect(), || false)?;
-    changes.extend(against_notes(catalogue, &notes));
-    Ok(changes)
+    let mut found = against_states(kafka, unnoted.collect(), || false)?;
+    found.changes.extend(against_notes(catalogue, &notes));
+    Ok(found)
 }
 
 pub(super) fn against_notes(catalogue: &Catalogue, notes: &Notes) -> Changes {
@@ -49,10 +62,10 @@ pub(super) fn against_states(
     kafka: &Settings,
     sources: Vec<(&String, &Listing)>,
     is_cancelled: impl Fn() -> bool,
-) -> Result<Changes, ScanError> {
-    let mut changes = Changes::new();
+) -> Result<KeyingChanges, ScanError> {
+    let mut found = KeyingChanges::default();
     if sources.is_empty() {
-        return Ok(changes);
+        return Ok(found);
     }
     let mut open: Vec<_> = sources.into_iter().map(|it| (entity_key(&format!("{}:", it.0)), it)).collect();
     let mut scan = Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))?.with_patience(PATIENCE);
@@ -73,11 +86,13 @@ pub(super) fn against_states(
         let is_any_built_in =
             provider.is_empty() && listing.formerly.iter().any(|former| !former.is_defined());
         if !is_any_built_in && listing.named(&provider).is_none() {
-            changes.insert(source.clone(), switch(&provider, listing));
+            found.changes.insert(source.clone(), switch(&provider, listing));
             open.swap_remove(index);
+        } else if listing.named(&provider).is_some_and(Provider::is_defined) {
+            found.unknowable.insert(source.clone());
         }
     }
-    Ok(changes)
+    Ok(found)
 }
 
 fn switch(earlier: &str, listing: &Listing) -> String {

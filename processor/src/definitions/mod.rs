@@ -11,7 +11,7 @@ pub(crate) mod notes;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use changes::{Changes, against_notes, against_states};
+use changes::{Changes, KeyingChanges, against_notes, against_states};
 use hookfold_kafka::Settings;
 use hookfold_providers::Catalogue;
 use notes::{Note, NoteError, Notes};
@@ -66,7 +66,7 @@ impl Definitions {
             let is_switched = provider(source).is_some_and(|before| *before != listing.provider.name);
             is_switched && listing.provider.is_defined() && known.notes.of(source).is_empty()
         });
-        let mut changes = against_states(kafka, switched.collect(), || false).unwrap_or_default();
+        let mut changes = against_states(kafka, switched.collect(), || false).unwrap_or_default().changes;
         changes.extend(against_notes(&catalogue, &known.notes));
         self.publish(&known);
         let before = self.current();
@@ -166,7 +166,11 @@ impl Known {
             self.notes = Notes::read(kafka)?;
             let last = self.notes.of(source).last().map(|note| note.id);
             if let (None, Some(listing)) = (last, &listing) {
-                self.refused.extend(against_states(kafka, vec![(source, listing)], &is_cancelled)?);
+                let found = against_states(kafka, vec![(source, listing)], &is_cancelled)?;
+                if !found.unknowable.is_empty() {
+                    tracing::warn!(source, "{}", KeyingChanges::UNKNOWABLE);
+                }
+                self.refused.extend(found.changes);
             }
             if is_cancelled() || is_settled(self) {
                 break;

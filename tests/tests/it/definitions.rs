@@ -227,6 +227,17 @@ fn a_changed_key_is_named_and_takes_effect_only_in_a_rebuild() {
     shop.replay();
     assert_eq!(fulfilled(&shop.deployment), ["a", "b", "other"]);
     assert_eq!(shop.audit()["faults"], 0);
+
+    // Without the notes it says that it cannot tell.
+    let Shop { deployment, ingress, processor } = shop;
+    processor.stop();
+    Admin::of(&deployment).delete(Topic::Replays);
+    deployment.create_topics();
+    let shop = Shop { processor: deployment.processor("state").ready(), deployment, ingress };
+    assert_contains(&shop.run(&["check"]), "would go unnoticed");
+    shop.send(&paid("c"));
+    assert_contains(&shop.processor.log(), "would go unnoticed");
+    assert_eq!(fulfilled(&shop.deployment), ["a", "b", "c", "other"]);
 }
 
 #[test]
