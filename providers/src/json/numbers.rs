@@ -124,7 +124,10 @@ fn ungrouped(whole: &str) -> Option<String> {
 fn without_noise(number: &str, places: i32) -> Option<Amount> {
     let (mantissa, exponent) = number.split_once(['e', 'E']).unwrap_or((number, "0"));
     let (sign, unsigned) = mantissa.split_at(usize::from(mantissa.starts_with(['-', '+'])));
-    let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
+    let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, "0"));
+    if [whole, fraction].iter().any(|part| part.is_empty() || !is_digits(part)) {
+        return None;
+    }
     let fraction = fraction.trim_end_matches('0');
     let digits = [whole, fraction].concat();
     let significant = Some(digits.trim_start_matches('0')).filter(|digits| digits.len() <= FLOAT_DIGITS)?;
