@@ -27,18 +27,20 @@ pub(crate) fn field<'a>(fields: &Fields<'a>, name: &str) -> Option<&'a str> {
 }
 
 pub(crate) fn object(raw: &str) -> Result<Fields<'_>, Problem> {
-    serde_json::from_str(raw).map(|Split(fields)| fields).map_err(|error| problem(&error, "is not an object"))
+    let Split(fields) =
+        serde_json::from_str(raw).map_err(|error| problem(raw, &error, "is not an object"))?;
+    Ok(fields)
 }
 
 pub(crate) fn array(raw: &str) -> Result<Vec<&str>, Problem> {
     let elements: Vec<&RawValue> =
-        serde_json::from_str(raw).map_err(|error| problem(&error, "is not an array"))?;
+        serde_json::from_str(raw).map_err(|error| problem(raw, &error, "is not an array"))?;
     Ok(elements.into_iter().map(RawValue::get).collect())
 }
 
 /// Checks the syntax of any value, and returns it without surrounding white space.
 pub(super) fn value(text: &str) -> Result<&str, Problem> {
-    serde_json::from_str(text).map(RawValue::get).map_err(|error| problem(&error, "is not JSON"))
+    serde_json::from_str(text).map(RawValue::get).map_err(|error| format!("is not JSON: {error}").into())
 }
 
 /// The content of `raw` if it is a string.
@@ -84,8 +86,13 @@ pub(super) fn check_depth(text: &str) -> Result<(), Problem> {
 }
 
 /// serde_json's message for a wrong type quotes the value, which may be personal, so it is not passed on.
-fn problem(error: &serde_json::Error, wrong_type: &'static str) -> Problem {
-    if error.is_data() { wrong_type.into() } else { format!("is not JSON: {error}").into() }
+/// Making that message can itself fail on sound JSON, such as `1e999`.
+fn problem(raw: &str, error: &serde_json::Error, wrong_type: &'static str) -> Problem {
+    if error.is_data() || value(raw).is_ok() {
+        wrong_type.into()
+    } else {
+        format!("is not JSON: {error}").into()
+    }
 }
 
 struct Split<'a>(Fields<'a>);
