@@ -33,6 +33,8 @@ pub use quarantine::{HeldFile, HeldRequest, QuarantineFolder};
 use receive::Receiver;
 pub use settings::{QuarantineSettings, Settings, SpoolSettings};
 use spool::Spool;
+#[doc(hidden)]
+pub use spool::fuzzing::fuzz_spool_entry;
 use watch::Watch;
 
 /// How long start-up holds connections in the backlog for Kafka's first answer.

@@ -32,10 +32,14 @@ pub use definitions::Definitions;
 pub use definitions::changes::{KeyingChanges, keying_changes};
 pub use definitions::notes::NoteError;
 pub use error::Error;
+#[doc(hidden)]
+pub use fold::fuzzing::fuzz_record;
 pub use fold::records::{StoredState, Undecodable, stored_state};
 use rule_book::RuleBook;
 pub use settings::Settings;
 use state::directory::StateDir;
+#[doc(hidden)]
+pub use state::fuzzing::fuzz_progress;
 pub use state::processed::{Processed, damaged_topics, processed, processed_until};
 pub use state::progress::Outcomes;
 

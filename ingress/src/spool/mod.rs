@@ -2,6 +2,7 @@
 
 mod entry;
 mod file;
+pub(crate) mod fuzzing;
 mod keeper;
 
 use std::collections::HashSet;

@@ -12,6 +12,7 @@ mod doubt;
 mod encoding;
 pub(crate) mod entity;
 mod fields;
+pub(crate) mod fuzzing;
 mod identity;
 mod order;
 mod payment;

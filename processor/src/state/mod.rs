@@ -11,6 +11,7 @@ mod catch_up;
 pub(crate) mod digest;
 pub(crate) mod directory;
 mod evidence;
+pub(crate) mod fuzzing;
 mod logs;
 mod outputs;
 pub(crate) mod processed;

@@ -11,7 +11,7 @@ use crate::read;
 
 /// A crate may depend only on those in later rows.
 const LAYERS: [&[&str]; 6] = [
-    &["examples", "bench"],
+    &["examples", "bench", "fuzz"],
     &["tests", "cli"],
     &["operations"],
     &["ingress", "processor"],
