@@ -4,7 +4,13 @@ use std::sync::LazyLock;
 
 use crate::{Provider, built_in};
 
-const FILES: &[&str] = &[];
+const FILES: &[&str] = &[
+    include_str!("../bundled/stripe.toml"),
+    include_str!("../bundled/paddle.toml"),
+    include_str!("../bundled/razorpay.toml"),
+    include_str!("../bundled/paystack.toml"),
+    include_str!("../bundled/clerk.toml"),
+];
 
 static PROVIDERS: LazyLock<Vec<Provider>> = LazyLock::new(|| {
     FILES.iter().map(|text| Provider::define(text).expect("a bundled definition is valid")).collect()

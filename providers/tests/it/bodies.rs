@@ -19,7 +19,7 @@ fn fields(read: &Normalised) -> Value {
     json!([read.event.order, read.event.user])
 }
 
-fn without_nulls(value: &mut Value) {
+pub(crate) fn without_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {
             fields.retain(|_, value| !value.is_null());

@@ -1,6 +1,7 @@
 //! Providers as the ingress and the processor use them. A new case of a body is a new file in `fixtures/`.
 
 mod bodies;
+mod bundled;
 mod defined;
 mod definition_errors;
 mod fuzz;
@@ -27,15 +28,17 @@ fn fixture(name: &str) -> String {
     std::fs::read_to_string(path).unwrap().trim_end().replace("@ID", "id-1")
 }
 
+/// Those of the built-in providers.
 fn fixture_names() -> Vec<String> {
-    let mut names = Vec::new();
-    for Provider { name, .. } in Provider::all() {
-        let files = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name));
-        let stem = |file: std::fs::DirEntry| file.path().file_stem().unwrap().to_string_lossy().into_owned();
-        names.extend(files.unwrap().map(|file| format!("{name}/{}", stem(file.unwrap()))));
-    }
+    let mut names: Vec<_> = Provider::all().flat_map(fixture_names_of).collect();
     names.sort();
     names
+}
+
+fn fixture_names_of(Provider { name, .. }: &Provider) -> Vec<String> {
+    let files = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name));
+    let stem = |file: std::fs::DirEntry| file.path().file_stem().unwrap().to_string_lossy().into_owned();
+    files.unwrap().map(|file| format!("{name}/{}", stem(file.unwrap()))).collect()
 }
 
 fn delivery<'a>(fixture: &'a str, body: &'a [u8], now: Timestamp) -> Delivery<'a> {
