@@ -1,3 +1,5 @@
+mod bundled;
+
 use hookfold_schemas::{OrderState, OrderStatus, Record, Timestamp, UserState};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -39,9 +41,12 @@ fn final_order(events: &[Sent]) -> Option<OrderState> {
     order_revisions(events).pop().map(without_order_bookkeeping)
 }
 
+fn without_user_bookkeeping(user: UserState) -> UserState {
+    UserState { revision: 0, revised_by: String::new(), revised_at: Timestamp(0), ..user }
+}
+
 fn final_user(events: &[Sent]) -> UserState {
-    let last = user_revisions(events).pop().unwrap();
-    UserState { revision: 0, revised_by: String::new(), revised_at: Timestamp(0), ..last }
+    without_user_bookkeeping(user_revisions(events).pop().unwrap())
 }
 
 fn refund(reference: &str, hundredths: &str) -> Sent {
@@ -332,10 +337,24 @@ fn user_events() -> impl Strategy<Value = Vec<Sent>> {
             let body = format!(
                 r#"{{"timestamp":{time},"event_id":{id},"event_type":"user.{kind}","data":{{"id":"u"{data}}}}}"#
             );
-            Sent { provider: "galaxyjoy".into(), body }
+            Sent { provider: "galaxyjoy".into(), body, headers: Vec::new() }
         };
         events.into_iter().enumerate().map(event).collect()
     })
+}
+
+fn end_as_the_same_order(first: &[Sent], second: &[Sent]) -> Result<(), TestCaseError> {
+    prop_assert_eq!(final_order(first), final_order(second));
+    let after_the_window = revisions::<OrderState>(Stream::Orders, second, WINDOW + 1).pop();
+    prop_assert_eq!(after_the_window.map(without_order_bookkeeping), final_order(first));
+    let revisions = order_revisions(second);
+    prop_assert!(revisions.iter().filter(|state| state.just_completed()).count() <= 1);
+    let mut before = None;
+    for (number, state) in (1..).zip(revisions) {
+        prop_assert_eq!((state.revision, state.previous_status), (number, before));
+        prop_assert!(before.replace(state.status) <= Some(state.status));
+    }
+    Ok(())
 }
 
 proptest! {
@@ -345,16 +364,7 @@ proptest! {
     fn any_order_and_repetition_gives_the_same_order_which_completes_at_most_once(
         (first, second) in two_arrivals(with_partial_repeats(order_events(), ORDER_FIELDS)),
     ) {
-        prop_assert_eq!(final_order(&first), final_order(&second));
-        let after_the_window = revisions::<OrderState>(Stream::Orders, &second, WINDOW + 1).pop();
-        prop_assert_eq!(after_the_window.map(without_order_bookkeeping), final_order(&first));
-        let revisions = order_revisions(&second);
-        prop_assert!(revisions.iter().filter(|state| state.just_completed()).count() <= 1);
-        let mut before = None;
-        for (number, state) in (1..).zip(revisions) {
-            prop_assert_eq!((state.revision, state.previous_status), (number, before));
-            prop_assert!(before.replace(state.status) <= Some(state.status));
-        }
+        end_as_the_same_order(&first, &second)?;
     }
 
     #[test]

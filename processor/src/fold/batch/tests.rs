@@ -12,13 +12,14 @@ const START: i64 = 1_790_000_100_000;
 pub(crate) struct Sent {
     pub provider: String,
     pub body: String,
+    pub headers: Vec<(&'static str, String)>,
 }
 
 /// A provider's fixture, such as `divit/paid`.
 pub(crate) fn sent(fixture: &str) -> Sent {
     let path = format!("{}/../providers/fixtures/{fixture}.json", env!("CARGO_MANIFEST_DIR"));
     let body = std::fs::read_to_string(path).unwrap().replace("@ID", "id-1");
-    Sent { provider: fixture.split('/').next().unwrap().to_owned(), body }
+    Sent { provider: fixture.split('/').next().unwrap().to_owned(), body, headers: Vec::new() }
 }
 
 impl Sent {
@@ -31,6 +32,7 @@ impl Sent {
             source: &self.provider,
             provider: &self.provider,
             received_at: Timestamp(START + received_at),
+            headers: self.headers.iter().map(|(name, value)| (*name, value.as_bytes())).collect(),
             body: self.body.as_bytes(),
             ..Delivery::default()
         }
