@@ -10,6 +10,7 @@ mod sender;
 mod service;
 mod topics;
 mod untidy;
+mod vendors;
 mod waiting;
 mod workload;
 
@@ -18,7 +19,7 @@ pub use commands::{assert_contains, fail, hookfold, program, succeed};
 pub use deployment::Deployment;
 pub use folders::{repository, scratch, tools_dir};
 pub use model::{Model, Observed};
-pub use sender::{Sender, dev_source, get, sample};
+pub use sender::{Sender, dev_source, every_source, get, sample};
 pub use service::Service;
 pub use topics::Stored;
 pub use waiting::{PATIENCE, wait_until};

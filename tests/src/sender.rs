@@ -1,31 +1,53 @@
 //! Posts webhooks as providers do.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
+use std::fs;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use hookfold_providers::{Provider, Source};
 use hookfold_schemas::Timestamp;
 
+/// A built-in source, and one whose definition in `tests/definitions` reads the same bodies.
+pub(crate) const TWINS: [(&str, &str); 2] = [("gameso", "defined-gameso"), ("carry1st", "defined-carry1st")];
+
+static SOURCES: LazyLock<BTreeMap<String, Source>> = LazyLock::new(|| {
+    let twins =
+        TWINS.map(|(_, name)| Provider::define(&fs::read_to_string(definition(name)).unwrap()).unwrap());
+    let source = |provider: Provider| {
+        let source = Source::new(&provider.name, &provider, &[provider.dev_secret.as_str().into()]);
+        (provider.name, source.unwrap())
+    };
+    Provider::all().chain(Provider::bundled()).cloned().chain(twins).map(source).collect()
+});
+
+fn definition(name: &str) -> PathBuf {
+    crate::repository().join(format!("tests/definitions/{name}.toml"))
+}
+
 /// The source named after a provider, with the secret that `hookfold dev` gives it.
 pub fn dev_source(name: &str) -> &'static Source {
-    static SOURCES: LazyLock<HashMap<&str, Source>> = LazyLock::new(|| {
-        let source = |provider: &'static Provider| {
-            Source::new(&provider.name, provider, &[provider.dev_secret.as_str().into()])
-        };
-        Provider::all()
-            .chain(Provider::bundled())
-            .map(|provider| (&*provider.name, source(provider).unwrap()))
-            .collect()
-    });
     &SOURCES[name]
+}
+
+/// The configuration's tables for every `dev_source`: built in, bundled, or defined in a file.
+pub fn every_source() -> String {
+    let table = |(name, source): (&String, &Source)| {
+        let provider = match Provider::named(name) {
+            Some(_) => format!("provider = '{name}'"),
+            None => format!("definition = '{}'", definition(name).display()),
+        };
+        format!("[sources.{name}]\n{provider}\nsecrets = ['{}']\n", source.provider.dev_secret)
+    };
+    SOURCES.iter().map(table).collect()
 }
 
 /// A provider's fixture, such as `divit/paid`, for this entity.
 pub fn sample(fixture: &str, id: &str) -> String {
     let path = crate::repository().join(format!("providers/fixtures/{fixture}.json"));
-    std::fs::read_to_string(path).unwrap().trim_end().replace("@ID", id)
+    fs::read_to_string(path).unwrap().trim_end().replace("@ID", id)
 }
 
 fn agent() -> ureq::Agent {

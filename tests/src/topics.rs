@@ -107,17 +107,10 @@ impl Deployment {
         let mut count = 0;
         for Webhook { source, key, body } in webhooks {
             let (source, now) = (dev_source(source), hookfold_schemas::Timestamp::now());
-            let signature = source.sign(body.as_bytes(), now);
-            let mut delivery = Delivery {
-                source: &source.name,
-                provider: &source.provider.name,
-                received_at: now,
-                signed_at: source.provider.signs_time().then_some(now),
-                currency: source.currency.as_deref(),
-                replay_of: None,
-                headers: vec![(source.provider.signature_header(), signature.as_bytes())],
-                body: body.as_bytes(),
-            };
+            let signed = source.signed_headers(body.as_bytes(), now);
+            let header = |name: &str| Some(signed.iter().find(|(own, _)| own == name)?.1.as_bytes());
+            let verified = source.verify(header, body.as_bytes(), now).unwrap();
+            let mut delivery = verified.delivery().into_owned();
             let mut partition = self.kafka.partition_of(key.as_bytes());
             alter(&mut delivery, &mut partition);
             let mut record = BaseRecord::to(&topic)

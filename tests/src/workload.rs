@@ -1,4 +1,4 @@
-//! A seeded stream of webhooks from all five providers, with retries and reordering.
+//! A seeded stream of webhooks from the five built-in providers, with retries and reordering.
 //!
 //! Each entity has a story, which states its own ending. None of hookfold's parsing or folding is used.
 
@@ -25,7 +25,7 @@ pub struct Story {
     pub events: Vec<(&'static str, Webhook)>,
     /// The final state, as `Observed` writes it.
     pub ending: String,
-    /// Further deliveries of those events that say less, and may arrive before them.
+    /// Further deliveries that make no event, such as repeats that say less. They may arrive at any point.
     pub repeats: Vec<Webhook>,
     /// More of an order's final state, if the story vouches for it.
     pub details: Option<String>,
@@ -102,14 +102,20 @@ impl<S: Iterator<Item = Story>> Iterator for Workload<S> {
 }
 
 /// Hundredths in major units, without trailing zeros.
-fn major(hundredths: u32) -> String {
+pub(crate) fn major(hundredths: u32) -> String {
     format!("{}.{:02}", hundredths / 100, hundredths % 100)
         .trim_end_matches('0')
         .trim_end_matches('.')
         .to_owned()
 }
 
-fn order_ending(status: &str, conflict: bool, total: &str, refunded: &str, reference: &str) -> String {
+pub(crate) fn order_ending(
+    status: &str,
+    conflict: bool,
+    total: &str,
+    refunded: &str,
+    reference: &str,
+) -> String {
     format!("{status} conflict={conflict} total={total} refunded={refunded} ref={reference}")
 }
 

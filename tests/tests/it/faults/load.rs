@@ -30,7 +30,8 @@ impl Load {
     pub(super) fn run(&self, seed: u64, ingresses: [SocketAddr; 2]) -> Model {
         let mut model = Model::default();
         let stories = (0..MAX_STORIES).take_while(|_| !self.is_ending.load(Ordering::Relaxed));
-        let stories = stories.map(|index| Story::untidy(seed, index)).inspect(|story| model.add(story));
+        let stories =
+            stories.map(|index| Story::of_any_provider(seed, index)).inspect(|story| model.add(story));
         let workload = Mutex::new(Workload::new(seed, 300, stories));
         std::thread::scope(|scope| {
             for number in 0..SENDERS {
@@ -80,12 +81,13 @@ impl Load {
             }
             1 => {
                 let source = dev_source(webhook.source);
-                let signature = source.sign(webhook.body.as_bytes(), hookfold_schemas::Timestamp::now());
+                let signed =
+                    source.signed_headers(webhook.body.as_bytes(), hookfold_schemas::Timestamp::now());
                 let forged = webhook.body.replace(webhook.key.split_once(':').unwrap().1, "forged");
-                let header = [(source.provider.signature_header(), signature.as_str())];
+                let headers: Vec<_> = signed.iter().map(|(name, value)| (&**name, &**value)).collect();
                 let answer = senders[rng.usize(..2)].request(
                     &format!("/webhooks/{}", source.name),
-                    &header,
+                    &headers,
                     forged.as_bytes(),
                 );
                 assert!(answer.is_none_or(|(status, _)| status != 200), "a forgery was acknowledged");

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use hookfold_kafka::local::free_port;
 use hookfold_kafka::{Settings, Topic};
-use hookfold_tests::{Deployment, Service, program, wait_until};
+use hookfold_tests::{Deployment, Service, every_source, program, wait_until};
 
 use crate::admin::Admin;
 use crate::ageing::SHORT_TIMERS;
@@ -60,10 +60,11 @@ fn free_address() -> SocketAddr {
 impl<'a> System<'a> {
     pub(super) fn start(brokers: &'a mut Proxied, prefix: &str, sabotaged: Option<PathBuf>) -> Self {
         let kafka = Settings { partitions: PARTITIONS, ..Settings::new(&brokers.cluster.brokers()) };
-        let deployment = Deployment::on(kafka, prefix, "");
-        deployment.configure_as("processor.toml", &brokers.address, CONFIGURATION);
+        let deployment = Deployment::on(kafka, prefix, &every_source());
+        let common = format!("{}{CONFIGURATION}", every_source());
+        deployment.configure_as("processor.toml", &brokers.address, &common);
         // Fewer, fuller requests leave the brokers time for the faults.
-        let ingress = format!("{CONFIGURATION}[kafka.producer]\n'linger.ms' = 250\n");
+        let ingress = format!("{common}[kafka.producer]\n'linger.ms' = 250\n");
         deployment.configure_as("ingress.toml", &brokers.address, &ingress);
         let spooling = format!("{ingress}[ingress.spool]\ndir = 'spool'");
         deployment.configure_as("spooling.toml", &brokers.address, &spooling);
