@@ -27,6 +27,7 @@ pub(crate) struct Args {
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub(crate) enum Part {
     Processor,
+    Defined,
     Ingress,
     Latency,
     Scale,

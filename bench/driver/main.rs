@@ -1,6 +1,7 @@
 //! The benchmark. docs/performance.md describes its method.
 
 mod bench;
+mod defined;
 mod ingress;
 mod latency;
 mod load;
@@ -24,6 +25,7 @@ fn main() {
 
     for (part, run) in [
         (Part::Processor, processor::compare as fn(&mut Bench)),
+        (Part::Defined, defined::compare),
         (Part::Ingress, ingress::compare),
         (Part::Latency, latency::compare),
         (Part::Scale, scale::compare),
