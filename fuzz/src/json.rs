@@ -1,13 +1,24 @@
 //! The JSON reader agrees with serde_json: on what is JSON, and on every string, key and element in it.
 
-use hookfold_schemas::Reason;
+use std::sync::LazyLock;
+
+use hookfold_providers::{Catalogue, Provider};
+use hookfold_schemas::{Delivery, RawPosition, Reason};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::reading::{read, user_with};
+use crate::bodies::catalogue_of;
+use crate::reading::{read, source_of, user_with};
 
 /// The reader refuses more than 64 levels, and a body wraps a field in two.
 const SAFE_DEPTH: usize = 62;
+/// Four text fields of an order, and where a definition finds them.
+const POINTERS: [(&str, &str); 4] = [
+    ("merchant_ref", "/a/key"),
+    ("customer_id", "/b/0"),
+    ("server_id", "/1/a~1b/~0"),
+    ("character_id", "/b/01"),
+];
 
 pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let deep = format!("{}{}", "[".repeat(SAFE_DEPTH), "]".repeat(SAFE_DEPTH));
@@ -18,6 +29,8 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         r#""{\"inside\": [\"a string\"]}""#,
         "\u{feff} {\"a\" : \"[[{\\\\\" }\r\n",
         r#"{"id":"a","status":"pending","more":[1]}"#,
+        r#"{"b":["first","second"],"1":{"a/b":{"~":"escaped"}}}"#,
+        r#"[null,{"a\/b":{"~":"escaped"}}]"#,
         &deep,
     ];
     texts.map(Vec::from).into()
@@ -72,6 +85,32 @@ fn check_structure(json: &str, value: &Value) {
     assert_eq!(serde_json::from_str::<Value>(&canonical).ok().as_ref(), Some(value));
     assert_eq!(kept(&canonical).as_ref(), Some(&canonical));
     assert_eq!(kept(&Value::from(json).to_string()), Some(canonical), "it reads otherwise inside a string");
+    check_pointers(json, value);
+}
+
+fn check_pointers(json: &str, value: &Value) {
+    static CATALOGUE: LazyLock<Catalogue> = LazyLock::new(|| {
+        let fields = POINTERS.map(|(field, pointer)| format!("{field} = '/value{pointer}'\n")).concat();
+        let definition = format!(
+            "format = 1\nname = 'a'\ntype = '/type'\nsignature = {{ header = 's', encoding = 'hex' }}\n\
+             [[rule]]\ntype = 't'\nevent = 'order.pending'\nid = '/type'\nidentity = []\n{fields}"
+        );
+        catalogue_of(&[source_of(&Provider::define(&definition).expect("it is valid"))])
+    });
+    let body = format!(r#"{{"type":"t","value":{json}}}"#);
+    let delivery = Delivery { source: "a", provider: "a", body: body.as_bytes(), ..Delivery::default() };
+    let read = CATALOGUE.normalise(&delivery, RawPosition::default()).expect("no field is essential");
+    let order =
+        serde_json::to_value(read.expect("it has a rule").event.order).expect("an order is plain data");
+    for (field, pointer) in POINTERS {
+        match value.pointer(pointer) {
+            // Numbers have a target of their own, and a damaged character may be refused.
+            Some(Value::Number(_)) => {}
+            Some(Value::String(text)) if text.contains(char::REPLACEMENT_CHARACTER) => {}
+            Some(Value::String(text)) if !text.trim().is_empty() => assert_eq!(order[field], *text),
+            _ => assert_eq!(order[field], Value::Null, "{pointer}"),
+        }
+    }
 }
 
 fn depth(value: &Value) -> usize {

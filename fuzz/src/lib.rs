@@ -3,10 +3,13 @@
 //! `fuzz/run` searches for such bytes with libFuzzer. The test here runs each target on its seeds, and on what
 //! earlier searches found.
 
+mod bodies;
 mod dates;
+mod definitions;
 mod json;
 mod numbers;
 mod reading;
+mod signatures;
 mod stored;
 
 use std::path::PathBuf;
@@ -18,10 +21,13 @@ pub struct Target {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-const TARGETS: [Target; 4] = [
+const TARGETS: [Target; 7] = [
     Target { name: "json", check: json::check, seeds: json::seeds },
     Target { name: "numbers", check: numbers::check, seeds: numbers::seeds },
     Target { name: "dates", check: dates::check, seeds: dates::seeds },
+    Target { name: "bodies", check: bodies::check, seeds: bodies::seeds },
+    Target { name: "signatures", check: signatures::check, seeds: signatures::seeds },
+    Target { name: "definitions", check: definitions::check, seeds: definitions::seeds },
     Target { name: "stored", check: stored::check, seeds: stored::seeds },
 ];
 

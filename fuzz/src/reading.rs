@@ -1,11 +1,32 @@
 //! What the targets share: the repository's files, and a way to reach a reader through a body.
 
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
-use hookfold_providers::{Normalised, Unreadable, normalise};
+use hookfold_providers::{Catalogue, Normalised, Provider, SignatureFault, Source, Unreadable, Verified};
 use hookfold_schemas::{Delivery, RawPosition, Timestamp, UserEvent};
 
 pub(crate) const NOW: Timestamp = Timestamp(1_790_000_100_000);
+
+/// One for each built-in and bundled provider. Findings name them by their place, so a new one goes last.
+pub(crate) static SOURCES: LazyLock<Vec<Source>> =
+    LazyLock::new(|| Provider::all().chain(Provider::bundled()).map(source_of).collect());
+
+pub(crate) fn source_of(provider: &Provider) -> Source {
+    let source = Source::new(&provider.name, provider, &[provider.dev_secret.as_str().into()]);
+    let mut source = source.expect("a provider's own secret suits it");
+    source.url = Some("https://example.com/webhooks/a".to_owned());
+    source
+}
+
+pub(crate) fn verify<'a>(
+    source: &'a Source,
+    headers: &'a [(String, impl AsRef<[u8]>)],
+    body: &'a [u8],
+) -> Result<Verified<'a>, SignatureFault> {
+    let header = |name: &str| Some(headers.iter().find(|(own, _)| own == name)?.1.as_ref());
+    source.verify(header, body, NOW)
+}
 
 pub(crate) fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("this crate is in the repository")
@@ -31,7 +52,7 @@ pub(crate) fn fixtures() -> Vec<(String, Vec<u8>)> {
 
 pub(crate) fn read(provider: &str, body: &[u8]) -> Result<Option<Normalised>, Unreadable> {
     let delivery = Delivery { source: provider, provider, received_at: NOW, body, ..Delivery::default() };
-    normalise(&delivery, RawPosition::default())
+    Catalogue::default().normalise(&delivery, RawPosition::default())
 }
 
 /// A user with these JSON members, and the event's warnings. `None` for a dead letter.

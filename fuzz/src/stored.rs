@@ -2,12 +2,13 @@
 
 use std::fmt::Debug;
 
+use hookfold_providers::{Identified, Keying};
 use hookfold_schemas::{DeadLetter, Delivery, Event, OrderState, Record, UserState};
 
-use crate::reading::{files_in, fixtures, read};
+use crate::reading::{SOURCES, files_in, fixtures, read};
 
 /// The input's first byte chooses one.
-const FORMATS: [fn(&[u8]); 7] = [
+const FORMATS: [fn(&[u8]); 8] = [
     hookfold_processor::fuzz_record,
     hookfold_ingress::fuzz_spool_entry,
     kafka_headers,
@@ -15,6 +16,7 @@ const FORMATS: [fn(&[u8]); 7] = [
     avro::<OrderState>,
     avro::<UserState>,
     hookfold_processor::fuzz_progress,
+    keying,
 ];
 
 pub(crate) fn seeds() -> Vec<Vec<u8>> {
@@ -30,10 +32,14 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         2,
         b"format=1\nsource=a\nprovider=p\nreceived_at=5\nsigned_at=4\ncurrency=THB\nreplay_of=1:2\nx-id=7",
     );
+    add(2, b"format=1\nsource=a\nprovider=p\nreceived_at=5\ndefinition=1 00000000000000ab ignored");
     add(2, b"reason=malformed\nmessage=why\nraw_position=3:71");
     for (provider, body) in fixtures() {
         if let Ok(Some(normalised)) = read(&provider, &body) {
             add(3, &datum(&normalised.event));
+            if let Some(keying) = normalised.keying {
+                add(7, &serde_json::to_vec(&*keying).expect("a keying is plain data"));
+            }
         }
     }
     add(4, &datum(&OrderState::default()));
@@ -61,6 +67,7 @@ fn kafka_headers(bytes: &[u8]) {
     let (delivery, letter) = (Delivery::read(headers.clone(), b"").ok(), DeadLetter::read(headers));
     let mut written = Vec::new();
     if let Some(delivery) = delivery {
+        _ = Identified::recorded(&delivery);
         delivery.write_headers(|name, value| written.push((name.to_owned(), value.to_owned())));
         assert_eq!(
             Delivery::read(written.iter().map(|(name, value)| (&**name, &**value)), b""),
@@ -71,6 +78,14 @@ fn kafka_headers(bytes: &[u8]) {
         letter.write_headers(|name, value| written.push((name.to_owned(), value.to_owned())));
         assert_eq!(DeadLetter::read(written.iter().map(|(name, value)| (&**name, &**value))), Some(letter));
     }
+}
+
+/// How a definition made its keys, as a note holds it. Every bundled one must be able to judge it.
+fn keying(bytes: &[u8]) {
+    let Ok(keying) = serde_json::from_slice::<Keying>(bytes) else { return };
+    SOURCES.iter().for_each(|source| _ = source.provider.change_from(&keying));
+    let written = serde_json::to_vec(&keying).expect("a keying is plain data");
+    assert_eq!(serde_json::from_slice(&written).ok(), Some(keying));
 }
 
 const FRAME_BYTES: usize = 10;
