@@ -2,6 +2,7 @@
 
 mod broker;
 mod demo;
+mod sources;
 mod watch;
 
 use std::fs::{self, File};
@@ -12,7 +13,6 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use hookfold_ingress::Ingress;
 use hookfold_processor::Processor;
-use hookfold_providers::Provider;
 use tokio::sync::watch::Sender;
 
 use crate::config::{Config, DEV_DIR, FILE_NAME, LogLevel, LogSection, parse_address};
@@ -40,6 +40,9 @@ pub(crate) struct Args {
     /// Which broker to run
     #[arg(long, value_enum, default_value = "auto")]
     broker: broker::Kind,
+    /// Add a source for this provider's definition, under its name; can be repeated
+    #[arg(long = "definition", value_name = "FILE")]
+    definitions: Vec<PathBuf>,
     /// Send a short story of webhooks, and show what became of each
     #[arg(long, conflicts_with = "no_processor")]
     demo: bool,
@@ -60,10 +63,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let listen = TcpListener::bind(args.listen)
         .and_then(|listener| listener.local_addr())
         .map_err(|error| hookfold_ingress::Error::Listen(args.listen, error))?;
+    let sources = sources::table(&args.definitions, &send::local_url(listen))?;
     let broker = service::block_on(async {
         let admin = Admin::start(args.admin).await?;
         let broker = tokio::task::block_in_place(|| Broker::start(args.broker, &dir, args.kafka_port))?;
-        let config = write_config(&dir, &broker, listen, admin.address)?;
+        let config = write_config(&dir, &broker, listen, admin.address, &sources)?;
         tokio::task::block_in_place(|| broker.create_topics(&config.kafka()?))?;
         serve(args, &dir, config, admin).await?;
         Ok(broker)
@@ -145,7 +149,13 @@ async fn present(demo: bool, config: Config, admin: &Admin) -> Result<()> {
     .await?
 }
 
-fn write_config(dir: &Path, broker: &Broker, listen: SocketAddr, admin: SocketAddr) -> Result<Config> {
+fn write_config(
+    dir: &Path,
+    broker: &Broker,
+    listen: SocketAddr,
+    admin: SocketAddr,
+    sources: &str,
+) -> Result<Config> {
     let quoted = |path: PathBuf| toml::Value::from(path.to_string_lossy().as_ref());
     let brokers = broker.address();
     let mut text = format!(
@@ -160,9 +170,6 @@ fn write_config(dir: &Path, broker: &Broker, listen: SocketAddr, admin: SocketAd
         text +=
             &format!("\n[kafka.properties]\n\"client.id\" = \"{}\"\n", hookfold_kafka::IN_MEMORY_CLIENT_ID);
     }
-    for Provider { name, dev_secret, .. } in Provider::all() {
-        text += &format!("\n[sources.{name}]\nprovider = \"{name}\"\nsecrets = [\"{dev_secret}\"]\n");
-    }
-    fs::write(dir.join(FILE_NAME), text)?;
+    fs::write(dir.join(FILE_NAME), format!("{text}\n{sources}"))?;
     Config::load(&dir.join(FILE_NAME))
 }
