@@ -9,7 +9,7 @@ use hookfold_tests::{Service, assert_contains, fail, hookfold, repository, scrat
 
 use crate::{read, sharing_the_machine};
 
-fn start(dir: &Path, mut command: Command) -> Service {
+pub(crate) fn start(dir: &Path, mut command: Command) -> Service {
     let mut dev = Service::start(dir.join("dev.log"), |listen, admin| {
         command.args(["--listen", listen, "--admin", admin]);
         command

@@ -1,0 +1,53 @@
+//! docs/adding-a-provider.md, followed as its reader would.
+
+use std::path::Path;
+
+use hookfold_tests::{assert_contains, fail, hookfold, scratch, succeed};
+
+use crate::{dev, read};
+
+/// The page's code blocks of this language, in order.
+fn blocks(language: &str) -> Vec<String> {
+    let page = read("docs/adding-a-provider.md");
+    let blocks = page.split("```").skip(1).step_by(2);
+    blocks.filter_map(|block| block.strip_prefix(&format!("{language}\n")).map(str::to_owned)).collect()
+}
+
+fn run(dir: &Path, command: &str) -> String {
+    succeed(&mut hookfold(dir, &command.split_whitespace().collect::<Vec<_>>()))
+}
+
+/// Also with the signed URL, which the page offers as a variation.
+#[test]
+fn its_definition_reads_its_bodies_and_its_order_completes() {
+    for (name, signed) in [("tutorial", "{body}"), ("tutorial-url", "{url}{body}")] {
+        let dir = scratch(name);
+        let definition = blocks("toml")[0].replace("{body}", signed);
+        let files = ["paid.json", "refund.json", "acme.toml"];
+        for (file, text) in files.iter().zip(blocks("json").iter().chain([&definition])) {
+            std::fs::write(dir.join(file), text).unwrap();
+        }
+        let [trying, sending] = &blocks("console")[..] else { panic!("two sessions") };
+        let (command, shown) = trying.strip_prefix("$ hookfold ").unwrap().split_once('\n').unwrap();
+        let printed = run(&dir, command);
+        shown.lines().filter(|line| !line.contains('…')).for_each(|line| assert_contains(&printed, line));
+
+        let starting = blocks("sh").remove(0);
+        let mut command = hookfold(&dir, &starting.split_whitespace().skip(1).collect::<Vec<_>>());
+        command.env("PATH", "");
+        let mut dev = dev::start(&dir, command);
+        let sends = sending.lines().filter_map(|line| line.strip_prefix("$ hookfold "));
+        assert_eq!(
+            sends.map(|command| assert_contains(&run(&dir, command), "acme:pay_1  HTTP 200")).count(),
+            3
+        );
+        let revisions: Vec<_> = blocks("text")[0].lines().map(str::to_owned).collect();
+        assert_eq!(revisions.len(), 2);
+        revisions.iter().for_each(|revision| dev.wait_for_log(revision));
+        dev.stop();
+
+        let twice =
+            ["dev", "--listen", "127.0.0.1:0", "--definition", "acme.toml", "--definition", "acme.toml"];
+        assert_contains(&fail(&mut hookfold(&dir, &twice)), "two definitions are named acme");
+    }
+}
