@@ -34,6 +34,8 @@ mod spool;
 mod storing;
 mod structure;
 mod tools;
+mod tutorial;
+mod vendors;
 
 use std::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 

@@ -32,19 +32,30 @@ pub(crate) fn kafka_tool(name: &str, dir: &Path) -> PathBuf {
     script
 }
 
+/// The Python of an environment that has these requirements.
+fn python_with(name: &str, requirements: &str) -> PathBuf {
+    let python = fetched(name, |dir| _ = succeed(Command::new("python3").args(["-m", "venv"]).arg(dir)));
+    let mut install = Command::new(python.join("bin/pip"));
+    succeed(
+        install.args(["install", "--quiet", "--no-compile", "-r", requirements]).current_dir(repository()),
+    );
+    python.join("bin/python")
+}
+
 /// `examples/analytics.py`, with its requirements.
 pub(crate) fn analytics() -> Command {
-    static PYTHON: LazyLock<PathBuf> = LazyLock::new(|| {
-        let python =
-            fetched("python", |dir| _ = succeed(Command::new("python3").args(["-m", "venv"]).arg(dir)));
-        let mut install = Command::new(python.join("bin/pip"));
-        succeed(
-            install.args(["install", "--quiet", "-r", "examples/requirements.txt"]).current_dir(repository()),
-        );
-        python.join("bin/python")
-    });
+    static PYTHON: LazyLock<PathBuf> = LazyLock::new(|| python_with("python", "examples/requirements.txt"));
     let mut command = Command::new(&*PYTHON);
     command.arg(repository().join("examples/analytics.py"));
+    command
+}
+
+/// `tests/vendors/libraries.py`, with the vendors' libraries.
+pub(crate) fn vendors_libraries() -> Command {
+    static PYTHON: LazyLock<PathBuf> =
+        LazyLock::new(|| python_with("vendors", "tests/vendors/requirements.txt"));
+    let mut command = Command::new(&*PYTHON);
+    command.arg(repository().join("tests/vendors/libraries.py"));
     command
 }
 
