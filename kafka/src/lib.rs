@@ -19,7 +19,7 @@ pub use layout::{
     Finding, Inspection, LayoutError, Probe, SESSION_TIMEOUT_MS, Severity, TRANSACTION_TIMEOUT_MS,
     TopicStatus,
 };
-pub use leaders::{REQUEST_TIMEOUT, ask_leaders};
+pub use leaders::{REQUEST_TIMEOUT, ask_leaders, offsets_of};
 pub use record::{header_bytes_of, headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
 pub use registry::{Decoder, Frames, Registry, RegistryError, RegistrySettings};
 pub use scan::{Note, Notes, Scan, ScanError, Stretch, is_damage};

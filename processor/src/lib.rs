@@ -40,7 +40,7 @@ pub use settings::Settings;
 use state::directory::StateDir;
 #[doc(hidden)]
 pub use state::fuzzing::fuzz_progress;
-pub use state::processed::{Processed, damaged_topics, processed, processed_until};
+pub use state::processed::{Processed, damaged_topics, processed, processed_until, processed_until_by};
 pub use state::progress::Outcomes;
 
 /// A store that fails again this soon after being wiped has a bad disk, not bad content.

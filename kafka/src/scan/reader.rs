@@ -55,6 +55,8 @@ struct Plan {
     name: String,
     /// The offsets still to read on each unfinished partition.
     remaining: BTreeMap<i32, Range<i64>>,
+    /// Where each partition will have been read to, finished or not.
+    reach: Vec<(i32, i64)>,
     /// The one partition being read, once damage has been met. An error does not name its partition.
     alone: Option<i32>,
     patience: Duration,
@@ -73,6 +75,7 @@ impl Scan {
             topic: Topic::Raw,
             name: String::new(),
             remaining: BTreeMap::new(),
+            reach: Vec::new(),
             alone: None,
             patience: PATIENCE,
             excuse,
@@ -92,7 +95,7 @@ impl Scan {
         topic: Topic,
         starts: impl IntoIterator<Item = (i32, Offset)>,
     ) -> Result<(), ScanError> {
-        let (mut positions, mut remaining) = (Vec::new(), BTreeMap::new());
+        let (mut positions, mut reach, mut remaining) = (Vec::new(), Vec::new(), BTreeMap::new());
         for (partition, start) in starts {
             let Range { start: low, end: high } = self.extent(topic, partition)?;
             let start = match start {
@@ -102,13 +105,14 @@ impl Scan {
                 _ => low,
             };
             positions.push((partition, start.min(high)));
+            reach.push((partition, start.max(high)));
             if start < high {
                 remaining.insert(partition, start..high);
             }
         }
         let plan = &mut self.plan;
         (plan.topic, plan.name) = (topic, plan.settings.topic(topic));
-        (plan.remaining, plan.alone) = (remaining, None);
+        (plan.remaining, plan.reach, plan.alone) = (remaining, reach, None);
         plan.assign(&self.consumer, positions)
     }
 
@@ -152,6 +156,11 @@ impl Scan {
     /// Where each unfinished partition ends.
     pub fn ends(&self) -> Vec<(i32, i64)> {
         self.plan.remaining.iter().map(|(partition, range)| (*partition, range.end)).collect()
+    }
+
+    /// Where each partition that was opened goes on, once the scan has ended.
+    pub fn reach(&self) -> &[(i32, i64)] {
+        &self.plan.reach
     }
 
     /// The next record, or `None` at the end.

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{ClientError, REQUEST_TIMEOUT, ScanError, Settings, Topic, TopicIds, serve_errors};
+use hookfold_kafka::{ClientError, ScanError, Settings, Topic, TopicIds, offsets_of, serve_errors};
 use hookfold_schemas::Timestamp;
-use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::{Offset, TopicPartitionList};
+use rdkafka::Offset;
+use rdkafka::consumer::BaseConsumer;
 
 use crate::metrics::METRICS;
 
@@ -97,26 +97,13 @@ fn connect(kafka: &Settings) -> Result<BaseConsumer, ClientError> {
     Ok(kafka.consumer(&[]).remove("group.id").set("isolation.level", "read_uncommitted").create()?)
 }
 
-/// Where each of these partitions begins or ends.
 fn offsets(
     client: &BaseConsumer,
     topic: &str,
     partitions: &[i32],
     which: Offset,
 ) -> Result<Vec<(i32, i64)>, ScanError> {
-    if partitions.is_empty() {
-        return Ok(Vec::new());
-    }
-    let mut request = TopicPartitionList::new();
-    let added =
-        partitions.iter().try_for_each(|partition| request.add_partition_offset(topic, *partition, which));
-    let answer = added.and_then(|()| client.offsets_for_times(request, REQUEST_TIMEOUT));
-    let answer = answer.map_err(|error| ScanError::Kafka(topic.to_owned(), error))?;
-    let found = answer.elements().into_iter().filter_map(|element| match element.offset() {
-        Offset::Offset(offset) => Some((element.partition(), offset)),
-        _ => None,
-    });
-    Ok(found.collect())
+    offsets_of(client, topic, partitions, which).map_err(|error| ScanError::Kafka(topic.to_owned(), error))
 }
 
 impl Sight {

@@ -29,7 +29,12 @@ pub fn processed(kafka: &Settings, partition: i32) -> Result<Processed, ScanErro
 }
 
 pub fn processed_until(kafka: &Settings, partition: i32) -> Result<i64, ScanError> {
-    Ok(processed(kafka, partition)?.next_offset)
+    processed_until_by(&mut connect(kafka)?, partition)
+}
+
+/// The same, on a scan's own connections. It leaves what it was reading.
+pub fn processed_until_by(scan: &mut Scan, partition: i32) -> Result<i64, ScanError> {
+    Ok(latest(scan, partition)?.unwrap_or_default().next_offset)
 }
 
 /// Each topic that is not as the processors left it, with what happened to it. Every topic must exist.
