@@ -23,6 +23,7 @@ pub(crate) fn provider() -> Provider {
         },
         reader: Reader::Coded(Coded {
             other_headers: &[],
+            reference_names: &["reference", "externalReference", "playerId"],
             entity_id: order_id,
             read,
             acknowledge: |body| body.map_or("{}".into(), |(payment, _)| payment.to_owned().into()),

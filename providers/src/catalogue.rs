@@ -6,6 +6,7 @@ use std::sync::Arc;
 use hookfold_schemas::{Delivery, RawPosition, Reason};
 
 use crate::normalise::{Address, Usage};
+use crate::provider::Reader;
 use crate::stamp::{Identified, Nothing, STAMP_HEADER, Stamp};
 use crate::{Normalised, Provider, Read, Unreadable, built_in, json};
 
@@ -127,10 +128,13 @@ impl Catalogue {
         Identified::recorded(delivery).or_else(today)
     }
 
-    /// What a defined provider's bodies call the fields by which a person searches, for one that cannot be read.
-    pub fn reference_names(&self, delivery: &Delivery) -> &[String] {
-        let mapping = self.usage(delivery).ok().and_then(|usage| usage.provider.mapping());
-        mapping.map_or(&[], |mapping| &mapping.reference_names)
+    /// What its provider calls the fields by which a person searches, for a delivery that cannot be read.
+    pub fn reference_names(&self, delivery: &Delivery) -> Vec<&str> {
+        match self.usage(delivery).map(|usage| &usage.provider.reader) {
+            Ok(Reader::Coded(coded)) => coded.reference_names.to_vec(),
+            Ok(Reader::Defined(mapping)) => mapping.reference_names.iter().map(String::as_str).collect(),
+            Err(_) => Vec::new(),
+        }
     }
 
     /// The key that the ingress would give this delivery today.

@@ -21,6 +21,14 @@ pub(crate) fn provider() -> Provider {
         },
         reader: Reader::Coded(Coded {
             other_headers: &[],
+            reference_names: &[
+                "orderID",
+                "OrderID",
+                "partnerRef",
+                "MerchantRef",
+                "merchantRef",
+                "customerID",
+            ],
             entity_id: |root| order_id(&root.get("eventData").object()?),
             read,
             acknowledge: |_| "{}".into(),

@@ -22,6 +22,7 @@ pub(crate) fn provider() -> Provider {
         scheme: Scheme { prefix: "v1=".into(), ..Scheme::hex("gj-signature").timed(1, ".v1.") },
         reader: Reader::Coded(Coded {
             other_headers: &[],
+            reference_names: &["id", "member_id", "event_id"],
             entity_id: |root| user_id(&payload(root)?),
             read,
             acknowledge,

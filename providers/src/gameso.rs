@@ -20,6 +20,7 @@ pub(crate) fn provider() -> Provider {
         scheme: Scheme { prefix: "sha256=".into(), ..Scheme::hex("x-webhook-signature") },
         reader: Reader::Coded(Coded {
             other_headers: &["x-webhook-event", "x-webhook-timestamp", DELIVERY_HEADER],
+            reference_names: &["order_number", "reference_id", "user_id", DELIVERY_HEADER],
             entity_id: |root| order_id(&root.get("data").object()?),
             read,
             acknowledge: |_| r#"{"received":true}"#.into(),

@@ -17,6 +17,7 @@ pub(crate) fn provider() -> Provider {
         scheme: Scheme::hex("signature"),
         reader: Reader::Coded(Coded {
             other_headers: &[],
+            reference_names: &["id", "to_address", "transactionHash"],
             entity_id: order_id,
             read,
             acknowledge: |_| r#"{"ok":true}"#.into(),

@@ -35,6 +35,8 @@ pub(crate) enum Reader {
 pub(crate) struct Coded {
     /// Headers kept on the raw record beside the signature, in lower case.
     pub other_headers: &'static [&'static str],
+    /// The fields and headers by which a person finds a delivery that cannot be read.
+    pub reference_names: &'static [&'static str],
     pub entity_id: fn(&json::Object) -> Result<String, Unreadable>,
     /// `Ok(None)` is a ping: signed, but about nothing.
     pub read: fn(&json::Object, &Delivery) -> Result<Option<Reading>, Unreadable>,
