@@ -1,30 +1,13 @@
 //! Writing to a terminal: outside text is escaped, and long work shows its progress.
 
-use std::borrow::Cow;
-use std::fmt::Write as _;
 use std::io::{self, IsTerminal, Write};
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use hookfold_operations::Progress;
+pub(crate) use hookfold_operations::printable;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
-
-/// Control characters, and those that reorder or break a line, become `\uXXXX`, which is also valid JSON.
-pub(crate) fn printable(text: &str) -> Cow<'_, str> {
-    let is_unsafe = |c: char| {
-        c.is_control()
-            || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-    };
-    if !text.contains(is_unsafe) {
-        return Cow::Borrowed(text);
-    }
-    let mut escaped = String::new();
-    for c in text.chars() {
-        _ = if is_unsafe(c) { write!(escaped, "\\u{:04x}", u32::from(c)) } else { escaped.write_char(c) };
-    }
-    Cow::Owned(escaped)
-}
 
 pub(crate) fn line(text: impl AsRef<str>) -> io::Result<()> {
     let write = || writeln!(io::stdout(), "{}", printable(text.as_ref()));
@@ -32,6 +15,11 @@ pub(crate) fn line(text: impl AsRef<str>) -> io::Result<()> {
         Some(bar) => bar.suspend(write),
         None => write(),
     }
+}
+
+/// On standard error, so that it does not mix with an answer.
+pub(crate) fn aside(text: &str) {
+    eprintln!("{}", printable(text));
 }
 
 pub(crate) fn json(value: &impl Serialize) -> io::Result<()> {
@@ -98,18 +86,5 @@ impl Meter {
 impl Drop for Meter {
     fn drop(&mut self) {
         shown_bar().take().iter().for_each(ProgressBar::finish_and_clear);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn outside_text_cannot_drive_the_terminal_and_json_keeps_its_meaning() {
-        let hostile = "a\u{1b}[2J\n\u{9b}\u{202e}Thử";
-        assert_eq!(printable(hostile), r"a\u001b[2J\u000a\u009b\u202eThử");
-        let json = serde_json::to_string(hostile).unwrap();
-        assert_eq!(serde_json::from_str::<String>(&printable(&json)).unwrap(), hostile);
     }
 }

@@ -2,19 +2,21 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use hookfold_kafka::{Decoder, Topic, headers_of, position_of, read_delivery};
+use hookfold_kafka::Topic;
 use hookfold_processor::processed_until;
-use hookfold_providers::{Identified, Nothing, version_1};
-use hookfold_schemas::{DeadLetter, Event, RawPosition, Timestamp};
-use rdkafka::Message;
-use serde::Serialize;
+use hookfold_schemas::{RawPosition, Timestamp};
+use serde::{Deserialize, Serialize};
 
 use crate::cluster::Cluster;
 use crate::error::Result;
+use crate::facts::{Content, Fact, FactReader, Heading, Revision};
 use crate::progress::OnProgress;
-use crate::state::each_revision;
 
-#[derive(Serialize)]
+/// The topics that have facts. Outputs come first, and `raw` last.
+pub(crate) const TOPICS: [Topic; 5] =
+    [Topic::OrderState, Topic::UserState, Topic::Events, Topic::DeadLetter, Topic::Raw];
+
+#[derive(Serialize, Deserialize)]
 pub struct Step {
     pub raw: RawPosition,
     pub received_at: Option<Timestamp>,
@@ -22,9 +24,11 @@ pub struct Step {
     pub r#type: Option<String>,
     #[serde(flatten)]
     pub fate: Fate,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
-#[derive(Serialize, PartialEq)]
+#[derive(Serialize, Deserialize, PartialEq)]
 #[serde(tag = "outcome", rename_all = "snake_case")]
 pub enum Fate {
     /// `revision` is null if the event changed nothing, or compaction has removed that revision.
@@ -41,11 +45,10 @@ pub enum Fate {
         state: Option<String>,
     },
     DeadLetter {
-        reason: &'static str,
+        reason: String,
         message: String,
     },
     Ping,
-    /// Of a type that its definition ignores.
     Ignored,
     Test,
     /// No processor has reached it yet.
@@ -69,75 +72,126 @@ impl Step {
             Fate::Pending => format!("{kind}, waiting for a processor"),
         }
     }
+
+    /// The revision that it made.
+    pub fn revision(&self) -> Option<i64> {
+        match self.fate {
+            Fate::Event { revision, .. } | Fate::Duplicate { revision, .. } => revision,
+            _ => None,
+        }
+    }
+
+    pub(crate) fn set_summary(&mut self, summary: String) {
+        if let Fate::Event { state, .. } | Fate::Duplicate { state, .. } = &mut self.fate {
+            *state = Some(summary);
+        }
+    }
 }
 
-/// Oldest first. It is empty if nothing was delivered for `key`.
+/// All that is known of one key, oldest first.
+pub struct Timeline {
+    pub steps: Vec<Step>,
+    pub revisions: Vec<Revision>,
+}
+
+impl Timeline {
+    /// Each partition's facts must be in the order of their records.
+    pub fn of(facts: impl IntoIterator<Item = Fact>, is_processed: impl Fn(RawPosition) -> bool) -> Self {
+        let (mut deliveries, mut revisions, mut outputs) = (Vec::new(), Vec::new(), Outputs::default());
+        for fact in facts {
+            match fact {
+                Fact::Delivery { raw, received_at, content } => deliveries.push((raw, received_at, content)),
+                Fact::Event { raw, heading } => _ = outputs.events.insert(raw, heading),
+                Fact::DeadLetter { raw, reason, message } => {
+                    outputs.letters.insert(raw, Fate::DeadLetter { reason, message });
+                }
+                Fact::Revision(revision) => {
+                    let cause = (revision.revised_by.clone(), revision.revised_at);
+                    let made = (revision.revision, revision.summary.clone());
+                    outputs.revisions.entry(cause).or_default().push_back(made);
+                    revisions.push(revision);
+                }
+            }
+        }
+        // A delivery on another partition than its entity's came before its own replay.
+        let home = revisions.last().map(|revision| revision.position.partition);
+        deliveries.sort_by_key(|(raw, ..)| (Some(raw.partition) == home, *raw));
+        let step = |(raw, received_at, content)| outputs.step(raw, received_at, content, is_processed(raw));
+        Self { steps: deliveries.into_iter().map(step).collect(), revisions }
+    }
+}
+
+/// What the processors wrote, and is yet to be matched with its delivery.
+#[derive(Default)]
+struct Outputs {
+    events: HashMap<RawPosition, Heading>,
+    letters: HashMap<RawPosition, Fate>,
+    /// Several events can share an id, so a revision is matched by its event's time of receipt too.
+    revisions: HashMap<(String, Timestamp), VecDeque<(i64, String)>>,
+    /// Each event's first delivery so far.
+    firsts: HashMap<Option<String>, RawPosition>,
+}
+
+impl Outputs {
+    fn step(
+        &mut self,
+        raw: RawPosition,
+        received_at: Option<Timestamp>,
+        content: Content,
+        is_processed: bool,
+    ) -> Step {
+        let (event, letter) = (self.events.remove(&raw), self.letters.remove(&raw));
+        let is_event = event.is_some();
+        let mut step = Step {
+            raw,
+            received_at,
+            event_id: None,
+            r#type: None,
+            fate: Fate::Pending,
+            warnings: Vec::new(),
+        };
+        // What was written counts, however this release would read the body.
+        let mut nothing = None;
+        match event.map_or(content, Content::Event) {
+            Content::Event(Heading { event_id, r#type, warnings }) => {
+                (step.event_id, step.r#type, step.warnings) = (Some(event_id), Some(r#type), warnings);
+            }
+            // A retry of what an earlier release recorded is a duplicate, even where this one refuses the body.
+            Content::Unreadable(event_id) => step.event_id = event_id.filter(|_| letter.is_none()),
+            Content::Ping => nothing = Some(Fate::Ping),
+            Content::Ignored => nothing = Some(Fate::Ignored),
+            Content::Test => nothing = Some(Fate::Test),
+        }
+        if is_processed {
+            step.fate = letter.or(nothing).unwrap_or_else(|| self.event_or_duplicate(&step, is_event));
+        }
+        step
+    }
+
+    fn event_or_duplicate(&mut self, step: &Step, is_event: bool) -> Fate {
+        let cause = step.event_id.clone().zip(step.received_at);
+        let (revision, state) = cause.and_then(|cause| self.revisions.get_mut(&cause)?.pop_front()).unzip();
+        match self.firsts.get(&step.event_id) {
+            Some(first) if !is_event => Fate::Duplicate { of: *first, revision, state },
+            // The first of its identity was an event, even if the events topic has since let it go.
+            _ => {
+                self.firsts.insert(step.event_id.clone(), step.raw);
+                Fate::Event { revision, state }
+            }
+        }
+    }
+}
+
+/// Reads the key's partition from its start. Oldest first, and empty if nothing was delivered for `key`.
 pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Vec<Step>> {
     // First, so that whatever counts as processed is in the topics read below.
     let processed = processed_until(&cluster.kafka, cluster.kafka.partition_of(key.as_bytes()))?;
-    let (mut events, mut decoder) = (HashMap::new(), Decoder::<Event>::new(cluster.registry.clone()));
-    cluster.each_of_key(Topic::Events, key, progress, |record| {
-        let event = decoder.decode(record.payload().unwrap_or_default())?;
-        events.insert(event.raw, (event.event_id, event.r#type));
-        Ok(())
-    })?;
-    let mut letters = HashMap::new();
-    cluster.each_of_key(Topic::DeadLetter, key, progress, |record| {
-        letters.extend(DeadLetter::read(headers_of(record)).map(|letter| (letter.raw, letter)));
-        Ok(())
-    })?;
-    // Several events can share an id, so a revision is matched by its event's time of receipt too.
-    let mut revisions: HashMap<_, VecDeque<_>> = HashMap::new();
-    each_revision(cluster, key, progress, |state| {
-        let (event_id, received_at) = state.cause();
-        revisions
-            .entry((event_id.to_owned(), received_at))
-            .or_default()
-            .push_back((state.revision(), state.summary()));
-    })?;
-
-    let (mut steps, mut firsts) = (Vec::new(), HashMap::new());
-    cluster.each_of_key(Topic::Raw, key, progress, |record| {
-        let (raw, delivery) = (position_of(record), read_delivery(record).ok());
-        let read = delivery.as_ref().and_then(|delivery| cluster.catalogue.normalise(delivery, raw).ok());
-        let identified = delivery.as_ref().and_then(|delivery| cluster.catalogue.identify(delivery));
-        let (received_at, event) = (delivery.map(|delivery| delivery.received_at), events.remove(&raw));
-        // What was written counts, however this release would read the body.
-        let is_event = event.is_some();
-        let (nothing, own_id) = match identified {
-            Some(Identified::Nothing(nothing)) => (Some(nothing).filter(|_| !is_event), None),
-            Some(Identified::Event(id)) => (None, Some(id.to_string())),
-            None => (None, None),
-        };
-        let read = read.flatten().filter(|read| own_id.as_ref() == Some(&read.event.event_id));
-        let (event_id, r#type) = event.or(read.map(|read| (read.event.event_id, read.event.r#type))).unzip();
-        let event_id = event_id.or(own_id);
-        // A retry of what the first release recorded is a duplicate, even where this one refuses the body.
-        let first_release_id = || Some(version_1::read(&read_delivery(record).ok()?)?.id.to_string());
-        let event_id = event_id.or_else(|| first_release_id().filter(|_| !letters.contains_key(&raw)));
-        let mut take_revision = || {
-            let cause = event_id.clone().zip(received_at);
-            cause.and_then(|cause| revisions.get_mut(&cause)?.pop_front()).unzip()
-        };
-        let fate = match (letters.remove(&raw), firsts.get(&event_id)) {
-            _ if raw.offset >= processed => Fate::Pending,
-            (Some(letter), _) => Fate::DeadLetter { reason: letter.reason.as_str(), message: letter.message },
-            _ if nothing == Some(Nothing::Ping) => Fate::Ping,
-            _ if nothing == Some(Nothing::Ignored) => Fate::Ignored,
-            _ if nothing == Some(Nothing::Test) => Fate::Test,
-            (_, Some(first)) if !is_event => {
-                let (revision, state) = take_revision();
-                Fate::Duplicate { of: *first, revision, state }
-            }
-            // The first of its identity was an event, even if the events topic has since let it go.
-            _ => {
-                firsts.insert(event_id.clone(), raw);
-                let (revision, state) = take_revision();
-                Fate::Event { revision, state }
-            }
-        };
-        steps.push(Step { raw, received_at, event_id, r#type, fate });
-        Ok(())
-    })?;
-    Ok(steps)
+    let (mut facts, mut reader) = (Vec::new(), FactReader::new(cluster));
+    for topic in TOPICS {
+        cluster.each_of_key(topic, key, progress, |record| {
+            facts.extend(reader.read(topic, record, &mut |_| {})?);
+            Ok(())
+        })?;
+    }
+    Ok(Timeline::of(facts, |raw| raw.offset < processed).steps)
 }

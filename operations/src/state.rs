@@ -75,31 +75,17 @@ impl State {
     }
 }
 
-/// Every revision of `key` that compaction has left, oldest first.
-pub(crate) fn each_revision(
-    cluster: &Cluster,
-    key: &str,
-    progress: OnProgress,
-    mut visit: impl FnMut(State),
-) -> Result<()> {
-    let mut decoder = StateDecoder::new(cluster.registry.clone());
-    let mut is_found = false;
+/// Reads the key's partition from its start. `None` if no event has given `key` a state.
+pub fn state(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Option<State>> {
+    let (mut decoder, mut latest) = (StateDecoder::new(cluster.registry.clone()), None);
     for topic in [Topic::OrderState, Topic::UserState] {
         cluster.each_of_key(topic, key, progress, |record| {
-            is_found = true;
-            visit(decoder.decode(topic, record.payload().unwrap_or_default())?);
+            latest = Some(decoder.decode(topic, record.payload().unwrap_or_default())?);
             Ok(())
         })?;
-        if is_found {
+        if latest.is_some() {
             break;
         }
     }
-    Ok(())
-}
-
-/// `None` if no event has given `key` a state.
-pub fn state(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Option<State>> {
-    let mut latest = None;
-    each_revision(cluster, key, progress, |state| latest = Some(state))?;
     Ok(latest)
 }

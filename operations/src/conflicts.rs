@@ -1,0 +1,114 @@
+//! The two sides of a conflict, field by field.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hookfold_schemas::{Event, EventType, RawPosition, Reason};
+use serde_json::json;
+
+use crate::error::Result;
+use crate::fetch::Fetcher;
+use crate::history::{Fate, Step, Timeline};
+use crate::personal::event_without_personal_details;
+use crate::shown::leaves;
+
+/// Each costs reads of Kafka. The latest conflicts are shown, against an event's first deliveries.
+const MAX_CONFLICTS: usize = 5;
+const MAX_EARLIER: usize = 4;
+const MAX_FIELDS: usize = 40;
+const UNDOINGS: [&str; 3] = [EventType::ORDER_FAILED, EventType::ORDER_CANCELLED, EventType::ORDER_EXPIRED];
+
+pub struct Conflict {
+    pub kind: ConflictKind,
+    /// The delivery that stands, and the one that disagrees with it.
+    pub sides: [RawPosition; 2],
+    pub fields: Vec<Difference>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum ConflictKind {
+    /// Two deliveries of one event. The second is a dead letter.
+    Repeat,
+    /// A completion, and an event that puts it in doubt.
+    Doubt,
+}
+
+pub struct Difference {
+    pub field: String,
+    /// `None` where a side says nothing of it.
+    pub values: [Option<String>; 2],
+    pub is_personal: bool,
+}
+
+/// Those whose deliveries Kafka still has.
+pub fn conflicts(fetcher: &mut Fetcher, timeline: &Timeline) -> Result<Vec<Conflict>> {
+    let mut conflicts = Vec::new();
+    if let Some(sides) = doubted_completion(timeline)
+        && let (Some(completion), Some(doubt)) = (fetcher.event(sides[0])?, fetcher.event(sides[1])?)
+    {
+        conflicts.push(Conflict {
+            kind: ConflictKind::Doubt,
+            sides,
+            fields: differences(vec![completion], doubt),
+        });
+    }
+    for letter in timeline.steps.iter().rev().filter(|step| is_conflict(step)).take(MAX_CONFLICTS) {
+        // A repeat that said more is part of what stands.
+        let is_part = |step: &&Step| matches!(step.fate, Fate::Event { .. }) || step.revision().is_some();
+        let earlier = timeline.steps.iter().filter(|step| step.event_id == letter.event_id).filter(is_part);
+        let earlier: Vec<_> = earlier.map(|step| step.raw).take(MAX_EARLIER).collect();
+        let events =
+            earlier.iter().filter_map(|raw| fetcher.event(*raw).transpose()).collect::<Result<Vec<_>>>()?;
+        let Some(repeat) = fetcher.event(letter.raw)?.filter(|_| !events.is_empty()) else { continue };
+        let mut fields = differences(events, repeat);
+        // To say more or less is no contradiction.
+        if fields.iter().any(Difference::has_both_sides) {
+            fields.retain(Difference::has_both_sides);
+        }
+        conflicts.push(Conflict { kind: ConflictKind::Repeat, sides: [earlier[0], letter.raw], fields });
+    }
+    conflicts.iter_mut().for_each(|conflict| conflict.fields.truncate(MAX_FIELDS));
+    Ok(conflicts)
+}
+
+impl Difference {
+    fn has_both_sides(&self) -> bool {
+        self.values.iter().all(Option::is_some)
+    }
+}
+
+fn is_conflict(step: &Step) -> bool {
+    matches!(&step.fate, Fate::DeadLetter { reason, .. } if reason == Reason::Conflict.as_str())
+}
+
+/// `None` also if the completion casts doubt on itself.
+fn doubted_completion(timeline: &Timeline) -> Option<[RawPosition; 2]> {
+    let first_in_conflict = timeline.revisions.iter().find(|revision| revision.conflict)?.revision;
+    let folded = || {
+        timeline.steps.iter().filter(|step| matches!(step.fate, Fate::Event { .. } | Fate::Duplicate { .. }))
+    };
+    let completion = folded().find(|step| step.r#type.as_deref() == Some(EventType::ORDER_COMPLETED))?;
+    let undoing = folded().find(|step| step.r#type.as_deref().is_some_and(|kind| UNDOINGS.contains(&kind)));
+    let doubt = undoing.or_else(|| folded().find(|step| step.revision() == Some(first_in_conflict)))?;
+    (doubt.raw != completion.raw).then_some([completion.raw, doubt.raw])
+}
+
+/// Of the earlier events, the first to give a field decides it.
+fn differences(earlier: Vec<Event>, later: Event) -> Vec<Difference> {
+    let fields_of = |event: &Event| leaves(json!({ "order": event.order, "user": event.user }));
+    let mut sides = [earlier.iter().rev().flat_map(fields_of).collect::<BTreeMap<_, _>>(), BTreeMap::new()];
+    sides[1].extend(fields_of(&later));
+    let impersonal = earlier.into_iter().chain([later]).map(event_without_personal_details);
+    let impersonal: BTreeSet<_> =
+        impersonal.flat_map(|event| fields_of(&event)).map(|(field, _)| field).collect();
+
+    let fields: BTreeSet<_> = sides.iter().flat_map(BTreeMap::keys).collect();
+    let compare = |field: &String| Difference {
+        field: field.clone(),
+        values: sides.each_ref().map(|side| side.get(field).cloned()),
+        is_personal: !impersonal.contains(field),
+    };
+    let mut differences: Vec<_> =
+        fields.into_iter().map(compare).filter(|it| it.values[0] != it.values[1]).collect();
+    differences.sort_by_key(|difference| !difference.has_both_sides());
+    differences
+}

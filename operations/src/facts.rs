@@ -1,0 +1,166 @@
+//! What one record says of its key. A scan and the console's index both tell a history from these.
+
+use hookfold_kafka::{Decoder, RegistryError, Topic, headers_of, key_of, position_of, read_delivery};
+use hookfold_providers::{Identified, Nothing, version_1};
+use hookfold_schemas::{DeadLetter, Delivery, Event, OrderStatus, RawPosition, Timestamp};
+use rdkafka::Message;
+use rdkafka::message::BorrowedMessage;
+use serde::{Deserialize, Serialize};
+
+use crate::cluster::Cluster;
+use crate::references::{self, OnReference};
+use crate::state::{State, StateDecoder};
+
+/// The console stores these, so a change here needs a new version of its index. No message or warning quotes a
+/// personal detail.
+#[derive(Serialize, Deserialize)]
+pub enum Fact {
+    Delivery { raw: RawPosition, received_at: Option<Timestamp>, content: Content },
+    Event { raw: RawPosition, heading: Heading },
+    DeadLetter { raw: RawPosition, reason: String, message: String },
+    Revision(Revision),
+}
+
+/// What this release makes of a delivery's body.
+#[derive(Serialize, Deserialize)]
+pub enum Content {
+    Event(Heading),
+    Ping,
+    Ignored,
+    Test,
+    /// With the id of the event that an earlier release or definition made of it.
+    Unreadable(Option<String>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Heading {
+    pub event_id: String,
+    pub r#type: String,
+    pub warnings: Vec<String>,
+}
+
+/// One record of `order-state` or `user-state`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Revision {
+    pub revision: i64,
+    pub revised_by: String,
+    pub revised_at: Timestamp,
+    pub summary: String,
+    /// A user has none.
+    pub status: Option<OrderStatus>,
+    pub conflict: bool,
+    /// On its own topic.
+    pub position: RawPosition,
+}
+
+impl Revision {
+    pub fn topic(&self) -> Topic {
+        if self.status.is_some() { Topic::OrderState } else { Topic::UserState }
+    }
+
+    fn of(state: &State, position: RawPosition) -> Self {
+        let (status, conflict) = match state {
+            State::Order(order) => (Some(order.status), order.conflict),
+            State::User(_) => (None, false),
+        };
+        let (revised_by, revised_at) = state.cause();
+        let (revision, revised_by, summary) = (state.revision(), revised_by.to_owned(), state.summary());
+        Self { revision, revised_by, revised_at, summary, status, conflict, position }
+    }
+}
+
+impl From<Event> for Heading {
+    fn from(event: Event) -> Self {
+        Self { event_id: event.event_id, r#type: event.r#type, warnings: event.warnings }
+    }
+}
+
+pub struct FactReader<'a> {
+    cluster: &'a Cluster,
+    events: Decoder<Event>,
+    states: StateDecoder,
+    is_impersonal: bool,
+}
+
+impl<'a> FactReader<'a> {
+    pub(crate) fn new(cluster: &'a Cluster) -> Self {
+        let (events, states) =
+            (Decoder::new(cluster.registry.clone()), StateDecoder::new(cluster.registry.clone()));
+        Self { cluster, events, states, is_impersonal: false }
+    }
+
+    /// Leaves a user's tier, points and eKYC status out of each summary.
+    pub fn impersonal(cluster: &'a Cluster) -> Self {
+        Self { is_impersonal: true, ..Self::new(cluster) }
+    }
+
+    /// Also passes on each text by which the record's key can be found. `None` if it is not of its topic's kind.
+    pub fn read(
+        &mut self,
+        topic: Topic,
+        record: &BorrowedMessage,
+        refer: OnReference,
+    ) -> Result<Option<Fact>, RegistryError> {
+        let value = record.payload().unwrap_or_default();
+        let fact = match topic {
+            Topic::Raw => {
+                let (raw, delivery) = (position_of(record), read_delivery(record).ok());
+                let content = delivery.as_ref().map(|delivery| self.content(delivery, raw, refer));
+                let received_at = delivery.map(|delivery| delivery.received_at);
+                Fact::Delivery { raw, received_at, content: content.unwrap_or(Content::Unreadable(None)) }
+            }
+            Topic::Events => {
+                let event = self.events.decode(value)?;
+                references::of_event(&event, refer);
+                Fact::Event { raw: event.raw, heading: event.into() }
+            }
+            Topic::OrderState | Topic::UserState => {
+                let state = self.states.decode(topic, value)?;
+                references::of_state(&state, refer);
+                let state = if self.is_impersonal { state.without_personal_details() } else { state };
+                Fact::Revision(Revision::of(&state, position_of(record)))
+            }
+            Topic::DeadLetter => match DeadLetter::read(headers_of(record)) {
+                Some(DeadLetter { raw, reason, message }) => {
+                    Fact::DeadLetter { raw, reason: reason.to_string(), message }
+                }
+                None => return Ok(None),
+            },
+            Topic::Changelog | Topic::Replays => return Ok(None),
+        };
+        references::of_key(&key_of(record), refer);
+        Ok(Some(fact))
+    }
+
+    fn content(&self, delivery: &Delivery, raw: RawPosition, refer: OnReference) -> Content {
+        let read = self.cluster.catalogue.normalise(delivery, raw);
+        match &read {
+            Ok(Some(read)) => references::of_event(&read.event, refer),
+            _ => references::of_unread(&self.cluster.catalogue, delivery, refer),
+        }
+        // A definition may have changed since, so what the raw record says of itself comes first.
+        match (Identified::recorded(delivery), read) {
+            (Some(Identified::Nothing(nothing)), _) => nothing.into(),
+            (Some(Identified::Event(id)), Ok(Some(read))) if id == read.id => {
+                Content::Event(read.event.into())
+            }
+            (Some(Identified::Event(id)), _) => Content::Unreadable(Some(id.to_string())),
+            (None, Ok(Some(read))) => Content::Event(read.event.into()),
+            (None, Ok(None)) => match self.cluster.catalogue.identify(delivery) {
+                Some(Identified::Nothing(nothing)) => nothing.into(),
+                _ => Content::Ping,
+            },
+            (None, Err(_)) => Content::Unreadable(version_1::read(delivery).map(|old| old.id.to_string())),
+        }
+    }
+}
+
+impl From<Nothing> for Content {
+    fn from(nothing: Nothing) -> Self {
+        match nothing {
+            Nothing::Ping => Self::Ping,
+            Nothing::Ignored => Self::Ignored,
+            Nothing::Test => Self::Test,
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Reads single records whose positions an index has given.
+
+use std::time::Duration;
+
+use hookfold_kafka::{Scan, Topic, key_of, read_delivery};
+use hookfold_providers::Catalogue;
+use hookfold_schemas::{Event, RawPosition};
+use rdkafka::message::BorrowedMessage;
+use rdkafka::{Message, Offset};
+
+use crate::cluster::Cluster;
+use crate::error::Result;
+use crate::facts::Revision;
+use crate::history::Step;
+use crate::state::{State, StateDecoder};
+
+/// Short, since a person is waiting.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// Each answer is `None` if Kafka has removed the record.
+pub struct Fetcher {
+    scan: Scan,
+    states: StateDecoder,
+    catalogue: Catalogue,
+    partitions: i32,
+}
+
+pub struct Body {
+    pub key: String,
+    pub bytes: Vec<u8>,
+}
+
+impl Fetcher {
+    pub fn new(cluster: &Cluster) -> Result<Self> {
+        // A broker always sends one whole batch, however little is asked for.
+        let tuning = [
+            ("fetch.wait.max.ms", "5"),
+            ("fetch.queue.backoff.ms", "1"),
+            ("max.partition.fetch.bytes", "1024"),
+        ];
+        let scan = Scan::idle(&cluster.kafka, cluster.kafka.consumer(&tuning))?.with_patience(PATIENCE);
+        Ok(Self {
+            scan,
+            states: StateDecoder::new(cluster.registry.clone()),
+            catalogue: cluster.catalogue.clone(),
+            partitions: cluster.kafka.partitions,
+        })
+    }
+
+    pub fn state(&mut self, key: &str, revision: &Revision) -> Result<Option<State>> {
+        let (topic, states) = (revision.topic(), &mut self.states);
+        read_one(&mut self.scan, topic, revision.position, |record| {
+            let value = record.payload().filter(|_| key_of(record) == key);
+            Ok(value.map(|value| states.decode(topic, value)).transpose()?)
+        })
+    }
+
+    pub fn body(&mut self, raw: RawPosition) -> Result<Option<Body>> {
+        if !(0..self.partitions).contains(&raw.partition) {
+            return Ok(None);
+        }
+        read_one(&mut self.scan, Topic::Raw, raw, |record| {
+            let bytes = record.payload().unwrap_or_default().to_vec();
+            Ok(Some(Body { key: key_of(record).into_owned(), bytes }))
+        })
+    }
+
+    /// As this release reads the delivery. Also `None` if it cannot.
+    pub fn event(&mut self, raw: RawPosition) -> Result<Option<Event>> {
+        read_one(&mut self.scan, Topic::Raw, raw, |record| {
+            let read =
+                read_delivery(record).ok().and_then(|delivery| self.catalogue.normalise(&delivery, raw).ok());
+            Ok(read.flatten().map(|read| read.event))
+        })
+    }
+
+    /// Gives a user's steps the whole summaries, of which an index holds only the impersonal part.
+    pub fn complete(&mut self, key: &str, steps: &mut [Step], revisions: &[Revision]) -> Result<()> {
+        for revision in revisions {
+            if let Some(step) = steps.iter_mut().rfind(|step| step.revision() == Some(revision.revision))
+                && let Some(state) = self.state(key, revision)?
+            {
+                step.set_summary(state.summary());
+            }
+        }
+        Ok(())
+    }
+}
+
+fn read_one<T>(
+    scan: &mut Scan,
+    topic: Topic,
+    at: RawPosition,
+    read: impl FnOnce(&BorrowedMessage) -> Result<Option<T>>,
+) -> Result<Option<T>> {
+    scan.open(topic, [(at.partition, Offset::Offset(at.offset))])?;
+    let record = scan.next_record()?.filter(|record| record.offset() == at.offset);
+    let value = record.map_or(Ok(None), |record| read(&record));
+    scan.close();
+    value
+}

@@ -1,0 +1,78 @@
+//! The texts by which an order or user can be found. All are ids, and none is a personal detail.
+
+use hookfold_providers::Catalogue;
+use hookfold_schemas::{Crypto, Delivery, Event};
+
+use crate::state::State;
+
+pub(crate) type OnReference<'a> = &'a mut dyn FnMut(&str);
+
+/// The most that one unread body gives.
+const MAX_IN_BODY: usize = 32;
+
+pub(crate) fn of_key(key: &str, refer: OnReference) {
+    key.split_once(':').map(|(_, id)| id).filter(|id| !id.is_empty()).into_iter().for_each(refer);
+}
+
+pub(crate) fn of_event(event: &Event, refer: OnReference) {
+    refer(&event.event_id);
+    each_of([&event.provider_event_id, &event.delivery_id], refer);
+    if let Some(order) = &event.order {
+        of_order([&order.merchant_ref, &order.customer_id], &order.crypto, refer);
+    }
+    if let Some(user) = &event.user {
+        each_of([&user.member_id], refer);
+    }
+}
+
+pub(crate) fn of_state(state: &State, refer: OnReference) {
+    match state {
+        State::Order(order) => of_order([&order.merchant_ref, &order.customer_id], &order.crypto, refer),
+        State::User(user) => each_of([&user.member_id], refer),
+    }
+}
+
+fn of_order(ids: [&Option<String>; 2], crypto: &Option<Crypto>, refer: OnReference) {
+    each_of(ids, refer);
+    if let Some(crypto) = crypto {
+        each_of([&crypto.to_address, &crypto.transaction_hash], refer);
+    }
+}
+
+fn each_of<const N: usize>(texts: [&Option<String>; N], refer: OnReference) {
+    texts.into_iter().flatten().for_each(|text| refer(text));
+}
+
+/// For a body that gives no event, and may not even be JSON.
+pub(crate) fn of_unread(catalogue: &Catalogue, delivery: &Delivery, refer: OnReference) {
+    let names = catalogue.reference_names(delivery);
+    names.iter().filter_map(|name| delivery.header(name)).for_each(|id| refer(&String::from_utf8_lossy(id)));
+    let body = String::from_utf8_lossy(delivery.body);
+    let values = names.iter().flat_map(|name| values_named(&body, name).take(MAX_IN_BODY));
+    values.take(MAX_IN_BODY).for_each(|value| refer(&value));
+}
+
+/// The text or number that follows each `"name":`, whatever is wrong with the rest.
+fn values_named<'a>(body: &'a str, name: &'a str) -> impl Iterator<Item = String> {
+    body.match_indices(name).filter_map(|(at, name)| {
+        let rest = body[at + name.len()..].strip_prefix('"').filter(|_| body[..at].ends_with('"'))?;
+        let value = rest.trim_start().strip_prefix(':')?.trim_start();
+        let text = match serde_json::Deserializer::from_str(value).into_iter::<String>().next() {
+            Some(Ok(text)) => text,
+            _ => value.chars().take_while(char::is_ascii_digit).collect(),
+        };
+        (!text.is_empty()).then_some(text)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_are_found_in_a_body_that_is_not_json() {
+        let body =
+            r#"{"ref" : "a\"\u00e9" "x":{"ref":71,"my_ref":"no","refs":"no","ref":null,"ref":{}},"ref":"cut"#;
+        assert_eq!(values_named(body, "ref").collect::<Vec<_>>(), ["a\"é", "71"]);
+    }
+}
