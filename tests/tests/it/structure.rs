@@ -10,9 +10,10 @@ use syn::{Item, UseTree};
 use crate::read;
 
 /// A crate may depend only on those in later rows.
-const LAYERS: [&[&str]; 6] = [
+const LAYERS: [&[&str]; 7] = [
     &["examples", "bench", "fuzz"],
     &["tests", "cli"],
+    &["console"],
     &["operations"],
     &["ingress", "processor"],
     &["kafka", "providers"],

@@ -1,0 +1,66 @@
+//! The JSON of `/api/v1`. Programs are written against it, so a field may be added but never changed.
+
+use hookfold_operations::{Found, Revision, Step};
+use hookfold_schemas::Timestamp;
+use serde::{Deserialize, Serialize};
+
+/// The longest key or reference that is indexed or looked up.
+pub const MAX_TEXT_BYTES: usize = 1024;
+/// How many rows a page has, of any list.
+pub(crate) const PAGE: usize = 50;
+
+/// What the index covers. Every answer has it.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Freshness {
+    pub prefix: String,
+    /// The index has all that had committed by then. Null while it is first being filled.
+    pub complete_at: Option<Timestamp>,
+    pub is_behind: bool,
+    /// Offsets that it knows of and has not read.
+    pub records_behind: u64,
+    /// Why it cannot read on.
+    pub trouble: Option<String>,
+    /// `console.retention` has removed what was written before then.
+    pub kept_since: Option<Timestamp>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Results {
+    pub results: Vec<Found>,
+    /// Pass it as `after` for the next page.
+    pub next: Option<String>,
+    pub index: Freshness,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Entity {
+    pub key: String,
+    pub state: Option<serde_json::Value>,
+    pub history: Vec<Step>,
+    /// False if older deliveries may be missing from `history`.
+    pub is_whole: bool,
+    /// Oldest first, with where each is in Kafka.
+    pub revisions: Vec<Revision>,
+    pub index: Freshness,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Failure {
+    pub error: String,
+    /// Left out for a request that was not let in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub index: Option<Freshness>,
+}
+
+impl Freshness {
+    /// One sentence, if an answer may lack something recent.
+    pub fn warning(&self) -> Option<String> {
+        let lack = match self.complete_at {
+            _ if !self.is_behind => return None,
+            Some(time) => format!("is behind, and may lack what happened after {time}"),
+            None => "is still being filled".to_owned(),
+        };
+        let cause = self.trouble.clone().unwrap_or_else(|| format!("{} records to go", self.records_behind));
+        Some(format!("The console's index {lack}: {cause}"))
+    }
+}

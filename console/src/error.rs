@@ -1,0 +1,63 @@
+//! Why the console could not start, follow or answer.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use hookfold_kafka::{ClientError, ScanError};
+use rusqlite::ErrorCode;
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the console shows payments, so it listens on {0} only with a token; set console.token")]
+    NeedsToken(SocketAddr),
+    #[error("console.token: write 16 to 512 ASCII characters with no space, as `openssl rand -hex 24` does")]
+    UnfitToken,
+    #[error("cannot listen on {0}: {1}; free that address, or choose another with --listen")]
+    Listen(SocketAddr, io::Error),
+    #[error("cannot use {}: {}; name a writable folder with --dir", .0.display(), .1)]
+    Dir(PathBuf, io::Error),
+    #[error("another console is using {}; give each its own --dir", .0.display())]
+    DirInUse(PathBuf),
+    #[error("the index failed: {0}; check the disk that holds console.dir")]
+    Index(#[from] rusqlite::Error),
+    /// The index cannot be used, and is made again.
+    #[error("{0}")]
+    Spoilt(String),
+    #[error("Kafka has not answered yet")]
+    NotConnected,
+    #[error("Kafka no longer has the state that the index knows of; try again once the index has caught up")]
+    Superseded,
+    #[error("a transaction is still open on {0}; see whether the processors are ready")]
+    OpenTransaction(String),
+    #[error(transparent)]
+    Operation(#[from] hookfold_operations::Error),
+}
+
+impl Error {
+    /// Whether a new index would mend this. It would not mend a full disk.
+    pub(crate) fn spoils_the_index(&self) -> bool {
+        match self {
+            Self::Index(rusqlite::Error::SqliteFailure(error, _)) => {
+                matches!(error.code, ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase)
+            }
+            Self::Index(rusqlite::Error::InvalidColumnType(..) | rusqlite::Error::Utf8Error(..)) => true,
+            Self::Index(rusqlite::Error::FromSqlConversionFailure(..)) | Self::Spoilt(_) => true,
+            _ => false,
+        }
+    }
+}
+
+impl From<ScanError> for Error {
+    fn from(error: ScanError) -> Self {
+        Self::Operation(error.into())
+    }
+}
+
+impl From<ClientError> for Error {
+    fn from(error: ClientError) -> Self {
+        Self::Operation(error.into())
+    }
+}

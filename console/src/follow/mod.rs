@@ -1,0 +1,120 @@
+//! Copies the topics into the index: one `round` every second, and one whenever a look-up asks.
+
+mod record;
+mod round;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hookfold_kafka::{Registry, Settings};
+use hookfold_operations::Cluster;
+use hookfold_providers::Catalogue;
+use hookfold_schemas::Timestamp;
+
+use crate::error::{Error, Result};
+use crate::index::{Folder, Writer};
+use crate::lookup::Lookup;
+use crate::metrics::METRICS;
+use crate::status::Status;
+use round::{Clients, Round};
+
+const PAUSE: Duration = Duration::from_secs(1);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+
+pub(crate) struct Follower {
+    folder: Folder,
+    lookup: Arc<Lookup>,
+    /// `None` while it is to be opened again.
+    writer: Option<Writer>,
+    /// `None` after a failure, so that no client that keeps failing is kept.
+    clients: Option<Clients>,
+    swept_at: Option<Instant>,
+}
+
+/// Tells the admin listener if the thread ends, by a panic too.
+struct StopOnDrop(Arc<Status>);
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        self.0.stop();
+    }
+}
+
+impl Follower {
+    pub(crate) fn spawn(
+        mut folder: Folder,
+        lookup: Arc<Lookup>,
+        kafka: Settings,
+        registry: Option<Registry>,
+        catalogue: Catalogue,
+    ) -> Result<()> {
+        let writer = folder.open()?;
+        lookup.status.set_coverage(writer.complete_at, writer.kept_since);
+        let stop = StopOnDrop(lookup.status.clone());
+        let mut follower = Self { folder, lookup, writer: Some(writer), clients: None, swept_at: None };
+        let connect = move || Cluster::connect(kafka.clone(), registry.clone(), catalogue.clone());
+        let follow = move || {
+            let status = &stop.0;
+            while !status.is_stopping() {
+                status.begin_round();
+                let lookup = follower.lookup.clone();
+                let outcome = lookup.connect(&connect).and_then(|cluster| follower.round(cluster));
+                status.end_round(outcome.err().map(|error| follower.recover(&error)));
+                METRICS.index_bytes.set(follower.folder.bytes() as i64);
+                status.rest(PAUSE);
+            }
+        };
+        std::thread::Builder::new().name("follow".into()).spawn(follow).expect("a thread can be started");
+        Ok(())
+    }
+
+    /// Makes ready for the next round, and returns what to tell whoever asks.
+    fn recover(&mut self, error: &Error) -> String {
+        if self.lookup.status.is_stopping() {
+            return "stopping".to_owned();
+        }
+        if !error.spoils_the_index() {
+            tracing::warn!(%error, "the index cannot be brought up to date");
+            self.clients = None;
+            return error.to_string();
+        }
+        self.writer = None;
+        self.lookup.status.set_coverage(None, None);
+        let reopened = self.folder.wipe(error).and_then(|()| self.folder.open());
+        reopened.map(|writer| self.writer = Some(writer)).as_ref().err().unwrap_or(error).to_string()
+    }
+
+    fn round(&mut self, cluster: &Cluster) -> Result<()> {
+        let (status, started_at) = (&*self.lookup.status, Timestamp::now());
+        if let Some(damage) = status.take_damage() {
+            return Err(Error::Spoilt(damage));
+        }
+        let writer = match &mut self.writer {
+            Some(_) if !self.folder.file().exists() => {
+                return Err(Error::Spoilt("it was deleted".to_owned()));
+            }
+            Some(writer) => writer,
+            closed => closed.insert(self.folder.open()?),
+        };
+        let clients = match &mut self.clients {
+            Some(clients) => clients,
+            none => none.insert(Clients::connect(&cluster.kafka)?),
+        };
+        let mut round = Round::new(cluster, clients, writer, status);
+
+        round.check_topics()?;
+        let retention = self.lookup.settings.retention;
+        if self
+            .swept_at
+            .is_none_or(|at| at.elapsed() > SWEEP_INTERVAL.min(retention.unwrap_or(Duration::MAX)))
+        {
+            round.sweep(retention)?;
+            self.swept_at = Some(Instant::now());
+        }
+        round.read_all()?;
+        writer.complete_at = Some(started_at);
+        writer.save_coverage()?;
+        status.set_coverage(writer.complete_at, writer.kept_since);
+        Ok(())
+    }
+}

@@ -1,0 +1,46 @@
+//! What the index keeps of one record.
+
+use hookfold_kafka::{RegistryError, Topic, headers_of, key_of, position_of};
+use hookfold_operations::{FactReader, LetterNote, LetterRecord};
+use hookfold_schemas::{AvroError, Timestamp};
+use rdkafka::Message;
+use rdkafka::message::BorrowedMessage;
+
+use crate::error::Result;
+use crate::index::Batch;
+use crate::metrics::METRICS;
+
+pub(super) fn add(
+    batch: &mut Batch,
+    reader: &mut FactReader,
+    topic: Topic,
+    record: &BorrowedMessage,
+) -> Result<()> {
+    let (key, value) = (key_of(record), record.payload().unwrap_or_default());
+    let written_at = record.timestamp().to_millis().map_or_else(Timestamp::now, Timestamp);
+    batch.count(key.len() + value.len());
+    match topic {
+        Topic::Replays => {
+            if let Some((letter, note)) = LetterNote::read(key.as_bytes(), headers_of(record), value) {
+                batch.add_note(letter, note);
+            }
+            return Ok(());
+        }
+        Topic::DeadLetter => {
+            if let Some(letter) = LetterRecord::read(headers_of(record)) {
+                batch.add_attempt(&key, position_of(record), written_at, letter);
+            }
+        }
+        _ => {}
+    }
+    match reader.read(topic, record, &mut |reference| batch.refer(reference)) {
+        Ok(Some(fact)) => batch.add_fact(&key, written_at, fact),
+        // Any other error means that hookfold wrote the record, so leaving it out would hide something.
+        Ok(None) | Err(RegistryError::Avro(AvroError::Unframed | AvroError::Datum(_))) => {
+            tracing::warn!(topic = topic.suffix(), at = %position_of(record), "left out a record that is not hookfold's");
+            METRICS.unreadable.inc();
+        }
+        Err(error) => return Err(hookfold_operations::Error::from(error).into()),
+    }
+    Ok(())
+}

@@ -1,0 +1,242 @@
+//! Brings the index up to the topics' ends.
+//!
+//! A round first asks how far the processors have got, then reads their outputs, and reads `raw` last. So the
+//! index never calls a delivery processed while it lacks what became of it.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use hookfold_kafka::{REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic, TopicIds, ask_leaders, offsets_of};
+use hookfold_operations::{Cluster, FactReader};
+use hookfold_processor::processed_until_by;
+use hookfold_schemas::Timestamp;
+use rdkafka::consumer::BaseConsumer;
+use rdkafka::{Message, Offset};
+
+use super::record;
+use crate::error::{Error, Result};
+use crate::index::{Batch, Writer};
+use crate::metrics::METRICS;
+use crate::status::Status;
+
+const OUTPUTS: [Topic; 4] = [Topic::OrderState, Topic::UserState, Topic::DeadLetter, Topic::Events];
+const INPUTS: [Topic; 2] = [Topic::Replays, Topic::Raw];
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) struct Clients {
+    scan: Scan,
+    /// Reads uncommitted, and so is told the true ends.
+    probe: BaseConsumer,
+}
+
+impl Clients {
+    pub(super) fn connect(kafka: &Settings) -> Result<Self> {
+        // The next read's first fetch waits behind this one's last, which finds nothing.
+        let config = kafka.consumer(&[("fetch.wait.max.ms", "10"), ("fetch.queue.backoff.ms", "1")]);
+        let probe = config.clone().remove("group.id").set("isolation.level", "read_uncommitted").create();
+        let probe = probe.map_err(hookfold_kafka::ClientError::from)?;
+        Ok(Self { scan: Scan::idle(kafka, config)?.with_patience(PATIENCE), probe })
+    }
+}
+
+pub(super) struct Round<'a> {
+    cluster: &'a Cluster,
+    clients: &'a mut Clients,
+    writer: &'a mut Writer,
+    status: &'a Status,
+    /// Where each partition ends, past any open transaction.
+    ends: BTreeMap<(Topic, i32), i64>,
+    /// Why some partition could not be read to its end. The others go on.
+    trouble: Option<Error>,
+}
+
+impl<'a> Round<'a> {
+    pub(super) fn new(
+        cluster: &'a Cluster,
+        clients: &'a mut Clients,
+        writer: &'a mut Writer,
+        status: &'a Status,
+    ) -> Self {
+        Self { cluster, clients, writer, status, ends: BTreeMap::new(), trouble: None }
+    }
+
+    pub(super) fn check_topics(&mut self) -> Result<()> {
+        hookfold_kafka::serve_errors(&self.clients.probe);
+        let followed = [&OUTPUTS[..], &INPUTS].concat();
+        let ids = TopicIds::fetch_of(&self.clients.probe, &self.cluster.kafka, &followed)?;
+        if let Some(topic) = ids.missing().next() {
+            return Err(hookfold_operations::Error::NoTopic(self.cluster.kafka.topic(topic)).into());
+        }
+        if let Some(topic) = ids.replaced_since(&self.writer.topic_ids).next() {
+            return Err(Error::Spoilt(format!(
+                "{} was deleted and made again",
+                self.cluster.kafka.topic(topic)
+            )));
+        }
+        let known = ids.or(&self.writer.topic_ids);
+        if std::mem::replace(&mut self.writer.topic_ids, known) != known {
+            self.writer.save_coverage()?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn sweep(&mut self, retention: Option<Duration>) -> Result<()> {
+        let cutoff = retention.map(|kept| Timestamp(Timestamp::now().0 - kept.as_millis() as i64));
+        self.writer.kept_since = self.writer.kept_since.max(cutoff);
+        self.writer.save_coverage()?;
+        self.status.set_coverage(self.writer.complete_at, self.writer.kept_since);
+        self.writer.expire()?;
+        for (partition, start) in self.offsets(Topic::DeadLetter, Offset::Beginning)? {
+            self.writer.forget_letters_before(partition, start)?;
+        }
+        Ok(())
+    }
+
+    /// Where each of the topic's partitions begins or ends.
+    fn offsets(&self, topic: Topic, which: Offset) -> Result<Vec<(i32, i64)>> {
+        let (probe, name) = (&self.clients.probe, self.cluster.kafka.topic(topic));
+        let partitions: Vec<_> = (0..self.cluster.kafka.partitions).collect();
+        let ask = |_| offsets_of(probe, &name, &partitions, which);
+        match ask_leaders(probe, &name, REQUEST_TIMEOUT, ask) {
+            Ok(offsets) if offsets.len() == partitions.len() => Ok(offsets),
+            Ok(_) => Err(ScanError::Stalled(name).into()),
+            Err(error) => Err(ScanError::Kafka(name, error).into()),
+        }
+    }
+
+    pub(super) fn read_all(&mut self) -> Result<()> {
+        let mut processed = self.processed()?;
+        for topic in OUTPUTS.into_iter().chain(INPUTS) {
+            self.measure(topic)?;
+        }
+        for topic in OUTPUTS {
+            self.read_to_the_end(topic)?;
+        }
+        processed.retain(|(partition, _)| OUTPUTS.iter().all(|topic| self.left(*topic, *partition) == 0));
+        if !processed.is_empty() {
+            self.writer.set_processed(&processed)?;
+        }
+        for topic in INPUTS {
+            self.read_to_the_end(topic)?;
+        }
+        self.report_lag();
+        self.trouble.take().map_or(Ok(()), Err)
+    }
+
+    /// How far the processors have got, on each partition where that may have changed.
+    fn processed(&mut self) -> Result<Vec<(i32, i64)>> {
+        let mut processed = Vec::new();
+        for (partition, end) in self.offsets(Topic::Raw, Offset::End)? {
+            if self.writer.processed(partition) < end {
+                match processed_until_by(&mut self.clients.scan, partition) {
+                    Ok(next) => processed.push((partition, next)),
+                    Err(error @ ScanError::Damaged(_)) => self.trouble = Some(error.into()),
+                    Err(error) => return Err(error.into()),
+                }
+            }
+        }
+        self.clients.scan.close();
+        Ok(processed)
+    }
+
+    fn measure(&mut self, topic: Topic) -> Result<()> {
+        for (partition, end) in self.offsets(topic, Offset::End)? {
+            if self.writer.next_offset(topic, partition) > Some(end) {
+                let name = self.cluster.kafka.topic(topic);
+                return Err(Error::Spoilt(format!("partition {partition} of {name} has lost its end")));
+            }
+            self.ends.insert((topic, partition), end);
+        }
+        Ok(())
+    }
+
+    fn left(&self, topic: Topic, partition: i32) -> u64 {
+        let next = self.writer.next_offset(topic, partition).unwrap_or_default();
+        (self.ends[&(topic, partition)] - next).max(0) as u64
+    }
+
+    fn report_lag(&self) {
+        self.status.set_records_behind(self.ends.keys().map(|(topic, id)| self.left(*topic, *id)).sum());
+    }
+
+    /// A reader of committed records stops at an open transaction, so this waits briefly for one to end.
+    fn read_to_the_end(&mut self, topic: Topic) -> Result<()> {
+        let mut partitions: Vec<_> = (0..self.cluster.kafka.partitions).collect();
+        let mut waiting_since = None;
+        loop {
+            partitions.retain(|partition| self.left(topic, *partition) > 0);
+            if partitions.is_empty() {
+                return Ok(());
+            }
+            if waiting_since.is_some_and(|since: Instant| since.elapsed() > REQUEST_TIMEOUT) {
+                self.trouble.get_or_insert(Error::OpenTransaction(self.cluster.kafka.topic(topic)));
+                return Ok(());
+            }
+            std::thread::sleep(Duration::from_millis(if waiting_since.is_some() { 20 } else { 0 }));
+            self.report_lag();
+            let outcome = self.read(topic, &partitions);
+            self.clients.scan.close();
+            match outcome {
+                Err(Error::Operation(hookfold_operations::Error::Scan(ScanError::Damaged(stretch)))) => {
+                    partitions.retain(|partition| *partition != stretch.partition);
+                    self.trouble = Some(ScanError::Damaged(stretch).into());
+                }
+                Err(error) => return Err(error),
+                Ok(()) => _ = waiting_since.get_or_insert_with(Instant::now),
+            }
+        }
+    }
+
+    /// Reads what has committed on these partitions.
+    fn read(&mut self, topic: Topic, partitions: &[i32]) -> Result<()> {
+        let starts = partitions.iter().map(|partition| Ok((*partition, self.start_of(topic, *partition)?)));
+        let starts = starts.collect::<Result<Vec<_>>>()?;
+        self.clients
+            .scan
+            .open(topic, starts.iter().map(|(partition, start)| (*partition, Offset::Offset(*start))))?;
+        let ends = self.clients.scan.reach().to_vec();
+
+        let (mut reader, mut batch) = (FactReader::impersonal(self.cluster), Batch::default());
+        let mut next = BTreeMap::new();
+        loop {
+            let is_over = match self.clients.scan.next_record() {
+                Ok(Some(record)) => {
+                    record::add(&mut batch, &mut reader, topic, &record)?;
+                    next.insert(record.partition(), record.offset() + 1);
+                    Ok(false)
+                }
+                // The last offsets may be transactions' markers.
+                Ok(None) => {
+                    next.extend(ends.iter().copied());
+                    Ok(true)
+                }
+                Err(error) => Err(error),
+            };
+            if batch.is_full() || !matches!(is_over, Ok(false)) {
+                self.commit(std::mem::take(&mut batch), topic, &next)?;
+            }
+            if is_over? {
+                return Ok(());
+            }
+        }
+    }
+
+    fn start_of(&self, topic: Topic, partition: i32) -> Result<i64> {
+        match (self.writer.next_offset(topic, partition), self.writer.kept_since) {
+            (Some(next), _) => Ok(next),
+            // A dead letter of any age may still be open.
+            (None, Some(since)) if ![Topic::DeadLetter, Topic::Replays].contains(&topic) => {
+                Ok(self.clients.scan.offset_at(topic, partition, since)?)
+            }
+            (None, _) => Ok(0),
+        }
+    }
+
+    fn commit(&mut self, batch: Batch, topic: Topic, next: &BTreeMap<i32, i64>) -> Result<()> {
+        let (records, offsets) = (batch.records(), Vec::from_iter(next.clone()));
+        self.writer.commit(batch, topic, &offsets)?;
+        METRICS.indexed.with_label_values(&[topic.suffix()]).inc_by(records as u64);
+        self.report_lag();
+        if self.status.is_stopping() { Err(hookfold_operations::Error::Interrupted.into()) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,20 @@
+//! The index: one SQLite file, with one writer and any number of readers.
+//!
+//! - A batch of records and the offsets after them are one transaction, so a crash loses or doubles nothing.
+//! - It is only a copy. One that is damaged, of another version or of other topics is deleted and made again.
+
+mod batch;
+mod columns;
+mod folder;
+mod letters;
+mod reader;
+mod terms;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+pub(crate) use batch::Batch;
+pub(crate) use folder::Folder;
+pub(crate) use letters::{Group, GroupId, Letter, OpenLetter};
+pub(crate) use reader::{Index, Unsettled, UnsettledOrder};
+pub(crate) use writer::Writer;

@@ -1,0 +1,195 @@
+use hookfold_kafka::{Settings, Topic};
+use hookfold_operations::{
+    Content, Dismissal, Fact, Heading, LetterNote, LetterRecord, LetterStatus, Revision,
+};
+use hookfold_schemas::{OrderStatus, RawPosition, Reason, Timestamp};
+use rusqlite::Connection;
+use tempfile::TempDir;
+
+use super::*;
+
+struct Fixture {
+    folder: Folder,
+    writer: Writer,
+    _dir: TempDir,
+}
+
+impl Fixture {
+    fn new() -> Self {
+        let dir = TempDir::new().unwrap();
+        let mut folder = Folder::claim(dir.path(), &Settings::new("")).unwrap();
+        Self { writer: folder.open().unwrap(), folder, _dir: dir }
+    }
+
+    fn write(&mut self, fill: impl FnOnce(&mut Batch)) {
+        let mut batch = Batch::default();
+        fill(&mut batch);
+        self.writer.commit(batch, Topic::Raw, &[(0, 7)]).unwrap();
+    }
+
+    fn index(&self) -> Index {
+        Index::open(&self.folder.file()).unwrap()
+    }
+}
+
+fn at(offset: i64) -> RawPosition {
+    RawPosition { partition: 0, offset }
+}
+
+fn heading() -> Heading {
+    Heading { event_id: "e".into(), r#type: "t".into(), warnings: vec!["w".into()] }
+}
+
+fn delivery(offset: i64) -> Fact {
+    Fact::Delivery {
+        raw: at(offset),
+        received_at: Some(Timestamp(offset)),
+        content: Content::Event(heading()),
+    }
+}
+
+fn revision(revision: i64, status: OrderStatus, conflict: bool) -> Fact {
+    let (revised_by, revised_at, summary) = ("e".into(), Timestamp(revision), "s".into());
+    Fact::Revision(Revision {
+        revision,
+        revised_by,
+        revised_at,
+        summary,
+        status: Some(status),
+        conflict,
+        position: at(1),
+    })
+}
+
+fn attempt(batch: &mut Batch, raw: i64, replay_of: Option<i64>, message: &str) {
+    let (source, reason, message) = ("shop".into(), Reason::Malformed, message.into());
+    let replay_of = replay_of.map(at);
+    let record =
+        LetterRecord { raw: at(raw), replay_of, source, received_at: None, reason, message, field: None };
+    batch.add_attempt("shop:1", at(raw), Timestamp(raw), record);
+}
+
+#[test]
+fn version_1_stores_these_bytes_and_another_version_or_prefix_is_begun_again() {
+    let mut fixture = Fixture::new();
+    let letter = Fact::DeadLetter { raw: at(1), reason: "r".into(), message: "m".into() };
+    let facts = [
+        delivery(1),
+        Fact::Event { raw: at(1), heading: heading() },
+        letter,
+        revision(1, OrderStatus::Pending, false),
+    ];
+    fixture.write(|batch| facts.into_iter().for_each(|fact| batch.add_fact("shop:1", Timestamp(1), fact)));
+    let file = Connection::open(fixture.folder.file()).unwrap();
+    let stored: String = file.query_one("SELECT hex(facts) FROM entries", [], |row| row.get(0)).unwrap();
+    let sample = "0400000201020001650174010177010002016501740101770200020172016D030201650201730102000002";
+    assert_eq!(
+        (folder::VERSION, &*stored, terms::Term::of("shop:1").word().trim()),
+        (1, sample, "dadc403ee99341c1")
+    );
+
+    for change in ["PRAGMA user_version = 2", "UPDATE coverage SET owner = 'other'"] {
+        fixture.write(|_| {});
+        assert_eq!(fixture.folder.open().unwrap().next_offset(Topic::Raw, 0), Some(7));
+        Connection::open(fixture.folder.file()).unwrap().execute_batch(change).unwrap();
+        let Fixture { mut folder, _dir, .. } = fixture;
+        fixture = Fixture { writer: folder.open().unwrap(), folder, _dir };
+        assert_eq!(fixture.writer.next_offset(Topic::Raw, 0), None, "{change}");
+    }
+}
+
+#[test]
+fn a_batch_that_fails_halfway_leaves_neither_its_rows_nor_its_offsets() {
+    let mut fixture = Fixture::new();
+    let sabotage =
+        "CREATE TRIGGER fail BEFORE INSERT ON entries WHEN new.id = 2 BEGIN SELECT raise(ABORT, 'full'); END";
+    Connection::open(fixture.folder.file()).unwrap().execute_batch(sabotage).unwrap();
+    let mut batch = Batch::default();
+    ["shop:1", "shop:2"].iter().for_each(|key| batch.add_fact(key, Timestamp(1), delivery(1)));
+    assert!(fixture.writer.commit(batch, Topic::Raw, &[(0, 2)]).is_err());
+    assert_eq!(fixture.index().search("shop:1", None).unwrap(), (vec![], None));
+    let reopened = fixture.folder.open().unwrap();
+    assert_eq!([&fixture.writer, &reopened].map(|writer| writer.next_offset(Topic::Raw, 0)), [None, None]);
+}
+
+#[test]
+fn a_busy_key_keeps_its_latest_deliveries_and_its_state() {
+    let mut fixture = Fixture::new();
+    fixture.write(|batch| batch.add_fact("shop:1", Timestamp(1), revision(1, OrderStatus::Completed, false)));
+    fixture
+        .write(|batch| (0..1000).for_each(|offset| batch.add_fact("shop:1", Timestamp(1), delivery(offset))));
+    let (timeline, is_whole) = fixture.index().timeline("shop:1", 200).unwrap();
+    assert_eq!(
+        (timeline.steps.len(), timeline.steps[0].raw, timeline.revisions.len(), is_whole),
+        (200, at(800), 1, false)
+    );
+    assert!(fixture.index().timeline("shop:1", 1000).unwrap().1);
+}
+
+#[test]
+fn an_order_is_listed_only_while_it_is_pending_or_in_conflict() {
+    let mut fixture = Fixture::new();
+    let mut revise = |number, status, conflict| {
+        fixture
+            .write(|batch| batch.add_fact("shop:1", Timestamp(number), revision(number, status, conflict)));
+        let lists = [
+            Unsettled::PendingSince(Timestamp(0)),
+            Unsettled::PendingSince(Timestamp(1)),
+            Unsettled::InConflict,
+        ];
+        lists.map(|which| fixture.index().count_unsettled(which).unwrap())
+    };
+    assert_eq!(revise(1, OrderStatus::Created, false), [0, 1, 0]);
+    assert_eq!(revise(2, OrderStatus::Pending, false), [0, 1, 0]);
+    assert_eq!(revise(3, OrderStatus::Completed, false), [0, 0, 0]);
+    assert_eq!(revise(4, OrderStatus::Completed, true), [0, 0, 1]);
+}
+
+#[test]
+fn a_letter_ends_the_same_in_whichever_order_its_records_are_read() {
+    let records: [fn(&mut Batch); 3] = [
+        |batch| attempt(batch, 1, None, "first"),
+        |batch| batch.add_note(at(1), LetterNote::Replayed(at(5))),
+        |batch| attempt(batch, 5, Some(1), "again"),
+    ];
+    for order in [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]] {
+        let mut fixture = Fixture::new();
+        order.iter().for_each(|place| fixture.write(records[*place]));
+        let groups = fixture.index().letter_groups().unwrap();
+        assert_eq!((groups.len(), groups[0].count, &*groups[0].latest.message), (1, 1, "again"), "{order:?}");
+
+        let status = |fixture: &Fixture| fixture.index().letter_of(at(5)).unwrap().unwrap().status;
+        fixture.write(|batch| batch.add_note(at(1), LetterNote::Replayed(at(9))));
+        assert_eq!(
+            (status(&fixture), fixture.index().letter_groups().unwrap().len()),
+            (LetterStatus::Replaying, 0)
+        );
+        fixture.writer.set_processed(&[(0, 10)]).unwrap();
+        assert_eq!(status(&fixture), LetterStatus::Resolved);
+    }
+}
+
+#[test]
+fn retention_removes_what_is_old_and_gives_the_room_back() {
+    let mut fixture = Fixture::new();
+    fixture.write(|batch| {
+        for offset in 0..3000 {
+            batch.refer("all");
+            batch.add_fact(&format!("shop:{offset}"), Timestamp(offset), delivery(offset));
+        }
+        attempt(batch, 1, None, "open");
+        attempt(batch, 2, None, "dismissed");
+        batch.add_note(at(2), LetterNote::Dismissed(Dismissal { at: Timestamp(3), note: "n".into() }));
+    });
+    let file = Connection::open(fixture.folder.file()).unwrap();
+    let pages = || file.pragma_query_value(None, "page_count", |row| row.get::<_, i64>(0)).unwrap();
+    let before = pages();
+    fixture.writer.kept_since = Some(Timestamp(2998));
+    fixture.writer.expire().unwrap();
+    assert_eq!(fixture.index().search("all", None).unwrap().0, ["shop:2999", "shop:2998"]);
+    assert_eq!([1, 2].map(|raw| fixture.index().letter_of(at(raw)).unwrap().is_some()), [true, false]);
+    assert!(pages() < before / 2, "{} of {before}", pages());
+
+    fixture.writer.forget_letters_before(0, 2).unwrap();
+    assert!(fixture.index().letter_groups().unwrap().is_empty());
+}

@@ -1,0 +1,51 @@
+//! What a search found. A single order or user is shown at once.
+
+use maud::{Markup, html};
+
+use super::entity::entity;
+use super::layout::Page;
+use super::parts::{address, found_table};
+use crate::lookup::Lookup;
+use crate::web::api;
+use crate::web::reply::Problem;
+use crate::web::request::Request;
+
+pub(in crate::web) fn search(request: &Request, lookup: &Lookup) -> Result<Page, Problem> {
+    let (text, found) = (request.text("q")?, api::search(request, lookup)?);
+    if let [only] = &found.results[..]
+        && request.text("after")?.is_empty()
+    {
+        return Ok(entity(request, lookup, &only.key)?.found_by(text));
+    }
+    let content = html! {
+        @if found.results.is_empty() {
+            (nothing(text))
+        } @else {
+            h1 { "Found by " q { (text) } }
+            (found_table(&found.results))
+            @if let Some(next) = &found.next {
+                p.paging { a rel="next" href=(address("/", &[("q", text), ("after", next)])) { "Older →" } }
+            }
+        }
+    };
+    Ok(Page::new(text, content).found_by(text))
+}
+
+fn nothing(text: &str) -> Markup {
+    html! {
+        h1 { "Nothing has the reference " q { (text) } }
+        div.empty {
+            p { "A search is exact, capitals included. It takes any one of these:" }
+            ul {
+                li { "an order id, a user id, or a key such as " code { "gameso:ord-1" } }
+                li { "a merchant reference, a customer or player id, or a member id" }
+                li { "a wallet address or a transaction hash" }
+                li { "a delivery id or an event id" }
+            }
+            p {
+                "Names and e-mail addresses are never searched. If the reference is right, the provider's webhook has not "
+                "arrived or was refused. Ask the provider to send it again, which is always safe."
+            }
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Which path gets which answer.
+
+use http::StatusCode;
+
+use super::reply::{self, Problem, Reply};
+use super::request::{Request, key_from};
+use super::{api, pages};
+use crate::answers::{Failure, Freshness};
+use crate::lookup::Lookup;
+
+pub(super) fn answer(request: &Request, lookup: &Lookup) -> Reply {
+    route(request, lookup).unwrap_or_else(|problem| {
+        if let Problem::Failed(error) = &problem {
+            tracing::warn!(%error, "a look-up failed");
+            if error.spoils_the_index() {
+                lookup.status.report_damage(error.to_string());
+            }
+        }
+        failure(request, &problem, Some(lookup.status.freshness()))
+    })
+}
+
+/// Tells nothing of the system, since the request may not have been let in.
+pub(super) fn refuse(request: &Request, problem: &Problem) -> Reply {
+    if request.is_for_api() {
+        return failure(request, problem, None);
+    }
+    reply::reply(problem.status(), "text/plain; charset=utf-8", format!("{problem}\n"))
+}
+
+fn failure(request: &Request, problem: &Problem, index: Option<Freshness>) -> Reply {
+    match index {
+        Some(index) if !request.is_for_api() => {
+            reply::page(problem.status(), pages::failure(problem, &index))
+        }
+        index => reply::json(problem.status(), &Failure { error: problem.to_string(), index }),
+    }
+}
+
+fn route(request: &Request, lookup: &Lookup) -> Result<Reply, Problem> {
+    let asset = |kind, text: &'static str| Ok(reply::reply(StatusCode::OK, kind, text));
+    let path = request.path();
+    if let Some(key) = path.strip_prefix("/api/v1/entities/") {
+        return Ok(reply::json(StatusCode::OK, &api::entity(request, lookup, key_from(key)?)?));
+    }
+    let page = match (path, path.strip_prefix('/').and_then(|path| path.split_once('/'))) {
+        ("/api/v1/search", _) => return Ok(reply::json(StatusCode::OK, &api::search(request, lookup)?)),
+        ("/console.css", _) => {
+            return asset("text/css; charset=utf-8", include_str!("../../assets/console.css"));
+        }
+        ("/icon.svg", _) => return asset("image/svg+xml", include_str!("../../assets/icon.svg")),
+        ("/", _) if request.text("q")?.trim().is_empty() => pages::home(lookup)?,
+        ("/", _) => pages::search(request, lookup)?,
+        ("/dead-letters", _) => pages::dead_letters(request, lookup)?,
+        ("/conflicts", _) => pages::conflicts(request, lookup)?,
+        ("/pending", _) => pages::pending(request, lookup)?,
+        (_, Some(("entities", key))) => pages::entity(request, lookup, &key_from(key)?)?,
+        (_, Some(("deliveries", raw))) => pages::body(request, lookup, raw)?,
+        _ if request.is_for_api() => {
+            return Err(Problem::NotFound(
+                "the routes are /api/v1/search?q=TEXT and /api/v1/entities/KEY".to_owned(),
+            ));
+        }
+        _ => return Err(Problem::NotFound("there is no such page".to_owned())),
+    };
+    Ok(reply::page(StatusCode::OK, page.render(&lookup.status.freshness())))
+}
