@@ -27,12 +27,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run Apache Kafka and both services on this machine
+    /// Run Apache Kafka, both services and the console on this machine
     Dev(dev::Args),
     /// Verify webhooks and store them in the raw topic
     Ingress(service::ingress::Args),
     /// Turn raw webhooks into events and states, exactly once
     Processor(service::processor::Args),
+    /// Serve pages and an API that find any order or user at once
+    Console(service::console::Args),
     /// Sign and post a body as the source's provider would
     Send(send::Args),
     /// Say why a captured request's signature fails
@@ -44,6 +46,8 @@ enum Command {
     Definition(definition::Command),
     /// Print a topic's committed records as JSON lines
     Tail(oncall::tail::Args),
+    /// Find orders and users by a reference, customer, address or hash
+    Find(oncall::find::Args),
     /// Show one user or order now
     State(oncall::KeyArgs),
     /// Show each delivery for one user or order, and what became of it
@@ -83,11 +87,13 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Dev(args) => dev::run(&args)?,
         Command::Ingress(args) => service::ingress::run(&args)?,
         Command::Processor(args) => service::processor::run(args)?,
+        Command::Console(args) => service::console::run(args)?,
         Command::Send(args) => return send::run(&args),
         Command::Verify(args) => return oncall::verify::run(&args),
         Command::Quarantine(args) => oncall::quarantine::run(&args)?,
         Command::Definition(command) => return definition::run(&command),
         Command::Tail(args) => oncall::tail::run(&args)?,
+        Command::Find(args) => oncall::find::run(&args)?,
         Command::State(args) => oncall::state::run(&args)?,
         Command::History(args) => oncall::history::run(&args)?,
         Command::DeadLetters(command) => oncall::dead_letters::run(&command)?,

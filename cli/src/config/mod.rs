@@ -2,6 +2,8 @@
 //!
 //! A secret is read only by the commands that use it, so a processor needs none of the sources' secrets.
 
+mod address;
+mod console;
 mod doubts;
 mod file;
 mod quarantine;
@@ -19,10 +21,12 @@ use anyhow::{Context, Result, anyhow, ensure};
 use bytesize::ByteSize;
 use hookfold_kafka::{Registry, RegistrySettings};
 use hookfold_providers::{Catalogue, Source};
-use secrecy::ExposeSecret;
+use secrecy::{ExposeSecret, SecretString};
 
+pub(crate) use address::parse_address;
+pub(crate) use console::DEFAULT_LISTEN as DEFAULT_CONSOLE;
 use file::{Brokers, File};
-pub(crate) use file::{LogFormat, LogLevel, LogSection, parse_address};
+pub(crate) use file::{LogFormat, LogLevel, LogSection};
 use secret::Secrets;
 pub(crate) use text::read_definition;
 
@@ -109,6 +113,7 @@ impl Config {
             processor.store_memory >= ByteSize::kib(64),
             "processor.store_memory: write at least \"64 KiB\""
         );
+        self.file.console.validate()?;
         let spool_size = ingress.spool.as_ref().and_then(|spool| spool.max_size);
         ensure!(spool_size != Some(ByteSize(0)), "ingress.spool.max_size: must be more than 0");
         ingress.quarantine.iter().try_for_each(|quarantine| quarantine.validate(processor.window))?;
@@ -154,7 +159,7 @@ impl Config {
     pub(crate) fn kafka(&self) -> Result<hookfold_kafka::Settings> {
         let (section, defaults) = (&self.file.kafka, hookfold_kafka::Settings::new(&self.brokers()));
         Ok(hookfold_kafka::Settings {
-            prefix: section.prefix.clone().unwrap_or(defaults.prefix),
+            prefix: self.prefix(),
             partitions: section.partitions.map_or(defaults.partitions, i32::from),
             replication_factor: section.replication_factor.map_or(defaults.replication_factor, i32::from),
             events_retention: section.events_retention.unwrap_or(defaults.events_retention),
@@ -238,6 +243,38 @@ impl Config {
             threads: section.threads.into(),
             catalogue: self.catalogue(),
         }
+    }
+
+    pub(crate) fn prefix(&self) -> String {
+        self.file.kafka.prefix.clone().unwrap_or_else(|| hookfold_kafka::Settings::new("").prefix)
+    }
+
+    pub(crate) fn console_admin(&self) -> SocketAddr {
+        self.file.console.admin
+    }
+
+    pub(crate) fn console(&self) -> Result<hookfold_console::Settings> {
+        let section = &self.file.console;
+        Ok(hookfold_console::Settings {
+            listen: section.listen,
+            dir: self.base().join(&section.dir),
+            token: self.console_token()?,
+            hosts: section.hosts()?,
+            personal_details: section.personal_details,
+            retention: section.retention,
+            pending_after: section.pending_after,
+            sources: self.source_names().map(str::to_owned).collect(),
+        })
+    }
+
+    /// `None` unless `console.url` is set.
+    pub(crate) fn console_client(&self) -> Result<Option<hookfold_console::Client>> {
+        let client = |url| Ok(hookfold_console::Client::new(url, self.console_token()?));
+        self.file.console.url.as_deref().map(client).transpose()
+    }
+
+    fn console_token(&self) -> Result<Option<SecretString>> {
+        self.file.console.token.as_ref().map(|token| self.secrets.resolve("console.token", token)).transpose()
     }
 
     pub(crate) fn source_names(&self) -> impl Iterator<Item = &str> {

@@ -1,4 +1,4 @@
-//! `hookfold dev`: Apache Kafka and both services in one process tree, on loopback.
+//! `hookfold dev`: Apache Kafka, both services and the console in one process tree, on loopback.
 
 mod broker;
 mod demo;
@@ -8,14 +8,16 @@ mod watch;
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
+use hookfold_console::Console;
 use hookfold_ingress::Ingress;
 use hookfold_processor::Processor;
 use tokio::sync::watch::Sender;
 
-use crate::config::{Config, DEV_DIR, FILE_NAME, LogLevel, LogSection, parse_address};
+use crate::config::{Config, DEFAULT_CONSOLE, DEV_DIR, FILE_NAME, LogLevel, LogSection, parse_address};
 use crate::service::admin::Admin;
 use crate::service::processor::Running;
 use crate::{output, send, service};
@@ -34,6 +36,9 @@ pub(crate) struct Args {
     /// Where to serve /metrics, /healthz and /readyz
     #[arg(long, value_name = "ADDR", value_parser = parse_address, default_value = "127.0.0.1:9464")]
     admin: SocketAddr,
+    /// Where to serve the console [default: 127.0.0.1:8090, or a free port]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    console: Option<SocketAddr>,
     /// Apache Kafka's port
     #[arg(long, value_name = "PORT", default_value_t = 9092)]
     kafka_port: u16,
@@ -63,18 +68,32 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let listen = TcpListener::bind(args.listen)
         .and_then(|listener| listener.local_addr())
         .map_err(|error| hookfold_ingress::Error::Listen(args.listen, error))?;
+    let console = console_listener(args.console)?;
     let sources = sources::table(&args.definitions, &send::local_url(listen))?;
     let broker = service::block_on(async {
         let admin = Admin::start(args.admin).await?;
         let broker = tokio::task::block_in_place(|| Broker::start(args.broker, &dir, args.kafka_port))?;
-        let config = write_config(&dir, &broker, listen, admin.address, &sources)?;
+        let config = write_config(&dir, &broker, listen, admin.address, console.local_addr()?, &sources)?;
         tokio::task::block_in_place(|| broker.create_topics(&config.kafka()?))?;
+        drop(console);
         serve(args, &dir, config, admin).await?;
         Ok(broker)
     })?;
     crate::logging::mute();
     broker.stop();
     Ok(())
+}
+
+/// Holds the console's address while Kafka starts.
+fn console_listener(chosen: Option<SocketAddr>) -> Result<TcpListener> {
+    let Some(address) = chosen else {
+        let any_port = || TcpListener::bind((DEFAULT_CONSOLE.ip(), hookfold_kafka::local::free_port()));
+        return Ok(TcpListener::bind(DEFAULT_CONSOLE).or_else(|_| any_port())?);
+    };
+    ensure!(address.ip().is_loopback(), "--console: it has no token here, so choose a loopback address");
+    TcpListener::bind(address).map_err(|error| {
+        anyhow!("cannot listen on {address}: {error}; free that address, or choose another with --console")
+    })
 }
 
 async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin) -> Result<()> {
@@ -85,8 +104,10 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin) -> Result<
     if !args.no_processor {
         service::publish_prefix("processor", &kafka.prefix)?;
     }
+    service::publish_prefix("console", &kafka.prefix)?;
     // Not the configured directory, which stays free for a `hookfold processor` beside this one.
     let settings = hookfold_processor::Settings { state_dir: dir.join("dev-state"), ..config.processor() };
+    let console = Console::start(console_settings(&config, dir)?, kafka.clone(), None, config.catalogue())?;
     let processor = (!args.no_processor).then(|| Processor::new(settings)).transpose()?;
     let processor = processor.map(|processor| Running::start(processor, kafka, None));
     let (handle, control) = (ingress.handle(), processor.as_ref().map(|running| running.control.clone()));
@@ -98,7 +119,7 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin) -> Result<
         control.as_ref().map_or(Ok(()), |control| control.readiness())
     });
 
-    let stop = Sender::new(false);
+    let (stop, status) = (Sender::new(false), console.status());
     let stopped = || async { _ = stop.subscribe().wait_for(|stop| *stop).await };
     let processing = async {
         match processor {
@@ -109,17 +130,30 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin) -> Result<
     let fronting = async {
         tokio::select! {
             () = termination => {}
-            failed = present(args.demo, config, &admin) => failed?,
+            failed = present(args.demo, config, &admin, status) => failed?,
         }
         admin.set_readiness(|| Err("stopping".into()));
         stop.send_replace(true);
         Ok(())
     };
-    tokio::try_join!(async { Ok(ingress.run(stopped()).await?) }, processing, fronting).map(drop)
+    let receiving = async { Ok(ingress.run(stopped()).await?) };
+    tokio::try_join!(receiving, processing, async { Ok(console.run(stopped()).await?) }, fronting).map(drop)
+}
+
+/// The in-memory broker forgets everything, and the index is quickly made again from so little.
+fn console_settings(config: &Config, dir: &Path) -> Result<hookfold_console::Settings> {
+    let dir = dir.join("dev-console");
+    _ = fs::remove_dir_all(&dir);
+    Ok(hookfold_console::Settings { dir, ..config.console()? })
 }
 
 /// Returns only on failure.
-async fn present(demo: bool, config: Config, admin: &Admin) -> Result<()> {
+async fn present(
+    demo: bool,
+    config: Config,
+    admin: &Admin,
+    console: Arc<hookfold_console::Status>,
+) -> Result<()> {
     let kafka = config.kafka()?;
     let mut changes = None;
     if !demo {
@@ -142,8 +176,11 @@ async fn present(demo: bool, config: Config, admin: &Admin) -> Result<()> {
             demo::run(&config, &url)?;
         }
         let changes = changes.map_or_else(|| watch::Changes::from_now(&kafka), Ok)?;
+        // So that the address opens on what was just sent.
+        _ = console.catch_up();
         output::line("")?;
         output::line("Ready. Try `hookfold send gameso` in another terminal. Ctrl-C stops.")?;
+        output::line(format!("The console has every order: http://{}", config.console()?.listen))?;
         changes.print()
     })
     .await?
@@ -154,6 +191,7 @@ fn write_config(
     broker: &Broker,
     listen: SocketAddr,
     admin: SocketAddr,
+    console: SocketAddr,
     sources: &str,
 ) -> Result<Config> {
     let quoted = |path: PathBuf| toml::Value::from(path.to_string_lossy().as_ref());
@@ -162,6 +200,7 @@ fn write_config(
         "# Written afresh by each `hookfold dev`.\n\n\
          [kafka]\nbrokers = \"{brokers}\"\npartitions = {PARTITIONS}\nreplication_factor = 1\n\n\
          [ingress]\nlisten = \"{listen}\"\nadmin = \"{admin}\"\n\n\
+         [console]\nlisten = \"{console}\"\nurl = \"http://{console}\"\npersonal_details = true\n\n\
          [processor]\nadmin = \"127.0.0.1:{}\"\nstate_dir = {}\n",
         hookfold_kafka::local::free_port(),
         quoted(dir.join("state")),

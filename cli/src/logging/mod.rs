@@ -30,6 +30,7 @@ pub(crate) fn start(log: &LogSection) {
     };
     let configured = format!("{},librdkafka={librdkafka},{LIBRARIES}", log.level);
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| configured.into());
+    let filter = filter.add_directive(format!("{}=info", hookfold_console::VIEW_LOG).parse().expect("valid"));
     // Whoever is debugging wants every line.
     let repeats = (filter.max_level_hint() < Some(LevelFilter::DEBUG)).then(Repeats::start);
     let writer = std::io::stderr.with_filter(|_| !IS_MUTED.load(Ordering::Relaxed));

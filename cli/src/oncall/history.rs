@@ -1,14 +1,18 @@
 //! `hookfold history`: each delivery for one key, and what became of it.
 
 use anyhow::{Result, bail};
-use hookfold_operations::{Step, history};
+use hookfold_operations::{Fetcher, Step, history};
 
-use super::{KeyArgs, blame_unknown_source, connect, source_of};
+use super::{KeyArgs, blame_unknown_source, connect, console, source_of};
+use crate::config::Config;
 use crate::output;
 
 pub(crate) fn run(args: &KeyArgs) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
-    let steps = history(&connect(&config)?, &args.key, &mut output::progress())?;
+    let steps = match from_console(&config, &args.key)? {
+        Some(steps) => steps,
+        None => history(&connect(&config)?, &args.key, &mut output::progress())?,
+    };
     if steps.is_empty() {
         let finding = format!("nothing was delivered for {}", args.key);
         blame_unknown_source(&config, source_of(&args.key), &finding)?;
@@ -29,4 +33,17 @@ pub(crate) fn run(args: &KeyArgs) -> Result<()> {
     };
     let heading = ["RECEIVED", "RAW", "WHAT BECAME OF IT"].map(str::to_owned);
     Ok(output::table(std::iter::once(heading).chain(steps.iter().map(row)))?)
+}
+
+fn from_console(config: &Config, key: &str) -> Result<Option<Vec<Step>>> {
+    let Some(mut entity) = console::entity(config, key, |entity| !entity.history.is_empty()) else {
+        return Ok(None);
+    };
+    if !entity.is_whole {
+        return Ok(console::scan_instead("The console may lack this key's older deliveries"));
+    }
+    if entity.revisions.iter().any(|revision| revision.status.is_none()) {
+        Fetcher::new(&connect(config)?)?.complete(key, &mut entity.history, &entity.revisions)?;
+    }
+    Ok(Some(entity.history))
 }

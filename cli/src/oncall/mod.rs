@@ -2,7 +2,9 @@
 
 pub(crate) mod audit;
 pub(crate) mod check;
+mod console;
 pub(crate) mod dead_letters;
+pub(crate) mod find;
 pub(crate) mod history;
 pub(crate) mod mend;
 pub(crate) mod quarantine;

@@ -1,6 +1,7 @@
-//! The two long-running services, and what they share.
+//! The long-running services, and what they share.
 
 pub(crate) mod admin;
+pub(crate) mod console;
 pub(crate) mod ingress;
 pub(crate) mod processor;
 

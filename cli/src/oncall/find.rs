@@ -1,0 +1,55 @@
+//! `hookfold find`: the orders and users that a reference belongs to.
+
+use anyhow::{Result, bail};
+use hookfold_console::MAX_TEXT_BYTES;
+use hookfold_operations::{Found, find};
+
+use super::{CommonArgs, connect, console};
+use crate::output;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Exactly an order or user id, merchant reference, customer, member id, address, transaction hash, delivery id or
+    /// event id
+    #[arg(value_parser = parse_text)]
+    text: String,
+    /// The most keys to show
+    #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    limit: u32,
+    #[command(flatten)]
+    common: CommonArgs,
+}
+
+fn parse_text(text: &str) -> Result<String, String> {
+    let is_fit = !text.trim().is_empty() && text.len() <= MAX_TEXT_BYTES;
+    if is_fit { Ok(text.to_owned()) } else { Err(format!("write 1 to {MAX_TEXT_BYTES} bytes")) }
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let (config, limit) = (args.common.config.load_or_dev()?, args.limit as usize);
+    // One more shows whether any were left out.
+    let mut found = match console::search(&config, &args.text, limit + 1) {
+        Some(found) => found,
+        None => find(&connect(&config)?, &args.text, limit + 1, &mut output::progress())?,
+    };
+    if found.is_empty() {
+        bail!(
+            "nothing has the reference {:?}. A search is exact, capitals included. If it is right, see \"nothing was \
+             delivered\" in the runbook",
+            args.text
+        );
+    }
+    if found.len() > limit {
+        found.truncate(limit);
+        output::aside(&format!("There are more than these {limit}; raise --limit"));
+    }
+    if args.common.json {
+        return Ok(found.iter().try_for_each(output::json)?);
+    }
+    let row = |found: Found| {
+        let received_at = found.last_received_at.map(|time| time.to_string()).unwrap_or_default();
+        [found.key, received_at, found.state.or(found.last_outcome).unwrap_or_default()]
+    };
+    let heading = ["KEY", "LAST DELIVERY", "NOW"].map(str::to_owned);
+    Ok(output::table(std::iter::once(heading).chain(found.into_iter().map(row)))?)
+}
