@@ -7,6 +7,7 @@ prefix="${PREFIX:-hookfold}"
 ingress="User:${INGRESS_USER:-hookfold-ingress}"
 processor="User:${PROCESSOR_USER:-hookfold-processor}"
 oncall="User:${ONCALL_USER:-hookfold-oncall}"
+console="User:${CONSOLE_USER:-hookfold-console}"
 acls="${KAFKA_ACLS:-kafka-acls.sh}"
 
 "$acls" "$@" --add --allow-principal "$ingress" \
@@ -23,6 +24,8 @@ acls="${KAFKA_ACLS:-kafka-acls.sh}"
     --operation Write --transactional-id "$prefix.processor."
 # Only defined providers need this, the bundled ones included. It notes there how they make keys.
 "$acls" "$@" --add --allow-principal "$processor" --operation Write --topic "$prefix.replays"
+
+"$acls" "$@" --add --allow-principal "$console" --resource-pattern-type prefixed --operation Read --topic "$prefix."
 
 "$acls" "$@" --add --allow-principal "$oncall" --resource-pattern-type prefixed \
     --operation Read --operation DescribeConfigs --topic "$prefix."

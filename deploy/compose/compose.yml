@@ -19,6 +19,13 @@ services:
     command: [processor]
     volumes: ["./hookfold.toml:/etc/hookfold/hookfold.toml:ro", "state:/var/lib/hookfold"]
 
+  # http://localhost:8090. The password is console.token in hookfold.toml.
+  console:
+    <<: *hookfold
+    command: [console]
+    ports: ["127.0.0.1:8090:8090"]
+    volumes: ["./hookfold.toml:/etc/hookfold/hookfold.toml:ro", "index:/var/lib/hookfold"]
+
   kafka:
     image: apache/kafka:4.4.0
     ports: ["127.0.0.1:9092:9092"]
@@ -63,6 +70,7 @@ services:
       - ../grafana:/etc/hookfold-dashboards:ro
 
 volumes:
+  index:
   kafka:
   spool:
   state:

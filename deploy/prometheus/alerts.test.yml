@@ -336,3 +336,14 @@ tests:
       - expr: count(ALERTS{alertname="HookfoldReloadFailed", alertstate="firing"})
         eval_time: 25m
         exp_samples: [{ labels: '{}', value: 1 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_console_complete_timestamp_seconds{instance="a"}', values: 0+60x20 1200x30 }
+      - { series: 'up{job="hookfold-console", instance="b"}', values: 1x20 0x30 }
+    alert_rule_test:
+      - { alertname: HookfoldConsoleBehind, eval_time: 20m, exp_alerts: [] }
+      - { alertname: HookfoldInstanceDown, eval_time: 45m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldConsoleBehind", alertstate="firing"})
+        eval_time: 45m
+        exp_samples: [{ labels: '{}', value: 2 }]

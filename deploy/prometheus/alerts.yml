@@ -2,7 +2,7 @@ groups:
   - name: hookfold
     rules:
       - alert: HookfoldInstanceDown
-        expr: up{job=~"hookfold.*"} == 0
+        expr: up{job=~"hookfold.*", job!="hookfold-console"} == 0
         for: 2m
         labels: { severity: critical }
         annotations:
@@ -217,3 +217,10 @@ groups:
         annotations:
           summary: Offsets in the raw topic held no record.
           runbook: docs/runbook.md#hookfoldrawgap
+      - alert: HookfoldConsoleBehind
+        expr: time() - hookfold_console_complete_timestamp_seconds > 300 or up{job="hookfold-console"} == 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The console is down, or its answers are out of date.
+          runbook: docs/runbook.md#hookfoldconsolebehind

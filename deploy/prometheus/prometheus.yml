@@ -7,3 +7,7 @@ scrape_configs:
   - job_name: hookfold
     static_configs:
       - targets: ["ingress:9464", "processor:9465"]
+  # Under this name, a console that is down is only a warning.
+  - job_name: hookfold-console
+    static_configs:
+      - targets: ["console:9466"]

@@ -57,7 +57,9 @@ fn compose_mounts_what_exists_and_its_services_find_each_other() {
         compose["services"]["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"].as_str().unwrap();
     assert_contains(listeners, configuration.split('"').nth(1).unwrap());
     let scraping = documents("deploy/prometheus/prometheus.yml").remove(0);
-    for target in items(&scraping["scrape_configs"][0]["static_configs"][0]["targets"]) {
+    for target in
+        items(&scraping["scrape_configs"]).flat_map(|job| items(&job["static_configs"][0]["targets"]))
+    {
         let (service, port) = target.as_str().unwrap().split_once(':').unwrap();
         assert_contains(&configuration, &format!("[{service}]\nadmin = \"0.0.0.0:{port}\""));
         assert_eq!(compose["services"][service]["command"][0], service);
@@ -76,7 +78,10 @@ fn the_kubernetes_manifests_agree_with_the_production_configuration() {
         let (set, others) = manifests.split_first().unwrap();
         let pod = &set["spec"]["template"];
         let container = &pod["spec"]["containers"][0];
-        assert!(others.iter().any(|other| other["kind"] == "PodDisruptionBudget"));
+        assert_eq!(
+            others.iter().any(|other| other["kind"] == "PodDisruptionBudget"),
+            set["spec"]["replicas"] != 1
+        );
         for selector in manifests.iter().map(|manifest| &manifest["spec"]["selector"]) {
             assert_eq!(*selector.get("matchLabels").unwrap_or(selector), pod["metadata"]["labels"]);
         }
@@ -89,7 +94,7 @@ fn the_kubernetes_manifests_agree_with_the_production_configuration() {
         let data = items(&container["volumeMounts"]).find(|mount| mount["name"] == *claim).unwrap();
         assert_eq!(
             configuration.matches(&format!("dir = \"{}/", data["mountPath"].as_str().unwrap())).count(),
-            3
+            configuration.matches("dir = ").count()
         );
     }
     for file in configuration.split("{ file = \"").skip(1).map(|rest| rest.split('"').next().unwrap()) {
@@ -100,7 +105,7 @@ fn the_kubernetes_manifests_agree_with_the_production_configuration() {
 #[test]
 fn the_image_is_not_run_as_root_and_the_units_run_real_commands() {
     assert_contains(read("deploy/Dockerfile").rsplit("\nFROM ").next().unwrap(), "\nUSER 10001");
-    for service in ["ingress", "processor"] {
+    for service in ["ingress", "processor", "console"] {
         let unit = read(&format!("deploy/systemd/hookfold-{service}.service"));
         let start = unit.lines().find(|line| line.starts_with("ExecStart=")).unwrap();
         let help = succeed(hookfold(repository(), &[]).args(start.split(' ').skip(1)).arg("--help"));
@@ -114,6 +119,7 @@ fn the_readme_lists_every_page_and_no_link_is_dead() {
     let mut pages: Vec<_> =
         pages.map(|page| format!("docs/{}", page.unwrap().file_name().display())).collect();
     pages.iter().for_each(|page| assert_contains(&read("README.md"), &format!("]({page})")));
+    pages.retain(|page| page.ends_with(".md"));
     pages.push("README.md".to_owned());
     for page in pages {
         for target in read(&page).split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap()) {

@@ -73,6 +73,7 @@ fn prometheus_scrapes_dev_and_answers_every_dashboard_and_alert_query() {
     let configuration = read("deploy/prometheus/prometheus.yml")
         .replace("15s", "250ms")
         .replace("alerts.yml", repository().join("deploy/prometheus/alerts.yml").to_str().unwrap())
+        .replace(r#""console:9466""#, "")
         .replace(r#""ingress:9464", "processor:9465""#, &format!("'{}'", dev.admin));
     fs::write(dir.join("prometheus.yml"), configuration).unwrap();
     let server = Service::start(dir.join("prometheus.log"), |_, address| {
