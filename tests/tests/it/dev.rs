@@ -5,7 +5,9 @@ use std::path::Path;
 use std::process::Command;
 
 use hookfold_kafka::local::free_port;
-use hookfold_tests::{Service, assert_contains, fail, hookfold, repository, scratch, succeed, wait_until};
+use hookfold_tests::{
+    Service, assert_contains, fail, get, hookfold, repository, scratch, succeed, wait_until,
+};
 
 use crate::{read, sharing_the_machine};
 
@@ -15,6 +17,7 @@ pub(crate) fn start(dir: &Path, mut command: Command) -> Service {
         command
     });
     dev.wait_for_log("Ready.");
+    dev.wait_for_log("The console has");
     dev
 }
 
@@ -34,12 +37,24 @@ fn story(text: &str) -> Vec<String> {
     rows
 }
 
+fn assert_ends_with_the_address_of_its_orders(dev: &Service) {
+    let log = dev.log();
+    let address = log.split_whitespace().next_back().unwrap();
+    let (status, page) = get(address).unwrap();
+    let key = log.split_whitespace().find(|word| word.starts_with("divit:")).unwrap();
+    assert!(status == 200 && page.contains(key) && page.contains("88.05 HKD"), "{page}");
+    let (_, order) = get(&format!("{address}/?q=shop-1")).unwrap();
+    assert!(order.contains("Merchant reference") && order.contains("order.completed"), "{order}");
+}
+
 #[test]
 fn without_java_the_readmes_demo_runs_in_memory_and_says_so() {
     let dir = scratch("dev-memory");
     let mut command = hookfold(&dir, &["dev", "--demo"]);
     command.env("PATH", "");
-    let log = start(&dir, command).stop();
+    let dev = start(&dir, command);
+    assert_ends_with_the_address_of_its_orders(&dev);
+    let log = dev.stop();
     assert_contains(&log, "Nothing is kept");
     assert_eq!(story(&log), story(&read("README.md")));
 }
@@ -53,6 +68,7 @@ fn the_readmes_demo_runs_on_kafka_keeps_its_data_and_leaves_no_broker() {
 
     let mut dev = on_kafka(&dir, port, &["--demo"]);
     assert_eq!(story(&dev.log()), story(&read("README.md")));
+    assert_ends_with_the_address_of_its_orders(&dev);
     let readme = read("README.md");
     let commands: Vec<_> = readme.lines().filter_map(|line| line.strip_prefix("$ hookfold ")).collect();
     for command in &commands {

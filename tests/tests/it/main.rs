@@ -5,6 +5,7 @@ mod admin;
 mod ageing;
 mod audit;
 mod clusters;
+mod console;
 mod consumers;
 mod damage;
 mod definitions;

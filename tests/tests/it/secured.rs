@@ -5,18 +5,18 @@ use std::process::Command;
 use hookfold_kafka::local::{ClusterOptions, free_port};
 use hookfold_kafka::{Settings, Topic};
 use hookfold_tests::{
-    Deployment, Sender, assert_contains, cluster_options, fail, repository, start_cluster, succeed,
+    Deployment, Sender, assert_contains, cluster_options, fail, get, repository, start_cluster, succeed,
     wait_until,
 };
 
 use crate::admin::Admin;
 use crate::processor::pay;
-use crate::sharing_the_machine;
 use crate::tools::{certificates, kafka_tool};
+use crate::{console, sharing_the_machine};
 
 #[test]
 #[ignore = "needs Apache Kafka and openssl"]
-fn both_services_work_over_tls_and_scram_with_only_the_documented_acls() {
+fn the_services_work_over_tls_and_scram_with_only_the_documented_acls() {
     let _machine = sharing_the_machine();
     let (options, [tls_port, scram_port]) =
         (cluster_options("secured-kafka", 1), [(); 2].map(|()| free_port()));
@@ -50,6 +50,11 @@ fn both_services_work_over_tls_and_scram_with_only_the_documented_acls() {
         let processor = deployment.processor("state").ready();
         Sender::to(ingress.listen).deliver("divit/paid", "a");
         wait_until("it commits", || processor.metric("hookfold_processor_events_total", "") == 1.0);
+        configure("console");
+        let console = console::start(deployment).ready();
+        console::catch_up(&console);
+        let (_, order) = get(&format!("http://{}/api/v1/entities/divit:a", console.listen)).unwrap();
+        assert_contains(&order, r#""merchant_ref":"shop-1""#);
         configure("oncall");
         assert_eq!(deployment.json(&["history", "divit:a"]).len(), 1);
         wait_until("the state is visible", || {
@@ -71,7 +76,7 @@ fn both_services_work_over_tls_and_scram_with_only_the_documented_acls() {
     let deployment = on(format!("127.0.0.1:{scram_port}"), "hookfold");
     let [configs, acls] = ["ConfigCommand", "AclCommand"].map(|name| kafka_tool(name, &deployment.dir));
     let server = ["--bootstrap-server", &cluster.brokers()];
-    for user in ["hookfold-ingress", "hookfold-processor", "hookfold-oncall"] {
+    for user in ["hookfold-ingress", "hookfold-processor", "hookfold-console", "hookfold-oncall"] {
         let credentials = ["--alter", "--add-config", "SCRAM-SHA-512=[password=hunter2]", "--user", user];
         succeed(Command::new("sh").arg(&configs).args(server).args(credentials));
     }

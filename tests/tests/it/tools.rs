@@ -59,26 +59,57 @@ pub(crate) fn vendors_libraries() -> Command {
     command
 }
 
+fn is_on_the_path(program: &str) -> bool {
+    Command::new(program).arg("--version").output().is_ok()
+}
+
+/// Unpacks the packages that `download` leaves in its folder. It may call `apt`, which needs no root.
+fn unpacked(name: &str, download: &str) -> PathBuf {
+    assert!(is_on_the_path("apt-get"), "this test needs {name} on the PATH");
+    let script = format!(
+        r#"
+        apt() {{ apt-get -qq -o Dir::State::Lists="$PWD/lists" -o Dir::Cache="$PWD/cache" -o Debug::NoLocking=1 "$@"; }}
+        mkdir -p lists/partial cache/archives/partial
+        apt update || true
+        {download}
+        for package in *.deb; do dpkg -x "$package" .; done
+        rm -r lists cache *.deb"#
+    );
+    fetched(name, |dir| _ = succeed(Command::new("sh").args(["-ec", &script]).current_dir(dir)))
+}
+
 /// `prometheus` or `promtool`: from the PATH, or else unpacked from the system's APT repository.
 pub(crate) fn prometheus(program: &str) -> Command {
     static DIR: LazyLock<PathBuf> = LazyLock::new(|| {
-        let is_there = |name| Command::new(name).arg("--version").output().is_ok();
-        if is_there("prometheus") && is_there("promtool") {
+        if is_on_the_path("prometheus") && is_on_the_path("promtool") {
             return PathBuf::new();
         }
-        assert!(is_there("apt-get"), "this test needs prometheus and promtool on the PATH");
-        let script = r#"
-            apt() { apt-get -qq -o Dir::State::Lists="$PWD/lists" -o Dir::Cache="$PWD/cache" "$@"; }
-            mkdir -p lists/partial cache
-            apt update || true
-            apt download prometheus
-            apt download promtool || true # a package of its own only in later releases
-            for package in *.deb; do dpkg -x "$package" .; done
-            rm -r lists cache *.deb"#;
-        fetched("prometheus", |dir| _ = succeed(Command::new("sh").args(["-ec", script]).current_dir(dir)))
-            .join("usr/bin")
+        // promtool is a package of its own only in later releases.
+        unpacked("prometheus", "apt download prometheus; apt download promtool || true").join("usr/bin")
     });
     Command::new(DIR.join(program))
+}
+
+/// From the PATH, or else unpacked from Debian's repository with the libraries and the font that it needs.
+pub(crate) fn chromium() -> &'static Path {
+    static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
+        let names = ["chromium", "chromium-browser", "google-chrome"];
+        if let Some(name) = names.into_iter().find(|name| is_on_the_path(name)) {
+            return name.into();
+        }
+        let download = r#"
+            apt install --download-only --reinstall --yes --no-install-recommends chromium fonts-dejavu-core
+            mv cache/archives/*.deb .
+            echo "<fontconfig><dir>$PWD/usr/share/fonts</dir><cachedir>$PWD/font-cache</cachedir></fontconfig>" > fonts.conf
+            lib="$PWD/usr/lib/$(uname -m)-linux-gnu"
+            echo '#!/bin/sh' > run
+            echo "export FONTCONFIG_FILE='$PWD/fonts.conf'" >> run
+            echo "export LD_LIBRARY_PATH='$lib:$lib/pulseaudio:$PWD/lib/$(uname -m)-linux-gnu:$PWD/usr/lib/chromium'" >> run
+            echo "exec '$PWD/usr/lib/chromium/chromium' \"\$@\"" >> run
+            chmod +x run"#;
+        unpacked("chromium", download).join("run")
+    });
+    &PROGRAM
 }
 
 /// Apicurio Registry, in memory, on this port of loopback.
