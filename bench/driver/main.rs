@@ -2,6 +2,7 @@
 
 mod bench;
 mod defined;
+mod console;
 mod ingress;
 mod latency;
 mod load;
@@ -29,6 +30,7 @@ fn main() {
         (Part::Ingress, ingress::compare),
         (Part::Latency, latency::compare),
         (Part::Scale, scale::compare),
+        (Part::Console, console::compare),
     ] {
         if bench.args.parts.is_empty() || bench.args.parts.contains(&part) {
             run(&mut bench);
