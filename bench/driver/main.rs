@@ -1,8 +1,8 @@
 //! The benchmark. docs/performance.md describes its method.
 
 mod bench;
-mod defined;
 mod console;
+mod defined;
 mod ingress;
 mod latency;
 mod load;

@@ -13,6 +13,8 @@ pub(crate) const PAGE: usize = 50;
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Freshness {
     pub prefix: String,
+    /// Tells this system from another with the same prefix. Null if Kafka has given none.
+    pub raw_topic_id: Option<String>,
     /// The index has all that had committed by then. Null while it is first being filled.
     pub complete_at: Option<Timestamp>,
     pub is_behind: bool,
@@ -29,6 +31,8 @@ pub struct Results {
     pub results: Vec<Found>,
     /// Pass it as `after` for the next page.
     pub next: Option<String>,
+    /// False if so many records match that only those indexed last were looked at.
+    pub is_whole: bool,
     pub index: Freshness,
 }
 

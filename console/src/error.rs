@@ -4,7 +4,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use hookfold_kafka::{ClientError, ScanError};
+use hookfold_kafka::{ClientError, ScanError, Topic};
+use hookfold_schemas::{AvroError, RawPosition};
 use rusqlite::ErrorCode;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
@@ -26,6 +27,10 @@ pub enum Error {
     /// The index cannot be used, and is made again.
     #[error("{0}")]
     Spoilt(String),
+    #[error("{0}")]
+    StillFailing(String),
+    #[error("{} {at} cannot be decoded: {cause}; give the console the processors' release and [registry]", topic.suffix())]
+    Undecodable { topic: Topic, at: RawPosition, cause: AvroError },
     #[error("Kafka has not answered yet")]
     NotConnected,
     #[error("Kafka no longer has the state that the index knows of; try again once the index has caught up")]
@@ -37,6 +42,17 @@ pub enum Error {
 }
 
 impl Error {
+    /// The one partition that this keeps from being read.
+    pub(crate) fn partition(&self) -> Option<i32> {
+        match self {
+            Self::Undecodable { at, .. } => Some(at.partition),
+            Self::Operation(hookfold_operations::Error::Scan(ScanError::Damaged(stretch))) => {
+                Some(stretch.partition)
+            }
+            _ => None,
+        }
+    }
+
     /// Whether a new index would mend this. It would not mend a full disk.
     pub(crate) fn spoils_the_index(&self) -> bool {
         match self {

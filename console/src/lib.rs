@@ -40,19 +40,22 @@ pub struct Console {
 }
 
 impl Console {
-    /// Claims the folder and the address, and begins to follow the topics. It does not wait for Kafka.
+    /// Refuses an address that the settings would leave open to others.
+    pub fn listen(settings: &Settings) -> Result<TcpListener, Error> {
+        settings.check()?;
+        TcpListener::bind(settings.listen).map_err(|error| Error::Listen(settings.listen, error))
+    }
+
+    /// Claims the folder, and begins to follow the topics. It does not wait for Kafka.
     pub fn start(
+        listener: TcpListener,
         settings: Settings,
         kafka: hookfold_kafka::Settings,
         registry: Option<Registry>,
         catalogue: Catalogue,
     ) -> Result<Self, Error> {
-        settings.check()?;
-        let cannot_listen = |error| Error::Listen(settings.listen, error);
-        let listener = TcpListener::bind(settings.listen).map_err(cannot_listen)?;
-        listener.set_nonblocking(true).map_err(cannot_listen)?;
-        let address = listener.local_addr().map_err(cannot_listen)?;
-
+        let address = listener.set_nonblocking(true).and_then(|()| listener.local_addr());
+        let address = address.map_err(|error| Error::Listen(settings.listen, error))?;
         let folder = Folder::claim(&settings.dir, &kafka)?;
         let status = Arc::new(Status::new(&kafka.prefix));
         let lookup = Arc::new(Lookup::new(settings, folder.file(), status));

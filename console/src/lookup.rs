@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
 use hookfold_operations::{Cluster, Fetcher, Found, State, Timeline};
 
@@ -14,14 +15,23 @@ use crate::status::Status;
 const HISTORY_LIMIT: usize = 10_000;
 /// Enough for the latest state and delivery.
 const SUMMARY_LIMIT: usize = 100;
+/// After a fetch fails, those that queued behind it fail at once, and leave their turns to searches.
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Lookup {
     pub settings: Settings,
     pub status: Arc<Status>,
     file: PathBuf,
     cluster: OnceLock<Cluster>,
-    /// Made when it is first needed, and again after it fails.
-    fetcher: Mutex<Option<Fetcher>>,
+    fetcher: Mutex<Fetching>,
+}
+
+#[derive(Default)]
+enum Fetching {
+    #[default]
+    NotYet,
+    Ready(Box<Fetcher>),
+    Failed(Instant, String),
 }
 
 impl Lookup {
@@ -50,17 +60,38 @@ impl Lookup {
     ) -> Result<T> {
         let cluster = self.cluster.get().ok_or(Error::NotConnected)?;
         let mut kept = self.fetcher.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
-        let mut fetcher = kept.take().map_or_else(|| Fetcher::new(cluster), Ok)?;
-        let value = read(&mut fetcher)?;
-        *kept = Some(fetcher);
-        Ok(value)
+        let mut fetcher = match &*kept {
+            Fetching::Failed(at, why) if at.elapsed() < RETRY_PAUSE => {
+                return Err(Error::StillFailing(why.clone()));
+            }
+            _ => match std::mem::take(&mut *kept) {
+                Fetching::Ready(fetcher) => fetcher,
+                _ => Box::new(Fetcher::new(cluster)?),
+            },
+        };
+        let outcome = read(&mut fetcher);
+        *kept = match &outcome {
+            Ok(_) => Fetching::Ready(fetcher),
+            Err(error) => Fetching::Failed(Instant::now(), error.to_string()),
+        };
+        Ok(outcome?)
     }
 
     /// The key's timeline, and whether it goes back to the first delivery.
     pub(crate) fn timeline(&self, index: &Index, key: &str) -> Result<(Timeline, bool)> {
-        let (timeline, is_all) = index.timeline(key, HISTORY_LIMIT)?;
-        let has_its_start = self.status.freshness().kept_since.is_none()
-            || timeline.steps.iter().any(|step| step.revision() == Some(1));
+        self.timeline_within(index, key, HISTORY_LIMIT)
+    }
+
+    fn timeline_within(&self, index: &Index, key: &str, limit: usize) -> Result<(Timeline, bool)> {
+        let (mut timeline, is_all) = index.timeline(key, limit)?;
+        // The topics' entries expire one by one, so a delivery from before then may have lost its outcome.
+        let has_its_start = self.status.freshness().kept_since.is_none_or(|since| {
+            timeline.steps.iter().any(|step| step.revision() == Some(1))
+                && timeline.steps.iter().all(|step| step.received_at >= Some(since))
+        });
+        if !is_all || !has_its_start {
+            timeline.drop_assumptions();
+        }
         Ok((timeline, is_all && has_its_start))
     }
 
@@ -70,9 +101,9 @@ impl Lookup {
         let state = self.fetch(|fetcher| fetcher.state(key, latest))?.ok_or(Error::Superseded)?;
         Ok(Some(if is_revealed { state } else { state.without_personal_details() }))
     }
-}
 
-pub(crate) fn summarise(index: &Index, keys: Vec<String>) -> Result<Vec<Found>> {
-    let found = |key: String| Ok(Found::of(&index.timeline(&key, SUMMARY_LIMIT)?.0, key));
-    keys.into_iter().map(found).collect()
+    pub(crate) fn summarise(&self, index: &Index, keys: Vec<String>) -> Result<Vec<Found>> {
+        let found = |key: String| Ok(Found::of(&self.timeline_within(index, &key, SUMMARY_LIMIT)?.0, key));
+        keys.into_iter().map(found).collect()
+    }
 }

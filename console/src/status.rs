@@ -109,6 +109,10 @@ impl Status {
         (freshness.complete_at, freshness.kept_since) = (complete_at, kept_since);
     }
 
+    pub(crate) fn set_raw_topic_id(&self, id: Option<String>) {
+        self.shared().freshness.raw_topic_id = id;
+    }
+
     pub(crate) fn set_records_behind(&self, records: u64) {
         METRICS.lag_records.set(records as i64);
         self.shared().freshness.records_behind = records;

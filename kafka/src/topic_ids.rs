@@ -46,6 +46,12 @@ impl TopicIds {
         Topic::ALL.into_iter().filter(|topic| self.0[*topic as usize] == MISSING)
     }
 
+    /// `None` if the topic is missing, or Kafka gave it no id.
+    pub fn text_of(&self, topic: Topic) -> Option<String> {
+        let id = self.0[topic as usize];
+        (id != UNKNOWN && id != MISSING).then(|| format!("{id:016x}"))
+    }
+
     /// Whether `topic` is known to be the very one that it is in `other`.
     pub fn is_same(&self, other: &Self, topic: Topic) -> bool {
         let id = self.0[topic as usize];

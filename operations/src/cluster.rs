@@ -1,6 +1,6 @@
 //! The topics of one prefix, and the registry that their values may name.
 
-use hookfold_kafka::{Probe, Registry, Scan, Settings, Topic};
+use hookfold_kafka::{Probe, Registry, Scan, Settings, Topic, TopicIds};
 use hookfold_providers::Catalogue;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
@@ -26,16 +26,22 @@ impl Cluster {
         Ok(Self { kafka, registry, catalogue })
     }
 
+    /// What tells this system from another with the same prefix.
+    pub fn raw_topic_id(&self) -> Result<Option<String>> {
+        let scan = Scan::idle(&self.kafka, self.kafka.consumer(&[]))?;
+        Ok(TopicIds::fetch_of(scan.client(), &self.kafka, &[Topic::Raw])?.text_of(Topic::Raw))
+    }
+
     /// Visits the committed records of one key, reading only its partition.
     pub(crate) fn each_of_key(
         &self,
-        topic: Topic,
+        (topic, start): (Topic, Offset),
         key: &str,
         progress: OnProgress,
         mut visit: impl FnMut(&BorrowedMessage) -> Result<()>,
     ) -> Result<()> {
         let key = key.as_bytes();
-        let scan = Scan::new(&self.kafka, topic, [(self.kafka.partition_of(key), Offset::Beginning)])?;
+        let scan = Scan::new(&self.kafka, topic, [(self.kafka.partition_of(key), start)])?;
         each_record(
             scan,
             topic,

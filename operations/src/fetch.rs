@@ -15,7 +15,9 @@ use crate::history::Step;
 use crate::state::{State, StateDecoder};
 
 /// Short, since a person is waiting.
-const PATIENCE: Duration = Duration::from_secs(3);
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Each costs a fetch, and compaction has mostly removed the older ones.
+const MAX_COMPLETED: usize = 100;
 
 /// Each answer is `None` if Kafka has removed the record.
 pub struct Fetcher {
@@ -74,9 +76,9 @@ impl Fetcher {
         })
     }
 
-    /// Gives a user's steps the whole summaries, of which an index holds only the impersonal part.
+    /// Gives a user's latest steps the whole summaries, of which an index holds only the impersonal part.
     pub fn complete(&mut self, key: &str, steps: &mut [Step], revisions: &[Revision]) -> Result<()> {
-        for revision in revisions {
+        for revision in revisions.iter().rev().take(MAX_COMPLETED) {
             if let Some(step) = steps.iter_mut().rfind(|step| step.revision() == Some(revision.revision))
                 && let Some(state) = self.state(key, revision)?
             {

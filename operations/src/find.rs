@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use hookfold_kafka::{Scan, Topic, key_of};
 use hookfold_processor::processed_until;
 use hookfold_schemas::{OrderStatus, Timestamp};
+use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +14,9 @@ use crate::error::Result;
 use crate::facts::{Fact, FactReader};
 use crate::history::{TOPICS, Timeline};
 use crate::progress::{OnProgress, each_record};
+
+/// Bounds a scan's memory.
+const MAX_KEYS: usize = 1_000_000;
 
 #[derive(Serialize, Deserialize)]
 pub struct Found {
@@ -41,13 +45,15 @@ impl Found {
     }
 }
 
-/// Without an index: reads every topic whole for the first `limit` keys that `text` refers to, and then again for
+/// Without an index: reads every topic whole for the newest `limit` keys that `text` refers to, and then again for
 /// what became of those.
 pub fn find(cluster: &Cluster, text: &str, limit: usize, progress: OnProgress) -> Result<Vec<Found>> {
-    let mut found = matching_keys(cluster, text, limit, progress)?;
-    if found.is_empty() {
+    let mut keys = matching_keys(cluster, text, progress)?;
+    keys.truncate(limit);
+    if keys.is_empty() {
         return Ok(Vec::new());
     }
+    let mut found: HashMap<_, Vec<Fact>> = keys.iter().map(|key| (key.clone(), Vec::new())).collect();
     let partitions = 0..cluster.kafka.partitions;
     let processed = partitions.map(|id| processed_until(&cluster.kafka, id));
     let processed = processed.collect::<std::result::Result<Vec<_>, _>>()?;
@@ -58,33 +64,30 @@ pub fn find(cluster: &Cluster, text: &str, limit: usize, progress: OnProgress) -
         }
         Ok(())
     })?;
-    let summarise = |(key, facts)| {
+    let summarise = |key| {
+        let facts = found.remove(&key).unwrap_or_default();
         Found::of(&Timeline::of(facts, |raw| raw.offset < processed[raw.partition as usize]), key)
     };
-    let mut found: Vec<_> = found.into_iter().map(summarise).collect();
-    found.sort_by(|a, b| (b.last_received_at, &b.key).cmp(&(a.last_received_at, &a.key)));
-    Ok(found)
+    Ok(keys.into_iter().map(summarise).collect())
 }
 
-/// Each with room for its facts.
-fn matching_keys(
-    cluster: &Cluster,
-    text: &str,
-    limit: usize,
-    progress: OnProgress,
-) -> Result<HashMap<String, Vec<Fact>>> {
-    let (mut keys, mut reader) = (HashMap::new(), FactReader::impersonal(cluster));
+/// Newest first, by each key's first match.
+fn matching_keys(cluster: &Cluster, text: &str, progress: OnProgress) -> Result<Vec<String>> {
+    let (mut firsts, mut reader) = (HashMap::new(), FactReader::impersonal(cluster));
     let is_wanted = |reference: &str| reference == text || reference == text.trim();
     each_of_every_topic(cluster, progress, |topic, record| {
-        let key = key_of(record);
-        if keys.len() < limit && !keys.contains_key(&*key) {
-            let mut is_found = is_wanted(&key);
-            reader.read(topic, record, &mut |reference| is_found |= is_wanted(reference))?;
-            keys.extend(is_found.then(|| (key.into_owned(), Vec::new())));
+        let (key, written_at) = (key_of(record), record.timestamp().to_millis());
+        let mut is_found = is_wanted(&key);
+        reader.read(topic, record, &mut |reference| is_found |= is_wanted(reference))?;
+        if is_found && (firsts.len() < MAX_KEYS || firsts.contains_key(&*key)) {
+            let first = firsts.entry(key.into_owned()).or_insert(written_at);
+            *first = written_at.min(*first);
         }
         Ok(())
     })?;
-    Ok(keys)
+    let mut firsts: Vec<_> = firsts.into_iter().map(|(key, first)| (first, key)).collect();
+    firsts.sort_unstable();
+    Ok(firsts.into_iter().rev().map(|(_, key)| key).collect())
 }
 
 fn each_of_every_topic(

@@ -1,10 +1,11 @@
 //! Each delivery for one key, and what became of it.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use hookfold_kafka::Topic;
 use hookfold_processor::processed_until;
 use hookfold_schemas::{RawPosition, Timestamp};
+use rdkafka::Offset;
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::Cluster;
@@ -51,6 +52,8 @@ pub enum Fate {
     Ping,
     Ignored,
     Test,
+    /// It was processed, but the console's index no longer has the outcome.
+    Forgotten,
     /// No processor has reached it yet.
     Pending,
 }
@@ -69,6 +72,7 @@ impl Step {
             Fate::Ping => "a provider's ping".to_owned(),
             Fate::Ignored => "ignored by its definition".to_owned(),
             Fate::Test => "a test delivery, kept out of the state".to_owned(),
+            Fate::Forgotten => format!("{kind}, whose outcome is no longer kept"),
             Fate::Pending => format!("{kind}, waiting for a processor"),
         }
     }
@@ -92,6 +96,8 @@ impl Step {
 pub struct Timeline {
     pub steps: Vec<Step>,
     pub revisions: Vec<Revision>,
+    /// Deliveries that are taken for events only because nothing says otherwise.
+    assumed: HashSet<RawPosition>,
 }
 
 impl Timeline {
@@ -117,7 +123,13 @@ impl Timeline {
         let home = revisions.last().map(|revision| revision.position.partition);
         deliveries.sort_by_key(|(raw, ..)| (Some(raw.partition) == home, *raw));
         let step = |(raw, received_at, content)| outputs.step(raw, received_at, content, is_processed(raw));
-        Self { steps: deliveries.into_iter().map(step).collect(), revisions }
+        Self { steps: deliveries.into_iter().map(step).collect(), revisions, assumed: outputs.assumed }
+    }
+
+    /// For when facts may be missing, so that a lack of them proves nothing.
+    pub fn drop_assumptions(&mut self) {
+        let assumed = self.steps.iter_mut().filter(|step| self.assumed.contains(&step.raw));
+        assumed.for_each(|step| step.fate = Fate::Forgotten);
     }
 }
 
@@ -130,6 +142,7 @@ struct Outputs {
     revisions: HashMap<(String, Timestamp), VecDeque<(i64, String)>>,
     /// Each event's first delivery so far.
     firsts: HashMap<Option<String>, RawPosition>,
+    assumed: HashSet<RawPosition>,
 }
 
 impl Outputs {
@@ -175,6 +188,7 @@ impl Outputs {
             Some(first) if !is_event => Fate::Duplicate { of: *first, revision, state },
             // The first of its identity was an event, even if the events topic has since let it go.
             _ => {
+                self.assumed.extend((!is_event && revision.is_none()).then_some(step.raw));
                 self.firsts.insert(step.event_id.clone(), step.raw);
                 Fate::Event { revision, state }
             }
@@ -188,7 +202,7 @@ pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Vec
     let processed = processed_until(&cluster.kafka, cluster.kafka.partition_of(key.as_bytes()))?;
     let (mut facts, mut reader) = (Vec::new(), FactReader::new(cluster));
     for topic in TOPICS {
-        cluster.each_of_key(topic, key, progress, |record| {
+        cluster.each_of_key((topic, Offset::Beginning), key, progress, |record| {
             facts.extend(reader.read(topic, record, &mut |_| {})?);
             Ok(())
         })?;

@@ -55,5 +55,5 @@ pub use rebuild::{RebuildPlan, Rebuilt, rebuild};
 pub use replay::{Decision, ReplayTotals, replay};
 pub use saved_text::decode_saved_text;
 pub use shown::{leaves, printable};
-pub use state::{State, StateDecoder, state};
+pub use state::{State, StateDecoder, state, state_since};
 pub use verify::{Capture, CaptureError, Diagnosis, diagnose};

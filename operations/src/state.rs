@@ -2,7 +2,7 @@
 
 use hookfold_kafka::{Decoder, Registry, RegistryError, Topic};
 use hookfold_schemas::{Money, OrderState, Timestamp, UserState};
-use rdkafka::Message;
+use rdkafka::{Message, Offset};
 use serde::Serialize;
 
 use crate::cluster::Cluster;
@@ -77,15 +77,32 @@ impl State {
 
 /// Reads the key's partition from its start. `None` if no event has given `key` a state.
 pub fn state(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Option<State>> {
-    let (mut decoder, mut latest) = (StateDecoder::new(cluster.registry.clone()), None);
-    for topic in [Topic::OrderState, Topic::UserState] {
-        cluster.each_of_key(topic, key, progress, |record| {
-            latest = Some(decoder.decode(topic, record.payload().unwrap_or_default())?);
-            Ok(())
-        })?;
-        if latest.is_some() {
-            break;
-        }
+    match last_state(cluster, (Topic::OrderState, Offset::Beginning), key, progress)? {
+        None => last_state(cluster, (Topic::UserState, Offset::Beginning), key, progress),
+        order => Ok(order),
     }
+}
+
+/// The same, from a revision that is known to be at this offset of this topic.
+pub fn state_since(
+    cluster: &Cluster,
+    key: &str,
+    (topic, offset): (Topic, i64),
+    progress: OnProgress,
+) -> Result<Option<State>> {
+    last_state(cluster, (topic, Offset::Offset(offset)), key, progress)
+}
+
+fn last_state(
+    cluster: &Cluster,
+    from: (Topic, Offset),
+    key: &str,
+    progress: OnProgress,
+) -> Result<Option<State>> {
+    let (mut decoder, mut latest) = (StateDecoder::new(cluster.registry.clone()), None);
+    cluster.each_of_key(from, key, progress, |record| {
+        latest = Some(decoder.decode(from.0, record.payload().unwrap_or_default())?);
+        Ok(())
+    })?;
     Ok(latest)
 }

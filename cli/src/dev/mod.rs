@@ -75,8 +75,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         let broker = tokio::task::block_in_place(|| Broker::start(args.broker, &dir, args.kafka_port))?;
         let config = write_config(&dir, &broker, listen, admin.address, console.local_addr()?, &sources)?;
         tokio::task::block_in_place(|| broker.create_topics(&config.kafka()?))?;
-        drop(console);
-        serve(args, &dir, config, admin).await?;
+        serve(args, &dir, config, admin, console).await?;
         Ok(broker)
     })?;
     crate::logging::mute();
@@ -96,7 +95,7 @@ fn console_listener(chosen: Option<SocketAddr>) -> Result<TcpListener> {
     })
 }
 
-async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin) -> Result<()> {
+async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin, console: TcpListener) -> Result<()> {
     let termination = service::termination()?;
     let kafka = config.kafka()?;
     let ingress = Ingress::bind(config.ingress(), &kafka, config.sources()?)?;
@@ -107,7 +106,8 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin) -> Result<
     service::publish_prefix("console", &kafka.prefix)?;
     // Not the configured directory, which stays free for a `hookfold processor` beside this one.
     let settings = hookfold_processor::Settings { state_dir: dir.join("dev-state"), ..config.processor() };
-    let console = Console::start(console_settings(&config, dir)?, kafka.clone(), None, config.catalogue())?;
+    let console =
+        Console::start(console, console_settings(&config, dir)?, kafka.clone(), None, config.catalogue())?;
     let processor = (!args.no_processor).then(|| Processor::new(settings)).transpose()?;
     let processor = processor.map(|processor| Running::start(processor, kafka, None));
     let (handle, control) = (ingress.handle(), processor.as_ref().map(|running| running.control.clone()));

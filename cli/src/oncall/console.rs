@@ -3,6 +3,7 @@
 use hookfold_console::{Client, ClientError, Entity, Freshness};
 use hookfold_operations::Found;
 
+use super::connect;
 use crate::config::Config;
 use crate::output;
 
@@ -28,6 +29,9 @@ pub(super) fn search(config: &Config, text: &str, limit: usize) -> Option<Vec<Fo
         // Retention may have removed a key's state and left a later retry.
         let has_all_of = |found: &Found| found.state.is_some() || first.index.kept_since.is_none();
         let is_found = !found.is_empty() && found.iter().all(has_all_of);
+        if !first.is_whole {
+            output::aside("So many records have this reference that the console looked only at the latest");
+        }
         if let Some(since) = first.index.kept_since.filter(|_| is_found) {
             output::aside(&format!(
                 "The console has nothing from before {since}, so there may be older keys"
@@ -69,7 +73,14 @@ fn ask<T>(
         (None, Some(since)) if !is_found => {
             return scan_instead(&format!("The console has nothing from before {since}"));
         }
+        (None, None) if !is_found && !is_of_this_cluster(config, &index) => {
+            return scan_instead(&format!("The console at {} may follow another cluster", client.url()));
+        }
         (None, _) => {}
     }
     Some(answer)
+}
+
+fn is_of_this_cluster(config: &Config, index: &Freshness) -> bool {
+    connect(config).is_ok_and(|cluster| cluster.raw_topic_id().is_ok_and(|id| id == index.raw_topic_id))
 }

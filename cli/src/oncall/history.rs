@@ -42,8 +42,12 @@ fn from_console(config: &Config, key: &str) -> Result<Option<Vec<Step>>> {
     if !entity.is_whole {
         return Ok(console::scan_instead("The console may lack this key's older deliveries"));
     }
-    if entity.revisions.iter().any(|revision| revision.status.is_none()) {
-        Fetcher::new(&connect(config)?)?.complete(key, &mut entity.history, &entity.revisions)?;
+    let is_user = entity.revisions.iter().any(|revision| revision.status.is_none());
+    if is_user
+        && let Err(error) =
+            Fetcher::new(&connect(config)?)?.complete(key, &mut entity.history, &entity.revisions)
+    {
+        return Ok(console::scan_instead(&format!("A revision could not be fetched ({error})")));
     }
     Ok(Some(entity.history))
 }

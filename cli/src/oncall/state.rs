@@ -1,7 +1,7 @@
 //! `hookfold state`: one user or order now.
 
 use anyhow::{Result, bail};
-use hookfold_operations::{Fetcher, State, leaves, state};
+use hookfold_operations::{Fetcher, State, leaves, state, state_since};
 
 use super::{KeyArgs, blame_unknown_source, connect, console, source_of};
 use crate::config::Config;
@@ -24,14 +24,19 @@ pub(crate) fn run(args: &KeyArgs) -> Result<()> {
 }
 
 fn look_up(config: &Config, key: &str) -> Result<Option<State>> {
-    let (entity, cluster) =
-        (console::entity(config, key, |entity| !entity.revisions.is_empty()), connect(config)?);
-    if let Some(entity) = entity {
-        let Some(latest) = entity.revisions.last() else { return Ok(None) };
-        if let Some(state) = Fetcher::new(&cluster)?.state(key, latest)? {
-            return Ok(Some(state));
-        }
-        console::scan_instead::<()>("Kafka no longer has the revision that the console knows of");
+    let (cluster, progress) = (connect(config)?, &mut output::progress());
+    let Some(entity) = console::entity(config, key, |entity| !entity.revisions.is_empty()) else {
+        return Ok(state(&cluster, key, progress)?);
+    };
+    let Some(latest) = entity.revisions.last() else { return Ok(None) };
+    if !entity.index.is_behind
+        && let Ok(Some(state)) = Fetcher::new(&cluster)?.state(key, latest)
+    {
+        return Ok(Some(state));
     }
-    Ok(state(&cluster, key, &mut output::progress())?)
+    // Any later revision is further on in the same partition.
+    match state_since(&cluster, key, (latest.topic(), latest.position.offset), progress)? {
+        None => Ok(state(&cluster, key, progress)?),
+        found => Ok(found),
+    }
 }

@@ -37,7 +37,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
         // A reload sent to every hookfold process must not end this one.
         let _hangups = signal(SignalKind::hangup())?;
         let prefix = kafka.prefix.clone();
-        let console = Console::start(settings, kafka, registry, config.catalogue())?;
+        let console =
+            Console::start(Console::listen(&settings)?, settings, kafka, registry, config.catalogue())?;
         let admin = Admin::start(args.admin.unwrap_or(config.console_admin())).await?;
         super::publish_prefix("console", &prefix)?;
         let (ready, alive) = (console.status(), console.status());

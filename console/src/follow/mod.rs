@@ -28,6 +28,7 @@ pub(crate) struct Follower {
     writer: Option<Writer>,
     /// `None` after a failure, so that no client that keeps failing is kept.
     clients: Option<Clients>,
+    /// A sweep also tells a new index how far back to read.
     swept_at: Option<Instant>,
 }
 
@@ -78,7 +79,7 @@ impl Follower {
             self.clients = None;
             return error.to_string();
         }
-        self.writer = None;
+        (self.writer, self.swept_at) = (None, None);
         self.lookup.status.set_coverage(None, None);
         let reopened = self.folder.wipe(error).and_then(|()| self.folder.open());
         reopened.map(|writer| self.writer = Some(writer)).as_ref().err().unwrap_or(error).to_string()

@@ -6,7 +6,7 @@ use hookfold_schemas::{AvroError, Timestamp};
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::index::Batch;
 use crate::metrics::METRICS;
 
@@ -39,6 +39,9 @@ pub(super) fn add(
         Ok(None) | Err(RegistryError::Avro(AvroError::Unframed | AvroError::Datum(_))) => {
             tracing::warn!(topic = topic.suffix(), at = %position_of(record), "left out a record that is not hookfold's");
             METRICS.unreadable.inc();
+        }
+        Err(RegistryError::Avro(cause)) => {
+            return Err(Error::Undecodable { topic, at: position_of(record), cause });
         }
         Err(error) => return Err(hookfold_operations::Error::from(error).into()),
     }

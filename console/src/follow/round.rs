@@ -73,6 +73,7 @@ impl<'a> Round<'a> {
                 self.cluster.kafka.topic(topic)
             )));
         }
+        self.status.set_raw_topic_id(ids.text_of(Topic::Raw));
         let known = ids.or(&self.writer.topic_ids);
         if std::mem::replace(&mut self.writer.topic_ids, known) != known {
             self.writer.save_coverage()?;
@@ -177,9 +178,9 @@ impl<'a> Round<'a> {
             let outcome = self.read(topic, &partitions);
             self.clients.scan.close();
             match outcome {
-                Err(Error::Operation(hookfold_operations::Error::Scan(ScanError::Damaged(stretch)))) => {
-                    partitions.retain(|partition| *partition != stretch.partition);
-                    self.trouble = Some(ScanError::Damaged(stretch).into());
+                Err(error) if error.partition().is_some() => {
+                    partitions.retain(|partition| Some(*partition) != error.partition());
+                    self.trouble = Some(error);
                 }
                 Err(error) => return Err(error),
                 Ok(()) => _ = waiting_since.get_or_insert_with(Instant::now),
@@ -200,17 +201,16 @@ impl<'a> Round<'a> {
         let mut next = BTreeMap::new();
         loop {
             let is_over = match self.clients.scan.next_record() {
-                Ok(Some(record)) => {
-                    record::add(&mut batch, &mut reader, topic, &record)?;
+                Ok(Some(record)) => record::add(&mut batch, &mut reader, topic, &record).map(|()| {
                     next.insert(record.partition(), record.offset() + 1);
-                    Ok(false)
-                }
+                    false
+                }),
                 // The last offsets may be transactions' markers.
                 Ok(None) => {
                     next.extend(ends.iter().copied());
                     Ok(true)
                 }
-                Err(error) => Err(error),
+                Err(error) => Err(error.into()),
             };
             if batch.is_full() || !matches!(is_over, Ok(false)) {
                 self.commit(std::mem::take(&mut batch), topic, &next)?;

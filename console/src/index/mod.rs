@@ -16,5 +16,5 @@ mod writer;
 pub(crate) use batch::Batch;
 pub(crate) use folder::Folder;
 pub(crate) use letters::{Group, GroupId, Letter, OpenLetter};
-pub(crate) use reader::{Index, Unsettled, UnsettledOrder};
+pub(crate) use reader::{Index, Matches, Unsettled, UnsettledOrder};
 pub(crate) use writer::Writer;

@@ -1,5 +1,6 @@
 //! Questions to the index. Outside text reaches SQLite only as a bound value, and FTS5 only as a digest.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
@@ -14,6 +15,8 @@ use super::writer::PROCESSED;
 use crate::answers::PAGE;
 use crate::error::Result;
 
+/// The most entries that one look-up reads.
+const MAX_ROWS: usize = 100_000;
 const MAX_SOURCES: i64 = 256;
 /// How many entries are looked through for the latest keys.
 const RECENT_ENTRIES: i64 = 1000;
@@ -22,6 +25,31 @@ const RECENT_ENTRIES: i64 = 1000;
 pub(crate) struct Index {
     connection: Connection,
     processed: HashMap<i32, i64>,
+}
+
+pub(crate) struct Matches {
+    pub keys: Vec<String>,
+    pub next: Option<Cursor>,
+    pub is_whole: bool,
+}
+
+/// An entry's time and id, written `TIME.ID`.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Cursor(i64, i64);
+
+impl std::fmt::Display for Cursor {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}.{}", self.0, self.1)
+    }
+}
+
+impl std::str::FromStr for Cursor {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
+        let (time, id) = text.split_once('.').unwrap_or_default();
+        Ok(Self(time.parse()?, id.parse()?))
+    }
 }
 
 #[derive(Default)]
@@ -74,8 +102,14 @@ impl Index {
                    WHERE terms MATCH ? AND key = ? ORDER BY terms.rowid DESC";
         let mut statement = self.connection.prepare_cached(sql)?;
         let (mut entries, mut counts, mut is_whole) = (Vec::new(), HashMap::new(), true);
-        for facts in statement.query_map([&Term::of(key).word(), key], |row| decoded::<Vec<Fact>>(row, 0))? {
+        for (read, facts) in
+            statement.query_map([&Term::of(key).word(), key], |row| decoded::<Vec<Fact>>(row, 0))?.enumerate()
+        {
             let facts = facts?;
+            if read == MAX_ROWS {
+                is_whole = false;
+                break;
+            }
             // An entry is of one topic. The topics are read one after another, so a limit on all facts
             // together could keep the deliveries and lose what became of them.
             let count = counts.entry(facts.first().map(std::mem::discriminant)).or_insert(0);
@@ -90,39 +124,32 @@ impl Index {
         Ok((Timeline::of(facts, |raw| self.is_processed(raw)), is_whole))
     }
 
-    /// A page of the keys that `text` refers to, newest first, and the cursor of the next page.
-    pub(crate) fn search(&self, text: &str, after: Option<i64>) -> Result<(Vec<String>, Option<i64>)> {
+    /// A page of the keys that `text` refers to, newest first.
+    pub(crate) fn search(&self, text: &str, after: Option<Cursor>) -> Result<Matches> {
         // A pasted reference often brings a space along, but one may also really have it.
-        let query = format!("({} OR {})", Term::of(text).word(), Term::of(text.trim()).word());
-        let mut matches = self.connection.prepare(
-            "SELECT id, key FROM terms JOIN entries ON id = terms.rowid
-             WHERE terms MATCH ? AND terms.rowid < ? ORDER BY terms.rowid DESC",
-        )?;
-        let mut first_match = self.connection.prepare(
-            "SELECT id FROM terms JOIN entries ON id = terms.rowid
-             WHERE terms MATCH ? AND key = ? ORDER BY terms.rowid LIMIT 1",
-        )?;
-        let (mut keys, mut firsts, mut cursor) = (Vec::new(), HashMap::new(), None);
-        let rows = matches
-            .query_map(params![query, after.unwrap_or(i64::MAX)], |row| Ok((row.get(0)?, row.get(1)?)));
-        for row in rows? {
-            let (id, key): (i64, String) = row?;
-            // A key is listed at its first match alone, which later deliveries do not move between pages.
-            if !firsts.contains_key(&key) {
-                let of_key = format!("{query} AND {}", Term::of(&key).word());
-                firsts
-                    .insert(key.clone(), first_match.query_one([&of_key, &key], |row| row.get::<_, i64>(0))?);
-            }
-            if firsts[&key] != id {
-                continue;
-            }
-            if keys.len() == PAGE {
-                return Ok((keys, cursor));
-            }
-            keys.push(key);
-            cursor = Some(id);
+        let query = format!("{} OR {}", Term::of(text).word(), Term::of(text.trim()).word());
+        let sql = "SELECT key, written_at, id FROM terms JOIN entries ON id = terms.rowid
+                   WHERE terms MATCH ? ORDER BY terms.rowid DESC LIMIT ?";
+        let mut statement = self.connection.prepare(sql)?;
+        let rows = statement.query_map(params![query, MAX_ROWS as i64], |row| {
+            Ok((row.get(0)?, Cursor(row.get(1)?, row.get(2)?)))
+        })?;
+        // A key is listed at its first match, which later deliveries do not move between pages.
+        let (mut firsts, mut count) = (HashMap::<String, Cursor>::new(), 0);
+        for row in rows {
+            let (key, cursor) = row?;
+            firsts.entry(key).and_modify(|first| *first = cursor.min(*first)).or_insert(cursor);
+            count += 1;
         }
-        Ok((keys, None))
+        let mut found: Vec<_> =
+            firsts.into_iter().filter(|(_, first)| after.is_none_or(|after| *first < after)).collect();
+        found.sort_unstable_by_key(|(_, first)| Reverse(*first));
+        let next = (found.len() > PAGE).then(|| found[PAGE - 1].1);
+        Ok(Matches {
+            keys: found.into_iter().take(PAGE).map(|(key, _)| key).collect(),
+            next,
+            is_whole: count < MAX_ROWS,
+        })
     }
 
     /// The keys that were last written to, latest first.

@@ -107,7 +107,7 @@ fn a_batch_that_fails_halfway_leaves_neither_its_rows_nor_its_offsets() {
     let mut batch = Batch::default();
     ["shop:1", "shop:2"].iter().for_each(|key| batch.add_fact(key, Timestamp(1), delivery(1)));
     assert!(fixture.writer.commit(batch, Topic::Raw, &[(0, 2)]).is_err());
-    assert_eq!(fixture.index().search("shop:1", None).unwrap(), (vec![], None));
+    assert_eq!(fixture.index().search("shop:1", None).unwrap().keys, [""; 0]);
     let reopened = fixture.folder.open().unwrap();
     assert_eq!([&fixture.writer, &reopened].map(|writer| writer.next_offset(Topic::Raw, 0)), [None, None]);
 }
@@ -124,6 +124,18 @@ fn a_busy_key_keeps_its_latest_deliveries_and_its_state() {
         (200, at(800), 1, false)
     );
     assert!(fixture.index().timeline("shop:1", 1000).unwrap().1);
+}
+
+#[test]
+fn a_search_is_ordered_by_time_and_not_by_when_a_record_was_indexed() {
+    let mut fixture = Fixture::new();
+    for (key, time) in [("shop:new", 9), ("shop:old", 1), ("shop:middle", 5), ("shop:old", 20)] {
+        fixture.write(|batch| {
+            batch.refer("buyer");
+            batch.add_fact(key, Timestamp(time), delivery(time));
+        });
+    }
+    assert_eq!(fixture.index().search("buyer", None).unwrap().keys, ["shop:new", "shop:middle", "shop:old"]);
 }
 
 #[test]
@@ -186,7 +198,7 @@ fn retention_removes_what_is_old_and_gives_the_room_back() {
     let before = pages();
     fixture.writer.kept_since = Some(Timestamp(2998));
     fixture.writer.expire().unwrap();
-    assert_eq!(fixture.index().search("all", None).unwrap().0, ["shop:2999", "shop:2998"]);
+    assert_eq!(fixture.index().search("all", None).unwrap().keys, ["shop:2999", "shop:2998"]);
     assert_eq!([1, 2].map(|raw| fixture.index().letter_of(at(raw)).unwrap().is_some()), [true, false]);
     assert!(pages() < before / 2, "{} of {before}", pages());
 

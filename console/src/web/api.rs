@@ -4,34 +4,27 @@ use super::guard;
 use super::reply::Problem;
 use super::request::Request;
 use crate::answers::{Entity, Freshness, Results};
-use crate::lookup::{Lookup, summarise};
+use crate::index::Matches;
+use crate::lookup::Lookup;
 
-/// Taken before the index is read, so that the answer is at least this fresh.
-fn freshness(request: &Request, lookup: &Lookup) -> Result<Freshness, Problem> {
-    Ok(if request.flag("fresh")? == Some(true) {
-        lookup.status.catch_up()
-    } else {
-        lookup.status.freshness()
-    })
-}
-
-pub(super) fn search(request: &Request, lookup: &Lookup) -> Result<Results, Problem> {
+pub(super) fn search(request: &Request, lookup: &Lookup, freshness: &Freshness) -> Result<Results, Problem> {
     let (text, after) = (request.text("q")?, request.parsed("after", "the `next` of an earlier answer")?);
     if text.trim().is_empty() {
         return Err(Problem::BadRequest("give the text to find as `q`".to_owned()));
     }
-    let (freshness, index) = (freshness(request, lookup)?, lookup.index()?);
-    let (keys, next) = index.search(text, after)?;
-    Ok(Results {
-        results: summarise(&index, keys)?,
-        next: next.map(|next| next.to_string()),
-        index: freshness,
-    })
+    let index = lookup.index()?;
+    let Matches { keys, next, is_whole } = index.search(text, after)?;
+    let (results, next) = (lookup.summarise(&index, keys)?, next.map(|next| next.to_string()));
+    Ok(Results { results, next, is_whole, index: freshness.clone() })
 }
 
-pub(super) fn entity(request: &Request, lookup: &Lookup, key: String) -> Result<Entity, Problem> {
+pub(super) fn entity(
+    request: &Request,
+    lookup: &Lookup,
+    freshness: &Freshness,
+    key: String,
+) -> Result<Entity, Problem> {
     let is_revealed = guard::reveal_if_asked(request, &lookup.settings, &key)?;
-    let index = freshness(request, lookup)?;
     let (timeline, is_whole) = lookup.timeline(&lookup.index()?, &key)?;
     if timeline.steps.is_empty() && timeline.revisions.is_empty() {
         return Err(Problem::NotFound(format!("the index has nothing for {key}")));
@@ -41,5 +34,12 @@ pub(super) fn entity(request: &Request, lookup: &Lookup, key: String) -> Result<
         _ => lookup.state(&key, &timeline, is_revealed)?,
     };
     let state = state.map(|state| serde_json::json!(state));
-    Ok(Entity { key, state, history: timeline.steps, is_whole, revisions: timeline.revisions, index })
+    Ok(Entity {
+        key,
+        state,
+        history: timeline.steps,
+        is_whole,
+        revisions: timeline.revisions,
+        index: freshness.clone(),
+    })
 }

@@ -9,14 +9,17 @@ use crate::answers::{Failure, Freshness};
 use crate::lookup::Lookup;
 
 pub(super) fn answer(request: &Request, lookup: &Lookup) -> Reply {
-    route(request, lookup).unwrap_or_else(|problem| {
+    // Taken before the index is read, so that the answer is at least this fresh.
+    let is_fresh = matches!(request.flag("fresh"), Ok(Some(true)));
+    let freshness = if is_fresh { lookup.status.catch_up() } else { lookup.status.freshness() };
+    request.flag("fresh").and_then(|_| route(request, lookup, &freshness)).unwrap_or_else(|problem| {
         if let Problem::Failed(error) = &problem {
             tracing::warn!(%error, "a look-up failed");
             if error.spoils_the_index() {
                 lookup.status.report_damage(error.to_string());
             }
         }
-        failure(request, &problem, Some(lookup.status.freshness()))
+        failure(request, &problem, Some(freshness))
     })
 }
 
@@ -37,20 +40,22 @@ fn failure(request: &Request, problem: &Problem, index: Option<Freshness>) -> Re
     }
 }
 
-fn route(request: &Request, lookup: &Lookup) -> Result<Reply, Problem> {
+fn route(request: &Request, lookup: &Lookup, freshness: &Freshness) -> Result<Reply, Problem> {
     let asset = |kind, text: &'static str| Ok(reply::reply(StatusCode::OK, kind, text));
     let path = request.path();
     if let Some(key) = path.strip_prefix("/api/v1/entities/") {
-        return Ok(reply::json(StatusCode::OK, &api::entity(request, lookup, key_from(key)?)?));
+        return Ok(reply::json(StatusCode::OK, &api::entity(request, lookup, freshness, key_from(key)?)?));
     }
     let page = match (path, path.strip_prefix('/').and_then(|path| path.split_once('/'))) {
-        ("/api/v1/search", _) => return Ok(reply::json(StatusCode::OK, &api::search(request, lookup)?)),
+        ("/api/v1/search", _) => {
+            return Ok(reply::json(StatusCode::OK, &api::search(request, lookup, freshness)?));
+        }
         ("/console.css", _) => {
             return asset("text/css; charset=utf-8", include_str!("../../assets/console.css"));
         }
         ("/icon.svg", _) => return asset("image/svg+xml", include_str!("../../assets/icon.svg")),
         ("/", _) if request.text("q")?.trim().is_empty() => pages::home(lookup)?,
-        ("/", _) => pages::search(request, lookup)?,
+        ("/", _) => pages::search(request, lookup, freshness)?,
         ("/dead-letters", _) => pages::dead_letters(request, lookup)?,
         ("/conflicts", _) => pages::conflicts(request, lookup)?,
         ("/pending", _) => pages::pending(request, lookup)?,
@@ -63,5 +68,5 @@ fn route(request: &Request, lookup: &Lookup) -> Result<Reply, Problem> {
         }
         _ => return Err(Problem::NotFound("there is no such page".to_owned())),
     };
-    Ok(reply::page(StatusCode::OK, page.render(&lookup.status.freshness())))
+    Ok(reply::page(StatusCode::OK, page.render(freshness)))
 }

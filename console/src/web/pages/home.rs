@@ -6,7 +6,7 @@ use super::layout::{OVERVIEW, Page};
 use super::orders::overdue;
 use super::parts::{ago, command, found_table, span};
 use crate::index::Unsettled;
-use crate::lookup::{Lookup, summarise};
+use crate::lookup::Lookup;
 use crate::web::reply::Problem;
 
 const LATEST: i64 = 10;
@@ -20,7 +20,7 @@ pub(in crate::web) fn home(lookup: &Lookup) -> Result<Page, Problem> {
     let open_letters = sources.values().map(|source| source.open_letters).sum();
     let conflicts = index.count_unsettled(Unsettled::InConflict)?;
     let pending = index.count_unsettled(overdue(lookup))?;
-    let latest = summarise(&index, index.recent_keys(LATEST)?)?;
+    let latest = lookup.summarise(&index, index.recent_keys(LATEST)?)?;
 
     let content = html! {
         h1.unseen { (OVERVIEW) }
@@ -31,7 +31,7 @@ pub(in crate::web) fn home(lookup: &Lookup) -> Result<Page, Problem> {
         }
         h2 { "Latest" }
         @if latest.is_empty() {
-            p.empty { "Nothing has been delivered yet. On a trial system, send a sample with " (command("hookfold send SOURCE")) }
+            p.empty { "The index has no delivery yet. On a trial system, send a sample with " (command("hookfold send SOURCE")) }
         } @else {
             (found_table(&latest))
         }

@@ -47,11 +47,13 @@ impl Page {
                         @if let Some(warning) = index.warning() {
                             p.notice.warn role="status" { (warning) }
                         }
+                        @if let Some(time) = index.kept_since {
+                            p.muted.small { "This console knows only what was delivered since " (moment(time)) ", and older open dead letters." }
+                        }
                         (self.content)
                     }
                     footer {
                         @if let Some(time) = index.complete_at { "Up to date as of " (ago(time)) ". " }
-                        @if let Some(time) = index.kept_since { "Nothing from before " (moment(time)) " is kept here. " }
                         "Times are in UTC."
                     }
                 }

@@ -5,13 +5,18 @@ use maud::{Markup, html};
 use super::entity::entity;
 use super::layout::Page;
 use super::parts::{address, found_table};
+use crate::answers::Freshness;
 use crate::lookup::Lookup;
 use crate::web::api;
 use crate::web::reply::Problem;
 use crate::web::request::Request;
 
-pub(in crate::web) fn search(request: &Request, lookup: &Lookup) -> Result<Page, Problem> {
-    let (text, found) = (request.text("q")?, api::search(request, lookup)?);
+pub(in crate::web) fn search(
+    request: &Request,
+    lookup: &Lookup,
+    freshness: &Freshness,
+) -> Result<Page, Problem> {
+    let (text, found) = (request.text("q")?, api::search(request, lookup, freshness)?);
     if let [only] = &found.results[..]
         && request.text("after")?.is_empty()
     {
@@ -19,9 +24,10 @@ pub(in crate::web) fn search(request: &Request, lookup: &Lookup) -> Result<Page,
     }
     let content = html! {
         @if found.results.is_empty() {
-            (nothing(text))
+            (nothing(text, freshness))
         } @else {
             h1 { "Found by " q { (text) } }
+            @if !found.is_whole { p.notice { "So many records have this reference that only the latest were looked at." } }
             (found_table(&found.results))
             @if let Some(next) = &found.next {
                 p.paging { a rel="next" href=(address("/", &[("q", text), ("after", next)])) { "Older →" } }
@@ -31,9 +37,9 @@ pub(in crate::web) fn search(request: &Request, lookup: &Lookup) -> Result<Page,
     Ok(Page::new(text, content).found_by(text))
 }
 
-fn nothing(text: &str) -> Markup {
+fn nothing(text: &str, freshness: &Freshness) -> Markup {
     html! {
-        h1 { "Nothing has the reference " q { (text) } }
+        h1 { "Nothing was found by " q { (text) } }
         div.empty {
             p { "A search is exact, capitals included. It takes any one of these:" }
             ul {
@@ -43,8 +49,13 @@ fn nothing(text: &str) -> Markup {
                 li { "a delivery id or an event id" }
             }
             p {
-                "Names and e-mail addresses are never searched. If the reference is right, the provider's webhook has not "
-                "arrived or was refused. Ask the provider to send it again, which is always safe."
+                "Names and e-mail addresses are never searched. "
+                @if freshness.is_behind || freshness.kept_since.is_some() {
+                    "This index does not have everything, but " code { "hookfold find" } " then looks in Kafka."
+                } @else {
+                    "If the reference is right, the provider's webhook has not arrived or was refused. "
+                    "Ask the provider to send it again, which is always safe."
+                }
             }
         }
     }

@@ -62,7 +62,9 @@ fn outcome(step: &Step, letter: Option<Letter>) -> (&'static str, Markup) {
             (if is_open { "bad" } else { "plain" }, markup)
         }
         Fate::Pending => ("warn", html! { p { (kind) "is safe in Kafka, and waiting for a processor" } }),
-        Fate::Ping | Fate::Ignored | Fate::Test => ("plain", html! { p.sentence { (step.describe()) } }),
+        Fate::Ping | Fate::Ignored | Fate::Test | Fate::Forgotten => {
+            ("plain", html! { p.sentence { (step.describe()) } })
+        }
     }
 }
 

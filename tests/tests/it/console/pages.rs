@@ -77,7 +77,7 @@ fn support_goes_from_a_reference_to_an_order_by_keyboard_alone() {
     let (mut browser, home) = (Browser::start(&deployment.dir), format!("http://{}/", console.listen));
     let browser = &mut browser;
     for (path, empty) in
-        [("", "Nothing has been delivered"), ("dead-letters", "None is open"), ("conflicts", "No order")]
+        [("", "no delivery yet"), ("dead-letters", "None is open"), ("conflicts", "No order")]
     {
         browser.open(&format!("{home}{path}"));
         assert_shows(browser, ".empty", &[empty]);
@@ -122,7 +122,7 @@ fn support_goes_from_a_reference_to_an_order_by_keyboard_alone() {
     search(browser, &home, "ref-1");
     assert_shows(browser, ".timeline", &["warning data.created_at"]);
     search(browser, &home, "no such thing");
-    assert_shows(browser, "main", &["Nothing has the reference", "A search is exact"]);
+    assert_shows(browser, "main", &["Nothing was found by", "A search is exact"]);
     inspect(browser, "nothing");
 
     search(browser, &home, "SJ0000000001");

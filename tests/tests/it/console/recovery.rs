@@ -7,8 +7,10 @@ use hookfold_kafka::local::free_port;
 use hookfold_kafka::{Topic, key_of, position_of};
 use hookfold_schemas::Event;
 use hookfold_tests::{
-    Deployment, Service, Story, Webhook, Workload, assert_contains, shared_broker_dir, succeed, wait_until,
+    Deployment, PATIENCE, Service, Story, Webhook, Workload, assert_contains, sample, shared_broker_dir,
+    succeed, wait_until,
 };
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use serde_json::{Value, json};
 
 use super::{api, catch_up, encoded, found_by, get, start};
@@ -159,12 +161,69 @@ fn retention_bounds_the_index_but_keeps_an_open_letter_and_the_commands_scan_for
     wait_until("the order has expired", || get(&console, "/api/v1/entities/divit:1").status == 404);
     assert_contains(&get(&console, "/dead-letters").body, "hookfold dead-letters replay ");
 
+    // A new index does not read what has expired.
+    let read = |console: &Service| console.metric("hookfold_console_indexed_records_total", "order-state");
+    let before = read(&console);
+    fs::remove_dir_all(deployment.dir.join("index")).unwrap();
+    wait_until("it notices", || wipes(&console) == 1.0);
+    catch_up(&console);
+    assert_eq!(read(&console), before);
+
     deployment.configure(&format!("[console]\nurl = 'http://{}'", console.listen));
-    pay(&deployment, [1]);
-    deployment.settle();
+    wait_until("a retry is seen, and is not taken for an event", || {
+        pay(&deployment, [1]);
+        deployment.settle();
+        let answer = get(&console, "/api/v1/entities/divit:1?fresh=true").body;
+        assert!(!answer.contains(r#""outcome":"event""#), "{answer}");
+        answer.contains(r#""outcome":"forgotten""#)
+    });
     let outcomes: Vec<Value> =
         deployment.json(&["history", "divit:1"]).iter_mut().map(|it| it["outcome"].take()).collect();
-    assert_eq!(outcomes, ["event", "duplicate"]);
+    assert_eq!(outcomes[..2], ["event", "duplicate"]);
     assert_eq!(deployment.json(&["state", "divit:1"])[0]["status"], "COMPLETED");
     assert_contains(deployment.json(&["find", "shop-1"])[0]["state"].as_str().unwrap(), "COMPLETED");
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_console_that_is_held_up_never_passes_an_old_answer_off_as_current() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("held-up", "");
+    let _processor = deployment.processor("state").ready();
+    let console = start(&deployment).ready();
+    let [first, later] = [0..1, 1..2].map(|places| orders_on(&deployment, 0..1, places)[0].to_string());
+    let deliver = |fixture, id: &str| {
+        deployment.write_raw([Webhook::new("divit", id, sample(fixture, id))], |_, _| {});
+        deployment.settle();
+    };
+    deliver("divit/expired", &first);
+    catch_up(&console);
+
+    // An open transaction makes each round take longer than a look-up waits.
+    let mut config = deployment.kafka.producer(&[("transaction.timeout.ms", "300000")]);
+    let producer: BaseProducer = config.set("transactional.id", "held-up.open").create().unwrap();
+    let write = |topic, partition, value: &[u8]| {
+        let topic = deployment.kafka.topic(topic);
+        producer.send(BaseRecord::to(&topic).partition(partition).key("divit:-").payload(value)).unwrap();
+        producer.flush(PATIENCE).unwrap();
+    };
+    producer.init_transactions(PATIENCE).and_then(|()| producer.begin_transaction()).unwrap();
+    write(Topic::OrderState, 1, b"not Avro");
+    let absent: Value = get(&console, "/api/v1/entities/divit:none?fresh=true").body.parse().unwrap();
+    assert_eq!(absent["index"]["is_behind"], true, "{absent}");
+
+    // A record of an unknown schema holds up its own partition, and says where it is.
+    write(Topic::OrderState, 0, b"\xc3\x01unknown!");
+    producer.commit_transaction(PATIENCE).unwrap();
+    deliver("divit/paid", &first);
+    deliver("divit/paid", &later);
+    wait_until("it names the record", || {
+        console.admin_get("/readyz").unwrap().1.contains("order-state 0:2 cannot be decoded")
+    });
+    wait_until("the other topics go on", || found_by(&console, &later).len() == 1);
+    assert_eq!(console.metric("hookfold_console_unreadable_records_total", ""), 1.0);
+    deployment.configure(&format!("[console]\nurl = 'http://{}'", console.listen));
+    for order in [first, later] {
+        assert_eq!(deployment.json(&["state", &format!("divit:{order}")])[0]["status"], "COMPLETED");
+    }
 }
