@@ -1,12 +1,15 @@
-//! The bundled providers against their vendors' own libraries. Paystack's neither signs nor verifies.
+//! The bundled providers on real Kafka, and against their vendors' own libraries. Paystack has none that signs or verifies.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 
 use hookfold_kafka::Topic;
 use hookfold_schemas::{OrderState, UserState};
-use hookfold_tests::{Deployment, Sender, dev_source, every_source, hookfold, sample, scratch, succeed};
+use hookfold_tests::{
+    Deployment, Model, Observed, Sender, Story, Workload, dev_source, every_source, hookfold, sample,
+    scratch, succeed,
+};
 use serde_json::{Value, json};
 
 use crate::{sharing_the_machine, tools};
@@ -81,4 +84,23 @@ fn each_vendors_library_accepts_what_send_signs_and_no_other_body() {
         })
     });
     assert_eq!(ask_the_libraries(requests), [true, false].repeat(vendors.len()));
+}
+
+/// The fault test's stories, without its faults.
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn stories_from_every_kind_of_provider_end_as_they_say() {
+    let _machine = sharing_the_machine();
+    let (deployment, mut model) = (Deployment::new("any-provider", &every_source()), Model::default());
+    deployment.create_topics();
+    let stories: Vec<_> = (0..400).map(|index| Story::of_any_provider(9, index)).collect();
+    let sources: BTreeSet<_> = stories.iter().map(|story| story.events[0].1.source).collect();
+    assert_eq!(sources.len(), every_source().matches("[sources.").count());
+    deployment
+        .write_raw(Workload::new(9, 100, stories.into_iter().inspect(|story| model.add(story))), |_, _| {});
+    let _processor = deployment.processor("state");
+    deployment.settle();
+    let observed = Observed::read(&deployment);
+    assert_eq!((model.judge(&observed), observed.dead_letters.len()), (BTreeMap::new(), 0));
+    succeed(&mut deployment.command(&["audit"]));
 }
