@@ -98,20 +98,23 @@ fn check_keyings(kafka: &Settings, catalogue: &Catalogue) -> Vec<Check> {
     let only = |verdict, finding: &str| {
         Vec::from_iter(has_definitions.then(|| Check::new(verdict, "definitions", finding)))
     };
+    let unsure = |error: String| {
+        only(Verdict::Warning, &format!("cannot tell whether one has changed its keys: {error}"))
+    };
     match hookfold_processor::keying_changes(kafka, catalogue) {
-        Ok(found) if found.changes.is_empty() && found.unknowable.is_empty() => {
+        Ok(KeyingChanges { changes, unknowable, unfinished: None })
+            if changes.is_empty() && unknowable.is_empty() =>
+        {
             only(Verdict::Ok, "no source has changed its keys or identities")
         }
-        Ok(KeyingChanges { changes, unknowable }) => {
+        Ok(KeyingChanges { changes, unknowable, unfinished }) => {
             let failures = changes.iter().map(|(source, change)| of_source(Verdict::Failed, source, change));
             let doubts = unknowable
                 .iter()
                 .map(|source| of_source(Verdict::Warning, source, KeyingChanges::UNKNOWABLE));
-            failures.chain(doubts).collect()
+            failures.chain(doubts).chain(unfinished.into_iter().flat_map(unsure)).collect()
         }
-        Err(error) => {
-            only(Verdict::Warning, &format!("cannot tell whether one has changed its keys: {error}"))
-        }
+        Err(error) => unsure(error.to_string()),
     }
 }
 

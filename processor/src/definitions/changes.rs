@@ -6,11 +6,14 @@ use hookfold_kafka::{Scan, ScanError, Settings, Topic};
 use hookfold_providers::{Catalogue, Listing, Provider};
 use rdkafka::{Message, Offset};
 
-use super::notes::{Note, NoteError, Notes, PATIENCE};
+use super::notes::{Note, NoteError, Notes};
 use crate::fold::records::{StoredState, entity_key, stored_state};
 
 /// The change and its remedy, by source.
 pub(super) type Changes = BTreeMap<String, String>;
+
+/// A source's name and listing.
+type Listed = (String, Listing);
 
 #[derive(Debug, Default)]
 pub struct KeyingChanges {
@@ -18,6 +21,8 @@ pub struct KeyingChanges {
     pub changes: BTreeMap<String, String>,
     /// Sources that have records of a definition and no notes, which must have been lost.
     pub unknowable: BTreeSet<String>,
+    /// Why the changelog could not be read to its end. What was found is true all the same.
+    pub unfinished: Option<String>,
 }
 
 impl KeyingChanges {
@@ -28,11 +33,18 @@ impl KeyingChanges {
 /// It reads the changelog too, if a source with a definition has had no event under one.
 pub fn keying_changes(kafka: &Settings, catalogue: &Catalogue) -> Result<KeyingChanges, NoteError> {
     let notes = Notes::read(kafka)?;
-    let unnoted =
+    let proven = against_notes(catalogue, &notes);
+    let mut scan = StateScan::new(unnoted(catalogue, &notes).collect());
+    scan.found.changes = proven;
+    scan.found.unfinished = scan.resume(kafka, || false).err().map(|error| error.to_string());
+    Ok(scan.found)
+}
+
+/// The sources with a definition that have had no event under one.
+pub(super) fn unnoted(catalogue: &Catalogue, notes: &Notes) -> impl Iterator<Item = (String, Listing)> {
+    let sources =
         catalogue.sources().filter(|(source, it)| it.provider.is_defined() && notes.of(source).is_empty());
-    let mut found = against_states(kafka, unnoted.collect(), || false)?;
-    found.changes.extend(against_notes(catalogue, &notes));
-    Ok(found)
+    sources.map(|(source, listing)| (source.clone(), listing.clone()))
 }
 
 pub(super) fn against_notes(catalogue: &Catalogue, notes: &Notes) -> Changes {
@@ -56,43 +68,61 @@ pub(super) fn against_notes(catalogue: &Catalogue, notes: &Notes) -> Changes {
 }
 
 /// Built-in providers leave no notes, so only a source's states can say that it had one.
-///
-/// The result is incomplete if `is_cancelled` came true.
-pub(super) fn against_states(
-    kafka: &Settings,
-    sources: Vec<(&String, &Listing)>,
-    is_cancelled: impl Fn() -> bool,
-) -> Result<KeyingChanges, ScanError> {
-    let mut found = KeyingChanges::default();
-    if sources.is_empty() {
-        return Ok(found);
+pub(super) struct StateScan {
+    /// The sources in which no change has been found yet, each behind the start of its keys.
+    open: Vec<(Box<[u8]>, Listed)>,
+    next_offsets: BTreeMap<i32, i64>,
+    pub found: KeyingChanges,
+}
+
+impl StateScan {
+    pub(super) fn new(sources: Vec<(String, Listing)>) -> Self {
+        let open = sources.into_iter().map(|it| (entity_key(&format!("{}:", it.0)), it)).collect();
+        Self { open, next_offsets: BTreeMap::new(), found: KeyingChanges::default() }
     }
-    let mut open: Vec<_> = sources.into_iter().map(|it| (entity_key(&format!("{}:", it.0)), it)).collect();
-    let mut scan = Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))?.with_patience(PATIENCE);
-    scan.open(Topic::Changelog, (0..kafka.partitions).map(|partition| (partition, Offset::Beginning)))?;
-    while !open.is_empty()
-        && !is_cancelled()
-        && let Some(record) = scan.next_record()?
-    {
-        let Some((key, value)) = record.key().zip(record.payload()) else { continue };
-        let Some(index) = open.iter().position(|(prefix, _)| key.starts_with(prefix)) else { continue };
-        let (_, (source, listing)) = open[index];
+
+    /// Reads on from where it stopped, until the changelog ends or `is_cancelled`.
+    pub(super) fn resume(
+        &mut self,
+        kafka: &Settings,
+        is_cancelled: impl Fn() -> bool,
+    ) -> Result<(), ScanError> {
+        if self.open.is_empty() || is_cancelled() {
+            return Ok(());
+        }
+        let mut scan = Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))?;
+        let start = |id| self.next_offsets.get(&id).map_or(Offset::Beginning, |next| Offset::Offset(*next));
+        scan.open(Topic::Changelog, (0..kafka.partitions).map(|id| (id, start(id))))?;
+        while !self.open.is_empty()
+            && !is_cancelled()
+            && let Some(record) = scan.next_record()?
+        {
+            self.next_offsets.insert(record.partition(), record.offset() + 1);
+            if let Some((key, value)) = record.key().zip(record.payload()) {
+                self.judge(key, value);
+            }
+        }
+        Ok(())
+    }
+
+    fn judge(&mut self, key: &[u8], value: &[u8]) {
+        let Some(index) = self.open.iter().position(|(prefix, _)| key.starts_with(prefix)) else { return };
+        let (_, (source, listing)) = &self.open[index];
         let provider = match stored_state(key, value) {
             Ok(Some((_, StoredState::Order(order)))) => order.provider,
             Ok(Some((_, StoredState::User(user)))) => user.provider,
-            Ok(None) | Err(_) => continue,
+            Ok(None) | Err(_) => return,
         };
         // Release 0.1.0 did not store it.
         let is_any_built_in =
             provider.is_empty() && listing.formerly.iter().any(|former| !former.is_defined());
         if !is_any_built_in && listing.named(&provider).is_none() {
-            found.changes.insert(source.clone(), switch(&provider, listing));
-            open.swap_remove(index);
+            self.found.changes.insert(source.clone(), switch(&provider, listing));
+            self.open.swap_remove(index);
         } else if listing.named(&provider).is_some_and(Provider::is_defined) {
-            found.unknowable.insert(source.clone());
+            self.found.unknowable.insert(source.clone());
         }
     }
-    Ok(found)
 }
 
 fn switch(earlier: &str, listing: &Listing) -> String {

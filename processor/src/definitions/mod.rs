@@ -3,18 +3,21 @@
 //! - No event is committed under a keying until Kafka has a note of it. A batch that meets a new one is dropped, and
 //!   its partition's restore writes the note, off the transaction loop.
 //! - A note is written only if the definition agrees with all of its source's earlier notes.
+//! - A source's first note also waits for a `survey` of the changelog, which begins at start or reload.
 //! - A source that disagrees is *held*: its events become dead letters, and the other sources go on.
 
 pub(crate) mod changes;
 pub(crate) mod notes;
+mod survey;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use changes::{Changes, KeyingChanges, against_notes, against_states};
+use changes::{Changes, KeyingChanges, StateScan, against_notes, unnoted};
 use hookfold_kafka::Settings;
-use hookfold_providers::Catalogue;
+use hookfold_providers::{Catalogue, Listing};
 use notes::{Note, NoteError, Notes};
+use survey::Survey;
 
 use crate::fold::standing::{FirstUse, Standing};
 use crate::metrics::METRICS;
@@ -40,7 +43,10 @@ pub(crate) struct Current {
 struct Known {
     catalogue: Catalogue,
     notes: Notes,
-    has_tried_to_read: bool,
+    /// Whether the notes have been read, or waiting for them would not help.
+    is_read: bool,
+    /// Of the sources that have no notes.
+    surveys: BTreeMap<String, Survey>,
     /// Sources that are held for a reason that the notes do not show, until the next reload.
     refused: Changes,
 }
@@ -58,23 +64,42 @@ impl Definitions {
 
     /// Takes new definitions, unless they would hold a source that is now flowing. `Err` says why not.
     pub fn reload(&self, kafka: &Settings, catalogue: Catalogue) -> Result<(), String> {
+        // Kafka is asked without the lock, so that restores go on.
+        let switched = switched_sources(&self.current().catalogue, &catalogue);
+        let unsure = |source: &str, error: NoteError| {
+            format!("sources.{source}: cannot tell whether its provider may be switched: {error}")
+        };
+        let (read, mut to_scan) = (Notes::read(kafka), Vec::new());
+        let has_notes = read.is_ok();
+        match (read, switched.first()) {
+            (Ok(notes), _) => {
+                to_scan.extend(unnoted(&catalogue, &notes).filter(|(source, _)| switched.contains(source)));
+                let mut known = lock(&self.0.known);
+                known.notes = notes;
+                self.publish(&known);
+            }
+            (Err(error), Some(source)) => return Err(unsure(source, error)),
+            // What cannot be found out now is found before the first event under a new keying.
+            (Err(error), None) => warn_unread(&catalogue, &error),
+        }
+        let scanned: Vec<_> = to_scan.iter().map(|(source, _)| source.clone()).collect();
+        let mut scan = StateScan::new(to_scan);
+        scan.resume(kafka, || false).map_err(|error| unsure(&scanned[0], error.into()))?;
+
         let mut known = lock(&self.0.known);
-        // What cannot be found out now is found before the first event under a new keying.
-        known.try_to_read(kafka);
-        let provider = |source| known.catalogue.get(source).map(|listing| &listing.provider.name);
-        let switched = catalogue.sources().filter(|(source, listing)| {
-            let is_switched = provider(source).is_some_and(|before| *before != listing.provider.name);
-            is_switched && listing.provider.is_defined() && known.notes.of(source).is_empty()
-        });
-        let mut changes = against_states(kafka, switched.collect(), || false).unwrap_or_default().changes;
+        let mut changes = scan.found.changes.clone();
         changes.extend(against_notes(&catalogue, &known.notes));
-        self.publish(&known);
         let before = self.current();
         if let Some((source, change)) = changes.iter().find(|it| !before.standing.held.contains_key(it.0)) {
             return Err(format!("sources.{source}: {change}"));
         }
         METRICS.declare_sources(catalogue.sources().map(|(source, _)| source));
-        (known.catalogue, known.refused) = (catalogue, Changes::new());
+        known.replace_catalogue(catalogue);
+        let finished = Survey::finished(scan.found);
+        known.surveys.extend(scanned.into_iter().map(|source| (source, finished.clone())));
+        if has_notes {
+            known.start_surveys(kafka);
+        }
         lock(&self.0.wanted).clear();
         self.publish(&known);
         Ok(())
@@ -86,24 +111,17 @@ impl Definitions {
     }
 
     /// Notes what the partition has met, or holds its source. After an error it is to be called again.
-    pub(crate) fn settle(
-        &self,
-        kafka: &Settings,
-        partition: i32,
-        is_cancelled: impl Fn() -> bool,
-    ) -> Result<(), NoteError> {
+    pub(crate) fn settle(&self, kafka: &Settings, partition: i32) -> Result<(), NoteError> {
         let mut known = lock(&self.0.known);
-        if !known.has_tried_to_read {
-            known.try_to_read(kafka);
+        if !known.is_read {
+            known.read_first(kafka)?;
             self.publish(&known);
         }
         let wanted = lock(&self.0.wanted).get(&partition).cloned().unwrap_or_default();
         for first_use in &wanted {
-            if let Err(error) = known.note(kafka, first_use, &is_cancelled) {
-                let Some(remedy) = error.remedy() else { return Err(error) };
-                let why =
-                    format!("its keys cannot be guarded against a change of definition: {error}; {remedy}");
-                known.refused.insert(first_use.source.clone(), why);
+            if let Err(error) = known.note(kafka, first_use) {
+                let Some(why) = error.lasting() else { return Err(error) };
+                known.refused.insert(first_use.source.clone(), unguarded(&why));
             }
             self.publish(&known);
         }
@@ -135,24 +153,63 @@ impl Known {
         Current { catalogue: self.catalogue.clone(), standing }
     }
 
-    /// Built-in providers run without the notes, as they always have.
-    fn try_to_read(&mut self, kafka: &Settings) {
-        self.has_tried_to_read = true;
-        match Notes::read(kafka) {
-            Ok(notes) => self.notes = notes,
-            Err(error) if self.catalogue.sources().any(|(_, listing)| listing.provider.is_defined()) => {
-                tracing::warn!(%error, "cannot read how sources were keyed; their events will wait for that");
+    /// Even built-in providers wait for this, since a source may have had a definition before.
+    fn read_first(&mut self, kafka: &Settings) -> Result<(), NoteError> {
+        match Notes::read_briefly(kafka) {
+            Ok(notes) => {
+                self.notes = notes;
+                self.start_surveys(kafka);
             }
-            Err(_) => {}
+            Err(error) => {
+                warn_unread(&self.catalogue, &error);
+                if error.lasting().is_none() {
+                    return Err(error);
+                }
+            }
+        }
+        self.is_read = true;
+        Ok(())
+    }
+
+    /// A survey stays good while its source has the same providers. One that failed gets another try.
+    fn replace_catalogue(&mut self, catalogue: Catalogue) {
+        let names = |listing: &Listing| -> Vec<_> {
+            listing.formerly.iter().chain([&listing.provider]).map(|it| it.name.clone()).collect()
+        };
+        self.surveys.retain(|source, survey| {
+            self.catalogue.get(source).map(names) == catalogue.get(source).map(names)
+                && survey.outcome().is_none_or(Result::is_ok)
+        });
+        (self.catalogue, self.refused) = (catalogue, Changes::new());
+    }
+
+    fn start_surveys(&mut self, kafka: &Settings) {
+        self.surveys.retain(|source, _| self.notes.of(source).is_empty());
+        let new = unnoted(&self.catalogue, &self.notes).filter(|it| !self.surveys.contains_key(&it.0));
+        let new: Vec<_> = new.collect();
+        if !new.is_empty() {
+            let survey = Survey::start(kafka, new.clone());
+            self.surveys.extend(new.into_iter().map(|(source, _)| (source, survey.clone())));
         }
     }
 
-    fn note(
-        &mut self,
-        kafka: &Settings,
-        FirstUse { source, keying }: &FirstUse,
-        is_cancelled: impl Fn() -> bool,
-    ) -> Result<(), NoteError> {
+    /// Holds the source if its survey says so. It fails while that is under way.
+    fn heed_survey(&mut self, source: &str) -> Result<(), NoteError> {
+        let Some(survey) = self.surveys.get(source) else { return Ok(()) };
+        let why = match survey.outcome().ok_or_else(|| NoteError::Surveying(source.to_owned()))? {
+            Ok(found) => {
+                if found.unknowable.contains(source) {
+                    tracing::warn!(source, "{}", KeyingChanges::UNKNOWABLE);
+                }
+                found.changes.get(source).cloned()
+            }
+            Err(why) => Some(unguarded(why)),
+        };
+        self.refused.extend(why.map(|why| (source.to_owned(), why)));
+        Ok(())
+    }
+
+    fn note(&mut self, kafka: &Settings, FirstUse { source, keying }: &FirstUse) -> Result<(), NoteError> {
         let listing = self.catalogue.get(source).cloned();
         // A reload has overtaken the batch that met it.
         let is_stale = listing.as_ref().is_some_and(|listing| {
@@ -163,23 +220,39 @@ impl Known {
                 || this.held().contains_key(source)
         };
         while !is_stale && !is_settled(self) {
-            self.notes = Notes::read(kafka)?;
-            let last = self.notes.of(source).last().map(|note| note.id);
-            if let (None, Some(listing)) = (last, &listing) {
-                let found = against_states(kafka, vec![(source, listing)], &is_cancelled)?;
-                if !found.unknowable.is_empty() {
-                    tracing::warn!(source, "{}", KeyingChanges::UNKNOWABLE);
-                }
-                self.refused.extend(found.changes);
-            }
-            if is_cancelled() || is_settled(self) {
+            self.notes = Notes::read_briefly(kafka)?;
+            self.start_surveys(kafka);
+            self.heed_survey(source)?;
+            if is_settled(self) {
                 break;
             }
+            let last = self.notes.of(source).last().map(|note| note.id);
             let (id, after) = (fastrand::u64(1..), last.unwrap_or(0));
             Note { source: source.clone(), id, after, keying: keying.clone() }.write(kafka)?;
         }
         Ok(())
     }
+}
+
+/// Those whose provider is another, unless both are built in.
+fn switched_sources(before: &Catalogue, now: &Catalogue) -> Vec<String> {
+    let is_switched = |(source, Listing { provider, .. }): &(&String, &Listing)| {
+        before.get(source).is_some_and(|Listing { provider: earlier, .. }| {
+            earlier.name != provider.name && (earlier.is_defined() || provider.is_defined())
+        })
+    };
+    now.sources().filter(is_switched).map(|(source, _)| source.clone()).collect()
+}
+
+fn warn_unread(catalogue: &Catalogue, error: &NoteError) {
+    let has_definitions = catalogue.sources().any(|(_, listing)| listing.provider.is_defined());
+    if has_definitions || error.missing_grant_or_topic().is_none() {
+        tracing::warn!(%error, "cannot read how sources were keyed");
+    }
+}
+
+fn unguarded(why: &str) -> String {
+    format!("its keys cannot be guarded against a change of definition: {why}")
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -20,7 +20,7 @@ use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, Prod
 use rdkafka::{ClientContext, Message, Offset};
 
 /// Short, since restores wait meanwhile.
-pub(super) const PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct Note {
@@ -42,15 +42,30 @@ pub enum NoteError {
     Write(String, KafkaError),
     #[error("the note {0:?} is of a later release; upgrade this one")]
     Later(String),
+    #[error("still looking through the changelog for earlier records of the source {0}")]
+    Surveying(String),
 }
 
 impl NoteError {
-    /// What an operator must do, if waiting will not help.
-    pub(super) fn remedy(&self) -> Option<&'static str> {
+    /// The cause and the remedy, if waiting will not help.
+    pub(super) fn lasting(&self) -> Option<String> {
+        Some(format!("{self}; {}", self.remedy()?))
+    }
+
+    fn remedy(&self) -> Option<&'static str> {
+        match self {
+            Self::Later(_) => Some("replace the processor"),
+            Self::Read(ScanError::Damaged(_) | ScanError::DamagedSomewhere(_)) => {
+                Some("after that, send the processor SIGHUP")
+            }
+            _ => self.missing_grant_or_topic(),
+        }
+    }
+
+    /// The remedy, if that is the cause. Built-in providers need neither.
+    pub(super) fn missing_grant_or_topic(&self) -> Option<&'static str> {
         use RDKafkaErrorCode::{TopicAuthorizationFailed, UnknownPartition, UnknownTopicOrPartition};
-        let (Self::Read(ScanError::Kafka(_, error)) | Self::Write(_, error)) = self else {
-            return matches!(self, Self::Later(_)).then_some("replace the processor");
-        };
+        let (Self::Read(ScanError::Kafka(_, error)) | Self::Write(_, error)) = self else { return None };
         match error.rdkafka_error_code()? {
             TopicAuthorizationFailed => {
                 Some("grant the ACLs in docs/deploying.md, send the processor SIGHUP")
@@ -90,8 +105,19 @@ impl Note {
 
 impl Notes {
     pub(super) fn read(kafka: &Settings) -> Result<Self, NoteError> {
-        let mut scan =
-            Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))?.with_patience(PATIENCE);
+        Self::read_with(Self::scan(kafka)?)
+    }
+
+    /// For the restore thread, which tries again.
+    pub(super) fn read_briefly(kafka: &Settings) -> Result<Self, NoteError> {
+        Self::read_with(Self::scan(kafka)?.with_patience(PATIENCE))
+    }
+
+    fn scan(kafka: &Settings) -> Result<Scan, ScanError> {
+        Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))
+    }
+
+    fn read_with(mut scan: Scan) -> Result<Self, NoteError> {
         scan.open(Topic::Replays, [(0, Offset::Beginning)])?;
         let mut notes = Self::default();
         while let Some(record) = scan.next_record()? {

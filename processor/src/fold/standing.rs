@@ -3,7 +3,7 @@
 use foldhash::{HashMap, HashSet};
 use hookfold_providers::{Keying, Normalised};
 
-/// The default lets everything through, for records that have been folded before.
+/// The default lets everything through.
 #[derive(Default)]
 pub(crate) struct Standing {
     /// Why each of these sources could complete an order again, and the remedy. Its events become dead letters.

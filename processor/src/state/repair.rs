@@ -19,7 +19,7 @@ use super::raw_start::has_kept_its_end;
 use super::restore::Restore;
 use super::rewrite::{Published, Rewrite};
 use super::setback::Setback;
-use super::store::{PartitionStore, StoreError};
+use super::store::PartitionStore;
 use crate::fold::batch::{Batch, Rules};
 use crate::input::raw_record::RawRecord;
 
@@ -195,11 +195,15 @@ impl Restore<'_> {
         *self.is_store_proved = false;
         let (partition, offset) = (self.logs.partition, self.evidence.changelog.end - 1);
         let letters = if offsets.is_empty() { HashSet::default() } else { self.dead_lettered(progress)? };
-        let mut fold = |store: &mut PartitionStore, records: Vec<RawRecord>| -> Result<(), StoreError> {
+        let mut fold = |store: &mut PartitionStore, records: Vec<RawRecord>| -> Result<(), Setback> {
+            refuse_held(rules, partition, &records)?;
             let tally = Tally::new(&*store);
             let mut batch = Batch::new(rules, &tally, partition, progress.cursor());
             records.iter().try_for_each(|record| batch.add(record.offset, record.delivery()))?;
             let mut folded = batch.finish();
+            if !folded.first_uses.is_empty() {
+                return Err(Setback::Unnoted(folded.first_uses));
+            }
             folded.outputs.clear();
             let had_an_event_id = |letter: &&DeadLetter| {
                 let record = records.iter().find(|record| record.offset == letter.raw.offset);
@@ -210,7 +214,7 @@ impl Restore<'_> {
             *progress = progress.after(&folded, &tally, &records)?;
             folded.changes.into_iter().for_each(|change| store.put(change));
             store.advance(Checkpoint { progress: *progress, offset });
-            if store.is_half_full() { store.flush() } else { Ok(()) }
+            if store.is_half_full() { Ok(store.flush()?) } else { Ok(()) }
         };
         let (mut records, mut bytes) = (Vec::new(), 0);
         self.logs.each(Topic::Raw, offsets.clone(), |record| {
@@ -253,6 +257,18 @@ impl Restore<'_> {
         }
         Ok(published)
     }
+}
+
+/// A held source's record may have been an event, or a dead letter that is lost. Only its old definition can tell.
+fn refuse_held(rules: Rules, partition: i32, records: &[RawRecord]) -> Result<(), Setback> {
+    let held = |record: &RawRecord| {
+        let (source, why) = rules.standing.held.get_key_value(record.delivery().ok()?.source)?;
+        Some(Setback::Stopped(format!(
+            "its repair must fold offset {} of raw partition {partition} again, and the source {source} is held: {why}",
+            record.offset
+        )))
+    };
+    records.iter().find_map(held).map_or(Ok(()), Err)
 }
 
 fn before(Timestamp(time): Timestamp, span: Duration) -> Timestamp {

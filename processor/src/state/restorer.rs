@@ -16,8 +16,6 @@ use super::rewrite::Rewrite;
 use super::setback::Setback;
 use super::store::{PartitionStore, Store, StoreError};
 use crate::error::Error;
-use crate::fold::batch::Rules;
-use crate::fold::standing::Standing;
 use crate::rule_book::RuleBook;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
@@ -159,6 +157,10 @@ impl Worker {
                 self.disconnect();
                 (News::Waiting(why), Some(RETRY_PAUSE))
             }
+            Err(Setback::Unnoted(first_uses)) => {
+                self.rules.definitions.want(partition, first_uses);
+                return Some(RETRY_PAUSE);
+            }
             Err(Setback::Inconsistent(problem)) => {
                 (News::Stopped(format!("{problem}; `hookfold repair` mends the partition")), stopped_pause)
             }
@@ -174,7 +176,7 @@ impl Worker {
         if partition >= kafka.partitions {
             return Err(refusal(format!("the partitions that were added to {}", kafka.topic(Topic::Raw))));
         }
-        self.rules.definitions.settle(kafka, partition, || job.cancelled.load(Ordering::Relaxed))?;
+        self.rules.definitions.settle(kafka, partition)?;
         let readers = match &mut self.readers {
             Some(readers) => readers,
             none => none.insert(Readers::connect(kafka)?),
@@ -188,9 +190,7 @@ impl Worker {
             is_store_proved: self.proved.entry(partition).or_default(),
         };
         self.rules.refresh();
-        // A repair folds only what has been folded before.
-        let rules = Rules { standing: &Standing::default(), ..self.rules.rules() };
-        let (progress, rewrite) = restore.run_or_repair(rules)?;
+        let (progress, rewrite) = restore.run_or_repair(self.rules.rules())?;
         let is_unrecorded = restore.evidence.latest.is_some_and(|latest| latest.progress != progress);
         Ok(Restored { store: restore.store, progress, is_unrecorded, rewrite })
     }

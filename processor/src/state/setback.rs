@@ -6,12 +6,15 @@ use rdkafka::error::KafkaError;
 use super::store::StoreError;
 use crate::definitions::notes::NoteError;
 use crate::error::Error;
+use crate::fold::standing::FirstUse;
 
 pub(super) enum Setback {
     /// The partition has another owner now.
     Cancelled,
     /// Kafka could not be asked. Try again soon.
     Waiting(String),
+    /// A repair has met keyings that have no note. Try again once they are settled.
+    Unnoted(Vec<FirstUse>),
     /// The topics contradict the partition's progress. It stops, and `hookfold repair` can mend it.
     Inconsistent(String),
     /// It stops, and the message names the remedy.

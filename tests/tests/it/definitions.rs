@@ -196,6 +196,7 @@ fn a_changed_key_is_named_and_takes_effect_only_in_a_rebuild() {
     // It is free while the source has no event.
     configure(&shop.deployment, BY_FILE, &acme());
     shop.reload_both();
+    shop.processor.wait_for_log("looked through the changelog for new sources");
     shop.send(&paid("a"));
 
     configure(&shop.deployment, BY_FILE, &rekeyed());
@@ -268,6 +269,34 @@ fn a_switch_of_provider_needs_consent_and_a_processor_without_the_definition_los
     let back = "the source has records of acme, and now has the provider onramp";
     assert_contains(&fail(&mut shop.deployment.command(&["check"])), back);
     assert!(!reload(&mut shop.processor));
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_repair_applies_nothing_of_a_held_source_whose_dead_letters_are_lost() {
+    let _machine = sharing_the_machine();
+    let mut shop = Shop::open("defined-held", BY_FILE, &acme());
+    shop.send(&paid("a"));
+    configure(&shop.deployment, BY_FILE, &rekeyed());
+    assert!(reload(&mut shop.ingress));
+    let shop = shop.restart_processor();
+    shop.send(&paid("a"));
+    assert_contains(&shop.last_letter(), "`id` was /data/id");
+
+    let Shop { deployment, ingress, processor } = shop;
+    processor.stop();
+    Admin::of(&deployment).delete(Topic::Changelog);
+    Admin::of(&deployment).delete(Topic::DeadLetter);
+    deployment.create_topics();
+    let mut shop = Shop { processor: deployment.processor("fresh"), deployment, ingress };
+    shop.processor.wait_for_log("stopped a partition");
+    shop.run(&["repair", "--yes"]);
+    shop.processor.wait_for_log("the source shop is held");
+    configure(&shop.deployment, BY_FILE, &acme());
+    shop.reload_both();
+    shop.processor.wait_until("it is ready", Service::is_ready);
+    shop.send(&paid("b"));
+    assert_eq!(fulfilled(&shop.deployment), ["a", "b"]);
 }
 
 #[test]
