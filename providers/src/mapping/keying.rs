@@ -54,7 +54,7 @@ impl Keying {
 
     /// Says how these rules could give one of its deliveries another key or identity.
     pub(super) fn change(&self, type_at: &Value, rules: &[Rule]) -> Option<String> {
-        if !type_at.clauses().starts_with(&self.type_at) {
+        if !agree(&type_at.clauses(), &self.type_at) {
             return Some(format!(
                 "`type` was {}, and is now {}",
                 list(&self.type_at),
@@ -77,20 +77,24 @@ impl Keying {
         rule.event.as_ref().filter(|_| rule.names(&self.r#type))
     }
 
-    /// A fallback that is added at the end reads only what was a dead letter, so it is no difference.
     fn difference(&self, rule: &Rule) -> Option<String> {
         let event = self.event_of(rule)?;
         let id = event.id.clauses();
-        if !id.starts_with(&self.id) {
+        if !agree(&id, &self.id) {
             return Some(format!("`id` was {}, and is now {}", list(&self.id), list(&id)));
         }
         let identity: Vec<_> = event.identity.iter().map(Value::clauses).collect();
         let is_same = identity.len() == self.identity.len()
-            && identity.iter().zip(&self.identity).all(|(now, then)| now.starts_with(then));
+            && identity.iter().zip(&self.identity).all(|(now, then)| agree(now, then));
         let parts = |parts: &[Vec<String>]| parts.iter().map(|it| list(it)).collect::<Vec<_>>().join(", ");
         (event.kind == self.event && !is_same)
             .then(|| format!("`identity` was [{}], and is now [{}]", parts(&self.identity), parts(&identity)))
     }
+}
+
+/// What only the longer list of fallbacks reads is a dead letter under the shorter, so it never gets a second key.
+fn agree(now: &[String], then: &[String]) -> bool {
+    now.starts_with(then) || then.starts_with(now)
 }
 
 fn list(fallbacks: &[String]) -> String {
