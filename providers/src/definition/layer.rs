@@ -67,6 +67,10 @@ impl<'a> Layer<'a> {
         self.fields.extend(upper.fields.clone());
     }
 
+    pub(super) fn maps_refunds(&self) -> bool {
+        [Slot::RefundReference, Slot::RefundAmount].iter().any(|slot| self.fields.contains_key(slot))
+    }
+
     pub(super) fn id(&self, scope: Scope) -> Result<Option<Value>> {
         let why = "a constant would make one entity of all; write a pointer";
         self.id.as_ref().map(|node| scope.varying(node, why)).transpose()

@@ -63,13 +63,18 @@ impl<'a> Context<'a> {
 
         let mut layer = self.defaults.clone();
         // The identity of other events is often the delivery's own id, by which a refund would count twice.
-        layer.identity.take_if(|_| name == EventType::ORDER_REFUNDED);
+        let is_refund = name == EventType::ORDER_REFUNDED;
+        layer.identity.take_if(|_| is_refund);
         for used in table.get("use").map(|node| node.one_or_more(MAX_PARTS)).transpose()?.unwrap_or_default()
         {
             let name = used.text()?;
             let missing =
                 || used.error(format!("there is no mapping {}; add [mappings.{name}]", quote(name)));
-            layer.cover_with(self.mappings.get(name).ok_or_else(missing)?);
+            let mut mapping = self.mappings.get(name).ok_or_else(missing)?.clone();
+            if is_refund && !mapping.maps_refunds() {
+                mapping.identity = None;
+            }
+            layer.cover_with(&mapping);
         }
         layer.cover_with(&own);
         let at = layer.at.clone().unwrap_or_default();
@@ -117,8 +122,9 @@ impl<'a> Context<'a> {
         check_length(node, identity.iter().chain([&id]))?;
         if kind == EventType::ORDER_REFUNDED {
             node.ensure(
-                !identity.is_empty(),
-                "all of an order's refunds would count as one; give an `identity`",
+                identity.iter().any(|part| part.varies_within(&id)),
+                "all of an order's refunds would count as one; give an `identity` with the refund's own id, \
+                 which is neither a constant nor the order's `id`",
             )?;
             if !is_mapped(Slot::RefundAmount) {
                 return Err(lacks("`refund.amount` is missing"));

@@ -92,6 +92,12 @@ impl Value {
         })
     }
 
+    /// Whether, whichever fallback is read, it can differ between deliveries that have the same `other`.
+    pub(crate) fn varies_within(&self, other: &Self) -> bool {
+        let fixed = other.clauses();
+        self.0.iter().all(|it| !matches!(it.place, Place::Constant(_)) && !fixed.contains(&it.to_string()))
+    }
+
     pub(crate) fn clauses(&self) -> Vec<String> {
         self.0.iter().map(Origin::to_string).collect()
     }

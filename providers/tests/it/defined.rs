@@ -265,6 +265,34 @@ fn an_edit_is_a_change_only_if_an_earlier_delivery_could_get_another_key_or_iden
     }
 }
 
+#[test]
+fn a_fallback_can_be_withdrawn_but_not_replaced() {
+    for (old, with_fallback) in [
+        ("id = \"./id\"", "id = ['./id', '/b']"),
+        ("[\"/id\"]", "[['/id', '/b']]"),
+        ("type = \"/type\"", "type = ['/type', '/b']"),
+    ] {
+        let wider = edited(old, with_fallback);
+        let used = event_by(&wider, &payment(json!({}))).keying.unwrap();
+        let change = |definition: &str| Provider::define(definition).unwrap().change_from(&used);
+        assert_eq!(change(ACME), None);
+        assert!(change(&wider.replace("'/b'", "'/c'")).is_some(), "{with_fallback}");
+    }
+}
+
+#[test]
+fn two_notices_of_a_refund_are_one_though_its_rule_uses_the_payments_mapping() {
+    let definition = edited("[mappings.payment]", "[mappings.payment]\nidentity = ['/id']")
+        .replace("id = \"./payment\"", "id = './payment'\nuse = 'payment'");
+    let id_of = |notice: &str, refund: &str| {
+        let mut body = body("refund.updated", json!({ "id": refund, "payment": "p1" }));
+        body["id"] = notice.into();
+        event_by(&definition, &body).id
+    };
+    assert_eq!(id_of("evt-1", "r1"), id_of("evt-2", "r1"));
+    assert_ne!(id_of("evt-1", "r1"), id_of("evt-1", "r2"));
+}
+
 /// Kafka holds these, so a release that wrote them otherwise would see a change in every definition.
 #[test]
 fn a_keying_is_written_as_it_was() {

@@ -66,6 +66,14 @@ fn each_mistake_is_named_with_its_line() {
 }
 
 #[test]
+fn a_refunds_identity_must_tell_it_from_the_orders_other_refunds() {
+    for identity in ["[{ value = 'x' }]", "['./payment']", "['/data/payment', ['./id', { value = 1 }]]"] {
+        let text = edited("id = \"./payment\"", &format!("id = './payment'\nidentity = {identity}"));
+        assert!(Provider::define(&text).unwrap_err().problem.contains("would count as one"), "{identity}");
+    }
+}
+
+#[test]
 fn a_note_may_hold_what_a_pointer_may_not() {
     Provider::define(&edited("its payment", "its\u{a0}payment 👩\u{200d}💻")).unwrap();
 }
@@ -119,7 +127,7 @@ fn every_field_in_the_schema_is_documented_and_reaches_the_event() {
             fields.iter().map(|it| format!("{it} = {{ value = '{}' }}\n", value_of(it))).collect();
         format!(
             "format = 1\nname = 'all'\ntype = '/t'\nsignature = {{ header = 's', encoding = 'hex' }}\n\
-             money.unit = 'major'\n[[rule]]\ntype = 'a'\nevent = '{event}'\n\
+             money.unit = 'major'\n[[rule]]\ntype = 'a'\nevent = '{event}'\nidentity = ['/lines/0/a']\n\
              [defaults]\nid = '/t'\nidentity = []\nitems.each = '/lines'\n{lines}"
         )
     };
