@@ -21,6 +21,7 @@ mod reading;
 mod reply;
 mod signature;
 mod source;
+mod splitting;
 mod stamp;
 mod unreadable;
 pub mod version_1;

@@ -10,7 +10,7 @@ use hookfold_schemas::Timestamp;
 use sha2::{Digest, Sha256, Sha512};
 use subtle::ConstantTimeEq;
 
-use crate::Rejection;
+use crate::{Rejection, splitting};
 
 /// Most headers are unsigned, so they must not be a way to fill the raw topic.
 pub(crate) const MAX_KEPT_HEADER_BYTES: usize = 1024;
@@ -93,6 +93,10 @@ pub enum SignatureFault {
     Garbled { missing: &'static str, expected: String },
     #[error("the {0} header is longer than {MAX_KEPT_HEADER_BYTES} bytes")]
     TooLong(String),
+    #[error(
+        "the {0} header holds the text that ends it in `signed`, so its signature would fit other values too"
+    )]
+    Ambiguous(String),
     #[error("no secret of this source gives that signature for this body")]
     Wrong,
     #[error("the signature matches, but its time, {signed_at}, is more than max_age ({max_age:?}) from now")]
@@ -103,7 +107,7 @@ impl SignatureFault {
     pub fn rejection(&self) -> Rejection {
         match self {
             Self::Missing(_) => Rejection::MissingSignature,
-            Self::Garbled { .. } | Self::TooLong(_) => Rejection::GarbledSignature,
+            Self::Garbled { .. } | Self::TooLong(_) | Self::Ambiguous(_) => Rejection::GarbledSignature,
             Self::Wrong => Rejection::WrongSignature,
             Self::Stale { .. } => Rejection::StaleSignature,
         }
@@ -213,6 +217,11 @@ impl Scheme {
         let ticks = ticks.trim();
         let read_time = |clock: &Clock| clock.time(ticks).ok_or_else(|| self.garbled_time());
         let signed_at = self.clock.as_ref().map(read_time).transpose()?;
+        if let Some(name) =
+            splitting::ambiguous_header(&self.signed, self.text(message, ticks, &|name| header(name)))
+        {
+            return Err(SignatureFault::Ambiguous(name.to_owned()));
+        }
         let matches = |key: &Key| {
             let expected = key.digest(self.text(message, ticks, &|name| header(name)));
             claimed.iter().any(|digest| bool::from(digest.ct_eq(&expected)))

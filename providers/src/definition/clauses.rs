@@ -115,7 +115,7 @@ impl Scope<'_> {
                 self.headers.contains(&name),
                 format!(
                     "only a signed header may decide anything, so `signature.signed` must hold {{header:{name}}}, \
-                     with literal text between it and its neighbours; otherwise read the body"
+                     with literal text between all placeholders; otherwise read the body"
                 ),
             )?;
             return Ok(Place::Header(name));

@@ -6,6 +6,7 @@ use super::keys::{self, MAX_SIGNED_HEADERS};
 use super::node::{Node, Result, Table};
 use crate::json::quote;
 use crate::signature::{Algorithm, Clock, Encoding, Piece, Scheme, SecretForm, TimePlace};
+use crate::splitting;
 use crate::stamp::STAMP_HEADER;
 
 /// A raw record's own. A request header of such a name would be taken for it.
@@ -63,16 +64,7 @@ pub(super) fn scheme(node: &Node) -> Result<Scheme> {
 
 /// The signed headers that rules may read: those whose ends a forger cannot move into a neighbour.
 pub(super) fn readable_headers(scheme: &Scheme) -> Vec<String> {
-    let is_fixed = |index: Option<usize>| {
-        matches!(index.and_then(|index| scheme.signed.get(index)), None | Some(Piece::Text(_) | Piece::Url))
-    };
-    let readable = |(index, piece): (usize, &Piece)| match piece {
-        Piece::Header(name) if is_fixed(index.checked_sub(1)) && is_fixed(Some(index + 1)) => {
-            Some(name.clone())
-        }
-        _ => None,
-    };
-    scheme.signed.iter().enumerate().filter_map(readable).collect()
+    scheme.signed_headers().filter(|_| splitting::is_set_apart(&scheme.signed)).map(str::to_owned).collect()
 }
 
 fn encoding(table: &Table) -> Result<Option<Encoding>> {

@@ -97,6 +97,31 @@ fn every_signed_header_must_be_there_whole_and_unchanged() {
 }
 
 #[test]
+fn a_signed_text_verifies_in_only_one_split() {
+    use hmac::{Hmac, KeyInit, Mac};
+    for (signed, genuine, moved) in [
+        ("{header:id}.{header:time}.{body}", ["e1", "refund.created", "{}"], ["e1.refund", "created", "{}"]),
+        ("{body}.{header:time}.{header:id}", ["e1", "refund.created", "{}"], ["created.e1", "refund", "{}"]),
+        ("{header:id}::{header:time}.{body}", ["e1", ":a", "{}"], ["e1:", "a", "{}"]),
+        (
+            "{header:id}.{header:time}.{body}",
+            ["e1", "{a}", r#"{"a":".{}"}"#],
+            ["e1", r#"{a}.{"a":""#, r#"{}"}"#],
+        ),
+    ] {
+        let source = source(&format!("encoding = 'hex'\nsigned = '{signed}'"), &["secret"]).unwrap();
+        let text = |[id, time, body]: [&str; 3]| {
+            signed.replace("{header:id}", id).replace("{header:time}", time).replace("{body}", body)
+        };
+        assert_eq!(text(genuine), text(moved));
+        let mac = Hmac::<sha2::Sha256>::new_from_slice(b"secret").unwrap().chain_update(text(genuine));
+        let signature = hex::encode(mac.finalize().into_bytes());
+        let verdicts = [genuine, moved].map(|[id, time, body]| verify(&source, [&signature, id, time], body));
+        assert_eq!(verdicts, [Ok(()), Err(Rejection::GarbledSignature)], "{signed}");
+    }
+}
+
+#[test]
 fn a_secret_that_gives_no_key_is_refused() {
     assert!(source(STANDARD, &["whsec_"]).unwrap_err().contains("holds no key"));
     assert!(source(STANDARD, &["whsec_not base64"]).unwrap_err().contains("base64"));

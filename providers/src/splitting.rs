@@ -1,0 +1,45 @@
+//! Sees that a signed text splits only one way, so that no signature also holds for other values of its headers.
+//!
+//! From either end of the text, a header ends at the first separator. The header nearest the body may hold its
+//! separator, as a type such as `refund.created` does: the time's digits and the body's brace show where it ends.
+
+use crate::signature::Piece;
+
+/// Whether something fixed, which cannot be part of a time, stands between every two pieces that vary.
+pub(crate) fn is_set_apart(signed: &[Piece]) -> bool {
+    let separates = |piece: &Piece| match piece {
+        Piece::Text(text) => text.bytes().any(|byte| !byte.is_ascii_digit() && byte != b'+'),
+        other => *other == Piece::Url,
+    };
+    signed.windows(2).all(|pair| pair.iter().any(separates))
+}
+
+/// The first header whose end could be elsewhere. `texts` is what each piece stands for in one request.
+pub(crate) fn ambiguous_header<'a, 't>(
+    signed: &'a [Piece],
+    texts: impl Iterator<Item = &'t [u8]>,
+) -> Option<&'a str> {
+    // Otherwise no rule can read a header.
+    if !signed.iter().any(is_header) || !is_set_apart(signed) {
+        return None;
+    }
+    let texts: Vec<_> = texts.collect();
+    let body = signed.iter().position(|piece| matches!(piece, Piece::Body | Piece::TrimmedBody))?;
+    signed.iter().enumerate().find_map(|(index, piece)| {
+        let Piece::Header(name) = piece else { return None };
+        let value = texts[index];
+        let (separator, between, brace) = if index < body {
+            (texts[index + 1], &signed[index + 1..body], b'{')
+        } else {
+            (texts[index - 1], &signed[body..index], b'}')
+        };
+        // Joined, since a separator such as `::` can also begin within the value and end outside it.
+        let joined = if index < body { [value, separator] } else { [separator, value] }.concat();
+        let separators = (0..joined.len()).filter(|at| joined[*at..].starts_with(separator)).count();
+        (separators > 1 && (between.iter().any(is_header) || value.contains(&brace))).then_some(&**name)
+    })
+}
+
+fn is_header(piece: &Piece) -> bool {
+    matches!(piece, Piece::Header(_))
+}
