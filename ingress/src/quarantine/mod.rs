@@ -22,7 +22,7 @@ use std::time::Duration;
 use hookfold_providers::Source;
 use tokio::sync::{Notify, oneshot};
 
-use crate::metrics::{METRICS, Quarantined};
+use crate::metrics::METRICS;
 use crate::publisher::Publisher;
 use crate::settings::{QuarantineSettings, SpoolSettings};
 pub use folder::{HeldFile, QuarantineFolder};
@@ -71,10 +71,7 @@ impl Quarantine {
         if !share.admits(room) {
             return None;
         }
-        let Ok(_memory) = share.queue.clone().try_acquire_many_owned(room as u32) else {
-            share.count(Quarantined::Busy);
-            return None;
-        };
+        let _memory = share.enqueue(room)?;
         let ((_done, written), received_at) = (oneshot::channel(), request.received_at);
         let (source, bytes) = (source.to_owned(), request.encode());
         _ = self.tasks.send(Task::Hold { source, received_at, bytes, _memory, _done });

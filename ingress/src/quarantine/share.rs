@@ -4,12 +4,16 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::metrics::{QuarantineMetrics, Quarantined};
 
 /// One source's requests that wait in memory to be written.
 const QUEUE_BYTES: usize = 4 << 20;
+/// A request that takes more room is large. Compressed, it may have cost its sender next to nothing, so large ones
+/// never get the last of the disk or of the queue.
+const ORDINARY_BYTES: u64 = 16 << 10;
+const QUEUE_BYTES_FOR_ORDINARY: usize = 512 << 10;
 
 pub(super) struct Shares {
     max_bytes: u64,
@@ -18,7 +22,7 @@ pub(super) struct Shares {
 
 pub(super) struct Share {
     /// It has a permit for each byte.
-    pub queue: Arc<Semaphore>,
+    queue: Arc<Semaphore>,
     source: String,
     max_bytes: u64,
     /// Its gauges are the one count of what is on disk. Only the keeper changes them.
@@ -63,17 +67,31 @@ impl Share {
     /// Counts the request as dropped if there is no room. It is always the new one that goes: a flood can then
     /// push nothing out, and writes nothing more.
     pub(super) fn admits(&self, room: u64) -> bool {
-        let fits = self.metrics.bytes.get() as u64 + room <= self.max_bytes;
+        let is_large = room > ORDINARY_BYTES;
+        let limit = if is_large { self.max_bytes / 2 } else { self.max_bytes };
+        let fits = self.metrics.bytes.get() as u64 + room <= limit;
         if !fits {
             self.count(Quarantined::Full);
             if !self.has_warned.swap(true, Ordering::Relaxed) {
+                let which = if is_large { "large" } else { "further" };
                 tracing::warn!(
                     source = self.source,
-                    "the quarantine is full, so further refused requests are not kept; see `hookfold quarantine`"
+                    "the quarantine is full, so {which} refused requests are not kept; see `hookfold quarantine`"
                 );
             }
         }
         fits
+    }
+
+    /// The request's place in the queue. Counts it as dropped if there is none.
+    pub(super) fn enqueue(&self, room: u64) -> Option<OwnedSemaphorePermit> {
+        let to_spare = if room > ORDINARY_BYTES { QUEUE_BYTES_FOR_ORDINARY } else { 0 };
+        let Ok(mut place) = self.queue.clone().try_acquire_many_owned(room as u32 + to_spare as u32) else {
+            self.count(Quarantined::Busy);
+            return None;
+        };
+        drop(place.split(to_spare));
+        Some(place)
     }
 
     pub(super) fn added(&self, room: u64) {

@@ -9,6 +9,7 @@ use hookfold_providers::{Provider, Source};
 use hookfold_schemas::Timestamp;
 use tempfile::TempDir;
 
+use super::share::Shares;
 use super::store::Store;
 use super::{HeldRequest, Quarantine, QuarantineFolder};
 use crate::metrics::{QuarantineMetrics, Quarantined};
@@ -131,6 +132,27 @@ fn at_the_cap_the_newest_are_dropped_of_that_source_alone_until_there_is_room() 
     store.tidy(day(1));
     hold(&mut store, &flooded, "6", day(1));
     assert_eq!(due(&mut store, day(1)), ["6"]);
+}
+
+#[test]
+fn large_requests_of_any_size_leave_ordinary_ones_room_on_disk_and_in_the_queue() {
+    let (dir, new) = (TempDir::new().unwrap(), source("inflated", "new"));
+    let mut store = Store::open(&QuarantineSettings { max_bytes: 1 << 20, ..settings(&dir) }, None).unwrap();
+    let sizes = || [1_000_000, 250_000, 60_000, 17_000].into_iter().flat_map(|size| [size; 8]);
+    sizes().for_each(|size| store.hold("inflated", day(0), &vec![0; size], day(0)));
+    assert!(files(&dir) > 0);
+    (0..32).for_each(|_| hold(&mut store, &new, &"x".repeat(16_000), day(0)));
+    reload(&mut store, &new, day(1));
+    assert_eq!(due(&mut store, day(1)).len(), 32);
+
+    let (shares, (tasks, _unread)) = (Arc::new(Shares::new(1 << 30)), mpsc::channel());
+    let quarantine = Quarantine { tasks, shares, has_due: Arc::default() };
+    let is_queued = |size: &usize| {
+        let request = HeldRequest { received_at: day(0), headers: Vec::new(), body: &vec![0; *size] };
+        quarantine.hold("inflated-queue", &request).is_some()
+    };
+    assert!(sizes().filter(is_queued).count() > 0);
+    assert!([16_000; 32].iter().all(is_queued));
 }
 
 #[test]
