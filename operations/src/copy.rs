@@ -6,8 +6,8 @@ use std::collections::{BinaryHeap, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use hookfold_kafka::{Scan, Settings, Topic, headers_of, key_of, position_of, read_delivery, with_header};
-use hookfold_providers::{Catalogue, STAMP_HEADER};
-use hookfold_schemas::{RawPosition, Timestamp};
+use hookfold_providers::{Catalogue, Identified, Read, STAMP_HEADER};
+use hookfold_schemas::{Delivery, RawPosition, Timestamp};
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 use rdkafka::{Message, Offset};
 
@@ -73,6 +73,12 @@ pub(crate) fn origin_of(record: &BorrowedMessage, from: &str) -> Option<RawPosit
     position.parse().ok().filter(|_| prefix == from)
 }
 
+/// Whether the ingress took it for an event, and today's definitions ignore it or take it for a test.
+pub(crate) fn is_event_now_ignored(catalogue: &Catalogue, delivery: &Delivery) -> bool {
+    matches!(Identified::recorded(delivery), Some(Identified::Event(_)))
+        && matches!(catalogue.read(delivery, RawPosition::default()), Ok(Read::Nothing(_)))
+}
+
 /// What is copied of a raw record.
 struct Original {
     origin: RawPosition,
@@ -86,6 +92,10 @@ impl Original {
     fn of(record: &BorrowedMessage, catalogue: &Catalogue) -> Self {
         let delivery = read_delivery(record).ok();
         let (key, stamp) = match &delivery {
+            // With the ingress's stamp it becomes a dead letter, rather than vanish.
+            Some(delivery) if is_event_now_ignored(catalogue, delivery) => {
+                (catalogue.entity_key(delivery), None)
+            }
             Some(delivery) => catalogue.key_and_stamp(delivery),
             None => (key_of(record).into_owned(), None),
         };

@@ -23,6 +23,8 @@ pub struct Dismissed {
     pub letter: Letter,
     /// It had been dismissed already, and keeps that note.
     pub was_dismissed: bool,
+    /// The other open letters of its order or user.
+    pub other_open: Vec<RawPosition>,
 }
 
 /// The letter stays in its topic, but is no longer open, and no replay takes it.
@@ -32,17 +34,21 @@ pub fn dismiss(cluster: &Cluster, raw: RawPosition, note: &str, progress: OnProg
         return Err(Error::NoteSize { found: note.len(), most: MAX_NOTE_BYTES });
     }
     let (filter, mut found) = (LetterFilter { raw: Some(raw), ..LetterFilter::default() }, None);
-    let key_of_replay = |record: &BorrowedMessage, _: &LetterRecord| {
-        read_delivery(record).ok().map(|delivery| cluster.catalogue.entity_key(&delivery))
-    };
-    each_letter(cluster, &filter, progress, key_of_replay, |letter, attempts| {
-        found = Some((letter, attempts));
-        Ok(())
-    })?;
+    each_letter(
+        cluster,
+        &filter,
+        progress,
+        |record, _| key_of_replay(cluster, record),
+        |letter, attempts| {
+            found = Some((letter, attempts));
+            Ok(())
+        },
+    )?;
     let (letter, attempts) = found.ok_or(Error::NoLetter(raw))?;
+    let other_open = other_open_letters(cluster, letter.raw, &attempts[0].annotation, progress)?;
     match letter.status {
         LetterStatus::Open => {}
-        LetterStatus::Dismissed => return Ok(Dismissed { letter, was_dismissed: true }),
+        LetterStatus::Dismissed => return Ok(Dismissed { letter, was_dismissed: true, other_open }),
         LetterStatus::Replaying | LetterStatus::Resolved => return Err(Error::Replayed(letter.raw)),
     }
 
@@ -56,7 +62,31 @@ pub fn dismiss(cluster: &Cluster, raw: RawPosition, note: &str, progress: OnProg
     writer.confirm()?;
     let LetterNote::Dismissed(dismissal) = note else { return Err(Error::Replayed(letter.raw)) };
     let letter = Letter { status: LetterStatus::Dismissed, dismissal: Some(dismissal), ..letter };
-    Ok(Dismissed { letter, was_dismissed: false })
+    Ok(Dismissed { letter, was_dismissed: false, other_open })
+}
+
+fn key_of_replay(cluster: &Cluster, record: &BorrowedMessage) -> Option<String> {
+    read_delivery(record).ok().map(|delivery| cluster.catalogue.entity_key(&delivery))
+}
+
+/// Letters whose key has no id have nothing to do with each other.
+fn other_open_letters(
+    cluster: &Cluster,
+    own: RawPosition,
+    key: &Option<String>,
+    progress: OnProgress,
+) -> Result<Vec<RawPosition>> {
+    let mut others = Vec::new();
+    if key.as_ref().and_then(|key| key.split_once(':')).is_some_and(|(_, id)| !id.is_empty()) {
+        let has_key = |record: &BorrowedMessage, _: &LetterRecord| key_of_replay(cluster, record) == *key;
+        each_letter(cluster, &LetterFilter::default(), progress, has_key, |letter, attempts| {
+            if attempts[0].annotation && letter.status == LetterStatus::Open && letter.raw != own {
+                others.push(letter.raw);
+            }
+            Ok(())
+        })?;
+    }
+    Ok(others)
 }
 
 /// A replay whose run died before it wrote its note.
@@ -117,6 +147,16 @@ impl Dismissals {
         Ok(Self { prefix: kafka.prefix.clone(), by_record })
     }
 
+    /// The first dismissed letter of each key.
+    pub(crate) fn by_key(self) -> HashMap<String, RawPosition> {
+        let mut by_key = HashMap::new();
+        for Revived { key, raw, .. } in self.by_record.into_values() {
+            let first = by_key.entry(key).or_insert(raw);
+            *first = raw.min(*first);
+        }
+        by_key
+    }
+
     /// Dismisses the copies that are dead letters in `to` too, unless they have a note there already. Returns the
     /// letters of which a copy is none.
     pub(crate) fn carry_to(mut self, to: &Settings, progress: OnProgress) -> Result<Vec<Revived>> {
@@ -152,7 +192,7 @@ impl Dismissals {
 }
 
 /// A topic that was deleted, or given more partitions, is one reason to rebuild. So this reads what there is.
-fn each_of_topic(
+pub(crate) fn each_of_topic(
     kafka: &Settings,
     topic: Topic,
     progress: OnProgress,

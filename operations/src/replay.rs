@@ -4,17 +4,18 @@
 //! processor forgets an identity after the window. So before it writes, a run looks in raw for replays that
 //! have no note. It works through temporary files and in batches, so its memory is bounded.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use hookfold_kafka::{Scan, Settings, Topic, position_of, raw_headers, read_delivery};
-use hookfold_providers::{Catalogue, STAMP_HEADER};
+use hookfold_providers::{Catalogue, Read, STAMP_HEADER};
 use hookfold_schemas::{DeadLetter, RawPosition, Reason, Timestamp};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::Cluster;
-use crate::copy::ORIGIN_HEADER;
+use crate::copy::{ORIGIN_HEADER, is_event_now_ignored};
+use crate::dismiss::Dismissals;
 use crate::error::Error;
 use crate::letter_records::{LetterNote, LetterRecord, LetterStatus};
 use crate::letters::{LetterFilter, each_letter, send_note};
@@ -35,6 +36,16 @@ pub struct Decision {
     pub outcome: Result<String, String>,
     /// An earlier run wrote its replay, so only the note was left to write.
     pub was_written: bool,
+    /// Its replay reads as an ignored type, a test or a ping, so it closes the letter and makes no event.
+    pub is_ignored: bool,
+}
+
+/// What a letter's replay would be.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct Planned {
+    key: String,
+    is_ignored: bool,
+    is_of_order: bool,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -51,7 +62,7 @@ struct Open {
     raw: RawPosition,
     /// Of its latest attempt, on the dead-letter topic.
     place: RawPosition,
-    outcome: Result<String, String>,
+    outcome: Result<Planned, String>,
     /// Its raw records that became dead letters.
     failed: Vec<RawPosition>,
 }
@@ -61,9 +72,34 @@ struct Open {
 struct Due {
     place: RawPosition,
     raw: RawPosition,
-    outcome: Result<String, String>,
+    outcome: Result<Planned, String>,
     /// A replay that is in raw already, and has not failed.
     unnoted: Option<RawPosition>,
+}
+
+impl Due {
+    /// An order can have several letters that complete it, and whoever dismissed one may have credited it.
+    fn unless_settled_by_hand(mut self, dismissed: &HashMap<String, RawPosition>) -> Self {
+        if let Ok(Planned { key, is_of_order: true, .. }) = &self.outcome
+            && let Some(other) = dismissed.get(key)
+            && self.unnoted.is_none()
+        {
+            self.outcome = Err(format!(
+                "its order has the dismissed letter {other}, so {key} may have been settled by hand; dismiss this \
+                 one too, or name it to replay it"
+            ));
+        }
+        self
+    }
+
+    fn into_decision(self) -> Decision {
+        Decision {
+            raw: self.raw,
+            was_written: self.unnoted.is_some(),
+            is_ignored: self.outcome.as_ref().is_ok_and(|planned| planned.is_ignored),
+            outcome: self.outcome.map(|planned| planned.key),
+        }
+    }
 }
 
 /// `decided` hears of each batch of open letters once it is safely written. A dry run writes nothing.
@@ -89,7 +125,7 @@ pub fn replay(
             return Ok(());
         }
         let (first, latest) = (&attempts[0], &attempts[attempts.len() - 1]);
-        if let Ok(key) = &latest.annotation {
+        if let Ok(Planned { key, .. }) = &latest.annotation {
             let time = earliest.entry(kafka.partition_of(key.as_bytes())).or_insert(first.written_at);
             *time = first.written_at.min(*time);
         }
@@ -98,6 +134,11 @@ pub fn replay(
         open.push(Open { raw: letter.raw, place: latest.place, outcome: latest.annotation.clone(), failed })
     })?;
     let mut due = find_unnoted(open.sorted()?, replays_in_raw(kafka, earliest, progress)?)?;
+    // Whoever names a letter has decided about its order.
+    let dismissed = match filter.raw {
+        None if total > 0 => Dismissals::read(kafka, &cluster.catalogue, progress)?.by_key(),
+        _ => HashMap::new(),
+    };
 
     let mut writers = (!dry_run).then(|| Writers::new(cluster)).transpose()?;
     loop {
@@ -105,15 +146,13 @@ pub fn replay(
         while batch.len() < BATCH_LETTERS
             && let Some(letter) = due.next()?
         {
-            batch.push(letter);
+            batch.push(letter.unless_settled_by_hand(&dismissed));
         }
         if batch.is_empty() {
             return Ok(totals);
         }
         writers.as_mut().map(|writers| writers.write(&mut batch)).transpose()?;
-        let decide =
-            |Due { raw, outcome, unnoted, .. }| Decision { raw, outcome, was_written: unnoted.is_some() };
-        let decisions: Vec<_> = batch.into_iter().map(decide).collect();
+        let decisions: Vec<_> = batch.into_iter().map(Due::into_decision).collect();
         let replayed = decisions.iter().filter(|decision| decision.outcome.is_ok()).count() as u64;
         totals.replayed += replayed;
         totals.skipped += decisions.len() as u64 - replayed;
@@ -122,20 +161,29 @@ pub fn replay(
     }
 }
 
-/// The key that a replay would get, or why it would be no use.
+/// What a replay would be, or why it would be no use.
 fn plan(
     catalogue: &Catalogue,
     record: &BorrowedMessage,
     letter: &LetterRecord,
     asked_for: Option<Reason>,
-) -> Result<String, String> {
+) -> Result<Planned, String> {
     // Once its twin's identity has expired, it would become a second event with the same id.
     if letter.reason == Reason::Conflict && asked_for != Some(Reason::Conflict) {
         return Err("a conflict is replayed only with --reason conflict".to_owned());
     }
     let delivery = read_delivery(record).map_err(|error| error.to_string())?;
-    catalogue.read(&delivery, letter.raw).map_err(|unreadable| format!("still {unreadable}"))?;
-    Ok(catalogue.entity_key(&delivery))
+    let read = catalogue.read(&delivery, letter.raw).map_err(|unreadable| format!("still {unreadable}"))?;
+    let is_ignored = matches!(read, Read::Nothing(_));
+    if is_ignored && is_event_now_ignored(catalogue, &delivery) {
+        return Err(
+            "the ingress took it for an event, but this configuration ignores it or takes it for a test; \
+                    replay with the ingress's definition and `test_deliveries`, or dismiss it"
+                .to_owned(),
+        );
+    }
+    let is_of_order = read.into_event().is_some_and(|read| read.event.order.is_some());
+    Ok(Planned { key: catalogue.entity_key(&delivery), is_ignored, is_of_order })
 }
 
 /// The position of each replay's letter, and its own, from the given time on in each of these partitions.

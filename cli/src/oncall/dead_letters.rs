@@ -128,6 +128,8 @@ struct DecisionLine<'a> {
     key: Option<&'a String>,
     /// Why it is left alone.
     skipped: Option<&'a String>,
+    /// The replay makes no event.
+    ignored: bool,
     dry_run: bool,
 }
 
@@ -135,22 +137,28 @@ fn replay(cluster: &Cluster, filter: &LetterFilter, dry_run: bool, json: bool) -
     let verb = if dry_run { "would be replayed" } else { "replayed" };
     let print = |decisions: &[Decision]| {
         if json {
-            return decisions.iter().try_for_each(|Decision { raw, outcome, .. }| {
+            return decisions.iter().try_for_each(|Decision { raw, outcome, is_ignored, .. }| {
                 output::json(&DecisionLine {
                     raw: *raw,
                     key: outcome.as_ref().ok(),
                     skipped: outcome.as_ref().err(),
+                    ignored: *is_ignored,
                     dry_run,
                 })
             });
         }
-        output::table(decisions.iter().map(|Decision { raw, outcome, was_written }| match outcome {
-            Ok(key) if *was_written => {
-                [raw.to_string(), format!("{verb} as {key}, which an earlier run wrote")]
-            }
-            Ok(key) => [raw.to_string(), format!("{verb} as {key}")],
-            Err(why) => [raw.to_string(), format!("skipped: {why}")],
-        }))
+        output::table(decisions.iter().map(
+            |Decision { raw, outcome, was_written, is_ignored }| match outcome {
+                Ok(key) if *is_ignored => {
+                    [raw.to_string(), format!("{verb} as {key}, and will be ignored: it makes no event")]
+                }
+                Ok(key) if *was_written => {
+                    [raw.to_string(), format!("{verb} as {key}, which an earlier run wrote")]
+                }
+                Ok(key) => [raw.to_string(), format!("{verb} as {key}")],
+                Err(why) => [raw.to_string(), format!("skipped: {why}")],
+            },
+        ))
     };
     // The replay goes on to its end even if nothing reads the output any more.
     let mut printed = Ok(());
@@ -199,21 +207,36 @@ fn for_a_terminal(body: &[u8]) -> String {
     body.utf8_chunks().map(escape).collect()
 }
 
+#[derive(Serialize)]
+struct DismissalLine {
+    #[serde(flatten)]
+    letter: Letter,
+    other_open: Vec<RawPosition>,
+}
+
 fn dismiss(cluster: &Cluster, raw: RawPosition, note: &str, json: bool) -> Result<()> {
-    let Dismissed { letter, was_dismissed } =
+    let Dismissed { letter, was_dismissed, other_open } =
         hookfold_operations::dismiss(cluster, raw, note, &mut output::progress())?;
     if json {
-        return Ok(output::json(&letter)?);
+        return Ok(output::json(&DismissalLine { letter, other_open })?);
     }
     let Letter { raw, key, reason, dismissal, .. } = letter;
-    Ok(output::line(match dismissal.filter(|_| was_dismissed) {
+    output::line(match dismissal.filter(|_| was_dismissed) {
         Some(Dismissal { at, note }) => {
             format!("{raw} was already dismissed at {at}, and keeps its note: {note}")
         }
         None => {
             format!("Dismissed {raw} ({key}, {reason}). It stays in its topic, and will not be replayed.")
         }
-    })?)
+    })?;
+    if !other_open.is_empty() {
+        let others = Vec::from_iter(other_open.iter().map(RawPosition::to_string)).join(", ");
+        output::line(format!(
+            "{key} has other open letters: {others}. If you settled it by hand, dismiss them too. An order's are \
+             now replayed only if you name them."
+        ))?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]

@@ -117,3 +117,37 @@ fn a_rebuild_keeps_dismissed_letters_closed_and_names_those_that_it_could_read()
     assert_eq!(letter(&rebuilt, "gameso:")["status"], "open");
     assert_eq!(rebuilt.records(Topic::Replays).len(), 1);
 }
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_dismissal_keeps_its_orders_other_letters_out_of_a_bulk_replay() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("dismissed-order", "");
+    let _processor = deployment.processor("state").ready();
+    deployment.write_raw(["{", "["].map(|body| Webhook::new("divit", "", body.into())), |_, _| {});
+    // Of another reason than the order's other letter, so that a filter hides it.
+    let unknown = sample("carry1st/successful", "a").replace("SUCCESSFUL", "UNHEARD_OF");
+    deployment.write_raw([Webhook::new("carry1st", "a", unknown)], |_, _| {});
+    let paid = |id| Webhook::new("carry1st", id, sample("carry1st/successful", id));
+    deployment.write_raw(["a", "b"].map(paid), |_, partition| *partition = 1 - *partition);
+    deployment.settle();
+    deployment.scan(Topic::DeadLetter, &[], |_| {});
+    let run = |arguments: &[&str]| succeed(&mut deployment.command(&[&["dead-letters"], arguments].concat()));
+    let raw = |key: &str, reason| {
+        let letters = deployment.json(&["dead-letters", "list", "--reason", reason]);
+        position(letters.iter().find(|letter| letter["key"] == key).unwrap()).to_string()
+    };
+    let (credited, twin) = (raw("carry1st:a", "unsupported"), raw("carry1st:a", "misplaced"));
+
+    let dismissal = run(&["dismiss", &credited, "--note", "credited by hand"]);
+    let report = run(&["replay", "--reason", "misplaced"]);
+    assert_eq!(event_keys(&deployment), ["carry1st:b"]);
+    assert_contains(&report, &format!("its order has the dismissed letter {credited}"));
+    assert_contains(&dismissal, &format!("other open letters: {twin}."));
+    let without_id =
+        deployment.json(&["dead-letters", "dismiss", &raw("divit:", "malformed"), "--note", "x"]);
+    assert_eq!(without_id[0]["other_open"], serde_json::json!([]));
+
+    assert_contains(&run(&["replay", &twin]), "1 replayed");
+    assert_eq!(event_keys(&deployment), ["carry1st:a", "carry1st:b"]);
+}
