@@ -9,10 +9,11 @@ use std::time::Duration;
 use hookfold_kafka::{Frames, Probe, Registry, Scan, Settings, Topic};
 use hookfold_processor::{Control, Processor, processed_until};
 
-use crate::cluster::raw_partitions;
+use crate::cluster::{Cluster, raw_partitions};
 use crate::copy::copy_raw;
 use crate::dismiss::{Dismissals, Revived};
 use crate::error::{Error, Result};
+use crate::new_letters::{NewLetters, new_letters};
 use crate::progress::{OnProgress, Stage};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -37,6 +38,8 @@ pub struct Rebuilt {
     pub folded: u64,
     /// `Err` if the live prefix's dismissals could not be read. Damage is a reason to rebuild, so that stops nothing.
     pub revived: std::result::Result<Vec<Revived>, Error>,
+    /// Unless this is empty, past webhooks are missing from the new state.
+    pub new_letters: Vec<NewLetters>,
 }
 
 /// Run again with the same plan, it resumes or catches up. Setting `stop` interrupts it.
@@ -76,7 +79,9 @@ pub fn rebuild(
         Ok(dismissals) => Ok(dismissals.carry_to(&to, progress)?),
         Err(unread) => Err(unread),
     };
-    Ok(Rebuilt { kafka: to, copied, folded, revived })
+    let rebuilt = Cluster { kafka: to, registry: None, catalogue };
+    let new_letters = new_letters(&from, &rebuilt, progress)?;
+    Ok(Rebuilt { kafka: rebuilt.kafka, copied, folded, revived, new_letters })
 }
 
 /// Runs a processor until everything now in raw has been folded, and returns how much that is.

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use hookfold_kafka::Topic;
-use hookfold_operations::{Error, RebuildPlan, Rebuilt, Revived, rebuild};
+use hookfold_operations::{Error, NewLetters, RebuildPlan, Rebuilt, Revived, rebuild};
+use hookfold_schemas::Reason;
 use serde_json::json;
 
 use super::CommonArgs;
@@ -28,15 +29,45 @@ pub(crate) struct Args {
     /// Where to keep the local store meanwhile [default: a temporary folder]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
+    /// Succeed although webhooks of this source are dead letters for this reason only in the new prefix. Repeatable
+    #[arg(long, value_name = "SOURCE:REASON", value_parser = parse_accepted)]
+    accept: Vec<(String, Reason)>,
     #[command(flatten)]
     common: CommonArgs,
+}
+
+fn parse_accepted(text: &str) -> Result<(String, Reason), String> {
+    let (source, reason) = text.rsplit_once(':').ok_or("write SOURCE:REASON, such as divit:malformed")?;
+    Ok((source.to_owned(), reason.parse()?))
+}
+
+impl Args {
+    fn accepts(&self, letters: &NewLetters) -> bool {
+        self.accept
+            .iter()
+            .any(|(source, reason)| *source == letters.source && reason.as_str() == letters.reason)
+    }
+
+    fn ensure_accepted(&self, new_letters: &[NewLetters]) -> Result<()> {
+        let refused = new_letters.iter().filter(|letters| !self.accepts(letters));
+        let flags: Vec<_> = refused.map(|it| format!("--accept {}:{}", it.source, it.reason)).collect();
+        ensure!(
+            flags.is_empty(),
+            "past webhooks are missing from {}, so do not cut over: a replay or a retry there would complete their \
+             orders again. Put back the definition, rule, `formerly` or ACL that they need, and rebuild into another \
+             prefix. If they are meant to be left out, run this again with {}; see docs/rebuilding.md",
+            self.to,
+            flags.join(" ")
+        );
+        Ok(())
+    }
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
     check_prefix(&args.to).context("--to")?;
     logging::start(&LogSection { level: LogLevel::Error, ..LogSection::default() });
-    let Rebuilt { kafka: to, copied, folded, revived } =
+    let Rebuilt { kafka: to, copied, folded, revived, new_letters } =
         service::block_on(rebuild_until_signal(args, &config))?;
     if let Err(error) = &revived {
         let error = output::printable(&error.to_string()).into_owned();
@@ -45,9 +76,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let revived = revived.ok();
 
     if args.common.json {
-        return Ok(output::json(
-            &json!({ "prefix": to.prefix, "partitions": to.partitions, "copied": copied, "folded": folded, "revived": revived }),
-        )?);
+        output::json(
+            &json!({ "prefix": to.prefix, "partitions": to.partitions, "copied": copied, "folded": folded, "revived": revived, "new_dead_letters": new_letters }),
+        )?;
+        return args.ensure_accepted(&new_letters);
     }
     output::line(format!(
         "Copied {copied} raw records to {}. All {folded} there are folded.",
@@ -60,6 +92,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             dismissal.note
         ))?;
     }
+    for NewLetters { source, reason, count, raw, message } in &new_letters {
+        output::line(format!(
+            "warning: {source}:{reason}: {count} new dead letters there, such as {raw}: {message}"
+        ))?;
+    }
+    args.ensure_accepted(&new_letters)?;
     let (prefix, partitions) = (to.prefix, to.partitions);
     Ok(output::line(format!(
         "To cut over, set kafka.prefix = \"{prefix}\" and kafka.partitions = {partitions}; see docs/rebuilding.md."

@@ -32,6 +32,7 @@ mod saved_files;
 mod secured;
 mod segments;
 mod spool;
+mod stale_definition;
 mod storing;
 mod structure;
 mod tools;
