@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use crate::cluster::Cluster;
 use crate::copy::origin_of;
-use crate::dismiss::each_of_topic;
+use crate::dismissals::each_of_topic;
 use crate::error::Result;
 use crate::letter_records::{LetterRecord, LetterStatus};
 use crate::letters::{Letter, LetterFilter, each_letter};

@@ -11,7 +11,7 @@ use hookfold_processor::{Control, Processor, processed_until};
 
 use crate::cluster::{Cluster, raw_partitions};
 use crate::copy::copy_raw;
-use crate::dismiss::{Dismissals, Revived};
+use crate::dismissals::{Dismissals, Revived};
 use crate::error::{Error, Result};
 use crate::new_letters::{NewLetters, new_letters};
 use crate::progress::{OnProgress, Stage};

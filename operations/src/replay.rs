@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cluster::Cluster;
 use crate::copy::{ORIGIN_HEADER, is_event_now_ignored};
-use crate::dismiss::Dismissals;
+use crate::dismissals::Dismissals;
 use crate::error::Error;
 use crate::letter_records::{LetterNote, LetterRecord, LetterStatus};
 use crate::letters::{LetterFilter, each_letter, send_note};

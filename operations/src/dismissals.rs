@@ -1,0 +1,114 @@
+//! A prefix's dismissed letters, which a replay heeds and a rebuild keeps closed.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use hookfold_kafka::{Probe, Scan, Settings, Topic, headers_of, key_of, read_delivery};
+use hookfold_providers::Catalogue;
+use hookfold_schemas::RawPosition;
+use rdkafka::message::BorrowedMessage;
+use serde::Serialize;
+
+use crate::copy::origin_of;
+use crate::error::Result;
+use crate::letter_records::{Dismissal, LetterNote, LetterRecord};
+use crate::letters::{read_note, send_note};
+use crate::progress::{OnProgress, each_record};
+use crate::writer::Writer;
+
+/// A dismissed letter that a rebuild did not make a dead letter again. It may have become an event there.
+#[derive(Debug, Clone, Serialize)]
+pub struct Revived {
+    /// In the live prefix.
+    pub raw: RawPosition,
+    pub key: String,
+    pub dismissal: Dismissal,
+}
+
+/// A prefix's dismissed letters, by each raw record of theirs. They are made one at a time, so they are few.
+pub(crate) struct Dismissals {
+    prefix: String,
+    by_record: HashMap<RawPosition, Revived>,
+}
+
+impl Dismissals {
+    pub(crate) fn read(kafka: &Settings, catalogue: &Catalogue, progress: OnProgress) -> Result<Self> {
+        let (mut dismissed, mut by_record) = (HashMap::new(), HashMap::new());
+        each_of_topic(kafka, Topic::Replays, progress, |record| match read_note(record) {
+            Some((letter, LetterNote::Dismissed(dismissal))) => _ = dismissed.insert(letter, dismissal),
+            Some((letter, LetterNote::Replayed(_))) => _ = dismissed.remove(&letter),
+            None => {}
+        })?;
+        let unnamed =
+            |raw, dismissal: &Dismissal| Revived { raw, key: String::new(), dismissal: dismissal.clone() };
+        by_record.extend(dismissed.iter().map(|(raw, dismissal)| (*raw, unnamed(*raw, dismissal))));
+        if !dismissed.is_empty() {
+            each_of_topic(kafka, Topic::DeadLetter, progress, |record| {
+                if let Some(attempt) = LetterRecord::read(headers_of(record))
+                    && let Some(dismissal) = dismissed.get(&attempt.letter())
+                {
+                    let key = read_delivery(record)
+                        .map_or_else(|_| key_of(record).into_owned(), |it| catalogue.entity_key(&it));
+                    by_record.insert(attempt.raw, Revived { key, ..unnamed(attempt.letter(), dismissal) });
+                }
+            })?;
+        }
+        Ok(Self { prefix: kafka.prefix.clone(), by_record })
+    }
+
+    /// The first dismissed letter of each key.
+    pub(crate) fn by_key(self) -> HashMap<String, RawPosition> {
+        let mut by_key = HashMap::new();
+        for Revived { key, raw, .. } in self.by_record.into_values() {
+            let first = by_key.entry(key).or_insert(raw);
+            *first = raw.min(*first);
+        }
+        by_key
+    }
+
+    /// Dismisses the copies that are dead letters in `to` too, unless they have a note there already. Returns the
+    /// letters of which a copy is none.
+    pub(crate) fn carry_to(mut self, to: &Settings, progress: OnProgress) -> Result<Vec<Revived>> {
+        if self.by_record.is_empty() {
+            return Ok(Vec::new());
+        }
+        let (mut due, mut dead_again) = (HashMap::new(), HashSet::new());
+        each_of_topic(to, Topic::DeadLetter, progress, |record| {
+            if let Some(origin) = origin_of(record, &self.prefix)
+                && let Some(dismissed) = self.by_record.get(&origin)
+                && let Some(copy) = LetterRecord::read(headers_of(record))
+            {
+                due.insert(copy.letter(), dismissed.dismissal.clone());
+                dead_again.insert(origin);
+            }
+        })?;
+        each_of_topic(to, Topic::Replays, progress, |record| {
+            if let Some((letter, _)) = read_note(record) {
+                due.remove(&letter);
+            }
+        })?;
+        let mut writer = Writer::new(to, Topic::Replays)?;
+        for (letter, dismissal) in due {
+            send_note(&mut writer, letter, &LetterNote::Dismissed(dismissal))?;
+        }
+        writer.confirm()?;
+
+        self.by_record.retain(|record, _| !dead_again.contains(record));
+        let revived: BTreeMap<_, _> =
+            self.by_record.into_values().map(|letter| (letter.raw, letter)).collect();
+        Ok(revived.into_values().collect())
+    }
+}
+
+/// A topic that was deleted, or given more partitions, is one reason to rebuild. So this reads what there is.
+pub(crate) fn each_of_topic(
+    kafka: &Settings,
+    topic: Topic,
+    progress: OnProgress,
+    mut visit: impl FnMut(&BorrowedMessage),
+) -> Result<()> {
+    let Some(partitions) = Probe::new(kafka)?.partitions(topic)? else { return Ok(()) };
+    each_record(Scan::whole(&Settings { partitions, ..kafka.clone() }, topic)?, topic, progress, |record| {
+        visit(record);
+        Ok(())
+    })
+}
