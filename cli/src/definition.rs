@@ -130,13 +130,16 @@ fn as_json(Trial { explanation, key, outcome }: &Trial) -> Value {
 }
 
 fn lines(Trial { explanation, key, outcome }: &Trial) -> Vec<(&'static str, String)> {
-    let Explanation { r#type, is_test, passed_over, rule } = explanation;
+    let Explanation { r#type, is_test, passed_over, rule, absent } = explanation;
     let mut lines = Vec::from_iter(r#type.clone().map(|kind| ("type", kind)));
     for PassedOver { line, condition, found } in passed_over {
         let found = found.as_deref().unwrap_or("nothing");
         lines.push(("passed", format!("line {line} asks that {condition}; the body has {found}")));
     }
     lines.extend(rule.as_ref().map(|rule| ("rule", format!("line {}: {}", rule.line, rule.event))));
+    if !absent.is_empty() {
+        lines.push(("absent", format!("this body has no value for {}", absent.join(", "))));
+    }
     match outcome {
         Ok(Read::Event(read)) => {
             lines.extend([("key", key.clone()), ("identity", json!(read.identity).to_string())]);

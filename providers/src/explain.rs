@@ -14,6 +14,8 @@ pub struct Explanation {
     /// The rules for that type that come before the match.
     pub passed_over: Vec<PassedOver>,
     pub rule: Option<Matched>,
+    /// The fields that the rule maps and the body lacks, as a mistyped pointer would leave them.
+    pub absent: Vec<&'static str>,
 }
 
 #[derive(Debug, Serialize)]
@@ -46,6 +48,7 @@ impl Provider {
             let Some(unmet) = body.unmet(&rule.when) else {
                 let event = rule.event.as_ref().map_or("ignore", |event| event.kind);
                 explanation.rule = Some(Matched { line: rule.line, event, note: rule.note.clone() });
+                explanation.absent = rule.event.iter().flat_map(|event| event.absent_fields(&body)).collect();
                 break;
             };
             let field = body.subject(unmet);

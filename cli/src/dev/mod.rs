@@ -17,7 +17,9 @@ use hookfold_ingress::Ingress;
 use hookfold_processor::Processor;
 use tokio::sync::watch::Sender;
 
-use crate::config::{Config, DEFAULT_CONSOLE, DEV_DIR, FILE_NAME, LogLevel, LogSection, parse_address};
+use crate::config::{
+    Config, DEFAULT_CONSOLE, DEV_DIR, FILE_NAME, LogLevel, LogSection, parse_address, read_definition,
+};
 use crate::service::admin::Admin;
 use crate::service::processor::Running;
 use crate::{output, send, service};
@@ -130,7 +132,7 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin, console: T
     let fronting = async {
         tokio::select! {
             () = termination => {}
-            failed = present(args.demo, config, &admin, status) => failed?,
+            failed = present(args, config, &admin, status) => failed?,
         }
         admin.set_readiness(|| Err("stopping".into()));
         stop.send_replace(true);
@@ -149,12 +151,16 @@ fn console_settings(config: &Config, dir: &Path) -> Result<hookfold_console::Set
 
 /// Returns only on failure.
 async fn present(
-    demo: bool,
+    args: &Args,
     config: Config,
     admin: &Admin,
     console: Arc<hookfold_console::Status>,
 ) -> Result<()> {
-    let kafka = config.kafka()?;
+    let (kafka, demo) = (config.kafka()?, args.demo);
+    let example = match args.definitions.first() {
+        Some(path) => format!("{} FILE", read_definition(path)?.name),
+        None => "gameso".to_owned(),
+    };
     let mut changes = None;
     if !demo {
         changes = Some(tokio::task::block_in_place(|| watch::Changes::from_now(&kafka))?);
@@ -179,7 +185,7 @@ async fn present(
         // So that the address opens on what was just sent.
         _ = console.catch_up();
         output::line("")?;
-        output::line("Ready. Try `hookfold send gameso` in another terminal. Ctrl-C stops.")?;
+        output::line(format!("Ready. Try `hookfold send {example}` in another terminal. Ctrl-C stops."))?;
         output::line(format!("The console has every order: http://{}", config.console()?.listen))?;
         changes.print()
     })

@@ -104,6 +104,15 @@ impl EventRule {
         body.get(&self.id, None).required(read::entity_id)
     }
 
+    /// The mapped fields for which the body has no value. A line's are left out.
+    pub(crate) fn absent_fields(&self, body: &Body) -> Vec<&'static str> {
+        let is_absent = |slot: &&Slot| {
+            let value = self.values[**slot as usize].as_ref().filter(|_| slot.group() != Group::Line);
+            value.is_some_and(|value| body.get(value, None).value().is_none())
+        };
+        Slot::ALL.iter().filter(is_absent).map(|slot| slot.name()).collect()
+    }
+
     /// No part may be absent: two refunds without their ids would count as one.
     pub(crate) fn identity(&self, body: &Body) -> Result<Vec<String>, Unreadable> {
         let parts = self.identity.iter().map(|part| body.get(part, None).required(read::id));

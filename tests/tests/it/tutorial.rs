@@ -32,10 +32,15 @@ fn its_definition_reads_its_bodies_and_its_order_completes() {
         let printed = run(&dir, command);
         shown.lines().filter(|line| !line.contains('…')).for_each(|line| assert_contains(&printed, line));
 
+        assert!(!printed.contains("absent"), "{printed}");
+        std::fs::write(dir.join("mistyped.toml"), definition.replace("./reference", "./referense")).unwrap();
+        assert_contains(&run(&dir, "definition try mistyped.toml paid.json"), "no value for merchant_ref\n");
+
         let starting = blocks("sh").remove(0);
         let mut command = hookfold(&dir, &starting.split_whitespace().skip(1).collect::<Vec<_>>());
         command.env("PATH", "");
         let mut dev = dev::start(&dir, command);
+        assert_contains(&dev.log(), "Try `hookfold send acme FILE`");
         let sends = sending.lines().filter_map(|line| line.strip_prefix("$ hookfold "));
         assert_eq!(
             sends.map(|command| assert_contains(&run(&dir, command), "acme:pay_1  HTTP 200")).count(),
@@ -44,6 +49,7 @@ fn its_definition_reads_its_bodies_and_its_order_completes() {
         let revisions: Vec<_> = blocks("text")[0].lines().map(str::to_owned).collect();
         assert_eq!(revisions.len(), 2);
         revisions.iter().for_each(|revision| dev.wait_for_log(revision));
+        assert_contains(&run(&dir, "find cart-9"), "acme:pay_1");
         dev.stop();
 
         let twice =
