@@ -7,7 +7,8 @@ use hookfold_schemas::{Amount, Delivery, DigitalCurrency, Event, OrderEvent, Ord
 use crate::json::{Need, Object, numbers, read};
 use crate::provider::{Coded, Reader};
 use crate::reading::{Reading, unless_empty};
-use crate::signature::{Piece, Scheme, SecretForm};
+use crate::signature::{Scheme, SecretForm};
+use crate::splitting::Piece;
 use crate::{Provider, Rejection, Reply, Unreadable};
 
 pub(crate) fn provider() -> Provider {

@@ -7,7 +7,8 @@ use hookfold_schemas::Delivery;
 
 use crate::mapping::Mapping;
 use crate::reading::Reading;
-use crate::signature::{Piece, Scheme};
+use crate::signature::Scheme;
+use crate::splitting::Piece;
 use crate::{Keying, Rejection, Reply, Unreadable, json};
 
 /// Everything that hookfold knows of one provider.

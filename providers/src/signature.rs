@@ -10,7 +10,8 @@ use hookfold_schemas::Timestamp;
 use sha2::{Digest, Sha256, Sha512};
 use subtle::ConstantTimeEq;
 
-use crate::{Rejection, splitting};
+use crate::Rejection;
+use crate::splitting::{self, Piece};
 
 /// Most headers are unsigned, so they must not be a way to fill the raw topic.
 pub(crate) const MAX_KEPT_HEADER_BYTES: usize = 1024;
@@ -40,19 +41,6 @@ pub(crate) enum Algorithm {
 pub(crate) enum Encoding {
     Hex,
     Base64,
-}
-
-/// A part of the signed text.
-#[derive(Clone, PartialEq)]
-pub(crate) enum Piece {
-    Text(String),
-    Body,
-    /// The body without white space at its ends.
-    TrimmedBody,
-    Time,
-    Header(String),
-    /// The source's configured address.
-    Url,
 }
 
 #[derive(Clone)]

@@ -1,9 +1,20 @@
-//! Sees that a signed text splits only one way, so that no signature also holds for other values of its headers.
+//! The pieces of a signed text. It must split into them only one way, so that no signature also holds for other headers.
 //!
 //! From either end of the text, a header ends at the first separator. The header nearest the body may hold its
 //! separator, as a type such as `refund.created` does: the time's digits and the body's brace show where it ends.
 
-use crate::signature::Piece;
+/// A part of the signed text.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Piece {
+    Text(String),
+    Body,
+    /// The body without white space at its ends.
+    TrimmedBody,
+    Time,
+    Header(String),
+    /// The source's configured address.
+    Url,
+}
 
 /// Whether something fixed, which cannot be part of a time, stands between every two pieces that vary.
 pub(crate) fn is_set_apart(signed: &[Piece]) -> bool {

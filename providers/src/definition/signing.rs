@@ -5,8 +5,9 @@ use hookfold_schemas::DeadLetter;
 use super::keys::{self, MAX_SIGNED_HEADERS};
 use super::node::{Node, Result, Table};
 use crate::json::quote;
-use crate::signature::{Algorithm, Clock, Encoding, Piece, Scheme, SecretForm, TimePlace};
+use crate::signature::{Algorithm, Clock, Encoding, Scheme, SecretForm, TimePlace};
 use crate::splitting;
+use crate::splitting::Piece;
 use crate::stamp::STAMP_HEADER;
 
 /// A raw record's own. A request header of such a name would be taken for it.
