@@ -2,12 +2,16 @@
 
 use hookfold_kafka::Topic;
 use hookfold_schemas::OrderState;
-use hookfold_tests::{Deployment, Sender, Service, assert_contains, fail, hookfold, scratch, succeed};
+use hookfold_tests::{
+    Deployment, Sender, Service, assert_contains, every_source, fail, hookfold, scratch, shared_broker_dir,
+    succeed,
+};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::admin::Admin;
-use crate::processor::QUICK_SESSION;
+use crate::processor::{QUICK_SESSION, pay};
+use crate::segments::Log;
 use crate::{read, sharing_the_machine};
 
 const BY_FILE: &str = "definition = 'acme.toml'";
@@ -334,4 +338,36 @@ fn a_definition_is_tried_and_verified_offline() {
     assert_contains(&succeed(run(&verify).args(["-H", "Acme-Id: m1"])), "is valid");
     write("acme.toml", &acme().replace("{time}.", "{time}.{url}"));
     assert_contains(&fail(&mut run(&verify)), "sources.shop.url: acme signs the address");
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_damaged_changelog_holds_a_new_source_and_stops_no_other() {
+    let _machine = sharing_the_machine();
+    let deployment = Deployment::new("unsurveyed", QUICK_SESSION);
+    let mut processor = deployment.processor("state").ready();
+    for orders in [0..10, 10..20] {
+        pay(&deployment, orders);
+        deployment.settle();
+    }
+    let damaged = Log::of(&shared_broker_dir(), 0, "unsurveyed.changelog", 0).batch_with(0);
+    damaged.flip_last_byte();
+    deployment.configure(&format!("{QUICK_SESSION}\n{}", every_source()));
+    assert!(reload(&mut processor));
+    let ingress = deployment.ingress().ready();
+    Sender::to(ingress.listen).deliver("stripe/succeeded", "pi_1");
+    pay(&deployment, 20..30);
+    deployment.settle();
+    let orders = || deployment.decoded::<OrderState>(Topic::OrderState).len();
+    assert_eq!(orders(), 30);
+    assert_contains(
+        deployment.json(&["dead-letters", "list"])[0]["message"].as_str().unwrap(),
+        "cannot be guarded",
+    );
+
+    damaged.flip_last_byte();
+    assert!(reload(&mut processor));
+    succeed(&mut deployment.command(&["dead-letters", "replay"]));
+    deployment.settle();
+    assert_eq!(orders(), 31);
 }

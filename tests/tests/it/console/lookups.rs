@@ -3,11 +3,15 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
-use hookfold_kafka::Topic;
 use hookfold_kafka::local::free_port;
+use hookfold_kafka::{Settings, Topic};
+use hookfold_providers::{Provider, Source};
 use hookfold_schemas::{OrderState, OrderStatus, Record};
-use hookfold_tests::{Deployment, PATIENCE, Sender, assert_contains, dev_source, fail, sample};
+use hookfold_tests::{
+    Deployment, PATIENCE, Sender, assert_contains, cluster_options, dev_source, fail, sample, start_cluster,
+};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use serde_json::Value;
 
 use super::{api, catch_up, found_by, get, keys_of, request, start};
 use crate::processor::pay;
@@ -224,4 +228,53 @@ fn it_is_closed_by_default_and_each_view_of_a_person_is_logged() {
         let [answer, aside] = printed(&mut deployment.command(&["find", "cart-9"]));
         assert!(answer.contains("COMPLETED") && aside.contains("HTTP 401") != is_answered, "{aside}");
     }
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_defined_providers_deliveries_are_found_whatever_became_of_them() {
+    let _machine = sharing_the_machine();
+    let deployment =
+        Deployment::new("defined-lookups", "[sources.stripe]\nprovider = 'stripe'\nsecrets = ['dev-secret']");
+    let (ingress, _processor) = deployment.start();
+    let (sender, paid) = (Sender::to(ingress.listen), |id| sample("stripe/succeeded", id));
+    let source = Source::new("stripe", Provider::named("stripe").unwrap(), &["dev-secret".into()]).unwrap();
+    let test = paid("pi_1").replace(r#""livemode":true"#, r#""livemode":false"#);
+    for body in [
+        paid("pi_1"),
+        paid("pi_1"),
+        test,
+        paid("pi_2").replace("2599", "\"much\""),
+        sample("stripe/ignored", "x"),
+    ] {
+        assert_eq!(sender.post_as(&source, body.as_bytes()).unwrap().0, 200);
+    }
+    deployment.settle();
+    let console = start(&deployment).ready();
+    for reference in ["cart-9", "cus_7", "evt_4"] {
+        let found = found_by(&console, reference);
+        assert!(
+            ["stripe:pi_1", "stripe:pi_2"].iter().all(|key| found.contains(&key.to_string())),
+            "{found:?}"
+        );
+    }
+    let mut outcomes = Vec::new();
+    for key in ["stripe:pi_1", "stripe:pi_2", "stripe:"] {
+        let history = api(&console, &format!("entities/{key}"))["history"].take();
+        assert_eq!(history, Value::from(deployment.json(&["history", key])));
+        outcomes.extend(history.as_array().unwrap().iter().map(|step| step["outcome"].clone()));
+    }
+    outcomes.sort_by_key(Value::to_string);
+    assert_eq!(outcomes, ["dead_letter", "duplicate", "event", "ignored", "test"]);
+
+    // This console has nothing of another cluster's orders, though that has the same prefix.
+    let cluster = start_cluster(cluster_options("twin-kafka", 1));
+    let mut twin =
+        Deployment::on(Settings { brokers: cluster.brokers(), ..deployment.kafka.clone() }, "twin", "");
+    twin.kafka.prefix = deployment.kafka.prefix.clone();
+    twin.configure(&format!("[console]\nurl = 'http://{}'", console.listen));
+    twin.create_topics();
+    pay(&twin, [1]);
+    let [answer, aside] = printed(&mut twin.command(&["history", "divit:1"]));
+    assert!(answer.contains("order.completed") && aside.contains("another cluster"), "{answer}{aside}");
 }
