@@ -1,5 +1,7 @@
 //! Copies raw to a new prefix and folds it there. The live prefix is only read.
 
+mod new_letters;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,8 +15,9 @@ use crate::cluster::{Cluster, raw_partitions};
 use crate::copy::copy_raw;
 use crate::dismissals::{Dismissals, Revived};
 use crate::error::{Error, Result};
-use crate::new_letters::{NewLetters, new_letters};
 use crate::progress::{OnProgress, Stage};
+pub use new_letters::NewLetters;
+use new_letters::new_letters;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// Leaving the group waits for Kafka without end, and stopping abruptly is safe.
