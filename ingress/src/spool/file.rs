@@ -1,6 +1,6 @@
 //! The spool's file: a redb table of entries by sequence number.
 
-use std::fs::{DirBuilder, File};
+use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 
 use redb::{Database, Error, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition};
@@ -22,15 +22,19 @@ pub(super) struct SpoolFile {
     max_bytes: u64,
     bytes: u64,
     next_sequence: u64,
+    /// Whether its free pages may hold webhooks that have been removed.
+    has_remnants: bool,
 }
 
 impl SpoolFile {
     pub(super) fn open(settings: &SpoolSettings) -> Result<Self, Error> {
         DirBuilder::new().recursive(true).mode(0o700).create(&settings.dir)?;
+        let has_remnants = settings.file().exists();
         let database = Database::builder().set_cache_size(CACHE_BYTES).create(settings.file())?;
         // A new file's name must be as durable as its content.
         File::open(&settings.dir)?.sync_all()?;
-        let mut file = Self { database, max_bytes: settings.max_bytes, bytes: 0, next_sequence: 0 };
+        let mut file =
+            Self { database, max_bytes: settings.max_bytes, bytes: 0, next_sequence: 0, has_remnants };
         file.next_sequence =
             file.write(|entries, _| Ok(entries.last()?.map_or(0, |(last, _)| last.value() + 1)))?;
         Ok(file)
@@ -64,12 +68,28 @@ impl SpoolFile {
         if sequences.is_empty() {
             return Ok(());
         }
+        self.has_remnants = true;
         self.write(|entries, bytes| {
             for sequence in sequences {
                 *bytes -= entries.remove(sequence)?.map_or(0, |entry| entry.value().len() as u64);
             }
             Ok(())
         })
+    }
+
+    /// redb does not overwrite what it removes. So once the spool is empty, a new file takes the old one's place.
+    pub(super) fn drop_remnants(&mut self, settings: &SpoolSettings) -> Result<(), Error> {
+        if !self.has_remnants || !self.database.begin_read()?.open_table(ENTRIES)?.is_empty()? {
+            return Ok(());
+        }
+        let path = settings.file().with_extension("new");
+        _ = fs::remove_file(&path);
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create(&path)?;
+        let mut new = Self { database, has_remnants: false, ..*self };
+        new.write(|_, _| Ok(()))?;
+        fs::rename(path, settings.file())?;
+        *self = new;
+        Ok(File::open(&settings.dir)?.sync_all()?)
     }
 
     /// Writes this many bytes as an append would, and takes them out again.
@@ -148,6 +168,26 @@ mod tests {
         file.remove(&[1, 1, 7]).unwrap();
         assert_eq!(file.append(&[vec![5; 10], vec![6; 10]]).unwrap(), 1);
         assert_eq!(file.read(0).unwrap(), [(0, vec![1; 10]), (2, vec![3; 10]), (3, vec![5; 10])]);
+    }
+
+    #[test]
+    fn an_emptied_spool_keeps_no_trace_of_its_webhooks_and_stays_locked() {
+        let dir = tempfile::tempdir().unwrap();
+        let (settings, detail) = (settings(&dir, 1 << 20), b"mau.thu@example.com");
+        let holds_detail = || fs::read(settings.file()).unwrap().windows(detail.len()).any(|it| it == detail);
+        let mut file = SpoolFile::open(&settings).unwrap();
+        file.append(&[detail.repeat(1000), vec![2]]).unwrap();
+        file.remove(&[0]).unwrap();
+        file.drop_remnants(&settings).unwrap();
+        assert_eq!(file.read(0).unwrap(), [(1, vec![2])]);
+
+        file.remove(&[1]).unwrap();
+        assert!(holds_detail());
+        file.drop_remnants(&settings).unwrap();
+        assert!(!holds_detail() && SpoolFile::open(&settings).is_err());
+        file.append(&[vec![3]]).unwrap();
+        drop(file);
+        assert_eq!(SpoolFile::open(&settings).unwrap().read(0).unwrap(), [(2, vec![3])]);
     }
 
     #[test]

@@ -64,6 +64,7 @@ impl Keeper {
             }
             if inspected_at.elapsed() >= INSPECTION_INTERVAL {
                 self.inspect_disk();
+                self.drop_remnants();
                 inspected_at = Instant::now();
             }
             self.announce();
@@ -138,6 +139,14 @@ impl Keeper {
             }
         } else if free > 2 * BALLAST_BYTES && !self.ballast().exists() {
             _ = std::fs::write(self.ballast(), vec![1; BALLAST_BYTES as usize]);
+        }
+    }
+
+    /// Not while the disk is in trouble, when the old file's free pages may be all the room that there is.
+    fn drop_remnants(&mut self) {
+        if self.failure.is_none() && METRICS.spool_disk_free.get() as u64 > BALLAST_BYTES {
+            let settings = self.settings.clone();
+            self.with_file(0, |file| file.drop_remnants(&settings));
         }
     }
 
