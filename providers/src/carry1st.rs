@@ -23,6 +23,7 @@ pub(crate) fn provider() -> Provider {
             ..Scheme::hex("x-signature")
         },
         reader: Reader::Coded(Coded {
+            has_users: false,
             other_headers: &[],
             reference_names: &["reference", "externalReference", "playerId"],
             entity_id: order_id,

@@ -8,7 +8,7 @@ use hookfold_schemas::{Delivery, RawPosition, Reason};
 use crate::normalise::{Address, Usage};
 use crate::provider::Reader;
 use crate::stamp::{Identified, Nothing, STAMP_HEADER, Stamp};
-use crate::{Normalised, Provider, Read, Unreadable, built_in, json};
+use crate::{Normalised, Provider, Read, Stub, Unreadable, built_in, json};
 
 /// A source that is not listed is read by the built-in or bundled provider that its records name.
 #[derive(Debug, Clone, Default)]
@@ -63,7 +63,10 @@ impl Catalogue {
 
     /// Reads a delivery by today's definitions, whatever the ingress made of it.
     pub fn read(&self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
-        self.usage(delivery)?.read(delivery, raw)
+        match Stub::parse(delivery) {
+            Some(stub) => stub?.read(delivery, raw),
+            None => self.usage(delivery)?.read(delivery, raw),
+        }
     }
 
     /// As [`read`](Self::read). `Ok(None)` is a ping, an ignored type or a test delivery.
@@ -73,6 +76,9 @@ impl Catalogue {
 
     /// As [`read`](Self::read), but it refuses a delivery of which the ingress made something else.
     pub fn read_as_stamped(&self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
+        if Stub::is_in(delivery) {
+            return self.read(delivery, raw);
+        }
         let (usage, listing) = (self.usage(delivery)?, self.get(delivery.source));
         // No two built-in providers read the same sender, so a switch between them repeats no order.
         if let Some(listing) = listing.filter(|listing| listing.named(delivery.provider).is_none())
@@ -137,6 +143,11 @@ impl Catalogue {
         }
     }
 
+    /// Whether it could be a user's event. This does not look at the body.
+    pub fn may_be_of_user(&self, delivery: &Delivery) -> bool {
+        Stub::is_in(delivery) || self.usage(delivery).is_ok_and(|usage| usage.provider.has_users())
+    }
+
     /// The key that the ingress would give this delivery today.
     pub fn entity_key(&self, delivery: &Delivery) -> String {
         self.key_and_stamp(delivery).0
@@ -145,6 +156,9 @@ impl Catalogue {
     /// The key, and the value of [`STAMP_HEADER`] if today's definitions give one. A copy that is to be folded
     /// afresh needs both.
     pub fn key_and_stamp(&self, delivery: &Delivery) -> (String, Option<String>) {
+        if let Some(Ok(stub)) = Stub::parse(delivery) {
+            return (stub.key(delivery.source), None);
+        }
         let Ok(usage) = self.usage(delivery) else {
             return (hookfold_schemas::entity_key(delivery.source, ""), None);
         };

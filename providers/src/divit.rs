@@ -20,6 +20,7 @@ pub(crate) fn provider() -> Provider {
             ..Scheme::hex("x-divit-signature").timed(1000, ".")
         },
         reader: Reader::Coded(Coded {
+            has_users: false,
             other_headers: &[],
             reference_names: &[
                 "orderID",

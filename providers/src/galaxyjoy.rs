@@ -21,6 +21,7 @@ pub(crate) fn provider() -> Provider {
         default_currency: None,
         scheme: Scheme { prefix: "v1=".into(), ..Scheme::hex("gj-signature").timed(1, ".v1.") },
         reader: Reader::Coded(Coded {
+            has_users: true,
             other_headers: &[],
             reference_names: &["id", "member_id", "event_id"],
             entity_id: |root| user_id(&payload(root)?),

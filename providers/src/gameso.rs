@@ -19,6 +19,7 @@ pub(crate) fn provider() -> Provider {
         default_currency: Some(CURRENCY),
         scheme: Scheme { prefix: "sha256=".into(), ..Scheme::hex("x-webhook-signature") },
         reader: Reader::Coded(Coded {
+            has_users: false,
             other_headers: &["x-webhook-event", "x-webhook-timestamp", DELIVERY_HEADER],
             reference_names: &["order_number", "reference_id", "user_id", DELIVERY_HEADER],
             entity_id: |root| order_id(&root.get("data").object()?),

@@ -23,6 +23,7 @@ mod signature;
 mod source;
 mod splitting;
 mod stamp;
+mod stub;
 mod unreadable;
 pub mod version_1;
 
@@ -38,4 +39,5 @@ pub use reply::{Rejection, Reply};
 pub use signature::SignatureFault;
 pub use source::{Source, Verified, is_source_name};
 pub use stamp::{Identified, Nothing, STAMP_HEADER};
+pub use stub::Stub;
 pub use unreadable::Unreadable;

@@ -16,6 +16,7 @@ pub(crate) fn provider() -> Provider {
         default_currency: None,
         scheme: Scheme::hex("signature"),
         reader: Reader::Coded(Coded {
+            has_users: false,
             other_headers: &[],
             reference_names: &["id", "to_address", "transactionHash"],
             entity_id: order_id,

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use hookfold_schemas::Delivery;
 
 use crate::mapping::Mapping;
+use crate::mapping::rule::Subject;
 use crate::reading::Reading;
 use crate::signature::Scheme;
 use crate::splitting::Piece;
@@ -34,6 +35,8 @@ pub(crate) enum Reader {
 /// What a provider's module must supply, beside its signature.
 #[derive(Clone)]
 pub(crate) struct Coded {
+    /// Whether its events are about users, and not orders.
+    pub has_users: bool,
     /// Headers kept on the raw record beside the signature, in lower case.
     pub other_headers: &'static [&'static str],
     /// The fields and headers by which a person finds a delivery that cannot be read.
@@ -74,6 +77,16 @@ impl Provider {
 
     pub fn is_defined(&self) -> bool {
         self.mapping().is_some()
+    }
+
+    /// Whether any of its events is about a user.
+    pub fn has_users(&self) -> bool {
+        match &self.reader {
+            Reader::Coded(coded) => coded.has_users,
+            Reader::Defined(mapping) => {
+                mapping.rules.iter().flat_map(|rule| &rule.event).any(|event| event.subject == Subject::User)
+            }
+        }
     }
 
     /// Whether it can tell a test delivery from a live one.

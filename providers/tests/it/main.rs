@@ -9,6 +9,7 @@ mod readings;
 mod released;
 mod schemes;
 mod signatures;
+mod stubs;
 
 use std::path::Path;
 

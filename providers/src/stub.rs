@@ -1,0 +1,176 @@
+//! What stands in a raw record or dead letter in place of an erased user's body: ids, the type and times.
+//!
+//! Such a record has the header `hookfold:erased`, whose value is the format's version, 1. No HTTP header can have
+//! that name, so no sender can pass a body off as a stub.
+
+use hookfold_schemas::{Delivery, Event, EventType, RawPosition, Reason, Timestamp, UserEvent};
+use serde::{Deserialize, Serialize};
+
+use crate::{EventId, Normalised, Nothing, Read, Unreadable};
+
+const HEADER: &str = "hookfold:erased";
+const VERSION: &[u8] = b"1";
+/// Of the record that a stub replaces. The rest are the provider's own, or speak of the body.
+const KEPT_HEADERS: [&str; 8] =
+    ["format", "source", "provider", "received_at", "signed_at", "currency", "replay_of", "copy_of"];
+/// Longer text is no id, and could make a stub too large for its topic.
+const MAX_ID_BYTES: usize = 1024;
+const MEMBER_ID: &str = "member_id";
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Stub {
+    user_id: String,
+    was: Was,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Was {
+    Event(Box<Trace>),
+    Ping,
+    Ignored,
+    Test,
+    Unreadable,
+}
+
+/// What is left of an event. Times are Unix milliseconds.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Trace {
+    r#type: String,
+    identity: Vec<String>,
+    occurred_at: i64,
+    provider_event_id: Option<String>,
+    provider_timestamp: Option<i64>,
+    provider_version: Option<String>,
+    delivery_id: Option<String>,
+    member_id: Option<String>,
+    clears_member_id: bool,
+}
+
+impl Normalised {
+    /// Leaves only ids, the type and times of a user's event. It names what stays, so a field that is added later
+    /// is personal until someone decides otherwise.
+    pub fn forget_personal_details(&mut self) {
+        let Some(trace) = Trace::of(self) else { return };
+        let Event { event_id, source, provider, entity_id, received_at, raw, .. } =
+            std::mem::take(&mut self.event);
+        self.event = Event { event_id, source, provider, entity_id, received_at, raw, ..trace.into_event() };
+        self.stated_balance_time = None;
+    }
+}
+
+impl Trace {
+    /// `None` for an order's event.
+    fn of(Normalised { event, identity, .. }: &Normalised) -> Option<Self> {
+        let user = event.user.as_ref()?;
+        let id = |text: &Option<String>| text.clone().filter(|text| text.len() <= MAX_ID_BYTES);
+        Some(Self {
+            r#type: event.r#type.clone(),
+            identity: identity.clone(),
+            occurred_at: event.occurred_at.0,
+            provider_event_id: id(&event.provider_event_id),
+            provider_timestamp: event.provider_timestamp.map(|time| time.0),
+            provider_version: id(&event.provider_version),
+            delivery_id: id(&event.delivery_id),
+            member_id: id(&user.member_id),
+            clears_member_id: user.cleared.iter().any(|name| name == MEMBER_ID),
+        })
+    }
+
+    fn into_event(self) -> Event {
+        let cleared = Vec::from_iter(self.clears_member_id.then(|| MEMBER_ID.to_owned()));
+        Event {
+            r#type: self.r#type,
+            occurred_at: Timestamp(self.occurred_at),
+            provider_event_id: self.provider_event_id,
+            provider_timestamp: self.provider_timestamp.map(Timestamp),
+            provider_version: self.provider_version,
+            delivery_id: self.delivery_id,
+            user: Some(UserEvent { member_id: self.member_id, cleared, ..UserEvent::default() }.into()),
+            ..Event::default()
+        }
+    }
+}
+
+impl Stub {
+    /// An operator's deletion of a user. All have one identity, so a second is a duplicate.
+    pub fn erasure(user_id: &str, at: Timestamp) -> Self {
+        let trace = Trace {
+            r#type: EventType::USER_DELETED.to_owned(),
+            identity: vec![HEADER.to_owned()],
+            occurred_at: at.0,
+            ..Trace::default()
+        };
+        Self { user_id: user_id.to_owned(), was: Was::Event(trace.into()) }
+    }
+
+    /// For a record with this key, which reads as `read` if at all. `None` for an order's event, whose body stays.
+    pub fn of(key: &str, read: Option<&Read>) -> Option<Self> {
+        let (_, id) = key.split_once(':')?;
+        let (user_id, was) = match read {
+            Some(Read::Event(read)) => (&*read.event.entity_id, Was::Event(Trace::of(read)?.into())),
+            Some(Read::Nothing(Nothing::Ping)) => (id, Was::Ping),
+            Some(Read::Nothing(Nothing::Ignored)) => (id, Was::Ignored),
+            Some(Read::Nothing(Nothing::Test)) => (id, Was::Test),
+            None => (id, Was::Unreadable),
+        };
+        Some(Self { user_id: user_id.to_owned(), was })
+    }
+
+    pub fn body(&self) -> Vec<u8> {
+        serde_json::to_vec(self).expect("a stub is plain data")
+    }
+
+    /// A stub's headers, from those of the record that it replaces.
+    pub fn headers<'a>(
+        replaced: impl IntoIterator<Item = (&'a str, &'a [u8])>,
+    ) -> impl Iterator<Item = (&'a str, &'a [u8])> {
+        replaced.into_iter().filter(|(name, _)| KEPT_HEADERS.contains(name)).chain([(HEADER, VERSION)])
+    }
+
+    pub fn is_in(delivery: &Delivery) -> bool {
+        delivery.header(HEADER).is_some()
+    }
+
+    /// `None` if the delivery has its sender's own body.
+    pub(crate) fn parse(delivery: &Delivery) -> Option<Result<Self, Unreadable>> {
+        let is_known = delivery.header(HEADER)? == VERSION;
+        let stub = serde_json::from_slice(delivery.body).ok().filter(|_| is_known);
+        Some(stub.ok_or_else(|| Unreadable {
+            reason: Reason::Unsupported,
+            message: "it is a stub of a later release; upgrade, then replay".to_owned(),
+        }))
+    }
+
+    pub(crate) fn key(&self, source: &str) -> String {
+        hookfold_schemas::entity_key(source, &self.user_id)
+    }
+
+    pub(crate) fn read(self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
+        let mut trace = match self.was {
+            Was::Event(trace) => trace,
+            Was::Ping => return Ok(Read::Nothing(Nothing::Ping)),
+            Was::Ignored => return Ok(Read::Nothing(Nothing::Ignored)),
+            Was::Test => return Ok(Read::Nothing(Nothing::Test)),
+            Was::Unreadable => {
+                let message =
+                    "its body could not be read, and is gone because its user is erased; dismiss it";
+                return Err(Unreadable { reason: Reason::Malformed, message: message.to_owned() });
+            }
+        };
+        let identity = std::mem::take(&mut trace.identity);
+        let id = EventId::of(delivery.source, &self.user_id, &identity);
+        let event = Event {
+            event_id: id.to_string(),
+            source: delivery.source.to_owned(),
+            provider: delivery.provider.to_owned(),
+            entity_id: self.user_id,
+            received_at: delivery.received_at,
+            raw,
+            ..trace.into_event()
+        };
+        let read =
+            Normalised { id, identity, event, stated_balance_time: None, in_doubt: false, keying: None };
+        Ok(Read::Event(read))
+    }
+}
