@@ -16,7 +16,7 @@ mod topics;
 
 pub use events::{serve_errors, serve_reports};
 pub use layout::{
-    Finding, Inspection, LayoutError, Probe, SESSION_TIMEOUT_MS, Severity, TRANSACTION_TIMEOUT_MS,
+    Finding, Inspection, LayoutError, Probe, SESSION_TIMEOUT_MS, Severity, TRANSACTION_TIMEOUT_MS, Timers,
     TopicStatus,
 };
 pub use leaders::{REQUEST_TIMEOUT, ask_leaders, offsets_of};

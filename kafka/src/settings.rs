@@ -22,6 +22,8 @@ pub struct Settings {
     pub prefix: String,
     pub partitions: i32,
     pub replication_factor: i32,
+    /// Of `raw` and `dead-letter`. `None` is for ever.
+    pub raw_retention: Option<Duration>,
     pub events_retention: Duration,
     pub properties: Properties,
     pub producer_properties: Properties,
@@ -93,6 +95,7 @@ impl Settings {
             prefix: "hookfold".to_owned(),
             partitions: 12,
             replication_factor: 3,
+            raw_retention: None,
             events_retention: Duration::from_secs(30 * 24 * 3600),
             properties: Properties::new(),
             producer_properties: Properties::new(),

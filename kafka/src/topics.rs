@@ -72,6 +72,7 @@ impl Topic {
     pub(crate) fn creation_config(
         self,
         min_in_sync: i32,
+        raw_retention: Option<Duration>,
         events_retention: Duration,
     ) -> Vec<(&'static str, String)> {
         let millis = |duration: Duration| duration.as_millis().to_string();
@@ -83,7 +84,10 @@ impl Topic {
         ];
         match self {
             Self::Raw | Self::DeadLetter => {
-                config.extend([("retention.ms", "-1".to_owned()), ("retention.bytes", "-1".to_owned())]);
+                config.push(("retention.ms", raw_retention.map_or("-1".to_owned(), millis)));
+                config.push(("retention.bytes", "-1".to_owned()));
+                // A segment goes only once its last record has expired.
+                config.extend(raw_retention.map(|retention| ("segment.ms", millis(retention.min(DAY)))));
             }
             Self::Events => config.push(("retention.ms", millis(events_retention))),
             Self::UserState | Self::Changelog => config.push(("max.compaction.lag.ms", millis(ERASURE_LAG))),

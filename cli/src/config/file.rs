@@ -40,6 +40,8 @@ pub(super) struct KafkaSection {
     pub partitions: Option<u16>,
     pub replication_factor: Option<u8>,
     #[serde(default, with = "humantime_serde")]
+    pub raw_retention: Option<Duration>,
+    #[serde(default, with = "humantime_serde")]
     pub events_retention: Option<Duration>,
     #[serde(default)]
     pub properties: toml::Table,

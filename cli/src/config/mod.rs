@@ -89,6 +89,7 @@ impl Config {
         ensure!(kafka.replication_factor != Some(0), "kafka.replication_factor: must be at least 1");
         let (millisecond, century) = (Duration::from_millis(1), HOUR * 24 * 36_525);
         for (key, value, longest) in [
+            ("kafka.raw_retention", kafka.raw_retention, century),
             ("kafka.events_retention", kafka.events_retention, century),
             ("ingress.ack_timeout", ingress.ack_timeout, Duration::from_secs(60)),
             ("ingress.body_timeout", Some(ingress.body_timeout), HOUR),
@@ -162,6 +163,7 @@ impl Config {
             prefix: self.prefix(),
             partitions: section.partitions.map_or(defaults.partitions, i32::from),
             replication_factor: section.replication_factor.map_or(defaults.replication_factor, i32::from),
+            raw_retention: section.raw_retention,
             events_retention: section.events_retention.unwrap_or(defaults.events_retention),
             properties: self.secrets.properties("kafka.properties", &section.properties)?,
             producer_properties: self.secrets.properties("kafka.producer", &section.producer)?,
@@ -227,6 +229,11 @@ impl Config {
                 .as_ref()
                 .map(|it| it.settings(self.base(), self.file.processor.window)),
         }
+    }
+
+    /// How long an ingress holds a refused request.
+    pub(crate) fn quarantine_age(&self) -> Option<Duration> {
+        self.ingress().quarantine.map(|quarantine| quarantine.max_age)
     }
 
     pub(crate) fn processor_admin(&self) -> SocketAddr {

@@ -3,6 +3,7 @@
 mod broker_rules;
 mod fencing;
 mod finding;
+mod timers;
 mod topic_rules;
 
 use std::collections::BTreeMap;
@@ -22,6 +23,7 @@ use broker_rules::{Broker, LOGS};
 pub use broker_rules::{SESSION_TIMEOUT_MS, TRANSACTION_TIMEOUT_MS};
 use finding::{Config, is_denial, refusal};
 pub use finding::{Finding, LayoutError, Severity};
+pub use timers::Timers;
 use topic_rules::{Described, Replicas, creation_config};
 
 const METADATA_TIMEOUT: Duration = Duration::from_secs(3);
@@ -131,6 +133,19 @@ impl Probe {
         if missing.is_empty() { Ok(()) } else { self.create(&admin, &missing) }
     }
 
+    /// A topic that does not exist yet has those that it would be created with.
+    pub fn timers<const N: usize>(&self, topics: [Topic; N]) -> Result<[Timers; N], LayoutError> {
+        let (admin, mut timers) = (self.admin()?, [Timers::default(); N]);
+        for (topic, timers) in topics.into_iter().zip(&mut timers) {
+            let config = match self.describe_own(&admin, topic)? {
+                Some(described) => described.config,
+                None => topic_rules::config_when_created(&self.settings, topic),
+            };
+            *timers = Timers::of(&config);
+        }
+        Ok(timers)
+    }
+
     /// Changes nothing.
     pub fn inspect(&self) -> Result<Inspection, LayoutError> {
         let (admin, ids) = (self.admin()?, self.broker_ids()?);
@@ -208,15 +223,23 @@ impl Probe {
 
     /// `None` if the topic does not exist.
     fn findings(&self, admin: &Admin, topic: Topic) -> Result<Option<Vec<Finding>>, LayoutError> {
-        let (name, exists) = (self.settings.topic(topic), self.partitions(topic)?.is_some());
-        if !exists || self.is_mock() {
-            return Ok(exists.then(Vec::new));
+        Ok(match self.describe_own(admin, topic)? {
+            Some(described) => Some(topic_rules::judge(&self.settings, topic, &described)),
+            None => (self.is_mock() && self.partitions(topic)?.is_some()).then(Vec::new),
+        })
+    }
+
+    /// `None` if the topic does not exist, or the cluster describes none.
+    fn describe_own(&self, admin: &Admin, topic: Topic) -> Result<Option<Described>, LayoutError> {
+        if self.partitions(topic)?.is_none() || self.is_mock() {
+            return Ok(None);
         }
+        let name = self.settings.topic(topic);
         match self.describe(admin, &name)? {
             Some(described) if described.config.0.is_empty() => Err(LayoutError::Unreachable(format!(
                 "it gives no configuration for {name}; if this lasts, grant DescribeConfigs on that topic"
             ))),
-            described => Ok(described.map(|described| topic_rules::judge(&self.settings, topic, &described))),
+            described => Ok(described),
         }
     }
 

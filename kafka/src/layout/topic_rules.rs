@@ -27,7 +27,14 @@ pub(super) struct Replicas {
 }
 
 pub(super) fn creation_config(settings: &Settings, topic: Topic) -> Vec<(&'static str, String)> {
-    topic.creation_config(settings.min_insync_replicas(), settings.events_retention)
+    topic.creation_config(settings.min_insync_replicas(), settings.raw_retention, settings.events_retention)
+}
+
+/// On a broker with Kafka's defaults.
+pub(super) fn config_when_created(settings: &Settings, topic: Topic) -> Config {
+    let default = ("segment.ms", "604800000".to_owned());
+    let entries = std::iter::once(default).chain(creation_config(settings, topic));
+    Config(entries.map(|(key, value)| (key.to_owned(), value)).collect())
 }
 
 /// What holds for any topic that hookfold relies on, Kafka's own included.
@@ -115,14 +122,15 @@ pub(super) fn judge(settings: &Settings, topic: Topic, described: &Described) ->
     );
     match topic {
         Topic::Raw | Topic::DeadLetter => {
-            for key in ["retention.ms", "retention.bytes"] {
-                expect(
-                    Warning,
-                    key,
-                    &|value| number(value) < 0,
-                    "older webhooks cannot be rebuilt from or replayed",
-                );
+            let trimmed = "older webhooks cannot be rebuilt from or replayed";
+            match settings.raw_retention {
+                Some(wanted) => {
+                    let is_as_wanted = |value: &str| number(value) == millis(wanted);
+                    expect(Warning, "retention.ms", &is_as_wanted, "kafka.raw_retention is not in force");
+                }
+                None => expect(Warning, "retention.ms", &|value| number(value) < 0, trimmed),
             }
+            expect(Warning, "retention.bytes", &|value| number(value) < 0, trimmed);
         }
         Topic::UserState | Topic::Changelog => {
             let is_bounded = |value: &str| number(value) <= millis(LONGEST_ERASURE_LAG);
