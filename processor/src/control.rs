@@ -103,6 +103,11 @@ impl Control {
         self.status().current().map_err(|trouble| trouble.to_string())
     }
 
+    /// The cause and the remedy, if bad data in Kafka has stopped a partition.
+    pub fn stoppage(&self) -> Option<String> {
+        if let Err(Trouble::Stopped(cause)) = &self.status().readiness { Some(cause.clone()) } else { None }
+    }
+
     /// `Err` only for what a restart may mend.
     pub fn liveness(&self) -> Result<(), &'static str> {
         if self.status().silence() > STUCK { Err("the transaction loop is stuck") } else { Ok(()) }

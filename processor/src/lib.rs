@@ -2,7 +2,8 @@
 //!
 //! Start at `transaction_loop`. It drives the four steps: `input` reads raw records, `fold` decides what they
 //! become, `commit` writes that to Kafka, and `state` keeps a copy of the changelog on disk. Beside them,
-//! `definitions` keeps a changed definition from completing an order again.
+//! `definitions` keeps a changed definition from completing an order again, and `scrubber` removes what deleted
+//! users leave behind.
 //!
 //! Internal to hookfold: this crate's items are not a stable interface.
 
@@ -18,6 +19,7 @@ mod metrics;
 mod owned;
 mod partition;
 mod rule_book;
+mod scrubber;
 mod settings;
 mod state;
 mod transaction_loop;
@@ -34,14 +36,16 @@ pub use definitions::notes::NoteError;
 pub use error::Error;
 #[doc(hidden)]
 pub use fold::fuzzing::fuzz_record;
+pub use fold::letter::{CARRIED_HEADER, carried_header};
 pub use fold::records::{StoredState, Undecodable, stored_state};
 use rule_book::RuleBook;
 pub use settings::Settings;
 use state::directory::StateDir;
 #[doc(hidden)]
 pub use state::fuzzing::fuzz_progress;
-pub use state::processed::{Processed, damaged_topics, processed, processed_until, processed_until_by};
+pub use state::processed::{Processed, damaged_topics, processed, processed_by, processed_until};
 pub use state::progress::Outcomes;
+pub use state::snapshot::{Destination, Snapshot, SnapshotError};
 
 /// A store that fails again this soon after being wiped has a bad disk, not bad content.
 const WIPE_INTERVAL: Duration = Duration::from_secs(600);

@@ -45,6 +45,7 @@ pub(crate) struct Metrics {
     pub raw_gaps: IntCounter,
     pub store_bytes: IntGauge,
     pub store_wipes: IntCounter,
+    pub scrub_failing: IntGauge,
 }
 
 impl Metrics {
@@ -144,6 +145,10 @@ impl Metrics {
             store_wipes: register_int_counter!(
                 "hookfold_processor_store_wipes_total",
                 "Times that the local store, or a partition of it, was found unusable and wiped."
+            )?,
+            scrub_failing: register_int_gauge!(
+                "hookfold_processor_scrub_failing",
+                "1 while deleted users' earlier values cannot be removed from the store or the compacted topics."
             )?,
         };
         for outcome in ["committed", "aborted", "unknown"] {

@@ -9,6 +9,7 @@ use crate::input::group::Group;
 use crate::input::watch::Watch;
 use crate::metrics::METRICS;
 use crate::partition::Partition;
+use crate::scrubber::Scrubber;
 use crate::state::restorer::{News, Restorer, Ticket};
 use crate::state::store::{Store, StoreError};
 
@@ -29,6 +30,7 @@ pub(crate) struct Owned<'a> {
     damage_seen_at: Option<Instant>,
     store: &'a Store,
     restorer: &'a Restorer,
+    scrubber: &'a Scrubber,
     watch: &'a Watch,
 }
 
@@ -42,7 +44,12 @@ struct Restoring {
 }
 
 impl<'a> Owned<'a> {
-    pub(crate) fn new(store: &'a Store, restorer: &'a Restorer, watch: &'a Watch) -> Self {
+    pub(crate) fn new(
+        store: &'a Store,
+        restorer: &'a Restorer,
+        scrubber: &'a Scrubber,
+        watch: &'a Watch,
+    ) -> Self {
         let unowned = store.partitions().into_iter().map(|id| (id, Instant::now())).collect();
         let (active, restoring) = Default::default();
         Self {
@@ -53,6 +60,7 @@ impl<'a> Owned<'a> {
             damage_seen_at: None,
             store,
             restorer,
+            scrubber,
             watch,
         }
     }
@@ -86,7 +94,9 @@ impl<'a> Owned<'a> {
 
     fn release(&mut self, id: i32) -> Result<(), StoreError> {
         self.restoring.remove(&id);
-        self.active.remove(&id).map_or(Ok(()), |mut partition| partition.store.flush())
+        let released = self.active.remove(&id);
+        self.scrubber.set_active(self.active.keys().copied());
+        released.map_or(Ok(()), |mut partition| partition.store.flush())
     }
 
     /// Activates what has been restored, and restores what has come into doubt.
@@ -126,6 +136,7 @@ impl<'a> Owned<'a> {
                     self.watch.sight().advance(id, restored.progress.next_offset, restored.progress.clock);
                     self.restoring.remove(&id);
                     self.active.insert(id, Partition::new(id, *restored));
+                    self.scrubber.set_active(self.active.keys().copied());
                 }
                 News::Fatal(error) => return Err(error),
             }

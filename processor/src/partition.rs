@@ -107,7 +107,7 @@ impl Partition {
         let mut batch = Batch::new(rules, &tally, self.id, self.progress.cursor());
         batch.reserve(self.pending.records.len(), self.pending.bytes());
         for record in &self.pending.records {
-            batch.add(record.offset, record.delivery())?;
+            batch.add(record.offset, record.key(), record.delivery())?;
             if batch.size() > budget {
                 break;
             }

@@ -22,6 +22,7 @@ use crate::metrics::METRICS;
 use crate::owned::Owned;
 use crate::partition::{Partition, Prepared};
 use crate::rule_book::RuleBook;
+use crate::scrubber::Scrubber;
 use crate::settings::Settings;
 use crate::state::directory::StateDir;
 use crate::state::restorer::Restorer;
@@ -48,6 +49,7 @@ pub(crate) fn run(
 ) -> Result<(), Error> {
     let store = Store::open(&state_dir.store(), settings.store_memory)?;
     let restorer = Restorer::start(kafka, rule_book.clone(), store.clone());
+    let scrubber = Scrubber::start(kafka, &state_dir.instance, store.clone());
     let watched = control.clone();
     let watch = Watch::start(kafka, move || watched.publish())?;
     let threads =
@@ -56,7 +58,7 @@ pub(crate) fn run(
         kafka,
         rule_book,
         commit_interval: settings.commit_interval,
-        owned: Owned::new(&store, &restorer, &watch),
+        owned: Owned::new(&store, &restorer, &scrubber, &watch),
         lanes: Lanes::new(kafka, &state_dir.instance),
         group: Group::join(kafka)?,
         threads: threads.build().expect("threads can be started"),

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use hookfold_kafka::{REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic, TopicIds, ask_leaders, offsets_of};
 use hookfold_operations::{Cluster, FactReader};
-use hookfold_processor::processed_until_by;
+use hookfold_processor::processed_by;
 use hookfold_schemas::Timestamp;
 use rdkafka::consumer::BaseConsumer;
 use rdkafka::{Message, Offset};
@@ -129,7 +129,7 @@ impl<'a> Round<'a> {
         let mut processed = Vec::new();
         for (partition, end) in self.offsets(Topic::Raw, Offset::End)? {
             if self.writer.processed(partition) < end {
-                match processed_until_by(&mut self.clients.scan, partition) {
+                match processed_by(&mut self.clients.scan, partition).map(|processed| processed.next_offset) {
                     Ok(next) => processed.push((partition, next)),
                     Err(error @ ScanError::Damaged(_)) => self.trouble = Some(error.into()),
                     Err(error) => return Err(error.into()),

@@ -7,5 +7,6 @@
 
 mod bulk;
 pub(crate) mod lanes;
+pub(crate) mod nudge;
 mod producer;
 pub(crate) mod transaction;

@@ -40,12 +40,19 @@ pub(super) struct Producer {
 }
 
 #[derive(Default)]
-struct Reports {
+pub(super) struct Reports {
     tracked: Mutex<Offsets>,
     failure: Mutex<Option<KafkaError>>,
     has_disconnected: AtomicBool,
     /// Whether the configuration asked for librdkafka's debug lines.
     shows_debug: bool,
+}
+
+impl Reports {
+    /// Why a record was refused, if one has been since the last call.
+    pub(super) fn take_failure(&self) -> Option<KafkaError> {
+        self.failure.lock().expect("no panic while locked").take()
+    }
 }
 
 impl ClientContext for Reports {
@@ -174,7 +181,7 @@ impl Producer {
             }
             std::thread::sleep(WAIT_STEP);
         }
-        match reports.failure.lock().expect("no panic while locked").take() {
+        match reports.take_failure() {
             Some(error) => Err(error),
             None => Ok(std::mem::take(&mut reports.tracked.lock().expect("no panic while locked"))),
         }

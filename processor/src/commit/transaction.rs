@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hookfold_kafka::{Topic, with_header};
+use hookfold_providers::Stub;
 use hookfold_schemas::DeadLetter;
 use rdkafka::consumer::ConsumerGroupMetadata;
 use rdkafka::error::{KafkaError, KafkaResult};
@@ -13,6 +14,7 @@ use rdkafka::{Offset, TopicPartitionList};
 use super::producer::{Fate, Offsets, Producer};
 use crate::crash_points;
 use crate::fold::batch::{Folded, Stream};
+use crate::fold::letter::{CARRIED_HEADER, Letter};
 use crate::input::raw_record::RawRecord;
 use crate::state::progress::{OFFSET_MARK, PROGRESS_KEY, Progress};
 
@@ -105,13 +107,17 @@ fn write_outputs(producer: &Producer, folded: &Folded) -> KafkaResult<()> {
 }
 
 fn write_dead_letters(producer: &Producer, Work { folded, records, .. }: &Work) -> KafkaResult<()> {
-    for letter in &folded.dead_letters {
-        let raw = &records[records.partition_point(|record| record.offset < letter.raw.offset)];
-        let kept = raw.headers().filter(|(name, _)| !DeadLetter::HEADERS.contains(name));
-        let mut headers = kept.fold(OwnedHeaders::new(), with_header);
-        letter
-            .write_headers(|name, value| headers = with_header(std::mem::take(&mut headers), (name, value)));
-        producer.send_with_headers(Topic::DeadLetter, folded.partition, (raw.key(), raw.body()), headers)?;
+    for Letter { why, stub } in &folded.dead_letters {
+        let raw = &records[records.partition_point(|record| record.offset < why.raw.offset)];
+        let kept =
+            raw.headers().filter(|(name, _)| !DeadLetter::HEADERS.contains(name) && *name != CARRIED_HEADER);
+        let stub = stub.as_ref().map(Stub::body);
+        let (mut headers, body) = match &stub {
+            Some(stub) => (Stub::headers(kept).fold(OwnedHeaders::new(), with_header), &stub[..]),
+            None => (kept.fold(OwnedHeaders::new(), with_header), raw.body()),
+        };
+        why.write_headers(|name, value| headers = with_header(std::mem::take(&mut headers), (name, value)));
+        producer.send_with_headers(Topic::DeadLetter, folded.partition, (raw.key(), body), headers)?;
     }
     Ok(())
 }

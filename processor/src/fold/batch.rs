@@ -5,17 +5,21 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use hookfold_providers::{Catalogue, Normalised, Nothing, Read, Unreadable, version_1};
+use hookfold_providers::{Catalogue, Normalised, Nothing, Read, Stub, Unreadable, version_1};
 use hookfold_schemas::{
     DeadLetter, Delivery, EventType, Frame, RawError, RawPosition, Reason, Record, Timestamp, entity_key,
 };
 
 use super::identity::{Identity, Window};
+use super::letter::{self, Letter};
 pub(crate) use super::pending::Committed;
 use super::pending::{Open, Pending};
 use super::records::{Change, StoredState, Undecodable};
 use super::repeat::{self, Repeat};
 use super::standing::{FirstUse, Standing};
+
+/// Longer than any entity's key.
+const MAX_KEY_BYTES: usize = 1024;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Rules<'a> {
@@ -66,11 +70,13 @@ pub(crate) struct Folded {
     pub partition: i32,
     pub bytes: Vec<u8>,
     pub outputs: Vec<Output>,
-    pub dead_letters: Vec<DeadLetter>,
+    pub dead_letters: Vec<Letter>,
     pub changes: Vec<Change>,
     /// With any of these, the batch must not be committed.
     pub first_uses: Vec<FirstUse>,
     pub cursor: Cursor,
+    /// Whether it deletes a user, whose details must then be scrubbed from what was written before.
+    pub has_deletion: bool,
     /// Counts by source, for the metrics.
     pub outcomes: Vec<(String, Outcome, u64)>,
     pub order_conflicts: Vec<String>,
@@ -99,6 +105,7 @@ impl<'a, C: Committed> Batch<'a, C> {
         let folded = Folded {
             partition,
             cursor,
+            has_deletion: false,
             bytes: Vec::new(),
             outputs: Vec::new(),
             dead_letters: Vec::new(),
@@ -126,7 +133,12 @@ impl<'a, C: Committed> Batch<'a, C> {
         self.folded.bytes.len() + self.pending.loaded_bytes() + self.dead_letter_bytes
     }
 
-    pub(crate) fn add(&mut self, offset: i64, delivery: Result<Delivery, RawError>) -> Result<(), C::Error> {
+    pub(crate) fn add(
+        &mut self,
+        offset: i64,
+        key: &[u8],
+        delivery: Result<Delivery, RawError>,
+    ) -> Result<(), C::Error> {
         let raw = RawPosition { partition: self.folded.partition, offset };
         let cursor = &mut self.folded.cursor;
         cursor.next_offset = offset + 1;
@@ -147,7 +159,8 @@ impl<'a, C: Committed> Batch<'a, C> {
             Err(Stop::Store(error)) => return Err(error),
             Err(Stop::DeadLetter(Unreadable { reason, message })) => {
                 self.dead_letter_bytes += delivery.as_ref().map_or(0, |delivery| delivery.body.len());
-                self.folded.dead_letters.push(DeadLetter { reason, message, raw });
+                let stub = self.stub_if_deleted(key, delivery.as_ref().ok())?;
+                self.folded.dead_letters.push(Letter { why: DeadLetter { reason, message, raw }, stub });
                 Outcome::DeadLetter(reason)
             }
         };
@@ -161,7 +174,10 @@ impl<'a, C: Committed> Batch<'a, C> {
     }
 
     fn fold(&mut self, delivery: &Delivery, raw: RawPosition) -> Result<Outcome, Stop<C::Error>> {
-        let read = match self.rules.catalogue.read_as_stamped(delivery, raw) {
+        if let Some(carried) = letter::carried(delivery) {
+            return Err(Stop::DeadLetter(carried));
+        }
+        let mut read = match self.rules.catalogue.read_as_stamped(delivery, raw) {
             Ok(Read::Event(read)) => read,
             Ok(Read::Nothing(nothing)) => return Ok(Outcome::Nothing(nothing)),
             Err(_) if self.was_recorded_in_version_1(delivery).map_err(Stop::Store)? => {
@@ -169,7 +185,8 @@ impl<'a, C: Committed> Batch<'a, C> {
             }
             Err(unreadable) => return Err(Stop::DeadLetter(unreadable)),
         };
-        if let Some(why) = self.rules.standing.held.get(delivery.source) {
+        // A stub holds its own key and identity, so no definition can have changed them.
+        if let Some(why) = self.rules.standing.held.get(delivery.source).filter(|_| !Stub::is_in(delivery)) {
             return Err(refusal(Reason::Unsupported, format!("{why}; then replay")));
         }
         let key = entity_key(delivery.source, &read.event.entity_id);
@@ -184,9 +201,13 @@ impl<'a, C: Committed> Batch<'a, C> {
 
         let window = self.window();
         let mut entity = self.pending.open(&key, window).map_err(Stop::Store)?;
+        if entity.entity().is_deleted() || read.event.r#type == EventType::USER_DELETED {
+            read.forget_personal_details();
+        }
         let Some(mut known) = entity.identity(read.id).map_err(Stop::Store)? else {
             let identity = new_identity(&read, window);
-            if read.keying.is_some() && entity.entity().is_of_another_kind(&read.event) {
+            let may_be_either = read.keying.is_some() || Stub::is_in(delivery);
+            if may_be_either && entity.entity().is_of_another_kind(&read.event) {
                 let message = "an order and a user have this id; give users a source of their own";
                 return Err(refusal(Reason::Conflict, message));
             }
@@ -211,6 +232,21 @@ impl<'a, C: Committed> Batch<'a, C> {
             Repeat::SaysNoMore | Repeat::AsRecorded => {}
         }
         Ok(Outcome::Duplicate)
+    }
+
+    /// The record's own key counts too, since this processor may lack the definition that made it.
+    fn stub_if_deleted(&mut self, key: &[u8], delivery: Option<&Delivery>) -> Result<Option<Stub>, C::Error> {
+        let (catalogue, window) = (self.rules.catalogue, self.window());
+        let of_user = delivery.filter(|delivery| catalogue.may_be_of_user(delivery));
+        let todays_key = of_user.map(|delivery| catalogue.entity_key(delivery));
+        let own_key = str::from_utf8(key).ok().filter(|key| key.len() <= MAX_KEY_BYTES);
+        for key in own_key.into_iter().chain(todays_key.as_deref()) {
+            if self.pending.open(key, window)?.entity().is_deleted() {
+                let read = delivery.and_then(|it| catalogue.read(it, RawPosition::default()).ok());
+                return Ok(Stub::of(key, read.as_ref()));
+            }
+        }
+        Ok(None)
     }
 
     /// Release 0.1.0 made events of some bodies that are now refused. A retry of one is still a duplicate.
@@ -271,6 +307,7 @@ impl Folded {
         let (stream, value) = match revision {
             None => return Ok(()),
             Some(StoredState::User(user)) => {
+                self.has_deletion |= user.deleted;
                 (Stream::Users, append(bytes, |out| user.encode(rules.user_frame, out)))
             }
             Some(StoredState::Order(order)) => {

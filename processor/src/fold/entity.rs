@@ -7,6 +7,7 @@ use super::doubt::casts_doubt;
 use super::encoding::{Stored, Undecodable, stored};
 use super::identity::Identity;
 use super::order::Order;
+use super::statement::Statement;
 use super::user::User;
 
 /// So many identities live in the entity's own record, and cost no read or write of their own. Any more
@@ -40,6 +41,21 @@ impl StoredState {
             Self::Order(order) => order.revision,
         }
     }
+
+    /// Without what depends on arrival order, or on the changelog's version.
+    pub fn content(&self) -> Self {
+        let (provider, revised_by) = (String::new(), String::new());
+        let (revision, revised_at) = (0, Default::default());
+        match self.clone() {
+            Self::Order(order) => Self::Order(
+                OrderState { provider, revision, revised_by, revised_at, previous_status: None, ..*order }
+                    .into(),
+            ),
+            Self::User(user) => {
+                Self::User(UserState { provider, revision, revised_by, revised_at, ..*user }.into())
+            }
+        }
+    }
 }
 
 impl Entity {
@@ -59,7 +75,12 @@ impl Entity {
             }
             (_, Some(fields)) => {
                 let user = self.user.get_or_insert_default();
+                let was_deleted = user.deleted;
                 let is_revised = user.apply(read, *fields, is_repeat);
+                if user.deleted && !was_deleted {
+                    // A short digest of a date of birth would give it away to anyone who tries them all.
+                    self.seen.iter_mut().for_each(|identity| identity.statement = Statement::default());
+                }
                 is_revised.then(|| StoredState::User(user.public(source, entity_id).into()))
             }
             (None, None) => None,
@@ -75,6 +96,10 @@ impl Entity {
     /// Whether it is an order and the event a user's, or the other way round. One key has only one state.
     pub(super) fn is_of_another_kind(&self, event: &Event) -> bool {
         if event.order.is_some() { self.user.is_some() } else { self.order.is_some() }
+    }
+
+    pub(super) fn is_deleted(&self) -> bool {
+        self.user.as_ref().is_some_and(|user| user.deleted)
     }
 
     pub(super) fn has_conflict(&self) -> bool {

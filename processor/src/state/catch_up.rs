@@ -13,7 +13,6 @@ use super::progress::{Checkpoint, PROGRESS_KEY};
 use super::setback::Setback;
 use super::store::PartitionStore;
 use crate::crash_points;
-use crate::metrics::METRICS;
 
 /// The most of a restore that a crash can undo.
 const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
@@ -21,10 +20,12 @@ const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
 /// Reads on from the store's checkpoint to `latest`. The store must be empty, or of that lineage.
 ///
 /// The last records stay in its buffer, so that a short catch-up from a bad changelog can be taken back.
+/// `on_record` is told how many offsets are left.
 pub(super) fn catch_up(
     logs: &mut Logs,
     store: &mut PartitionStore,
     latest: Checkpoint,
+    on_record: &mut dyn FnMut(i64),
 ) -> Result<(), Setback> {
     let start = store.checkpoint().map_or(latest.progress.changelog_start, |own| own.offset + 1);
     let mut flushed_at = Instant::now();
@@ -37,12 +38,10 @@ pub(super) fn catch_up(
             store.flush()?;
             flushed_at = Instant::now();
         }
-        METRICS.restore_remaining.set(latest.offset - record.offset());
-        METRICS.restored_records.inc();
+        on_record(latest.offset - record.offset());
         crash_points::point("restore", || {});
         Ok(())
     });
-    METRICS.restore_remaining.set(0);
     if matches!(copied, Err(Setback::Cancelled | Setback::Waiting(_))) {
         store.flush()?;
     }

@@ -120,6 +120,19 @@ fn last_output(
     })
 }
 
+/// The greater of the changelog keys of the state topics' last records. Empty if they have none.
+pub(super) fn last_state_key(logs: &mut Logs, values: &OwnValues) -> Result<Vec<u8>, Setback> {
+    let mut greatest = Vec::new();
+    for topic in [Topic::OrderState, Topic::UserState] {
+        logs.settled_extent(topic)?;
+        let last = last_record(&mut logs.readers.committed, (topic, logs.partition), 0, |record| {
+            Some(values.state(topic, record)?.0.into_vec())
+        })?;
+        greatest = greatest.max(last.unwrap_or_default());
+    }
+    Ok(greatest)
+}
+
 /// The raw offset of the last event or dead letter.
 pub(super) fn last_origin(
     logs: &mut Logs,

@@ -15,26 +15,44 @@ pub struct Processed {
     pub lineage: u64,
     /// A repair wrote the whole state again from this offset on.
     pub changelog_start: i64,
-    /// Whether some of the state came from a `raw` topic that has since been deleted.
+    /// Whether some of the state came from another `raw` topic: one since deleted, or another prefix's.
     pub has_earlier_raw: bool,
+    /// Whether states that a rebuild carried here are yet to reach their topics.
+    pub is_unpublished: bool,
     pub events: Outcomes,
     pub dead_letters: Outcomes,
 }
 
 /// It comes from the changelog, since the group's offsets expire.
 pub fn processed(kafka: &Settings, partition: i32) -> Result<Processed, ScanError> {
-    let Progress { next_offset, lineage, changelog_start, has_earlier_raw, events, dead_letters, .. } =
-        latest(&mut connect(kafka)?, partition)?.unwrap_or_default();
-    Ok(Processed { next_offset, lineage, changelog_start, has_earlier_raw, events, dead_letters })
-}
-
-pub fn processed_until(kafka: &Settings, partition: i32) -> Result<i64, ScanError> {
-    processed_until_by(&mut connect(kafka)?, partition)
+    processed_by(&mut connect(kafka)?, partition)
 }
 
 /// The same, on a scan's own connections. It leaves what it was reading.
-pub fn processed_until_by(scan: &mut Scan, partition: i32) -> Result<i64, ScanError> {
-    Ok(latest(scan, partition)?.unwrap_or_default().next_offset)
+pub fn processed_by(scan: &mut Scan, partition: i32) -> Result<Processed, ScanError> {
+    let Progress {
+        next_offset,
+        lineage,
+        changelog_start,
+        has_earlier_raw,
+        is_unpublished,
+        events,
+        dead_letters,
+        ..
+    } = latest(scan, partition)?.unwrap_or_default();
+    Ok(Processed {
+        next_offset,
+        lineage,
+        changelog_start,
+        has_earlier_raw,
+        is_unpublished,
+        events,
+        dead_letters,
+    })
+}
+
+pub fn processed_until(kafka: &Settings, partition: i32) -> Result<i64, ScanError> {
+    Ok(processed(kafka, partition)?.next_offset)
 }
 
 /// Each topic that is not as the processors left it, with what happened to it. Every topic must exist.

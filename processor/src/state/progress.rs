@@ -40,12 +40,16 @@ pub(crate) struct Progress {
     pub last_order: Option<Digest>,
     /// The changelog's records before this offset are no part of the state.
     pub changelog_start: i64,
-    /// Whether some of the state came from a `raw` topic that has since been deleted.
+    /// Whether some of the state came from another `raw` topic: one since deleted, or another prefix's.
     pub has_earlier_raw: bool,
     pub events: Outcomes,
     pub dead_letters: Outcomes,
     /// A repair has begun to write the partition again, and has not finished.
     pub is_half_repaired: bool,
+    /// A rebuild has written the state here, and the state topics do not have all of it yet.
+    pub is_unpublished: bool,
+    /// When a user was last deleted, by the processor's own clock.
+    pub deleted_at: Option<Timestamp>,
 }
 
 /// Which part of `events` or `dead-letter` answers to which part of `raw`. Both are 0 until one of the two
@@ -80,6 +84,7 @@ impl Progress {
         records: &[RawRecord],
     ) -> Result<Self, C::Error> {
         Cursor { next_offset: self.next_offset, clock: self.clock } = folded.cursor;
+        self.deleted_at = folded.has_deletion.then(Timestamp::now).or(self.deleted_at);
         self.digest = self.digest.map(|digest| tally.after(digest, &folded.changes)).transpose()?;
         if let Some(record) = records.iter().rfind(|record| record.offset < self.next_offset) {
             self.last_raw = Some((record.offset, Digest::of_raw(record)));
@@ -174,9 +179,11 @@ mod tests {
             events: Outcomes { start: 9, raw_start: 10 },
             dead_letters: Outcomes { start: 11, raw_start: 12 },
             is_half_repaired: true,
+            is_unpublished: true,
+            deleted_at: Some(Timestamp(13)),
             ..first
         };
-        let sample = "028ebde5b7e7f49deda4010238b0e091aed268bed691aed268018b90988a8984bcc50a0701020304050607013600010010011214161801";
+        let sample = "028ebde5b7e7f49deda4010238b0e091aed268bed691aed268018b90988a8984bcc50a070102030405060701360001001001121416180101011a";
         assert_eq!(hex::encode(second.encode()), sample);
         assert_eq!(Progress::decode(&hex::decode(format!("{sample}0107")).unwrap()).unwrap(), second);
 

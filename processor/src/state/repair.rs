@@ -13,7 +13,7 @@ use hookfold_schemas::{DeadLetter, Timestamp};
 use rdkafka::Message;
 
 use super::digest::{Digest, Tally};
-use super::outputs::{last_origin, state_in};
+use super::outputs::{last_origin, last_state_key, state_in};
 use super::progress::{Checkpoint, Outcomes, Progress};
 use super::raw_start::has_kept_its_end;
 use super::restore::Restore;
@@ -36,6 +36,10 @@ impl Restore<'_> {
             // A sound store hides damage to the changelog's earlier records.
             (Ok(_), Some(latest)) if self.is_repair_wanted()? && !self.is_whole(latest)? => {
                 "its changelog is not whole".to_owned()
+            }
+            (Ok(progress), _) if progress.is_unpublished => {
+                let last_key = last_state_key(&mut self.logs, self.values)?;
+                return Ok((progress, Some(Rewrite::publication(last_key, progress))));
             }
             (result, _) => return Ok((result?, None)),
         };
@@ -78,7 +82,8 @@ impl Restore<'_> {
 
         let best = self.best_copy(own, known.next_offset)?;
         let base = best.unwrap_or(Progress { digest: Some(Digest::default()), ..Progress::default() });
-        if base.next_offset < goal && (is_raw_lost || base.next_offset < raw.start) {
+        let lacks_earlier_raw = best.is_none() && known.has_earlier_raw;
+        if lacks_earlier_raw || base.next_offset < goal && (is_raw_lost || base.next_offset < raw.start) {
             return Err(beyond_repair(format!(
                 "{} no longer holds what is needed",
                 self.logs.name(Topic::Raw)
@@ -99,6 +104,7 @@ impl Restore<'_> {
             last_raw,
             last_order: None,
             is_half_repaired: true,
+            is_unpublished: false,
             ..known
         };
         let unread = self.refold(rules, &mut meanwhile, next_offset..goal)?;
@@ -199,7 +205,9 @@ impl Restore<'_> {
             refuse_held(rules, partition, &records)?;
             let tally = Tally::new(&*store);
             let mut batch = Batch::new(rules, &tally, partition, progress.cursor());
-            records.iter().try_for_each(|record| batch.add(record.offset, record.delivery()))?;
+            records
+                .iter()
+                .try_for_each(|record| batch.add(record.offset, record.key(), record.delivery()))?;
             let mut folded = batch.finish();
             if !folded.first_uses.is_empty() {
                 return Err(Setback::Unnoted(folded.first_uses));
@@ -210,7 +218,8 @@ impl Restore<'_> {
                 let stamped = record.and_then(|record| Identified::recorded(&record.delivery().ok()?));
                 matches!(stamped, Some(Identified::Event(_)))
             };
-            unread = unread.take().or_else(|| folded.dead_letters.iter().find(had_an_event_id).cloned());
+            let mut letters = folded.dead_letters.iter().map(|letter| &letter.why);
+            unread = unread.take().or_else(|| letters.find(had_an_event_id).cloned());
             *progress = progress.after(&folded, &tally, &records)?;
             folded.changes.into_iter().for_each(|change| store.put(change));
             store.advance(Checkpoint { progress: *progress, offset });

@@ -68,6 +68,8 @@ impl Restore<'_> {
         let is_version_1 = latest.progress.digest.is_none();
         let start = self.evidence.changelog.start;
         if is_version_1 {
+            // That release did not say whether it had deleted anyone.
+            latest.progress.deleted_at = Some(latest.progress.clock);
             latest.progress.digest = Some(changelog_digest(&mut self.logs, latest).map_err(repairable)?);
         } else if start > latest.progress.changelog_start && !self.is_whole(latest)? {
             // Found even behind a sound store, since the next owner may have none.
@@ -109,7 +111,11 @@ impl Restore<'_> {
 
     fn copy_and_prove(&mut self, latest: Checkpoint) -> Result<bool, Setback> {
         *self.is_store_proved = false;
-        let copied = catch_up(&mut self.logs, &mut self.store, latest);
+        let copied = catch_up(&mut self.logs, &mut self.store, latest, &mut |remaining| {
+            METRICS.restore_remaining.set(remaining);
+            METRICS.restored_records.inc();
+        });
+        METRICS.restore_remaining.set(0);
         *self.is_store_proved = copied.is_ok() && Some(self.store.digest()?) == latest.progress.digest;
         if *self.is_store_proved {
             self.store.flush()?

@@ -1,5 +1,5 @@
 //! The second half of a repair: writes a partition's whole state to the changelog again, and publishes each
-//! state that its topic lacks.
+//! state that its topic lacks. A partition that a rebuild has seeded needs only the publishing.
 //!
 //! No such record shows a completion as new: its `previous_status` is its `status`. Nothing can prove that a
 //! consumer did not read the original before it was lost.
@@ -33,17 +33,43 @@ impl Published {
     /// Says whether `stored` has come at least as far as `published`.
     pub(super) fn note(&mut self, key: &[u8], published: &StoredState, stored: Option<StoredState>) -> bool {
         let Some(stored) = stored else { return false };
-        let is_current = content(&stored) == content(published);
+        let is_current = stored.content() == published.content();
         let previous_status = order(published).and_then(|order| order.previous_status);
         let revision =
             Revision { number: published.revision(), status: status(published), previous_status, is_current };
         self.0.insert(Digest::of_key(key), revision);
         is_current || stored.revision() >= revision.number && status(&stored) >= revision.status
     }
+
+    /// Returns the entity's new changelog value. `unseen` gets its key if its topic lacks its completion.
+    fn restate(
+        &self,
+        book: &RuleBook,
+        (key, value): (&[u8], &[u8]),
+        folded: &mut Folded,
+        unseen: &mut Vec<String>,
+    ) -> Result<Box<[u8]>, StoreError> {
+        let (mut entity, name) = (records::decode_entity(value)?, String::from_utf8_lossy(&key[1..]));
+        let Some(stored) = entity.state(&name) else { return Ok(value.into()) };
+        let last = self.0.get(&Digest::of_key(key));
+        if let Some(last) = last.filter(|last| last.is_current) {
+            entity.set_revision(last.number, last.previous_status);
+            return Ok(records::encode_entity(&entity));
+        }
+
+        entity.set_revision(last.map_or(stored.revision(), |last| last.number + 1), status(&stored));
+        entity.state(&name).into_iter().for_each(|state| publish(book, &key[1..], state, folded));
+        let completed = Some(OrderStatus::Completed);
+        if status(&stored) == completed && last.and_then(|last| last.status) != completed {
+            unseen.push(name.into_owned());
+        }
+        Ok(records::encode_entity(&entity))
+    }
 }
 
 pub(crate) struct Rewrite {
-    published: Published,
+    /// `None` if nothing beyond `scanned` has been published, and the changelog is whole.
+    published: Option<Published>,
     /// What the last step records.
     finished: Progress,
     scanned: Scanned,
@@ -59,7 +85,13 @@ pub(crate) struct Step {
 
 impl Rewrite {
     pub(super) fn new(published: Published, finished: Progress) -> Self {
-        Self { published, finished, scanned: Scanned::UpTo(Vec::new()) }
+        Self { published: Some(published), finished, scanned: Scanned::UpTo(Vec::new()) }
+    }
+
+    /// States are published in the order of their keys, so an interrupted publication goes on after `last_key`.
+    pub(super) fn publication(last_key: Vec<u8>, seeded: Progress) -> Self {
+        let finished = Progress { is_unpublished: false, ..seeded };
+        Self { published: None, finished, scanned: Scanned::UpTo(last_key) }
     }
 
     pub(crate) fn is_done(&self) -> bool {
@@ -68,7 +100,7 @@ impl Rewrite {
 
     pub(crate) fn committed(&mut self, partition: i32, scanned: Scanned) {
         self.scanned = scanned;
-        if self.is_done() {
+        if self.is_done() && self.published.is_some() {
             tracing::warn!(partition, "repaired a partition; see \"After a repair\" in docs/runbook.md");
         }
     }
@@ -86,12 +118,19 @@ impl Rewrite {
         let scanned = match &self.scanned {
             Scanned::ToTheEnd => Scanned::ToTheEnd,
             Scanned::UpTo(after) => store.scan(after, |key, value| {
-                let value = match key.first() {
-                    Some(&records::ENTITY) => self.restate(book, (key, value), &mut folded, &mut unseen)?,
-                    _ => value.into(),
-                };
                 size += key.len() + value.len();
-                folded.changes.push((key.into(), Some(value)));
+                match (&self.published, key.first()) {
+                    (Some(published), Some(&records::ENTITY)) => {
+                        let value = published.restate(book, (key, value), &mut folded, &mut unseen)?;
+                        folded.changes.push((key.into(), Some(value)));
+                    }
+                    (Some(_), _) => folded.changes.push((key.into(), Some(value.into()))),
+                    (None, _) => {
+                        if let Some((name, state)) = records::stored_state(key, value)? {
+                            publish(book, name.as_bytes(), state, &mut folded);
+                        }
+                    }
+                }
                 Ok(size + folded.bytes.len() < budget)
             })?,
         };
@@ -109,31 +148,6 @@ impl Rewrite {
             progress = Progress { digest: progress.digest, last_order: progress.last_order, ..self.finished };
         }
         Ok(Step { size: size + folded.bytes.len(), folded, progress, scanned })
-    }
-
-    /// Returns the entity's new changelog value. `unseen` gets its key if its topic lacks its completion.
-    fn restate(
-        &self,
-        book: &RuleBook,
-        (key, value): (&[u8], &[u8]),
-        folded: &mut Folded,
-        unseen: &mut Vec<String>,
-    ) -> Result<Box<[u8]>, StoreError> {
-        let (mut entity, name) = (records::decode_entity(value)?, String::from_utf8_lossy(&key[1..]));
-        let Some(stored) = entity.state(&name) else { return Ok(value.into()) };
-        let last = self.published.0.get(&Digest::of_key(key));
-        if let Some(last) = last.filter(|last| last.is_current) {
-            entity.set_revision(last.number, last.previous_status);
-            return Ok(records::encode_entity(&entity));
-        }
-
-        entity.set_revision(last.map_or(stored.revision(), |last| last.number + 1), status(&stored));
-        entity.state(&name).into_iter().for_each(|state| publish(book, &key[1..], state, folded));
-        let completed = Some(OrderStatus::Completed);
-        if status(&stored) == completed && last.and_then(|last| last.status) != completed {
-            unseen.push(name.into_owned());
-        }
-        Ok(records::encode_entity(&entity))
     }
 }
 
@@ -170,18 +184,4 @@ fn order(state: &StoredState) -> Option<&OrderState> {
 
 fn status(state: &StoredState) -> Option<OrderStatus> {
     order(state).map(|order| order.status)
-}
-
-/// A state without what depends on arrival order, or on the changelog's version.
-fn content(state: &StoredState) -> StoredState {
-    let (provider, revised_by) = (String::new(), String::new());
-    let (revision, revised_at) = (0, Default::default());
-    match state.clone() {
-        StoredState::Order(order) => StoredState::Order(
-            OrderState { provider, revision, revised_by, revised_at, previous_status: None, ..*order }.into(),
-        ),
-        StoredState::User(user) => {
-            StoredState::User(UserState { provider, revision, revised_by, revised_at, ..*user }.into())
-        }
-    }
 }

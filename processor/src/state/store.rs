@@ -19,7 +19,8 @@ use crate::fold::batch::Committed;
 use crate::fold::records::{Change, Undecodable};
 
 /// Sorts before every changelog key, and is not in the changelog.
-const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
+pub(super) const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
+pub(super) const TABLE_BYTES: u64 = 4 << 20;
 /// What a buffered change costs beyond its bytes.
 const ENTRY_OVERHEAD: usize = 80;
 
@@ -60,7 +61,7 @@ impl Scanned {
 
 #[derive(Clone)]
 pub(crate) struct Store {
-    database: Database,
+    pub(super) database: Database,
     /// The most that all partitions together may hold in memory.
     pub buffer_limit: usize,
 }
@@ -88,7 +89,7 @@ impl Store {
         Ok(())
     }
 
-    fn keyspace(&self, partition: i32) -> Result<Keyspace, StoreError> {
+    pub(super) fn keyspace(&self, partition: i32) -> Result<Keyspace, StoreError> {
         Ok(self.database.keyspace(&partition.to_string(), keyspace_options)?)
     }
 
@@ -127,7 +128,7 @@ fn keyspace_options() -> KeyspaceCreateOptions {
         .filter_policy(FilterPolicy::all(FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(10.0))))
         .filter_block_pinning_policy(PinningPolicy::all(false))
         .compaction_strategy(Arc::new(
-            Leveled::default().with_l0_threshold(8).with_table_target_size(4 << 20),
+            Leveled::default().with_l0_threshold(8).with_table_target_size(TABLE_BYTES),
         ))
 }
 
@@ -157,6 +158,10 @@ impl PartitionStore {
 
     pub(crate) fn is_empty(&self) -> Result<bool, StoreError> {
         Ok(self.buffer.is_empty() && self.keyspace.is_empty()?)
+    }
+
+    pub(crate) fn approximate_len(&self) -> usize {
+        self.keyspace.approximate_len()
     }
 
     /// Whether the buffer holds as much as a restore may use.

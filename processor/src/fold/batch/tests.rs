@@ -84,7 +84,7 @@ impl Changelog {
     pub(crate) fn process(&mut self, received_at: i64, deliveries: &[Sent]) -> Folded {
         self.commit(0, |batch| {
             for sent in deliveries {
-                batch.add(batch.folded.cursor.next_offset, Ok(sent.delivery(received_at))).unwrap();
+                batch.add(batch.folded.cursor.next_offset, b"", Ok(sent.delivery(received_at))).unwrap();
             }
         })
     }
@@ -97,7 +97,7 @@ impl Changelog {
     pub(crate) fn contradiction(&mut self, sent: &Sent) -> String {
         let mut folded = self.process(0, std::slice::from_ref(sent));
         assert_eq!((folded.outcomes[0].1, folded.changes.len()), (Outcome::DeadLetter(Reason::Conflict), 0));
-        folded.dead_letters.remove(0).message
+        folded.dead_letters.remove(0).why.message
     }
 
     fn sweep(&mut self) -> u64 {
@@ -136,7 +136,7 @@ fn each_record_has_exactly_one_outcome_and_an_entity_one_changelog_record() {
     let folded = Changelog::default().process(1, &deliveries);
 
     let letters: Vec<_> =
-        folded.dead_letters.iter().map(|letter| (letter.raw.offset, letter.reason)).collect();
+        folded.dead_letters.iter().map(|letter| (letter.why.raw.offset, letter.why.reason)).collect();
     assert_eq!(letters, [(2, Reason::Conflict), (3, Reason::Unsupported), (4, Reason::Malformed)]);
     let events: Vec<_> =
         folded.values::<Event>(Stream::Events).iter().map(|event| event.raw.offset).collect();
@@ -148,11 +148,11 @@ fn each_record_has_exactly_one_outcome_and_an_entity_one_changelog_record() {
 #[test]
 fn a_record_on_the_wrong_partition_or_without_headers_is_a_dead_letter() {
     let folded = Changelog::default().commit(7, |batch| {
-        batch.add(0, Ok(sent("divit/paid").delivery(1))).unwrap();
-        batch.add(1, Err(RawError::Header("format"))).unwrap();
-        batch.add(2, Err(RawError::LaterFormat)).unwrap();
+        batch.add(0, b"", Ok(sent("divit/paid").delivery(1))).unwrap();
+        batch.add(1, b"", Err(RawError::Header("format"))).unwrap();
+        batch.add(2, b"", Err(RawError::LaterFormat)).unwrap();
     });
-    let reasons: Vec<_> = folded.dead_letters.iter().map(|letter| letter.reason).collect();
+    let reasons: Vec<_> = folded.dead_letters.iter().map(|letter| letter.why.reason).collect();
     assert_eq!(reasons, [Reason::Misplaced, Reason::Malformed, Reason::Unsupported]);
     assert!(folded.changes.is_empty() && folded.outputs.is_empty());
 }
@@ -221,4 +221,43 @@ fn a_state_that_would_outgrow_its_topic_refuses_the_event_but_not_a_deletion() {
     let deletion = sent("galaxyjoy/deleted").with("Asked", &"x".repeat(1_000_000));
     assert_eq!(changelog.outcome(1, &deletion), Outcome::Event);
     assert!(changelog.0.values().all(|value| value.len() < 1000));
+}
+
+#[test]
+fn nothing_that_follows_a_deletion_holds_a_detail_and_retries_are_still_recognised() {
+    let (mut changelog, ekyc) = (Changelog::default(), sent("galaxyjoy/updated-ekyc"));
+    changelog.process(1, std::slice::from_ref(&ekyc));
+    let late = ekyc.with("00000000-0000", "late");
+    let deliveries = [
+        sent("galaxyjoy/deleted"),
+        ekyc.clone(),
+        ekyc.with("mau.thu@", "other@"),
+        late.clone(),
+        late.with("SJ0000000001", "SJ2"),
+        late.with("user.updated-ekyc", "user.unheard-of"),
+    ];
+    let folded = changelog.process(2, &deliveries);
+
+    let events = folded.values::<Event>(Stream::Events);
+    assert_eq!(Vec::from_iter(events.iter().map(|event| event.raw.offset)), [1, 4]);
+    let letters = folded.dead_letters.iter().map(|letter| (letter.why.reason, letter.stub.is_some()));
+    assert_eq!(Vec::from_iter(letters), [(Reason::Conflict, true), (Reason::Unsupported, true)]);
+    let stubs = folded.dead_letters.iter().flat_map(|letter| &letter.stub).flat_map(Stub::body);
+    let stored = changelog.0.values().flatten().copied();
+    let written: Vec<u8> = folded.bytes.iter().copied().chain(stubs).chain(stored).collect();
+    for detail in ["example.com", "+84", "MAU THU", "APPROVED", "Asked to leave"] {
+        assert!(!String::from_utf8_lossy(&written).contains(detail), "{detail}");
+    }
+    assert!(folded.has_deletion && !changelog.process(3, &deliveries[..2]).has_deletion);
+}
+
+#[test]
+fn a_letter_carried_from_another_prefix_is_one_again_although_it_can_be_read() {
+    let headers = vec![(letter::CARRIED_HEADER, "1 misplaced it belongs elsewhere".to_owned())];
+    let folded = Changelog::default().process(1, &[Sent { headers, ..sent("divit/paid") }]);
+    let DeadLetter { reason, message, .. } = &folded.dead_letters[0].why;
+    assert_eq!(
+        (*reason, message.as_str(), folded.outputs.len()),
+        (Reason::Misplaced, "it belongs elsewhere", 0)
+    );
 }

@@ -1,0 +1,31 @@
+//! What becomes of one changelog record when its state is carried into another prefix.
+
+use hookfold_schemas::Timestamp;
+
+use super::records::{self, StoredState, Undecodable};
+use super::version_1;
+
+pub(crate) struct Carried {
+    /// The key of the entity that it belongs with. Release 0.1.0 did not keep that in an identity's own record.
+    pub entity: Option<String>,
+    pub value: Box<[u8]>,
+    /// Whether it is an entity some of whose identities have records of their own.
+    pub has_overflowed: bool,
+}
+
+/// An order's `previous_status` becomes its status, so that no completion looks new. `clock` is its partition's.
+pub(crate) fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, Undecodable> {
+    let Some(name) = key.strip_prefix(&[records::ENTITY]) else {
+        let entity = records::decode_identity(key, value)?.entity;
+        return Ok(Carried { entity, value: value.into(), has_overflowed: false });
+    };
+    let (name, mut entity) = (str::from_utf8(name).map_err(|_| Undecodable)?, records::decode_entity(value)?);
+    if value.first() == Some(&1) {
+        version_1::correct_future_stamps(&mut entity, clock);
+    }
+    if let Some(StoredState::Order(order)) = entity.state(name) {
+        entity.set_revision(order.revision, Some(order.status));
+    }
+    let (value, has_overflowed) = (records::encode_entity(&entity), entity.has_overflowed);
+    Ok(Carried { entity: Some(name.to_owned()), value, has_overflowed })
+}

@@ -1,0 +1,27 @@
+//! A dead letter as a batch leaves it, and one that a rebuild has carried over from another prefix.
+
+use hookfold_providers::{Stub, Unreadable};
+use hookfold_schemas::{DeadLetter, Delivery};
+
+/// Marks a raw record that is to be a dead letter again, whatever it reads as today. The value is `1 REASON MESSAGE`,
+/// where 1 is the format's version. No HTTP header can have this name.
+pub const CARRIED_HEADER: &str = "hookfold:letter";
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Letter {
+    pub why: DeadLetter,
+    /// Takes the body's place, if its user is deleted.
+    pub stub: Option<Stub>,
+}
+
+/// The value of [`CARRIED_HEADER`].
+pub fn carried_header(Unreadable { reason, message }: &Unreadable) -> String {
+    format!("1 {reason} {message}")
+}
+
+/// Why it was a dead letter in the prefix that it came from.
+pub(super) fn carried(delivery: &Delivery) -> Option<Unreadable> {
+    let text = str::from_utf8(delivery.header(CARRIED_HEADER)?).ok()?;
+    let (reason, message) = text.strip_prefix("1 ")?.split_once(' ')?;
+    Some(Unreadable { reason: reason.parse().ok()?, message: message.to_owned() })
+}
