@@ -55,8 +55,12 @@ enum Command {
     /// List, replay, export or dismiss the deliveries that did not become events
     #[command(subcommand)]
     DeadLetters(oncall::dead_letters::Command),
+    /// Delete a user for good, as their provider's `user.deleted` would
+    Erase(oncall::erase::Args),
     /// Refold the raw topic into a new prefix, while the live system runs
     Rebuild(oncall::rebuild::Args),
+    /// Move to a new prefix: rebuild, compare, and lead the switch
+    Cutover(oncall::cutover::Args),
     /// Test the configuration, secrets, cluster, topics and registry
     Check(oncall::CommonArgs),
     /// Check the guarantees against the topics, while the system runs
@@ -97,7 +101,9 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::State(args) => oncall::state::run(&args)?,
         Command::History(args) => oncall::history::run(&args)?,
         Command::DeadLetters(command) => oncall::dead_letters::run(&command)?,
+        Command::Erase(args) => oncall::erase::run(&args)?,
         Command::Rebuild(args) => oncall::rebuild::run(&args)?,
+        Command::Cutover(args) => oncall::cutover::run(&args)?,
         Command::Check(args) => return oncall::check::run(&args),
         Command::Audit(args) => return oncall::audit::run(&args),
         Command::Skip(args) => oncall::mend::skip(&args)?,

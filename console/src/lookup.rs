@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use hookfold_operations::{Cluster, Fetcher, Found, State, Timeline};
+use hookfold_operations::{Cluster, Fetcher, Found, State, Timeline, state};
 
 use crate::error::{Error, Result};
 use crate::index::Index;
@@ -89,10 +89,25 @@ impl Lookup {
             timeline.steps.iter().any(|step| step.revision() == Some(1))
                 && timeline.steps.iter().all(|step| step.received_at >= Some(since))
         });
+        let has_its_start = has_its_start && !timeline.lacks_deliveries();
         if !is_all || !has_its_start {
             timeline.drop_assumptions();
         }
         Ok((timeline, is_all && has_its_start))
+    }
+
+    /// Asked before any personal detail is shown, so it goes to Kafka wherever the index could be wrong.
+    pub(crate) fn is_deleted_user(&self, key: &str) -> Result<bool> {
+        let freshness = self.status.catch_up();
+        let (timeline, _) = self.index()?.timeline(key, SUMMARY_LIMIT)?;
+        let latest = timeline.revisions.last();
+        let is_order = latest.is_some_and(|revision| revision.status.is_some());
+        let is_known = !freshness.is_behind && (latest.is_some() || freshness.kept_since.is_none());
+        if is_order || is_known || timeline.is_of_deleted_user() {
+            return Ok(timeline.is_of_deleted_user());
+        }
+        let state = state(self.cluster.get().ok_or(Error::NotConnected)?, key, &mut |_| {})?;
+        Ok(matches!(state, Some(State::User(user)) if user.deleted))
     }
 
     /// `None` if the key has no state.

@@ -1,11 +1,15 @@
 //! Tests the connection, the brokers, the topics and the registry. It changes nothing.
 
+use std::time::Duration;
+
 use hookfold_kafka::{
     Finding, Inspection, LayoutError, Probe, Registry, ScanError, Settings, Severity, Topic, TopicStatus,
 };
 use hookfold_processor::KeyingChanges;
 use hookfold_providers::Catalogue;
 use serde::Serialize;
+
+use crate::retention::erasure_time;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -35,8 +39,9 @@ impl Check {
     }
 }
 
-pub fn check_kafka(kafka: &Settings, catalogue: &Catalogue) -> Vec<Check> {
-    inspect(kafka, catalogue).unwrap_or_else(|error| {
+/// `quarantine` is how long the ingresses hold a refused request.
+pub fn check_kafka(kafka: &Settings, catalogue: &Catalogue, quarantine: Option<Duration>) -> Vec<Check> {
+    inspect(kafka, catalogue, quarantine).unwrap_or_else(|error| {
         let finding = match error {
             LayoutError::Refused(_) => error.to_string(),
             _ => format!("{error}; check kafka.brokers and kafka.properties"),
@@ -45,7 +50,11 @@ pub fn check_kafka(kafka: &Settings, catalogue: &Catalogue) -> Vec<Check> {
     })
 }
 
-fn inspect(kafka: &Settings, catalogue: &Catalogue) -> Result<Vec<Check>, LayoutError> {
+fn inspect(
+    kafka: &Settings,
+    catalogue: &Catalogue,
+    quarantine: Option<Duration>,
+) -> Result<Vec<Check>, LayoutError> {
     let Inspection { brokers, topics } = Probe::new(kafka)?.inspect()?;
     let exist = topics.values().all(|status| matches!(status, TopicStatus::Exists(_)));
     let mut checks = vec![Check::new(Verdict::Ok, "kafka", format!("connected to {}", kafka.brokers))];
@@ -70,6 +79,9 @@ fn inspect(kafka: &Settings, catalogue: &Catalogue) -> Result<Vec<Check>, Layout
         checks.extend(check_history(kafka));
         checks.extend(check_keyings(kafka, catalogue));
     }
+    // To keep everything is the default, and so no fault.
+    let erasure = erasure_time(kafka, quarantine)?.describe();
+    checks.extend(erasure.iter().map(|line| Check::new(Verdict::Ok, "erasure", line)));
     Ok(checks)
 }
 

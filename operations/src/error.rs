@@ -19,6 +19,47 @@ pub enum Error {
     LivePrefix(String),
     #[error("{topic} holds webhooks that did not come from {origin}; choose an unused prefix")]
     PrefixInUse { topic: String, origin: String },
+    #[error(
+        "{0}, so a rebuild would lack orders and users. Add --from-state to carry the present states over instead, \
+         or --accept-loss to fold only what is left"
+    )]
+    RawIncomplete(String),
+    #[error(
+        "retention has removed records from partition {partition} of {topic} before they were copied; begin again \
+         with another prefix and --from-state, or go on without them with --accept-loss"
+    )]
+    Overtaken { topic: String, partition: i32 },
+    #[error("{0} was begun without --from-state; leave that out, or choose an unused prefix")]
+    NotSeeded(String),
+    #[error("--from-state keeps every key as it is, but for the source {0} {1}")]
+    Rekeyed(String, String),
+    #[error("{0} has a note of its origin from a later release; upgrade this one")]
+    LaterOrigin(String),
+    #[error("{0} was not made by a rebuild or a cut-over; run this with the configuration of the old prefix")]
+    NoOrigin(String),
+    #[error("the cut-over to {0} was called off; choose an unused prefix")]
+    Abandoned(String),
+    #[error("in the new prefix, {0}")]
+    Stopped(String),
+    #[error("no processor is working on {0}; start one")]
+    NoProcessor(String),
+    #[error(
+        "the consumer group {group:?} has read nothing of {topic}; give --fulfilment the group that reads it"
+    )]
+    UnknownGroup { group: String, topic: String },
+    #[error("cannot ask after the consumer group {0:?}; this user needs Describe on it")]
+    Group(String, #[source] KafkaError),
+    #[error(
+        "nothing has been switched, because {0}. Mend the cause and use another prefix, or run this again with \
+         --accept-differences; see docs/rebuilding.md"
+    )]
+    NotAccepted(String),
+    #[error(
+        "the consumer group {0:?} has already read the new prefix, so there is no way back; finish the cut-over"
+    )]
+    AlreadySwitched(String),
+    #[error("cannot erase {0}: {1}")]
+    NotErasable(String, String),
     #[error("cannot make a temporary folder; give --state-dir")]
     NoStateDir(#[source] io::Error),
     #[error("cannot use a temporary file; set TMPDIR to a writable folder with room")]
@@ -61,4 +102,8 @@ pub enum Error {
     Registry(#[from] RegistryError),
     #[error(transparent)]
     Processor(#[from] hookfold_processor::Error),
+    #[error(transparent)]
+    Snapshot(#[from] hookfold_processor::SnapshotError),
+    #[error(transparent)]
+    Keyings(#[from] hookfold_processor::NoteError),
 }

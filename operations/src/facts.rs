@@ -49,6 +49,7 @@ pub struct Revision {
     /// A user has none.
     pub status: Option<OrderStatus>,
     pub conflict: bool,
+    pub deleted: bool,
     /// On its own topic.
     pub position: RawPosition,
 }
@@ -59,13 +60,13 @@ impl Revision {
     }
 
     fn of(state: &State, position: RawPosition) -> Self {
-        let (status, conflict) = match state {
-            State::Order(order) => (Some(order.status), order.conflict),
-            State::User(_) => (None, false),
+        let (status, conflict, deleted) = match state {
+            State::Order(order) => (Some(order.status), order.conflict, false),
+            State::User(user) => (None, false, user.deleted),
         };
         let (revised_by, revised_at) = state.cause();
         let (revision, revised_by, summary) = (state.revision(), revised_by.to_owned(), state.summary());
-        Self { revision, revised_by, revised_at, summary, status, conflict, position }
+        Self { revision, revised_by, revised_at, summary, status, conflict, deleted, position }
     }
 }
 

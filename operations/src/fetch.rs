@@ -78,6 +78,9 @@ impl Fetcher {
 
     /// Gives a user's latest steps the whole summaries, of which an index holds only the impersonal part.
     pub fn complete(&mut self, key: &str, steps: &mut [Step], revisions: &[Revision]) -> Result<()> {
+        if revisions.iter().any(|revision| revision.deleted) {
+            return Ok(());
+        }
         for revision in revisions.iter().rev().take(MAX_COMPLETED) {
             if let Some(step) = steps.iter_mut().rfind(|step| step.revision() == Some(revision.revision))
                 && let Some(state) = self.state(key, revision)?

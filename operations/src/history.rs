@@ -2,9 +2,9 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
-use hookfold_kafka::Topic;
-use hookfold_processor::processed_until;
-use hookfold_schemas::{RawPosition, Timestamp};
+use hookfold_kafka::{Scan, Topic, read_delivery};
+use hookfold_processor::{processed_by, processed_until};
+use hookfold_schemas::{EventType, RawPosition, Timestamp};
 use rdkafka::Offset;
 use serde::{Deserialize, Serialize};
 
@@ -126,6 +126,23 @@ impl Timeline {
         Self { steps: deliveries.into_iter().map(step).collect(), revisions, assumed: outputs.assumed }
     }
 
+    /// Whether it is a user who is deleted, or will be once the processors have caught up.
+    pub fn is_of_deleted_user(&self) -> bool {
+        let is_deletion = |step: &Step| {
+            step.r#type.as_deref() == Some(EventType::USER_DELETED)
+                && !matches!(step.fate, Fate::DeadLetter { .. })
+        };
+        self.revisions.iter().any(|revision| revision.deleted) || self.steps.iter().any(is_deletion)
+    }
+
+    /// Whether it has a revision from before all of its deliveries.
+    pub fn lacks_deliveries(&self) -> bool {
+        let is_before_all = |first: &Revision| {
+            self.steps.iter().all(|step| step.received_at.is_some_and(|time| time > first.revised_at))
+        };
+        self.revisions.first().is_some_and(is_before_all)
+    }
+
     /// For when facts may be missing, so that a lack of them proves nothing.
     pub fn drop_assumptions(&mut self) {
         let assumed = self.steps.iter_mut().filter(|step| self.assumed.contains(&step.raw));
@@ -196,8 +213,21 @@ impl Outputs {
     }
 }
 
-/// Reads the key's partition from its start. Oldest first, and empty if nothing was delivered for `key`.
-pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Vec<Step>> {
+pub struct History {
+    /// Oldest first.
+    pub steps: Vec<Step>,
+    pub has_state: bool,
+    pub expiry: Option<Expiry>,
+}
+
+/// Says that `raw` no longer has all that was delivered to a key's partition.
+pub struct Expiry {
+    /// When the oldest delivery that is left was received.
+    pub kept_since: Option<Timestamp>,
+}
+
+/// Reads the key's partition from its start.
+pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<History> {
     // First, so that whatever counts as processed is in the topics read below.
     let processed = processed_until(&cluster.kafka, cluster.kafka.partition_of(key.as_bytes()))?;
     let (mut facts, mut reader) = (Vec::new(), FactReader::new(cluster));
@@ -207,5 +237,34 @@ pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Vec
             Ok(())
         })?;
     }
-    Ok(Timeline::of(facts, |raw| raw.offset < processed).steps)
+    let mut timeline = Timeline::of(facts, |raw| raw.offset < processed);
+    let expiry = expiry(cluster, key, &timeline.steps)?;
+    if expiry.is_some() {
+        timeline.drop_assumptions();
+    }
+    // Until they are compacted, a deleted user's earlier revisions hold their tier, points and eKYC status.
+    if let Some(deletion) = timeline.revisions.iter().find(|revision| revision.deleted) {
+        for step in &mut timeline.steps {
+            if let Some(revision) = step.revision().filter(|revision| *revision < deletion.revision) {
+                step.set_summary(format!("revision {revision}"));
+            }
+        }
+    }
+    Ok(History { has_state: !timeline.revisions.is_empty(), steps: timeline.steps, expiry })
+}
+
+/// `None` if `steps` go back to the key's first revision, or `raw` has lost nothing.
+pub fn expiry(Cluster { kafka, .. }: &Cluster, key: &str, steps: &[Step]) -> Result<Option<Expiry>> {
+    if steps.iter().any(|step| step.revision() == Some(1)) {
+        return Ok(None);
+    }
+    let partition = kafka.partition_of(key.as_bytes());
+    let mut scan = Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))?;
+    if scan.extent(Topic::Raw, partition)?.start == 0 && !processed_by(&mut scan, partition)?.has_earlier_raw
+    {
+        return Ok(None);
+    }
+    scan.open(Topic::Raw, [(partition, Offset::Beginning)])?;
+    let kept_since = scan.next_record()?.and_then(|record| Some(read_delivery(&record).ok()?.received_at));
+    Ok(Some(Expiry { kept_since }))
 }

@@ -1,5 +1,5 @@
-//! What an operator can ask of hookfold's topics: states, histories, dead letters, replays, rebuilds, checks
-//! and audits.
+//! What an operator can ask of hookfold's topics: states, histories, dead letters, replays, erasures,
+//! rebuilds, checks and audits.
 //!
 //! Each is a blocking function that returns values and reports its progress to a callback. Nothing here
 //! prints or reads a configuration, so that any front end can call it.
@@ -13,6 +13,8 @@ mod conflicts;
 mod copy;
 mod dismiss;
 mod dismissals;
+mod erase;
+mod erased;
 mod error;
 mod facts;
 mod fetch;
@@ -29,6 +31,7 @@ mod quarantine;
 mod rebuild;
 mod references;
 mod replay;
+mod retention;
 mod saved_text;
 mod shown;
 mod sorter;
@@ -42,19 +45,24 @@ pub use cluster::Cluster;
 pub use conflicts::{Conflict, ConflictKind, Difference, conflicts};
 pub use dismiss::{Dismissed, dismiss};
 pub use dismissals::Revived;
+pub use erase::{Erasure, Recorded, erase, plan_erasure};
 pub use error::Error;
 pub use facts::{Content, Fact, FactReader, Heading, Revision};
 pub use fetch::Fetcher;
 pub use find::{Found, find};
-pub use history::{Fate, Step, Timeline, history};
+pub use history::{Expiry, Fate, History, Step, Timeline, expiry, history};
 pub use letter_records::{Dismissal, LetterNote, LetterRecord, LetterStatus, replay_command};
 pub use letters::{Letter, LetterFilter, dead_letters, has_dead_letters, letter_body};
 pub use mend::{plan_repair, plan_skip, record_notes};
 pub use preview::{Sample, Trial, try_definition, try_source};
 pub use progress::{OnProgress, Progress, Stage};
 pub use quarantine::{Held, HeldFilter, HeldVerdict, quarantined};
-pub use rebuild::{NewLetters, RebuildPlan, Rebuilt, rebuild};
+pub use rebuild::{
+    Basis, Compared, CutOverPlan, FieldDifference, NewLetters, News, RebuildPlan, Rebuilt, StateDifference,
+    cut_over, go_back, rebuild,
+};
 pub use replay::{Decision, ReplayTotals, replay};
+pub use retention::{ErasureTime, erasure_time, retention_used};
 pub use saved_text::decode_saved_text;
 pub use shown::{leaves, printable};
 pub use state::{State, StateDecoder, state, state_since};

@@ -48,6 +48,12 @@ impl Marks {
         self.committed.extent(topic, partition).map_err(unreadable(topic))
     }
 
+    /// Each partition's end, past any open transaction.
+    pub(crate) fn ends(&self, topic: Topic) -> Result<Vec<i64>> {
+        let end = |partition| Ok(self.uncommitted.extent(topic, partition).map_err(unreadable(topic))?.end);
+        (0..self.kafka.partitions).map(end).collect()
+    }
+
     /// Waits until the transactions now open on the partition have ended.
     ///
     /// A commit reaches its partitions one by one. After this, a transaction that was seen committed on any

@@ -1,11 +1,12 @@
 //! How a long operation tells its caller how far it has got.
 
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use hookfold_kafka::{Scan, Topic};
 use rdkafka::message::BorrowedMessage;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Called as often as once a record, so it must be cheap.
 pub type OnProgress<'a> = &'a mut dyn FnMut(Progress);
@@ -23,6 +24,11 @@ pub enum Stage {
     Reading(Topic),
     Replaying,
     Copying,
+    /// Of this partition.
+    Snapshotting(i32),
+    Seeding,
+    Comparing,
+    AwaitingProcessors,
     Folding,
     Auditing,
 }
@@ -39,10 +45,19 @@ impl fmt::Display for Stage {
             Self::Reading(topic) => write!(f, "reading {}", topic.suffix()),
             Self::Replaying => f.write_str("replaying"),
             Self::Copying => f.write_str("copying raw"),
+            Self::Snapshotting(partition) => write!(f, "taking the state of partition {partition}"),
+            Self::Seeding => f.write_str("carrying states over"),
+            Self::Comparing => f.write_str("comparing states"),
+            Self::AwaitingProcessors => f.write_str("waiting for the live processors"),
             Self::Auditing => f.write_str("auditing"),
             Self::Folding => f.write_str("folding"),
         }
     }
+}
+
+/// For a long operation, whose caller may set `stop`.
+pub(crate) fn unless_stopped(stop: &AtomicBool) -> Result<()> {
+    if stop.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
 }
 
 /// Visits every record of a scan of `topic`.

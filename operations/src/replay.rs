@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use hookfold_kafka::{Scan, Settings, Topic, position_of, raw_headers, read_delivery};
-use hookfold_providers::{Catalogue, Read, STAMP_HEADER};
+use hookfold_providers::{Catalogue, Read, STAMP_HEADER, Stub};
 use hookfold_schemas::{DeadLetter, RawPosition, Reason, Timestamp};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::cluster::Cluster;
 use crate::copy::{ORIGIN_HEADER, is_event_now_ignored};
 use crate::dismissals::Dismissals;
+use crate::erased::Erased;
 use crate::error::Error;
 use crate::letter_records::{LetterNote, LetterRecord, LetterStatus};
 use crate::letters::{LetterFilter, each_letter, send_note};
@@ -113,6 +114,7 @@ pub fn replay(
     let (kafka, mut totals) = (&cluster.kafka, ReplayTotals::default());
     // For each partition of raw, the earliest time at which a replay of these letters can have been written.
     let (mut open, mut earliest, mut total) = (Sorter::new(), BTreeMap::new(), 0);
+    let mut has_users = false;
     let plan = |record: &BorrowedMessage, letter: &LetterRecord| {
         plan(&cluster.catalogue, record, letter, filter.reason)
     };
@@ -125,7 +127,8 @@ pub fn replay(
             return Ok(());
         }
         let (first, latest) = (&attempts[0], &attempts[attempts.len() - 1]);
-        if let Ok(Planned { key, .. }) = &latest.annotation {
+        if let Ok(Planned { key, is_of_order, .. }) = &latest.annotation {
+            has_users |= !is_of_order;
             let time = earliest.entry(kafka.partition_of(key.as_bytes())).or_insert(first.written_at);
             *time = first.written_at.min(*time);
         }
@@ -140,7 +143,11 @@ pub fn replay(
         _ => HashMap::new(),
     };
 
-    let mut writers = (!dry_run).then(|| Writers::new(cluster)).transpose()?;
+    let mut erased = Erased::default();
+    if has_users && !dry_run {
+        erased.add_from_states(kafka, cluster.registry.as_ref(), progress)?;
+    }
+    let mut writers = (!dry_run).then(|| Writers::new(cluster, erased)).transpose()?;
     loop {
         let mut batch = Vec::new();
         while batch.len() < BATCH_LETTERS
@@ -225,15 +232,18 @@ fn find_unnoted(
 struct Writers<'a> {
     kafka: &'a Settings,
     catalogue: &'a Catalogue,
+    /// Their bodies would begin raw's retention afresh.
+    erased: Erased,
     raw: Writer,
     notes: Writer,
 }
 
 impl<'a> Writers<'a> {
-    fn new(Cluster { kafka, catalogue, .. }: &'a Cluster) -> Result<Self, Error> {
+    fn new(Cluster { kafka, catalogue, .. }: &'a Cluster, erased: Erased) -> Result<Self, Error> {
         Ok(Self {
             kafka,
             catalogue,
+            erased,
             raw: Writer::new(kafka, Topic::Raw)?,
             notes: Writer::new(kafka, Topic::Replays)?,
         })
@@ -273,6 +283,12 @@ impl<'a> Writers<'a> {
                     !DeadLetter::HEADERS.contains(name) && ![ORIGIN_HEADER, STAMP_HEADER].contains(name)
                 });
                 delivery.headers.extend(stamp.as_ref().map(|stamp| (STAMP_HEADER, stamp.as_bytes())));
+                let stub =
+                    record.as_ref().and_then(|record| self.erased.stub_for(record, &key, self.catalogue));
+                let stub = stub.map(|stub| stub.body());
+                if let Some(body) = &stub {
+                    (delivery.headers, delivery.body) = (Stub::headers([]).collect(), body);
+                }
                 self.raw.send(&key, raw_headers(&delivery), delivery.body)?;
             }
         }

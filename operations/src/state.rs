@@ -1,6 +1,7 @@
 //! One user or order now.
 
 use hookfold_kafka::{Decoder, Registry, RegistryError, Topic};
+use hookfold_processor::StoredState;
 use hookfold_schemas::{Money, OrderState, Timestamp, UserState};
 use rdkafka::{Message, Offset};
 use serde::Serialize;
@@ -31,6 +32,15 @@ impl StateDecoder {
     }
 }
 
+impl From<StoredState> for State {
+    fn from(stored: StoredState) -> Self {
+        match stored {
+            StoredState::User(user) => Self::User(user),
+            StoredState::Order(order) => Self::Order(order),
+        }
+    }
+}
+
 impl State {
     pub(crate) fn revision(&self) -> i64 {
         match self {
@@ -49,6 +59,10 @@ impl State {
 
     /// One line, with no personal detail.
     pub fn summary(&self) -> String {
+        format!("revision {}: {}", self.revision(), self.gist())
+    }
+
+    pub(crate) fn gist(&self) -> String {
         let money = |money: &Money| format!("{} {}", money.amount, money.currency);
         let flag = |is_set: bool, word: &str| is_set.then(|| word.to_owned());
         let parts = match self {
@@ -67,11 +81,7 @@ impl State {
                 user.ekyc.as_ref().and_then(|ekyc| Some(format!("eKYC {}", ekyc.status.as_ref()?))),
             ],
         };
-        format!(
-            "revision {}: {}",
-            self.revision(),
-            parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
-        )
+        parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
     }
 }
 

@@ -7,12 +7,13 @@ use hookfold_kafka::{ClientError, Settings, Topic, position_of};
 use hookfold_schemas::RawPosition;
 use rdkafka::ClientContext;
 use rdkafka::error::{KafkaResult, RDKafkaErrorCode};
-use rdkafka::message::OwnedHeaders;
+use rdkafka::message::{OwnedHeaders, ToBytes};
 use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, ThreadedProducer};
 
 use crate::error::{Error, Result};
 
 const PATIENCE: Duration = Duration::from_secs(60);
+const CONFIRM_EVERY: usize = 20_000;
 
 /// A record's index, and where it went.
 type Receipt = (usize, KafkaResult<RawPosition>);
@@ -60,7 +61,7 @@ impl Writer {
     pub(crate) fn send_to(
         &mut self,
         partition: i32,
-        key: &str,
+        key: &(impl ToBytes + ?Sized),
         headers: OwnedHeaders,
         value: &[u8],
     ) -> Result<()> {
@@ -81,8 +82,9 @@ impl Writer {
         Ok(())
     }
 
-    pub(crate) fn unconfirmed(&self) -> usize {
-        self.sent
+    /// Keeps the receipts of a long run from piling up.
+    pub(crate) fn confirm_now_and_then(&mut self) -> Result<()> {
+        if self.sent >= CONFIRM_EVERY { self.confirm().map(drop) } else { Ok(()) }
     }
 
     /// Waits for what was sent since the last call, and says where each record went.

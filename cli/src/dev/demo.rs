@@ -77,7 +77,7 @@ pub(super) fn run(config: &Config, url: &str) -> Result<()> {
 fn settled_history(cluster: &Cluster, key: &str) -> Result<Vec<Step>> {
     let deadline = Instant::now() + Duration::from_secs(60);
     loop {
-        let steps = history(cluster, key, &mut |_| {})?;
+        let steps = history(cluster, key, &mut |_| {})?.steps;
         if steps.iter().all(|step| step.fate != Fate::Pending) {
             return Ok(steps);
         }

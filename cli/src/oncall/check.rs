@@ -57,7 +57,7 @@ pub(crate) fn run(args: &CommonArgs) -> Result<ExitCode> {
         check_sources(&config, &mut report)?;
         if let Some(kafka) = report.unless_failed("kafka", config.kafka())? {
             report.add_doubts("kafka", &config)?;
-            check_kafka(&kafka, &config.catalogue())
+            check_kafka(&kafka, &config.catalogue(), config.quarantine_age())
                 .into_iter()
                 .try_for_each(|check| report.add_check(check))?;
             if let Some(registry) = report.unless_failed("registry", config.registry())? {

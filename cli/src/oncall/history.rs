@@ -1,7 +1,7 @@
 //! `hookfold history`: each delivery for one key, and what became of it.
 
 use anyhow::{Result, bail};
-use hookfold_operations::{Fetcher, Step, history};
+use hookfold_operations::{Expiry, Fetcher, History, Step, expiry, history};
 
 use super::{KeyArgs, blame_unknown_source, connect, console, source_of};
 use crate::config::Config;
@@ -9,17 +9,28 @@ use crate::output;
 
 pub(crate) fn run(args: &KeyArgs) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
-    let steps = match from_console(&config, &args.key)? {
-        Some(steps) => steps,
+    let History { steps, has_state, expiry } = match from_console(&config, &args.key)? {
+        Some(history) => history,
         None => history(&connect(&config)?, &args.key, &mut output::progress())?,
     };
-    if steps.is_empty() {
-        let finding = format!("nothing was delivered for {}", args.key);
-        blame_unknown_source(&config, source_of(&args.key), &finding)?;
-        bail!(
-            "{finding}. Check the source's name, `hookfold dead-letters list` for bodies with no readable id, \
-             and the ingress's metrics for refusals and spooled webhooks"
-        );
+    let (key, expired) = (&args.key, expiry.map(|expiry| describe(&expiry)));
+    match (expired, steps.is_empty()) {
+        (Some(expired), false) => output::aside(&format!("Older deliveries may be missing here: {expired}")),
+        (None, false) => {}
+        (Some(expired), true) if has_state => {
+            bail!("{key} has a state, which `hookfold state` shows, but {expired}")
+        }
+        (expired, true) => {
+            let finding = match expired {
+                Some(expired) => format!("{key} has no state and no delivery, though {expired}"),
+                None => format!("nothing was delivered for {key}"),
+            };
+            blame_unknown_source(&config, source_of(key), &finding)?;
+            bail!(
+                "{finding}. Check the source's name, `hookfold dead-letters list` for bodies with no readable id, \
+                 and the ingress's metrics for refusals and spooled webhooks"
+            );
+        }
     }
     if args.common.json {
         return Ok(steps.iter().try_for_each(output::json)?);
@@ -35,7 +46,12 @@ pub(crate) fn run(args: &KeyArgs) -> Result<()> {
     Ok(output::table(std::iter::once(heading).chain(steps.iter().map(row)))?)
 }
 
-fn from_console(config: &Config, key: &str) -> Result<Option<Vec<Step>>> {
+fn describe(expiry: &Expiry) -> String {
+    let before = expiry.kept_since.map(|time| format!(" from before {time}")).unwrap_or_default();
+    format!("its partition's deliveries{before} have expired from raw, or were in an earlier prefix")
+}
+
+fn from_console(config: &Config, key: &str) -> Result<Option<History>> {
     let Some(mut entity) = console::entity(config, key, |entity| !entity.history.is_empty()) else {
         return Ok(None);
     };
@@ -49,5 +65,8 @@ fn from_console(config: &Config, key: &str) -> Result<Option<Vec<Step>>> {
     {
         return Ok(console::scan_instead(&format!("A revision could not be fetched ({error})")));
     }
-    Ok(Some(entity.history))
+    // The index may have been filled from a raw that had lost its start. Mostly the answer shows that it was not.
+    let has_its_start = entity.history.iter().any(|step| step.revision() == Some(1));
+    let expiry = if has_its_start { None } else { expiry(&connect(config)?, key, &entity.history)? };
+    Ok(Some(History { steps: entity.history, has_state: !entity.revisions.is_empty(), expiry }))
 }

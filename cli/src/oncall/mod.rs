@@ -3,10 +3,13 @@
 pub(crate) mod audit;
 pub(crate) mod check;
 mod console;
+pub(crate) mod cutover;
 pub(crate) mod dead_letters;
+pub(crate) mod erase;
 pub(crate) mod find;
 pub(crate) mod history;
 pub(crate) mod mend;
+mod moving;
 pub(crate) mod quarantine;
 pub(crate) mod rebuild;
 pub(crate) mod state;

@@ -4,6 +4,7 @@ pub(crate) mod admin;
 pub(crate) mod console;
 pub(crate) mod ingress;
 pub(crate) mod processor;
+mod retention;
 
 use anyhow::Result;
 use prometheus::register_int_gauge_vec;

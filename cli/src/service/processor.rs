@@ -44,6 +44,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         let admin = Admin::start(args.admin.unwrap_or(config.processor_admin())).await?;
         super::publish_prefix("processor", &kafka.prefix)?;
         tracing::info!(admin = %admin.address, prefix = kafka.prefix, "the processor has started");
+        super::retention::watch(&kafka)?;
         let running = Running::start(processor, kafka, registry);
         let [ready, alive] = [(); 2].map(|()| running.control.clone());
         admin.set_readiness(move || ready.readiness());

@@ -57,6 +57,7 @@ fn revision(revision: i64, status: OrderStatus, conflict: bool) -> Fact {
         summary,
         status: Some(status),
         conflict,
+        deleted: false,
         position: at(1),
     })
 }

@@ -24,7 +24,8 @@ pub(super) fn entity(
     freshness: &Freshness,
     key: String,
 ) -> Result<Entity, Problem> {
-    let is_revealed = guard::reveal_if_asked(request, &lookup.settings, &key)?;
+    let is_revealed =
+        guard::reveal_if_asked(request, &lookup.settings, &key)? && !lookup.is_deleted_user(&key)?;
     let (timeline, is_whole) = lookup.timeline(&lookup.index()?, &key)?;
     if timeline.steps.is_empty() && timeline.revisions.is_empty() {
         return Err(Problem::NotFound(format!("the index has nothing for {key}")));

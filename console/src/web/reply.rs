@@ -24,6 +24,8 @@ pub(super) enum Problem {
     WrongHost,
     #[error("bodies and personal details are not shown here; console.personal_details allows them")]
     Closed,
+    #[error("its user has been deleted, so its body is no longer shown")]
+    Erased,
     #[error("{0}")]
     NotFound(String),
     #[error("the console only reads; use GET")]
@@ -42,6 +44,7 @@ impl Problem {
             Self::BadRequest(_) => StatusCode::BAD_REQUEST,
             Self::NoToken => StatusCode::UNAUTHORIZED,
             Self::WrongHost | Self::Closed => StatusCode::FORBIDDEN,
+            Self::Erased => StatusCode::GONE,
             Self::NotFound(_) => StatusCode::NOT_FOUND,
             Self::WrongMethod => StatusCode::METHOD_NOT_ALLOWED,
             Self::Panicked => StatusCode::INTERNAL_SERVER_ERROR,

@@ -17,6 +17,9 @@ pub(in crate::web) fn body(request: &Request, lookup: &Lookup, raw: &str) -> Res
     guard::reveal(request, &lookup.settings, &title)?;
     let body = lookup.fetch(|fetcher| fetcher.body(raw))?;
     let body = body.ok_or_else(|| Problem::NotFound(format!("Kafka has no record at {title}")))?;
+    if lookup.is_deleted_user(&body.key)? {
+        return Err(Problem::Erased);
+    }
 
     let text = String::from_utf8_lossy(&body.bytes).replace('\t', "    ");
     let content = html! {

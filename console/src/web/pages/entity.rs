@@ -31,13 +31,15 @@ const MAIN_FIELDS: [(&str, &str); 14] = [
 const MAX_FIELDS: usize = 1000;
 
 pub(in crate::web) fn entity(request: &Request, lookup: &Lookup, key: &str) -> Result<Page, Problem> {
-    let is_revealed = guard::reveal_if_asked(request, &lookup.settings, key)?;
+    let is_revealed =
+        guard::reveal_if_asked(request, &lookup.settings, key)? && !lookup.is_deleted_user(key)?;
     let index = lookup.index()?;
     let (timeline, is_whole) = lookup.timeline(&index, key)?;
     if timeline.steps.is_empty() && timeline.revisions.is_empty() {
         return Err(Problem::NotFound(format!("the index has nothing for {key}")));
     }
-    let deliveries = deliveries(&index, &timeline.steps, is_whole, lookup.settings.personal_details)?;
+    let offers_bodies = lookup.settings.personal_details && !timeline.is_of_deleted_user();
+    let deliveries = deliveries(&index, &timeline.steps, is_whole, offers_bodies)?;
     // An open reader would keep the index's log from being folded in, for as long as Kafka takes.
     drop(index);
     let from_kafka = lookup

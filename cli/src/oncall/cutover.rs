@@ -1,0 +1,145 @@
+//! `hookfold cutover`: builds a new prefix, compares it with the live one, and leads the switch to it.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use hookfold_kafka::{Settings, Topic};
+use hookfold_operations::{Compared, CutOverPlan, FieldDifference, News, StateDifference, cut_over, go_back};
+use serde_json::{Value, json};
+
+use super::CommonArgs;
+use super::moving::{self, TargetArgs};
+use crate::output;
+
+const MAX_GROUP_BYTES: usize = 255;
+const LONGEST_QUIET: Duration = Duration::from_secs(7 * 24 * 3600);
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    target: TargetArgs,
+    /// The consumer group that credits orders. It must record each order that it has credited. Repeatable
+    #[arg(long, value_name = "GROUP", required_unless_present = "no_fulfilment", value_parser = parse_group)]
+    fulfilment: Vec<String>,
+    /// No consumer group credits orders, so none is waited for
+    #[arg(long, conflicts_with = "fulfilment")]
+    no_fulfilment: bool,
+    /// Go on although states differ, dead letters are new, or the live prefix is too damaged to compare
+    #[arg(long)]
+    accept_differences: bool,
+    /// How long no webhook must reach a prefix before it counts as drained
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = parse_quiet)]
+    quiet: Duration,
+    /// Call the cut-over off, which can be done until fulfilment has switched
+    #[arg(long)]
+    back: bool,
+    #[command(flatten)]
+    common: CommonArgs,
+}
+
+fn parse_group(text: &str) -> Result<String, String> {
+    let is_sane = (1..=MAX_GROUP_BYTES).contains(&text.len());
+    is_sane.then(|| text.to_owned()).ok_or(format!("write a group's id, of 1 to {MAX_GROUP_BYTES} bytes"))
+}
+
+fn parse_quiet(text: &str) -> Result<Duration, &'static str> {
+    let quiet = humantime::parse_duration(text).ok();
+    quiet
+        .filter(|quiet| (Duration::from_secs(1)..=LONGEST_QUIET).contains(quiet))
+        .ok_or("write from 1s to 7d, such as 10m")
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let config = args.common.config.load_or_dev()?;
+    let plan = CutOverPlan {
+        rebuild: args.target.plan(&config)?,
+        fulfilment: args.fulfilment.clone(),
+        accepts_differences: args.accept_differences,
+        quiet: args.quiet,
+    };
+    let (kafka, registry, is_json, is_back) =
+        (config.kafka()?, config.registry()?, args.common.json, args.back);
+    moving::until_signal(move |stop| {
+        // A terminal that has gone must not end the copying on which fulfilment may depend.
+        let mut tell = |news: News| {
+            if let News::Built(rebuilt) = news {
+                moving::warn_of_unread_dismissals(rebuilt);
+            }
+            _ = match is_json {
+                true => output::json(&as_json(&news)),
+                false => as_lines(&news, &plan).iter().try_for_each(output::line),
+            };
+        };
+        match is_back {
+            true => go_back(
+                &kafka,
+                &plan.rebuild.processor.catalogue,
+                &plan,
+                stop,
+                (&mut output::progress(), &mut tell),
+            ),
+            false => cut_over(&kafka, registry.as_ref(), &plan, stop, (&mut output::progress(), &mut tell)),
+        }
+    })
+}
+
+fn as_json(news: &News) -> Value {
+    let of_prefix = |kafka: &Settings| json!({ "prefix": kafka.prefix, "partitions": kafka.partitions });
+    let (step, mut fields) = match news {
+        News::Built(rebuilt) => ("built", moving::report_as_json(rebuilt)),
+        News::Differs(difference) => ("differs", json!(difference)),
+        News::Compared(compared) => ("compared", json!(compared)),
+        News::FulfilmentBehind(group) => ("fulfilment_behind", json!({ "group": group })),
+        News::SwitchFulfilment(new) => ("switch_fulfilment", of_prefix(new)),
+        News::SwitchServices(new) => ("switch_services", of_prefix(new)),
+        News::Draining(kafka) => ("draining", of_prefix(kafka)),
+        News::Retrying(error) => ("retrying", json!({ "error": error.to_string() })),
+        News::Drained(kafka) => ("drained", of_prefix(kafka)),
+    };
+    fields["step"] = step.into();
+    fields
+}
+
+fn as_lines(news: &News, plan: &CutOverPlan) -> Vec<String> {
+    let quiet = humantime::format_duration(plan.quiet);
+    vec![match news {
+        News::Built(rebuilt) => return moving::report_as_lines(rebuilt),
+        News::Differs(difference) => describe(difference),
+        News::Compared(Compared { entities, differences }) => {
+            format!("Compared {entities} orders and users: {differences} differ.")
+        }
+        News::FulfilmentBehind(group) => format!(
+            "Waiting for the group {group:?} to read the old order-state up to the snapshot. Keep it there, or it \
+             will miss completions."
+        ),
+        News::SwitchFulfilment(new) => format!(
+            "Now point fulfilment at {}, from its beginning, with the same group and the same record of what it has \
+             credited. Until it has, --back calls this off. Keep this command running.",
+            new.topic(Topic::OrderState)
+        ),
+        News::SwitchServices(Settings { prefix, partitions, .. }) => format!(
+            "Now set kafka.prefix = \"{prefix}\" and kafka.partitions = {partitions}. Restart the processors, then \
+             the ingresses one at a time, then the console. Keep this command running: it waits for a processor and \
+             a webhook there."
+        ),
+        News::Draining(kafka) => {
+            format!("Copying on, until no ingress has written to {} for {quiet}.", kafka.topic(Topic::Raw))
+        }
+        News::Retrying(error) => format!("warning: {error}; trying again"),
+        News::Drained(Settings { prefix, .. }) => format!(
+            "{prefix} is drained: nothing has arrived there for {quiet}, and every webhook that did has been handed \
+             on. Its topics are safe to delete once no ingress is set to it and your other consumers have left it."
+        ),
+    }]
+}
+
+fn describe(StateDifference { key, old, new, fields, is_completed_only_in_new }: &StateDifference) -> String {
+    let or_none = |value: &Option<String>| value.clone().unwrap_or_else(|| "none".to_owned());
+    let field = |FieldDifference { field, old, new }: &FieldDifference| match old.is_some() || new.is_some() {
+        true => format!("; {field}: {} → {}", or_none(old), or_none(new)),
+        false => format!("; {field}"),
+    };
+    let warning = if *is_completed_only_in_new { "; fulfilment will credit it" } else { "" };
+    let fields: String = fields.iter().map(field).collect();
+    format!("differs: {key} was {} and would be {}{fields}{warning}", or_none(old), or_none(new))
+}

@@ -1,0 +1,112 @@
+//! Deletes a user as their provider would. The deletion goes through raw, so a rebuild repeats it.
+
+use std::time::{Duration, Instant};
+
+use hookfold_kafka::{Topic, raw_headers, with_header};
+use hookfold_processor::processed_until;
+use hookfold_providers::Stub;
+use hookfold_schemas::{Delivery, RawPosition, Timestamp, UserState, entity_key};
+
+use crate::cluster::Cluster;
+use crate::error::{Error, Result};
+use crate::marks::Marks;
+use crate::progress::OnProgress;
+use crate::state::{State, state, state_since};
+use crate::writer::Writer;
+
+/// As for the ids in a body.
+const MAX_ID_BYTES: usize = 256;
+const PATIENCE: Duration = Duration::from_secs(15);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+pub struct Erasure {
+    source: String,
+    provider: String,
+    user_id: String,
+    /// `None` if no event has given the user a state yet.
+    pub state: Option<Box<UserState>>,
+}
+
+pub struct Recorded {
+    pub raw: RawPosition,
+    /// False if no processor has reached it yet.
+    pub is_processed: bool,
+}
+
+/// Writes nothing.
+pub fn plan_erasure(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Erasure> {
+    let refusal = |why: &str| Error::NotErasable(key.to_owned(), why.to_owned());
+    let is_id = |(_, id): &(&str, &str)| (1..=MAX_ID_BYTES).contains(&id.len());
+    let (source, user_id) = key
+        .split_once(':')
+        .filter(is_id)
+        .ok_or_else(|| refusal(&format!("write SOURCE:ID, with an id of 1 to {MAX_ID_BYTES} bytes")))?;
+    let state = match state(cluster, key, progress)? {
+        Some(State::Order(_)) => {
+            return Err(refusal("it is an order, and orders' bodies go only by kafka.raw_retention"));
+        }
+        Some(State::User(user)) => Some(user),
+        None => None,
+    };
+    let provider = match (&state, cluster.catalogue.get(source)) {
+        (Some(user), _) => user.provider.clone(),
+        (None, Some(listing)) if listing.provider.has_users() => listing.provider.name.clone(),
+        (None, Some(_)) => return Err(refusal("its source has orders, and no users")),
+        (None, None) => return Err(refusal("it has no state, and the configuration has no such source")),
+    };
+    Ok(Erasure { source: source.to_owned(), provider, user_id: user_id.to_owned(), state })
+}
+
+/// Waits briefly for the deletion to take effect.
+pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<Recorded> {
+    let (kafka, key) = (&cluster.kafka, erasure.key());
+    let partition = kafka.partition_of(key.as_bytes());
+    let marks = Marks::new(kafka)?;
+    let states_end = marks.committed(Topic::UserState, partition)?.end;
+    let mut writer = Writer::new(kafka, Topic::Raw)?;
+    erasure.send(&mut writer, Timestamp::now(), None)?;
+    let (raw, started) = (writer.confirm()?[0], Instant::now());
+
+    while processed_until(kafka, partition)? <= raw.offset {
+        if started.elapsed() > PATIENCE {
+            return Ok(Recorded { raw, is_processed: false });
+        }
+        std::thread::sleep(POLL_INTERVAL);
+    }
+    marks.await_transactions(Topic::UserState, partition)?;
+    let latest = match state_since(cluster, &key, (Topic::UserState, states_end), &mut |_| {})? {
+        None => state(cluster, &key, &mut |_| {})?,
+        revised => revised,
+    };
+    if !matches!(latest, Some(State::User(user)) if user.deleted) {
+        let why = format!(
+            "a processor refused raw {raw}; `hookfold history` says why. Release 0.1.0 knows no erasure"
+        );
+        return Err(Error::NotErasable(key, why));
+    }
+    Ok(Recorded { raw, is_processed: true })
+}
+
+impl Erasure {
+    /// For deleting again, in another prefix, a user who is deleted in this one.
+    pub(crate) fn of(UserState { source, provider, user_id, .. }: UserState) -> Self {
+        Self { source, provider, user_id, state: None }
+    }
+
+    fn key(&self) -> String {
+        entity_key(&self.source, &self.user_id)
+    }
+
+    /// `writer` is raw's.
+    pub(crate) fn send(
+        &self,
+        writer: &mut Writer,
+        at: Timestamp,
+        header: Option<(&str, &[u8])>,
+    ) -> Result<()> {
+        let (source, provider, headers) = (&*self.source, &*self.provider, Stub::headers([]).collect());
+        let delivery = Delivery { source, provider, received_at: at, headers, ..Delivery::default() };
+        let headers = header.into_iter().fold(raw_headers(&delivery), with_header);
+        writer.send(&self.key(), headers, &Stub::erasure(&self.user_id, at).body())
+    }
+}

@@ -1,0 +1,102 @@
+//! Finds every order and user whose state differs between two snapshots.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hookfold_processor::{Snapshot, StoredState};
+use hookfold_schemas::OrderStatus;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::erased::Erased;
+use crate::error::{Error, Result};
+use crate::progress::{OnProgress, Progress, Stage};
+use crate::shown::leaves;
+use crate::state::State;
+
+/// It shows no personal detail.
+#[derive(Debug, Serialize)]
+pub struct StateDifference {
+    pub key: String,
+    /// One line for each side that has a state.
+    pub old: Option<String>,
+    pub new: Option<String>,
+    /// Those that differ, if both have a state.
+    pub fields: Vec<FieldDifference>,
+    /// Fulfilment will credit it once it has switched.
+    pub is_completed_only_in_new: bool,
+}
+
+/// A value is `None` where it is absent or personal.
+#[derive(Debug, Serialize)]
+pub struct FieldDifference {
+    pub field: String,
+    pub old: Option<String>,
+    pub new: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize)]
+pub struct Compared {
+    pub entities: u64,
+    pub differences: u64,
+}
+
+/// Both snapshots must account for the same raw records.
+pub(super) fn compare(
+    (old, new): (&Snapshot, &Snapshot),
+    erased: &Erased,
+    progress: OnProgress,
+    found: &mut dyn FnMut(StateDifference),
+) -> Result<Compared> {
+    let (mut compared, mut done) = (Compared::default(), 0);
+    let total = old.approximate_records() + new.approximate_records();
+    let mut judge = |key: &str, sides: Option<[Option<StoredState>; 2]>| {
+        done = total.min(done + 1);
+        progress(Progress { stage: Stage::Comparing, done, total });
+        let Some(sides) = sides else { return };
+        compared.entities += 1;
+        // The copy has left out the details of a user who was deleted after the snapshot.
+        let is_erased_since =
+            matches!(&sides[0], Some(StoredState::User(user)) if !user.deleted) && erased.contains(key);
+        let sides = sides.map(|side| side.map(|state| state.content()));
+        if sides[0] != sides[1] && !is_erased_since {
+            compared.differences += 1;
+            found(StateDifference::of(key, sides));
+        }
+    };
+    old.each_state(|key, state| {
+        judge(key, Some([Some(state), new.state(key)?]));
+        Ok::<_, Error>(())
+    })?;
+    new.each_state(|key, state| {
+        judge(key, old.state(key)?.is_none().then_some([None, Some(state)]));
+        Ok::<_, Error>(())
+    })?;
+    Ok(compared)
+}
+
+impl StateDifference {
+    fn of(key: &str, sides: [Option<StoredState>; 2]) -> Self {
+        let [was_completed, is_completed] = sides.each_ref().map(
+            |side| matches!(side, Some(StoredState::Order(order)) if order.status >= OrderStatus::Completed),
+        );
+        let whole = sides.map(|side| side.map(State::from));
+        let [old_fields, new_fields] = whole.each_ref().map(fields_of);
+        let shown = whole.map(|side| side.map(State::without_personal_details));
+        let [old_shown, new_shown] = shown.each_ref().map(fields_of);
+
+        let has_both = shown.iter().all(Option::is_some);
+        let names: BTreeSet<_> = old_fields.keys().chain(new_fields.keys()).filter(|_| has_both).collect();
+        let fields =
+            names.into_iter().filter(|name| old_fields.get(*name) != new_fields.get(*name)).map(|name| {
+                let (old, new) = (old_shown.get(name).cloned(), new_shown.get(name).cloned());
+                FieldDifference { field: name.clone(), old, new }
+            });
+        let [old, new] = shown.map(|side| side.map(|state| state.gist()));
+        let is_completed_only_in_new = is_completed && !was_completed;
+        Self { key: key.to_owned(), old, new, fields: fields.collect(), is_completed_only_in_new }
+    }
+}
+
+fn fields_of(state: &Option<State>) -> BTreeMap<String, String> {
+    leaves(json!(state)).into_iter().collect()
+}

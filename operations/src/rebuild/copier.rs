@@ -1,0 +1,171 @@
+//! Copies one prefix's raw topic to another's. Each record is copied once, however often this runs and wherever it
+//! was interrupted.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap};
+use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+
+use hookfold_kafka::{Scan, Settings, Topic, position_of, with_header};
+use hookfold_providers::Catalogue;
+use rdkafka::message::BorrowedMessage;
+use rdkafka::{Message, Offset};
+
+use crate::copy::{Copied, ORIGIN_HEADER, origin_of};
+use crate::erased::Erased;
+use crate::error::{Error, Result};
+use crate::progress::{OnProgress, Stage, each_record, unless_stopped};
+use crate::writer::Writer;
+
+pub(super) struct Copier {
+    from: Settings,
+    to: Settings,
+    catalogue: Catalogue,
+    /// One for each partition of `from`.
+    scans: Vec<Scan>,
+    writer: Writer,
+    /// The last offset that an earlier run copied, for each pair of an old and a new partition.
+    copied_before: HashMap<(i32, i32), i64>,
+    pub erased: Erased,
+    /// Whether to go on past records that retention has removed.
+    pub accepts_loss: bool,
+    pub is_wanted: fn(&BorrowedMessage) -> bool,
+}
+
+impl Copier {
+    /// Looks for an earlier run's copies in `to`, from the offsets `unseen` on.
+    pub(super) fn new(
+        (from, to): (&Settings, &Settings),
+        catalogue: &Catalogue,
+        unseen: &[i64],
+        progress: OnProgress,
+    ) -> Result<Self> {
+        let starts = (0..).zip(unseen.iter().copied().map(Offset::Offset));
+        let mut copied_before = HashMap::new();
+        each_record(Scan::new(to, Topic::Raw, starts)?, Topic::Raw, progress, |record| {
+            let origin = origin_of(record, &from.prefix);
+            copied_before
+                .extend(origin.map(|origin| ((origin.partition, record.partition()), origin.offset)));
+            Ok(())
+        })?;
+        let scan = |_| Ok(Scan::idle(from, from.consumer(&[("fetch.wait.max.ms", "10")]))?);
+        Ok(Self {
+            from: from.clone(),
+            to: to.clone(),
+            catalogue: catalogue.clone(),
+            scans: (0..from.partitions).map(scan).collect::<Result<_>>()?,
+            writer: Writer::new(to, Topic::Raw)?,
+            copied_before,
+            erased: Erased::default(),
+            accepts_loss: false,
+            is_wanted: |_| true,
+        })
+    }
+
+    pub(super) fn has_copied_before(&self) -> bool {
+        !self.copied_before.is_empty()
+    }
+
+    /// Copies each partition's offsets from `starts` to `ends`, and says how many records that was.
+    ///
+    /// It interleaves the partitions by time of receipt. Otherwise a new partition's clock could run far ahead
+    /// between an event and its retry, and expire the identity that joins them.
+    pub(super) fn copy(
+        &mut self,
+        starts: &[i64],
+        ends: &[i64],
+        stop: &AtomicBool,
+        progress: OnProgress,
+    ) -> Result<u64> {
+        let mut left: Vec<_> = starts.iter().zip(ends).map(|(start, end)| *start..*end).collect();
+        let total = remaining(&left);
+        self.find_deletions(left.clone(), stop, progress)?;
+
+        let (mut heads, mut order, mut copied) = (Vec::new(), BinaryHeap::new(), 0);
+        for (index, left) in left.iter_mut().enumerate() {
+            self.open(index, left)?;
+            heads.push(self.read(index, left)?);
+            order.extend(heads[index].as_ref().map(|head| Reverse((head.received_at, index))));
+        }
+        while let Some(Reverse((_, index))) = order.pop() {
+            unless_stopped(stop)?;
+            let next = self.read(index, &mut left[index])?;
+            order.extend(next.as_ref().map(|head| Reverse((head.received_at, index))));
+            let head = std::mem::replace(&mut heads[index], next).expect("it had a place in the order");
+            copied += u64::from(self.send(head)?);
+            progress(Stage::Copying.with_remaining(remaining(&left), total));
+        }
+        self.confirm()?;
+        Ok(copied)
+    }
+
+    /// A deletion comes after the bodies that it erases, so they are found in a pass of their own.
+    fn find_deletions(
+        &mut self,
+        mut left: Vec<Range<i64>>,
+        stop: &AtomicBool,
+        progress: OnProgress,
+    ) -> Result<()> {
+        let total = remaining(&left);
+        for index in 0..left.len() {
+            self.open(index, &left[index])?;
+            while !left[index].is_empty()
+                && let Some(record) = self.scans[index].next_record()?
+            {
+                unless_stopped(stop)?;
+                self.erased.add_from_raw(&record, &self.catalogue);
+                left[index].start = record.offset() + 1;
+                progress(Stage::Reading(Topic::Raw).with_remaining(remaining(&left), total));
+            }
+            self.scans[index].close();
+        }
+        Ok(())
+    }
+
+    fn open(&mut self, index: usize, left: &Range<i64>) -> Result<()> {
+        let start = (!left.is_empty()).then_some((index as i32, Offset::Offset(left.start)));
+        Ok(self.scans[index].open(Topic::Raw, start)?)
+    }
+
+    /// The partition's next record that is wanted.
+    fn read(&mut self, index: usize, left: &mut Range<i64>) -> Result<Option<Copied>> {
+        let (scan, partition) = (&mut self.scans[index], index as i32);
+        while !left.is_empty() {
+            let record = scan.next_record()?.filter(|record| record.offset() < left.end);
+            let found = record.as_ref().map_or(left.end, Message::offset);
+            let wanted = record.filter(self.is_wanted);
+            let copy = wanted.map(|it| Copied::of(&it, position_of(&it), &self.catalogue, &self.erased));
+            if found > left.start
+                && !self.accepts_loss
+                && scan.extent(Topic::Raw, partition)?.start > left.start
+            {
+                return Err(Error::Overtaken { topic: self.from.topic(Topic::Raw), partition });
+            }
+            left.start = left.end.min(found + 1);
+            if copy.is_some() {
+                return Ok(copy);
+            }
+        }
+        scan.close();
+        Ok(None)
+    }
+
+    /// False if an earlier run has sent it. Those of one old partition must come in the order of their origins.
+    pub(super) fn send(&mut self, Copied { origin, key, headers, body, .. }: Copied) -> Result<bool> {
+        let partitions = (origin.partition, self.to.partition_of(key.as_bytes()));
+        if self.copied_before.get(&partitions) >= Some(&origin.offset) {
+            return Ok(false);
+        }
+        let mark = format!("{} {origin}", self.from.prefix);
+        self.writer.send(&key, with_header(headers, (ORIGIN_HEADER, mark.as_bytes())), &body)?;
+        self.writer.confirm_now_and_then().map(|()| true)
+    }
+
+    pub(super) fn confirm(&mut self) -> Result<()> {
+        self.writer.confirm().map(drop)
+    }
+}
+
+fn remaining(left: &[Range<i64>]) -> u64 {
+    left.iter().map(|range| (range.end - range.start).max(0) as u64).sum()
+}

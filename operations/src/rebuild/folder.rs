@@ -1,0 +1,90 @@
+//! A processor inside this command, which folds the new prefix until the real ones take over.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use hookfold_kafka::{Frames, REQUEST_TIMEOUT, Scan, Settings};
+use hookfold_processor::{Control, Processor, processed_by};
+use rdkafka::consumer::Consumer;
+
+use crate::error::{Error, Result};
+use crate::progress::{OnProgress, Stage, unless_stopped};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// Leaving the group waits for Kafka without end, and stopping abruptly is safe.
+const STOP_TIMEOUT: Duration = Duration::from_secs(15);
+/// Tells this member of the processors' group, and any that a killed run has left there, from the real ones.
+const CLIENT_ID: &str = "hookfold-rebuild";
+
+/// It stops when it is dropped.
+pub(super) struct Folder {
+    kafka: Settings,
+    scan: Scan,
+    control: Arc<Control>,
+    ended: mpsc::Receiver<Result<()>>,
+}
+
+impl Folder {
+    pub(super) fn start(processor: Processor, kafka: &Settings, frames: Frames) -> Result<Self> {
+        let scan = Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))?;
+        let (control, (end, ended)) = (Arc::new(Control::default()), mpsc::channel());
+        let (shared, mut own) = (control.clone(), kafka.clone());
+        if own.consumer(&[]).get("client.id") != Some(hookfold_kafka::IN_MEMORY_CLIENT_ID) {
+            own.consumer_properties.insert("client.id".to_owned(), CLIENT_ID.into());
+        }
+        std::thread::spawn(move || {
+            end.send(processor.run(&own, frames, &shared).map_err(Error::from)).is_ok()
+        });
+        Ok(Self { kafka: kafka.clone(), scan, control, ended })
+    }
+
+    /// Waits until raw is folded up to `ends`, and every carried state is published.
+    pub(super) fn reach(&mut self, ends: &[i64], stop: &AtomicBool, progress: OnProgress) -> Result<()> {
+        let (mut unfinished, total): (Vec<_>, i64) = ((0..).zip(ends).collect(), ends.iter().sum());
+        while !unfinished.is_empty() {
+            self.run_for(POLL_INTERVAL, stop)?;
+            let mut remaining = 0;
+            for (partition, end) in std::mem::take(&mut unfinished) {
+                let processed = processed_by(&mut self.scan, partition)?;
+                if processed.next_offset < *end || processed.is_unpublished {
+                    remaining += (end - processed.next_offset).max(1) as u64;
+                    unfinished.push((partition, end));
+                }
+            }
+            self.scan.close();
+            progress(Stage::Folding.with_remaining(remaining, (total as u64).max(remaining)));
+        }
+        Ok(())
+    }
+
+    /// Fails as soon as the processor does.
+    pub(super) fn run_for(&self, time: Duration, stop: &AtomicBool) -> Result<()> {
+        match self.ended.recv_timeout(time) {
+            Err(RecvTimeoutError::Timeout) => unless_stopped(stop)?,
+            Ok(Err(error)) => return Err(error),
+            Ok(Ok(())) | Err(RecvTimeoutError::Disconnected) => return Err(Error::Interrupted),
+        }
+        self.control.stoppage().map_or(Ok(()), |cause| Err(Error::Stopped(cause)))
+    }
+
+    /// Whether a real processor is in the group.
+    pub(super) fn is_relieved(&self) -> Result<bool> {
+        let group = self.kafka.group();
+        let list = self.scan.client().fetch_group_list(Some(&group), REQUEST_TIMEOUT);
+        let list = list.map_err(|error| Error::Group(group, error))?;
+        Ok(list
+            .groups()
+            .iter()
+            .flat_map(|group| group.members())
+            .any(|member| member.client_id() != CLIENT_ID))
+    }
+}
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        self.control.stop();
+        _ = self.ended.recv_timeout(STOP_TIMEOUT);
+    }
+}

@@ -1,0 +1,68 @@
+//! Where fulfilment's consumer groups stand on an `order-state` topic.
+
+use std::time::Duration;
+
+use hookfold_kafka::{Scan, Settings, Topic};
+use rdkafka::consumer::Consumer;
+use rdkafka::{Message, Offset, TopicPartitionList};
+
+use crate::error::{Error, Result};
+use crate::marks::Marks;
+
+const PATIENCE: Duration = Duration::from_secs(15);
+
+/// It asks after the group without joining it.
+pub(super) struct Readers {
+    pub group: String,
+    kafka: Settings,
+    scan: Scan,
+}
+
+impl Readers {
+    pub(super) fn of(kafka: &Settings, groups: &[String]) -> Result<Vec<Self>> {
+        let connect = |group: &String| {
+            let mut config = kafka.consumer(&[]);
+            config.set("group.id", group);
+            Ok(Self { group: group.clone(), kafka: kafka.clone(), scan: Scan::idle(kafka, config)? })
+        };
+        groups.iter().map(connect).collect()
+    }
+
+    pub(super) fn has_begun(&self) -> Result<bool> {
+        Ok(self.offsets()?.iter().any(Option::is_some))
+    }
+
+    /// Whether no committed record before `ends` is left for it. Its offsets may stop short of a transaction's marker.
+    pub(super) fn has_read_to(&mut self, ends: &[i64]) -> Result<bool> {
+        let marks = Marks::new(&self.kafka)?;
+        for ((partition, offset), end) in (0..).zip(self.offsets()?).zip(ends) {
+            if offset >= Some(*end) {
+                continue;
+            }
+            marks.await_transactions(Topic::OrderState, partition)?;
+            self.scan
+                .open(Topic::OrderState, [(partition, offset.map_or(Offset::Beginning, Offset::Offset))])?;
+            let is_behind = self.scan.next_record()?.is_some_and(|record| record.offset() < *end);
+            self.scan.close();
+            if is_behind {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn offsets(&self) -> Result<Vec<Option<i64>>> {
+        let failed = |error| Error::Group(self.group.clone(), error);
+        let mut request = TopicPartitionList::new();
+        request.add_partition_range(&self.kafka.topic(Topic::OrderState), 0, self.kafka.partitions - 1);
+        let answer = self.scan.client().committed_offsets(request, PATIENCE).map_err(failed)?;
+        let mut offsets = vec![None; self.kafka.partitions as usize];
+        for element in answer.elements() {
+            element.error().map_err(failed)?;
+            if let Offset::Offset(offset) = element.offset() {
+                offsets[element.partition() as usize] = Some(offset);
+            }
+        }
+        Ok(offsets)
+    }
+}
