@@ -347,3 +347,18 @@ tests:
       - expr: count(ALERTS{alertname="HookfoldConsoleBehind", alertstate="firing"})
         eval_time: 45m
         exp_samples: [{ labels: '{}', value: 2 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_processor_retention_used_ratio{topic="dead-letter"}', values: 0+0.02x60 }
+      - { series: 'hookfold_processor_scrub_failing{instance="a"}', values: 0x15 1x45 }
+      - { series: 'hookfold_processor_retention_watch_failing{instance="b"}', values: 0x15 1x45 }
+    alert_rule_test:
+      - { alertname: HookfoldRetentionNear, eval_time: 20m, exp_alerts: [] }
+      - { alertname: HookfoldErasureFailing, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldRetentionNear", alertstate="firing", topic="dead-letter"})
+        eval_time: 27m
+        exp_samples: [{ labels: '{}', value: 1 }]
+      - expr: count(ALERTS{alertname="HookfoldErasureFailing", alertstate="firing"})
+        eval_time: 50m
+        exp_samples: [{ labels: '{}', value: 2 }]

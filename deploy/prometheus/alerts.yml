@@ -205,6 +205,19 @@ groups:
         annotations:
           summary: An order was reported both as completed and as failed, cancelled, expired or charged back.
           runbook: docs/runbook.md#hookfoldorderconflict
+      - alert: HookfoldRetentionNear
+        expr: max by (topic) (hookfold_processor_retention_used_ratio) > 0.5
+        labels: { severity: critical }
+        annotations:
+          summary: An unprocessed webhook or an open dead letter has used up half of its topic's retention.
+          runbook: docs/runbook.md#hookfoldretentionnear
+      - alert: HookfoldErasureFailing
+        expr: hookfold_processor_scrub_failing == 1 or hookfold_processor_retention_watch_failing == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: A processor cannot scrub deleted users' details, or cannot watch the retention.
+          runbook: docs/runbook.md#hookfolderasurefailing
       - alert: HookfoldRawLost
         expr: max_over_time(hookfold_processor_raw_lost_total[1h]) > 0
         labels: { severity: critical }
