@@ -75,7 +75,7 @@ fn the_analytics_example_sums_exactly() {
 }
 
 /// Whether the group has committed the very end of each partition that has records, markers included.
-fn has_no_lag(deployment: &Deployment, group: &str, topic: Topic) -> bool {
+pub(crate) fn has_no_lag(deployment: &Deployment, group: &str, topic: Topic) -> bool {
     let client: BaseConsumer = deployment.kafka.consumer(&[]).set("group.id", group).create().unwrap();
     let mut partitions = TopicPartitionList::new();
     partitions.add_partition_range(&deployment.kafka.topic(topic), 0, deployment.kafka.partitions - 1);

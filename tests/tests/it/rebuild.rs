@@ -1,16 +1,29 @@
-//! The raw topic is the source of truth.
+//! The raw topic is the source of truth, and where it has lost its start the state is carried over.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use hookfold_kafka::Settings;
-use hookfold_tests::{Deployment, Model, Observed, Story, Workload, assert_contains, fail};
+use hookfold_kafka::{Settings, Topic};
+use hookfold_schemas::{Event, OrderState, Timestamp};
+use hookfold_tests::{
+    Deployment, Model, Observed, Story, Webhook, Workload, assert_contains, every_source, fail, sample,
+    succeed,
+};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use serde_json::Value;
 
-use crate::sharing_the_machine;
+use crate::admin::Admin;
+use crate::{console, read, sharing_the_machine};
 
 fn final_states(deployment: &Deployment) -> BTreeMap<String, Value> {
     let lines = deployment.json(&["tail", "--no-follow"]);
-    lines.into_iter().map(|mut line| (line["key"].to_string(), line["value"].take())).collect()
+    let state = |mut line: Value| {
+        // A rebuild leaves out a deleted user's details, and with them the revisions that they made.
+        if line["value"]["deleted"] == true {
+            line["value"]["revision"].take();
+        }
+        (line["key"].to_string(), line["value"].take())
+    };
+    lines.into_iter().map(state).collect()
 }
 
 #[test]
@@ -37,4 +50,163 @@ fn a_rebuild_onto_more_partitions_gives_the_same_events_and_states_while_the_liv
 
     assert_contains(&fail(&mut live.command(&["rebuild", "--to", "live"])), "is the live prefix");
     assert_contains(&fail(&mut rebuilt.command(&["rebuild", "--to", "live"])), "choose an unused prefix");
+}
+
+fn paid(id: &str) -> Webhook {
+    Webhook::new("divit", id, sample("divit/paid", id))
+}
+
+/// Of 0.01 HKD.
+fn refund(id: &str, reference: &str) -> Webhook {
+    Webhook::new("divit", id, sample("divit/refunded", id).replace("1000", "1").replace("r-1", reference))
+}
+
+fn on_one_partition(prefix: &str) -> Deployment {
+    Deployment::on(Settings { partitions: 1, ..Deployment::new(prefix, "").kafka }, prefix, "")
+}
+
+fn beside(live: &Deployment, prefix: &str, partitions: i32) -> Deployment {
+    Deployment::on(Settings { partitions, ..live.kafka.clone() }, prefix, &every_source())
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_raw_that_has_lost_its_start_is_refused_and_history_says_what_has_expired() {
+    let _machine = sharing_the_machine();
+    let live = on_one_partition("trimmed");
+    let _processor = live.processor("state").ready();
+    live.write_raw(["gone", "retried"].map(paid), |_, _| {});
+    live.json(&["rebuild", "--to", "trimmed-early"]);
+    live.write_raw([paid("uncopied")], |_, _| {});
+    live.settle();
+    Admin::of(&live).delete_records(Topic::Raw);
+    live.write_raw(["retried", "kept"].map(paid), |_, _| {});
+    live.settle();
+
+    let refusal = fail(&mut live.command(&["rebuild", "--to", "trimmed-a"]));
+    assert_contains(&refusal, "trimmed.raw has lost its first 3 records");
+    assert_contains(&refusal, "--from-state");
+    assert_contains(
+        &fail(&mut live.command(&["rebuild", "--to", "trimmed-early"])),
+        "before they were copied",
+    );
+    assert_eq!(live.json(&["rebuild", "--to", "trimmed-a", "--accept-loss"])[0]["folded"], 2);
+    assert_eq!(live.json(&["rebuild", "--to", "trimmed-a"])[0]["copied"], 0);
+    let refusal = fail(&mut live.command(&["rebuild", "--to", "trimmed-a", "--from-state"]));
+    assert_contains(&refusal, "was begun without --from-state");
+
+    let console = console::start(&live);
+    console::catch_up(&console);
+    for extra in [String::new(), format!("[console]\nurl = 'http://{}'", console.listen)] {
+        live.configure(&extra);
+        let said = |id: &str| {
+            let output = live.command(&["history", &format!("divit:{id}")]).output().unwrap();
+            String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+        };
+        assert_contains(&said("gone"), "divit:gone has a state, which `hookfold state` shows, but");
+        assert_contains(&said("retried"), "Older deliveries may be missing");
+        assert!(said("never").contains("have expired") && !said("kept").contains("have expired"));
+        assert!(!said("retried").contains("event order.completed"), "{}", said("retried"));
+    }
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn from_state_carries_states_identities_and_letters_through_kills_and_completes_nothing_again() {
+    let _machine = sharing_the_machine();
+    let live = Deployment::new("seeding", &every_source());
+    let _processor = live.processor("state").ready();
+    let stories = (0..4000).map(|index| Story::of_any_provider(3, index));
+    let refunds = (0..24).map(|number| refund("often", &format!("n-{number}")));
+    let webhooks: Vec<_> = Workload::new(3, 100, stories).chain([paid("often")]).chain(refunds).collect();
+    live.write_raw(webhooks.clone(), |_, _| {});
+    live.write_raw(["open", "dismissed"].map(paid), |_, partition| *partition = 1 - *partition);
+    live.settle();
+    let letter =
+        live.json(&["dead-letters", "list"]).into_iter().find(|it| it["key"] == "divit:dismissed").unwrap();
+    let position = format!("{}:{}", letter["raw"]["partition"], letter["raw"]["offset"]);
+    succeed(&mut live.command(&["dead-letters", "dismiss", &position, "--note", "paid by hand"]));
+    Admin::of(&live).delete_records(Topic::Raw);
+    let mut states = final_states(&live);
+    for order in states.values_mut().filter(|state| state.get("status").is_some()) {
+        order["previous_status"] = order["status"].clone();
+    }
+
+    // The first kill is in the snapshot, and the second when only some states have been published.
+    let arguments = ["rebuild", "--to", "seeded", "--partitions", "3", "--from-state"];
+    let new = beside(&live, "seeded", 3);
+    for fault in ["kill@restore:500", "kill@after-commit:1"] {
+        let status = live.command(&arguments).env("HOOKFOLD_FAULT", fault).env("TMPDIR", &live.dir).output();
+        assert_eq!(status.unwrap().status.code(), None, "{fault}");
+    }
+    assert!((1..states.len()).contains(&new.records(Topic::OrderState).len()));
+    let report = live.json(&arguments).remove(0);
+    assert_eq!(
+        (&report["revived"], &report["new_dead_letters"]),
+        (&Value::Array(vec![]), &Value::Array(vec![]))
+    );
+    assert_eq!(final_states(&new), states);
+    let orders = new.decoded::<OrderState>(Topic::OrderState);
+    assert_eq!(orders.len() + new.records(Topic::UserState).len(), states.len());
+    assert!(!orders.iter().any(OrderState::just_completed));
+    let statuses =
+        new.json(&["dead-letters", "list"]).into_iter().map(|it| format!("{} {}", it["key"], it["status"]));
+    let expected = [r#""divit:dismissed" "dismissed""#, r#""divit:open" "open""#];
+    assert_eq!(statuses.collect::<BTreeSet<_>>(), expected.map(String::from).into());
+
+    // Every old webhook is a duplicate there, and only what is new completes.
+    live.write_raw(webhooks.into_iter().chain([paid("later")]), |_, _| {});
+    live.json(&["rebuild", "--to", "seeded"]);
+    let _processor = new.processor("state").ready();
+    succeed(&mut new.command(&["dead-letters", "replay"]));
+    new.settle();
+    let mut ids: Vec<_> =
+        new.decoded::<Event>(Topic::Events).into_iter().map(|event| event.entity_id).collect();
+    ids.sort();
+    assert_eq!(ids, ["later", "open"]);
+    assert_eq!(new.records(Topic::OrderState).len(), orders.len() + 2);
+    assert_eq!(new.json(&["state", "divit:often"])[0]["refunded"]["amount"], "0.24");
+    for deployment in [&live, &new] {
+        succeed(&mut deployment.command(&["audit"]));
+    }
+
+    assert_contains(&fail(&mut new.command(&["rebuild", "--to", "seeded-again"])), "older than seeded.raw");
+    let keyings = |it: &Deployment| {
+        it.records(Topic::Replays).iter().filter(|it| it.key.starts_with("keying ")).count()
+    };
+    assert!(keyings(&live) > 0 && keyings(&new) == keyings(&live));
+}
+
+/// The sample has one order with 20 refunds, of which the last 5 have records of their own that do not name it.
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn from_state_finds_the_identities_that_release_0_1_0_stored_without_their_entity() {
+    let _machine = sharing_the_machine();
+    let live = on_one_partition("first-release");
+    live.create_topics();
+    let producer: BaseProducer = live.kafka.producer(&[]).create().unwrap();
+    let bytes = |hex: &str| {
+        Vec::from_iter((0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()))
+    };
+    for (key, value) in
+        read("processor/samples/changelog-1.hex").lines().filter_map(|line| line.split_once(' '))
+    {
+        let (topic, key, value) = (live.kafka.topic(Topic::Changelog), bytes(key), bytes(value));
+        producer.send(BaseRecord::to(&topic).key(&key).payload(&value)).map_err(|(error, _)| error).unwrap();
+    }
+    producer.flush(hookfold_tests::PATIENCE).unwrap();
+    let sampled_at = Timestamp(1_797_760_628_760);
+    live.write_raw(vec![paid("id-1"); 28], |delivery, _| delivery.received_at = sampled_at);
+    let arguments = ["rebuild", "--to", "first-release-a", "--partitions", "5", "--from-state"];
+    assert_contains(&fail(&mut live.command(&arguments)), "upgrade the processors first");
+
+    let _processor = live.processor("state").ready();
+    live.write_raw([refund("id-1", "new")], |_, _| {});
+    live.settle();
+    live.json(&arguments);
+    live.write_raw((0..20).map(|number| refund("id-1", &format!("n-{number}"))), |_, _| {});
+    assert_eq!(live.json(&arguments)[0]["copied"], 20);
+    let new = beside(&live, "first-release-a", 5);
+    assert_eq!(new.json(&["state", "divit:id-1"])[0]["refunded"]["amount"], "0.21");
+    assert_eq!((new.records(Topic::Events).len(), new.records(Topic::DeadLetter).len()), (0, 0));
 }

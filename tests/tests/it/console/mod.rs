@@ -17,10 +17,10 @@ pub(crate) fn start(deployment: &Deployment) -> Service {
     })
 }
 
-struct Answer {
-    status: u16,
+pub(crate) struct Answer {
+    pub status: u16,
     headers: ureq::http::HeaderMap,
-    body: String,
+    pub body: String,
 }
 
 fn request(console: SocketAddr, method: &str, path: &str, headers: &[(&str, &str)]) -> Answer {
@@ -32,7 +32,7 @@ fn request(console: SocketAddr, method: &str, path: &str, headers: &[(&str, &str
     Answer { status: head.status.as_u16(), headers: head.headers, body: body.read_to_string().unwrap() }
 }
 
-fn get(console: &Service, path: &str) -> Answer {
+pub(crate) fn get(console: &Service, path: &str) -> Answer {
     request(console.listen, "GET", path, &[])
 }
 

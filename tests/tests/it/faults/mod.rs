@@ -2,6 +2,7 @@
 //!
 //! The seed fixes the webhooks and the order of faults. Their timing is the machine's.
 
+mod cutover;
 mod inflict;
 mod load;
 mod on_disk;

@@ -1,0 +1,210 @@
+//! A cut-over from 3 partitions to 8, under traffic and killed midway, with the example fulfilment consumer.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use hookfold_kafka::local::free_port;
+use hookfold_kafka::{Settings, Topic};
+use hookfold_schemas::{OrderState, OrderStatus};
+use hookfold_tests::{
+    Deployment, Model, Observed, Service, assert_contains, every_source, fail, program, succeed, wait_until,
+};
+use redb::{ReadableDatabase, ReadableTable, TableDefinition};
+
+use super::Finish;
+use super::load::Load;
+use crate::admin::Admin;
+use crate::alone_on_the_machine;
+use crate::consumers::has_no_lag;
+
+/// The two prefixes, and what runs on either.
+struct Move {
+    old: Deployment,
+    new: Deployment,
+    group: String,
+    basis: &'static [&'static str],
+}
+
+impl Move {
+    fn new(name: &str, basis: &'static [&'static str]) -> Self {
+        let sessions = "[kafka.consumer]\n'session.timeout.ms' = 6000\n'heartbeat.interval.ms' = 500\n";
+        let (kafka, extra) = (Deployment::new(name, "").kafka, format!("{sessions}{}", every_source()));
+        let on = |partitions, prefix: &str| {
+            Deployment::on(Settings { partitions, ..kafka.clone() }, prefix, &extra)
+        };
+        Self {
+            old: on(3, name),
+            new: on(8, &format!("{name}-2")),
+            group: format!("{name}-fulfilment"),
+            basis,
+        }
+    }
+
+    fn command(&self, configured: &Deployment) -> Command {
+        let mut command =
+            configured.command(&["cutover", "--to", &self.new.kafka.prefix, "--partitions", "8"]);
+        command
+            .args(["--fulfilment", &self.group, "--quiet", "3s"])
+            .args(self.basis)
+            .env("TMPDIR", &self.old.dir);
+        command
+    }
+
+    fn cut_over(&self, configured: &Deployment, fault: &str) -> Service {
+        Service::start(self.old.log_file("cutover"), |_, _| {
+            let mut command = self.command(configured);
+            command.env("HOOKFOLD_FAULT", fault);
+            command
+        })
+    }
+
+    fn fulfilment(&self, of: &Deployment) -> Service {
+        Service::start(self.old.log_file("fulfilment"), |_, _| {
+            let mut command = Command::new(program("examples/fulfilment"));
+            command.args(["--brokers", &of.kafka.brokers, "--topic", &of.kafka.topic(Topic::OrderState)]);
+            command.args(["--group", &self.group, "--ledger", "ledger"]).current_dir(&self.old.dir);
+            command
+        })
+    }
+
+    fn ledger(&self) -> BTreeSet<String> {
+        let ledger = redb::Database::open(self.old.dir.join("ledger")).unwrap();
+        let table =
+            ledger.begin_read().unwrap().open_table(TableDefinition::<(&str, &str), ()>::new("credited"));
+        let key = |(source, id): (&str, &str)| format!("{source}:{id}");
+        table.unwrap().iter().unwrap().map(|entry| key(entry.unwrap().0.value())).collect()
+    }
+}
+
+fn ingress(of: &Deployment, listen: SocketAddr) -> Service {
+    let admin = SocketAddr::from(([127, 0, 0, 1], free_port()));
+    let arguments = ["ingress", "--listen", &listen.to_string(), "--admin", &admin.to_string()];
+    Service::start_at(of.log_file("ingress"), listen, admin, &mut of.command(&arguments)).ready()
+}
+
+/// Lets so many more webhooks through.
+fn traffic(load: &Load, count: u64) {
+    let goal = load.acknowledged.load(Ordering::Relaxed) + count;
+    load.goal.store(goal, Ordering::Relaxed);
+    wait_until("webhooks are acknowledged", || load.acknowledged.load(Ordering::Relaxed) >= goal);
+}
+
+/// Returns what was sent, and all that fulfilment has printed.
+fn run(this: &Move) -> (Model, String) {
+    let (Move { old, new, .. }, is_seeded) = (this, !this.basis.is_empty());
+    let (load, addresses) =
+        (Load::default(), [(); 2].map(|()| SocketAddr::from(([127, 0, 0, 1], free_port()))));
+    let old_processor = old.processor("state").ready();
+    let [first, second] = addresses.map(|address| ingress(old, address));
+    let mut fulfilment = this.fulfilment(old);
+    std::thread::scope(|scope| {
+        let sending = scope.spawn(|| load.run(5, addresses));
+        let is_over = AtomicBool::new(false);
+        let finish = Finish(&load, &is_over);
+        traffic(&load, 3000);
+        fulfilment.wait_for_log("credited");
+        let mut printed = String::new();
+        let mut retire = |mut fulfilment: Service| {
+            fulfilment.assert_running();
+            printed += &fulfilment.log();
+        };
+
+        // Fulfilment falls behind, and the first two runs die: in the old prefix's snapshot, and while folding.
+        retire(fulfilment);
+        traffic(&load, 500);
+        for fault in ["kill@restore:100", "kill@after-outputs:1"] {
+            assert_eq!(this.cut_over(old, fault).wait_for_exit().code(), None, "{fault}");
+        }
+        let mut cutover = this.cut_over(old, "");
+        cutover.wait_for_log(": 0 differ.");
+        if is_seeded {
+            cutover.wait_for_log("to read the old order-state up to the snapshot");
+            traffic(&load, 300);
+            assert!(!cutover.log().contains("Now point fulfilment"));
+        }
+        let fulfilment = this.fulfilment(old);
+        cutover.wait_for_log("Now point fulfilment");
+        traffic(&load, 300);
+        retire(fulfilment);
+        let fulfilment = this.fulfilment(new);
+        cutover.wait_for_log("Now set kafka.prefix");
+        assert_contains(&fail(this.command(old).arg("--back")), "there is no way back");
+
+        // Webhooks arrive on both prefixes, and for a while nothing copies. The next run has the new configuration.
+        first.stop();
+        let _first = ingress(new, addresses[0]);
+        traffic(&load, 300);
+        drop(cutover);
+        traffic(&load, 300);
+        let mut cutover = this.cut_over(new, "");
+        old.settle();
+        let _new_processor = new.processor("state").ready();
+        cutover.wait_for_log("Copying on");
+        traffic(&load, 600);
+        cutover.assert_running();
+
+        second.stop();
+        let _second = ingress(new, addresses[1]);
+        assert!(cutover.wait_for_exit().success(), "{}", cutover.log());
+        assert_contains(&cutover.log(), "is drained");
+        old.settle();
+        old_processor.stop();
+        traffic(&load, 300);
+        drop(finish);
+        let model = sending.join().unwrap();
+        new.settle();
+        wait_until("fulfilment has no lag", || has_no_lag(new, &this.group, Topic::OrderState));
+        retire(fulfilment);
+        (model, printed)
+    })
+}
+
+fn judge(this: &Move, model: &Model, printed: &str) {
+    let (before, after) = (Observed::read(&this.old), Observed::read(&this.new));
+    let mut faults = model.judge(&after);
+    if !this.basis.is_empty() {
+        // What came before the snapshot has its events and first revisions in the old prefix. The audit judges the rest.
+        faults.retain(|kind, _| !["lost", "revision gap or repeat", "wrong previous_status"].contains(kind));
+    }
+    assert_eq!(faults, BTreeMap::new());
+    assert_eq!(before.event_ids.union(&after.event_ids).count() as i64, model.event_count());
+    for deployment in [&this.old, &this.new] {
+        succeed(&mut deployment.command(&["audit"]));
+    }
+
+    let orders = this.new.decoded::<OrderState>(Topic::OrderState).into_iter();
+    let orders: BTreeMap<_, _> =
+        orders.map(|order| (format!("{}:{}", order.source, order.order_id), order)).collect();
+    let has_payee = |order: &OrderState| {
+        order.customer_id.is_some() || order.crypto.as_ref().is_some_and(|crypto| crypto.to_address.is_some())
+    };
+    let ledger = this.ledger();
+    let due = orders.iter().filter(|(_, order)| order.status == OrderStatus::Completed && has_payee(order));
+    assert_eq!(Vec::from_iter(due.map(|(key, _)| key).filter(|key| !ledger.contains(*key))), [""; 0]);
+    assert!(ledger.len() > 500 && ledger.iter().all(|key| orders[key].status >= OrderStatus::Completed));
+    let credits = Vec::from_iter(printed.lines().filter(|line| line.starts_with("credited ")));
+    assert_eq!(BTreeSet::from_iter(&credits).len(), credits.len());
+    println!("{} events, {} orders credited once each", model.event_count(), ledger.len());
+    Admin::of(&this.old).delete(Topic::Raw);
+    succeed(&mut this.new.command(&["audit"]));
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_killed_cut_over_that_refolds_credits_each_order_once() {
+    let _machine = alone_on_the_machine();
+    let this = Move::new("refolding-move", &[]);
+    let (model, printed) = run(&this);
+    judge(&this, &model, &printed);
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_killed_cut_over_from_state_credits_each_order_once() {
+    let _machine = alone_on_the_machine();
+    let this = Move::new("seeding-move", &["--from-state"]);
+    let (model, printed) = run(&this);
+    judge(&this, &model, &printed);
+}
