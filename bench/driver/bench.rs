@@ -32,6 +32,7 @@ pub(crate) enum Part {
     Latency,
     Scale,
     Console,
+    Rebuild,
 }
 
 pub(crate) struct Bench {

@@ -7,6 +7,7 @@ mod ingress;
 mod latency;
 mod load;
 mod processor;
+mod rebuild;
 mod scale;
 mod sides;
 
@@ -31,6 +32,7 @@ fn main() {
         (Part::Latency, latency::compare),
         (Part::Scale, scale::compare),
         (Part::Console, console::compare),
+        (Part::Rebuild, rebuild::compare),
     ] {
         if bench.args.parts.is_empty() || bench.args.parts.contains(&part) {
             run(&mut bench);

@@ -56,9 +56,14 @@ fn proc_file(service: &Service, name: &str) -> String {
 }
 
 pub(crate) fn peak_resident_mib(service: &Service) -> f64 {
+    peak_resident_mib_if_alive(service).expect("the process is running")
+}
+
+/// A process that has ended, and has not been waited for, has a status without figures.
+pub(crate) fn peak_resident_mib_if_alive(service: &Service) -> Option<f64> {
     let status = proc_file(service, "status");
-    let kib = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
-    kib.parse::<f64>().unwrap() / 1024.0
+    let kib = status.split("VmHWM:").nth(1)?.split_whitespace().next().unwrap();
+    Some(kib.parse::<f64>().unwrap() / 1024.0)
 }
 
 /// User and system time of all its threads, which Linux gives in hundredths of a second.
