@@ -77,10 +77,10 @@ impl SpoolFile {
         })
     }
 
-    /// redb does not overwrite what it removes. So once the spool is empty, a new file takes the old one's place.
-    pub(super) fn drop_remnants(&mut self, settings: &SpoolSettings) -> Result<(), Error> {
+    /// redb does not overwrite what it removes. So once the spool is empty, this makes a file to take its place.
+    fn successor(&self, settings: &SpoolSettings) -> Result<Option<Self>, Error> {
         if !self.has_remnants || !self.database.begin_read()?.open_table(ENTRIES)?.is_empty()? {
-            return Ok(());
+            return Ok(None);
         }
         let path = settings.file().with_extension("new");
         _ = fs::remove_file(&path);
@@ -88,8 +88,22 @@ impl SpoolFile {
         let mut new = Self { database, has_remnants: false, ..*self };
         new.write(|_, _| Ok(()))?;
         fs::rename(path, settings.file())?;
-        *self = new;
-        Ok(File::open(&settings.dir)?.sync_all()?)
+        Ok(Some(new))
+    }
+
+    /// The spool is sound without a successor, so a failure to make one is only logged.
+    pub(super) fn drop_remnants(&mut self, settings: &SpoolSettings) -> Result<(), Error> {
+        match self.successor(settings) {
+            Ok(None) => {}
+            Ok(Some(new)) => {
+                *self = new;
+                File::open(&settings.dir)?.sync_all()?;
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot replace the spool's file, which still holds drained webhooks")
+            }
+        }
+        Ok(())
     }
 
     /// Writes this many bytes as an append would, and takes them out again.
@@ -182,7 +196,11 @@ mod tests {
         assert_eq!(file.read(0).unwrap(), [(1, vec![2])]);
 
         file.remove(&[1]).unwrap();
+        let obstacle = settings.file().with_extension("new");
+        fs::create_dir(&obstacle).unwrap();
+        file.drop_remnants(&settings).unwrap();
         assert!(holds_detail());
+        fs::remove_dir(obstacle).unwrap();
         file.drop_remnants(&settings).unwrap();
         assert!(!holds_detail() && SpoolFile::open(&settings).is_err());
         file.append(&[vec![3]]).unwrap();
