@@ -13,6 +13,8 @@ pub struct Processed {
     pub next_offset: i64,
     /// Tells this history of the partition from those before a repair. 0 if there is no progress.
     pub lineage: u64,
+    /// How many partitions the topics had. 0 if there is no progress.
+    pub partitions: i32,
     /// A repair wrote the whole state again from this offset on.
     pub changelog_start: i64,
     /// Whether some of the state came from another `raw` topic: one since deleted, or another prefix's.
@@ -33,6 +35,7 @@ pub fn processed_by(scan: &mut Scan, partition: i32) -> Result<Processed, ScanEr
     let Progress {
         next_offset,
         lineage,
+        partitions,
         changelog_start,
         has_earlier_raw,
         is_unpublished,
@@ -43,6 +46,7 @@ pub fn processed_by(scan: &mut Scan, partition: i32) -> Result<Processed, ScanEr
     Ok(Processed {
         next_offset,
         lineage,
+        partitions,
         changelog_start,
         has_earlier_raw,
         is_unpublished,

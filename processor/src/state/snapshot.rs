@@ -17,6 +17,7 @@ use super::outputs::state_in;
 use super::progress::{PROGRESS_KEY, Progress};
 use super::setback::Setback;
 use super::store::{PartitionStore, Store, StoreError};
+use crate::fold::batch::Committed;
 use crate::fold::carry::{Carried, carry};
 use crate::fold::records::{StoredState, Undecodable, entity_key, stored_state};
 
@@ -110,16 +111,21 @@ impl Snapshot {
         mut write: impl FnMut(i32, &[u8], &[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
         let mut digests = vec![Digest::default(); to.changelog_ends.len()];
-        for (store, progress) in &self.partitions {
-            // Entities sort before identities. One that does not name its entity goes wherever that may have gone.
-            let mut with_overflow = Vec::new();
+        // For each old partition, the new ones that got an entity with identities in records of their own.
+        let mut with_overflow = vec![Vec::new(); self.partitions.len()];
+        for (index, (store, progress)) in self.partitions.iter().enumerate() {
             each_record(store, |key, value| {
                 let Carried { entity, value, has_overflowed } =
                     carry(key, value, progress.clock).map_err(undecodable)?;
-                let home = entity.map(|entity| to.kafka.partition_of(entity.as_bytes()));
-                with_overflow.extend(home.filter(|home| has_overflowed && !with_overflow.contains(home)));
-                let homes = if home.is_some() { home.as_slice() } else { &with_overflow };
-                homes.iter().try_for_each(|&home| {
+                let homes = match entity {
+                    Some(entity) => vec![to.kafka.partition_of(entity.as_bytes())],
+                    // Entities sort before identities, so this partition's list is complete.
+                    None => self.homes_of_nameless(key, index, &with_overflow)?,
+                };
+                if has_overflowed && !with_overflow[index].contains(&homes[0]) {
+                    with_overflow[index].push(homes[0]);
+                }
+                homes.into_iter().try_for_each(|home| {
                     digests[home as usize] = digests[home as usize].plus(Digest::of(key, Some(&value)));
                     write(home, key, &value)
                 })
@@ -146,6 +152,25 @@ impl Snapshot {
             write(partition, PROGRESS_KEY, &progress.encode())?;
         }
         Ok(())
+    }
+
+    /// An identity that does not name its entity goes wherever that may have gone. An earlier seeding has left it in
+    /// several partitions, of which one may have learnt the name. No new partition may get it twice.
+    fn homes_of_nameless(
+        &self,
+        key: &[u8],
+        index: usize,
+        with_overflow: &[Vec<i32>],
+    ) -> Result<Vec<i32>, SnapshotError> {
+        let mut homes = with_overflow[index].clone();
+        for (other, (store, progress)) in self.partitions.iter().enumerate() {
+            match store.get(key, |value| carry(key, value, progress.clock))? {
+                Some(Carried { entity: Some(_), .. }) => homes.clear(),
+                Some(_) if other < index => homes.retain(|home| !with_overflow[other].contains(home)),
+                _ => {}
+            }
+        }
+        Ok(homes)
     }
 }
 
