@@ -28,8 +28,7 @@ impl Cluster {
 
     /// What tells this system from another with the same prefix.
     pub fn raw_topic_id(&self) -> Result<Option<String>> {
-        let scan = Scan::idle(&self.kafka, self.kafka.consumer(&[]))?;
-        Ok(TopicIds::fetch_of(scan.client(), &self.kafka, &[Topic::Raw])?.text_of(Topic::Raw))
+        raw_topic_id(&self.kafka)
     }
 
     /// Visits the committed records of one key, reading only its partition.
@@ -49,6 +48,11 @@ impl Cluster {
             |record| if record.key() == Some(key) { visit(record) } else { Ok(()) },
         )
     }
+}
+
+pub(crate) fn raw_topic_id(kafka: &Settings) -> Result<Option<String>> {
+    let scan = Scan::idle(kafka, kafka.consumer(&[]))?;
+    Ok(TopicIds::fetch_of(scan.client(), kafka, &[Topic::Raw])?.text_of(Topic::Raw))
 }
 
 /// How many partitions the raw topic has, whatever is configured.

@@ -7,6 +7,7 @@ use hookfold_schemas::{DeadLetter, Delivery, RawPosition, Timestamp};
 use rdkafka::Message;
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 
+use crate::erase::Erasure;
 use crate::erased::Erased;
 
 /// `PREFIX PARTITION:OFFSET` of the record that was copied.
@@ -36,6 +37,8 @@ pub(crate) struct Copied {
     pub key: String,
     pub headers: OwnedHeaders,
     pub body: Vec<u8>,
+    /// Of its user, if they were erased under a key that they no longer have.
+    pub erasure: Option<Erasure>,
 }
 
 impl Copied {
@@ -61,7 +64,12 @@ impl Copied {
                 || name == STAMP_HEADER && stamp.is_some()
         };
         let kept = headers_of(record).filter(|(name, _)| !is_stale(name));
-        let (headers, body) = match erased.stub_for(record, &key, catalogue) {
+        let stub = erased.stub_for(record, &key, catalogue);
+        let rekeyed = delivery.as_ref().filter(|_| stub.is_some() && !erased.contains(&key));
+        let rekeyed = rekeyed.and_then(|delivery| catalogue.normalise(delivery, origin).ok()?);
+        let erasure = rekeyed
+            .map(|read| Erasure::again(&read.event.source, &read.event.provider, &read.event.entity_id));
+        let (headers, body) = match stub {
             Some(stub) => (Stub::headers(kept).fold(OwnedHeaders::new(), with_header), stub.body()),
             None => {
                 let stamp = stamp.as_ref().map(|stamp| (STAMP_HEADER, stamp.as_bytes()));
@@ -70,6 +78,6 @@ impl Copied {
             }
         };
         let received_at = delivery.map(|delivery| delivery.received_at).unwrap_or_default();
-        Self { origin, received_at, key, headers, body }
+        Self { origin, received_at, key, headers, body, erasure }
     }
 }

@@ -89,11 +89,11 @@ pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<Recorded> {
 
 impl Erasure {
     /// For deleting again, in another prefix, a user who is deleted in this one.
-    pub(crate) fn of(UserState { source, provider, user_id, .. }: UserState) -> Self {
-        Self { source, provider, user_id, state: None }
+    pub(crate) fn again(source: &str, provider: &str, user_id: &str) -> Self {
+        Self { source: source.into(), provider: provider.into(), user_id: user_id.into(), state: None }
     }
 
-    fn key(&self) -> String {
+    pub(crate) fn key(&self) -> String {
         entity_key(&self.source, &self.user_id)
     }
 
@@ -107,6 +107,6 @@ impl Erasure {
         let (source, provider, headers) = (&*self.source, &*self.provider, Stub::headers([]).collect());
         let delivery = Delivery { source, provider, received_at: at, headers, ..Delivery::default() };
         let headers = header.into_iter().fold(raw_headers(&delivery), with_header);
-        writer.send(&self.key(), headers, &Stub::erasure(&self.user_id, at).body())
+        writer.send(&self.key(), headers, &Stub::erasure(&self.source, &self.user_id, at).body())
     }
 }

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use hookfold_kafka::{Decoder, Probe, Registry, Scan, Settings, Topic, key_of, read_delivery};
-use hookfold_providers::{Catalogue, Stub};
-use hookfold_schemas::{EventType, RawPosition, UserState};
+use hookfold_providers::{Catalogue, Normalised, Stub};
+use hookfold_schemas::{EventType, RawPosition, UserState, entity_key};
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 use sha2::{Digest, Sha256};
@@ -12,9 +12,14 @@ use sha2::{Digest, Sha256};
 use crate::error::Result;
 use crate::progress::{OnProgress, each_record};
 
-/// A digest of each key, so that a million take about 32 MiB.
+/// It holds a digest of each key, so that a million take about 32 MiB.
 #[derive(Default)]
-pub(crate) struct Erased(HashSet<u128>);
+pub(crate) struct Erased {
+    deleted: HashSet<u128>,
+    /// A provider's deletion gets a new key with the user's other records, if a definition changes. An operator's
+    /// cannot, so it holds for whatever had its key.
+    by_operator: HashSet<u128>,
+}
 
 impl Erased {
     pub(crate) fn add_from_states(
@@ -23,25 +28,32 @@ impl Erased {
         registry: Option<&Registry>,
         progress: OnProgress,
     ) -> Result<()> {
-        each_deleted(kafka, registry, progress, |key, _| {
-            self.0.insert(digest(key));
+        each_deleted(kafka, registry, progress, |key, user| {
+            self.add(key, user.revised_by == Stub::erasure_id(&user.source, &user.user_id).to_string());
             Ok(())
         })
     }
 
-    /// Adds the user that this raw record deletes, if any, under its own key and under today's.
+    /// Adds the user that this raw record deletes, if any.
     pub(crate) fn add_from_raw(&mut self, record: &BorrowedMessage, catalogue: &Catalogue) {
         if let Ok(delivery) = read_delivery(record)
             && catalogue.may_be_of_user(&delivery)
-            && let Ok(Some(read)) = catalogue.normalise(&delivery, RawPosition::default())
-            && read.event.r#type == EventType::USER_DELETED
+            && let Ok(Some(Normalised { id, event, .. })) =
+                catalogue.normalise(&delivery, RawPosition::default())
+            && event.r#type == EventType::USER_DELETED
         {
-            self.0.extend([digest(&key_of(record)), digest(&catalogue.entity_key(&delivery))]);
+            let is_by_operator = id == Stub::erasure_id(&event.source, &event.entity_id);
+            self.add(&entity_key(&event.source, &event.entity_id), is_by_operator);
         }
     }
 
+    pub(crate) fn add(&mut self, key: &str, is_by_operator: bool) {
+        self.deleted.insert(digest(key));
+        self.by_operator.extend(is_by_operator.then(|| digest(key)));
+    }
+
     pub(crate) fn contains(&self, key: &str) -> bool {
-        !self.0.is_empty() && self.0.contains(&digest(key))
+        has(&self.deleted, key)
     }
 
     /// What must take the place of this raw record's or dead letter's body. `key` is the one that it has today.
@@ -51,12 +63,18 @@ impl Erased {
         key: &str,
         catalogue: &Catalogue,
     ) -> Option<Stub> {
-        if !self.contains(key) && !self.contains(&key_of(record)) {
+        let has_no_id = key.split_once(':').is_none_or(|(_, id)| id.is_empty());
+        let by_own_key = if has_no_id { &self.deleted } else { &self.by_operator };
+        if !self.contains(key) && !has(by_own_key, &key_of(record)) {
             return None;
         }
         let read = read_delivery(record).ok().and_then(|it| catalogue.read(&it, RawPosition::default()).ok());
         Stub::of(key, read.as_ref())
     }
+}
+
+fn has(digests: &HashSet<u128>, key: &str) -> bool {
+    !digests.is_empty() && digests.contains(&digest(key))
 }
 
 /// Visits each revision that shows a user as deleted. A topic that is gone has none.

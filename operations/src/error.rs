@@ -29,8 +29,16 @@ pub enum Error {
          with another prefix and --from-state, or go on without them with --accept-loss"
     )]
     Overtaken { topic: String, partition: i32 },
-    #[error("{0} was begun without --from-state; leave that out, or choose an unused prefix")]
-    NotSeeded(String),
+    #[error("{0} was begun {1} --from-state; run this {1} it too, or choose an unused prefix")]
+    BegunOtherwise(String, &'static str),
+    #[error(
+        "{0}.raw has been deleted since a rebuild filled it; delete all seven topics of {0}, or choose an unused prefix"
+    )]
+    PartlyDeleted(String),
+    #[error(
+        "the open dead letter {0} is older than raw, and cannot be carried over; replay or dismiss all such letters first"
+    )]
+    LetterOfEarlierRaw(RawPosition),
     #[error("--from-state keeps every key as it is, but for the source {0} {1}")]
     Rekeyed(String, String),
     #[error("{0} has a note of its origin from a later release; upgrade this one")]

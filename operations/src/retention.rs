@@ -23,8 +23,7 @@ const PERSONAL_TOPICS: [Topic; 5] =
 pub enum ErasureTime {
     Within {
         time: Duration,
-        /// The place that takes longest.
-        slowest: String,
+        slowest: Topic,
     },
     /// The topics that keep them for ever, each with the command that would end that.
     Never(Vec<(Topic, String)>),
@@ -41,17 +40,20 @@ pub fn erasure_time(
 
 impl ErasureTime {
     fn of(kafka: &Settings, timers: [Timers; 5], quarantine: Option<Duration>) -> Self {
-        let (mut times, mut unbounded) =
-            (Vec::from_iter(quarantine.map(|age| (age, "quarantine"))), Vec::new());
+        let (mut times, mut unbounded) = (Vec::new(), Vec::new());
         for (topic, timers) in PERSONAL_TOPICS.into_iter().zip(timers) {
             let is_compacted = matches!(topic, Topic::UserState | Topic::Changelog);
             match if is_compacted { timers.scrubbing() } else { timers.expiry() } {
-                Some(time) => times.push((time, topic.suffix())),
+                // A request can be released to raw at the end of its time in quarantine.
+                Some(time) if topic == Topic::Raw => {
+                    times.push((time + quarantine.unwrap_or_default(), topic))
+                }
+                Some(time) => times.push((time, topic)),
                 None => unbounded.push((topic, command_to_bound(kafka, topic))),
             }
         }
-        match times.into_iter().max().filter(|_| unbounded.is_empty()) {
-            Some((time, slowest)) => Self::Within { time: time + MARGIN, slowest: slowest.to_owned() },
+        match times.into_iter().rev().max_by_key(|(time, _)| *time).filter(|_| unbounded.is_empty()) {
+            Some((time, slowest)) => Self::Within { time: time + MARGIN, slowest },
             None => Self::Never(unbounded),
         }
     }
@@ -60,6 +62,7 @@ impl ErasureTime {
     pub fn describe(&self) -> Vec<String> {
         let unbounded = match self {
             Self::Within { time, slowest } => {
+                let slowest = slowest.suffix();
                 let hours = time.as_secs().div_ceil(3600);
                 let time = format!("{}d {}h", hours / 24, hours % 24);
                 return vec![format!(
@@ -151,7 +154,7 @@ mod tests {
         for (raw, quarantine, expected) in [
             (kept(7), None, "within 8d 1h; raw takes longest"),
             (kept(1), None, "within 4d 1h; user-state takes longest"),
-            (kept(1), Some(9 * DAY), "within 9d 1h; quarantine takes longest"),
+            (kept(1), Some(9 * DAY), "within 11d 1h; raw takes longest"),
             (
                 Timers::default(),
                 None,

@@ -37,7 +37,8 @@ enum Was {
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 struct Trace {
     r#type: String,
-    identity: Vec<String>,
+    /// In hex. What it was made from is left out, since a definition may make it from any field.
+    event_id: String,
     occurred_at: i64,
     provider_event_id: Option<String>,
     provider_timestamp: Option<i64>,
@@ -61,18 +62,18 @@ impl Normalised {
 
 impl Trace {
     /// `None` for an order's event.
-    fn of(Normalised { event, identity, .. }: &Normalised) -> Option<Self> {
+    fn of(Normalised { event, id, .. }: &Normalised) -> Option<Self> {
         let user = event.user.as_ref()?;
-        let id = |text: &Option<String>| text.clone().filter(|text| text.len() <= MAX_ID_BYTES);
+        let short = |text: &Option<String>| text.clone().filter(|text| text.len() <= MAX_ID_BYTES);
         Some(Self {
             r#type: event.r#type.clone(),
-            identity: identity.clone(),
+            event_id: hex::encode(id.0),
             occurred_at: event.occurred_at.0,
-            provider_event_id: id(&event.provider_event_id),
+            provider_event_id: short(&event.provider_event_id),
             provider_timestamp: event.provider_timestamp.map(|time| time.0),
-            provider_version: id(&event.provider_version),
-            delivery_id: id(&event.delivery_id),
-            member_id: id(&user.member_id),
+            provider_version: short(&event.provider_version),
+            delivery_id: short(&event.delivery_id),
+            member_id: short(&user.member_id),
             clears_member_id: user.cleared.iter().any(|name| name == MEMBER_ID),
         })
     }
@@ -93,11 +94,16 @@ impl Trace {
 }
 
 impl Stub {
-    /// An operator's deletion of a user. All have one identity, so a second is a duplicate.
-    pub fn erasure(user_id: &str, at: Timestamp) -> Self {
+    /// Every erasure of one user has this id, so a second is a duplicate.
+    pub fn erasure_id(source: &str, user_id: &str) -> EventId {
+        EventId::of(source, user_id, &[HEADER.to_owned()])
+    }
+
+    /// An operator's deletion of a user.
+    pub fn erasure(source: &str, user_id: &str, at: Timestamp) -> Self {
         let trace = Trace {
             r#type: EventType::USER_DELETED.to_owned(),
-            identity: vec![HEADER.to_owned()],
+            event_id: hex::encode(Self::erasure_id(source, user_id).0),
             occurred_at: at.0,
             ..Trace::default()
         };
@@ -136,10 +142,7 @@ impl Stub {
     pub(crate) fn parse(delivery: &Delivery) -> Option<Result<Self, Unreadable>> {
         let is_known = delivery.header(HEADER)? == VERSION;
         let stub = serde_json::from_slice(delivery.body).ok().filter(|_| is_known);
-        Some(stub.ok_or_else(|| Unreadable {
-            reason: Reason::Unsupported,
-            message: "it is a stub of a later release; upgrade, then replay".to_owned(),
-        }))
+        Some(stub.ok_or_else(of_later_release))
     }
 
     pub(crate) fn key(&self, source: &str) -> String {
@@ -147,7 +150,7 @@ impl Stub {
     }
 
     pub(crate) fn read(self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
-        let mut trace = match self.was {
+        let trace = match self.was {
             Was::Event(trace) => trace,
             Was::Ping => return Ok(Read::Nothing(Nothing::Ping)),
             Was::Ignored => return Ok(Read::Nothing(Nothing::Ignored)),
@@ -158,8 +161,8 @@ impl Stub {
                 return Err(Unreadable { reason: Reason::Malformed, message: message.to_owned() });
             }
         };
-        let identity = std::mem::take(&mut trace.identity);
-        let id = EventId::of(delivery.source, &self.user_id, &identity);
+        let id = EventId(hex::FromHex::from_hex(&trace.event_id).map_err(|_| of_later_release())?);
+        let identity = vec![trace.r#type.clone()];
         let event = Event {
             event_id: id.to_string(),
             source: delivery.source.to_owned(),
@@ -173,4 +176,9 @@ impl Stub {
             Normalised { id, identity, event, stated_balance_time: None, in_doubt: false, keying: None };
         Ok(Read::Event(read))
     }
+}
+
+fn of_later_release() -> Unreadable {
+    let message = "it is a stub of a later release; upgrade, then replay".to_owned();
+    Unreadable { reason: Reason::Unsupported, message }
 }

@@ -89,6 +89,7 @@ fn as_json(news: &News) -> Value {
         News::Built(rebuilt) => ("built", moving::report_as_json(rebuilt)),
         News::Differs(difference) => ("differs", json!(difference)),
         News::Compared(compared) => ("compared", json!(compared)),
+        News::NotCompared(error) => ("not_compared", json!({ "error": error.to_string() })),
         News::FulfilmentBehind(group) => ("fulfilment_behind", json!({ "group": group })),
         News::SwitchFulfilment(new) => ("switch_fulfilment", of_prefix(new)),
         News::SwitchServices(new) => ("switch_services", of_prefix(new)),
@@ -108,13 +109,14 @@ fn as_lines(news: &News, plan: &CutOverPlan) -> Vec<String> {
         News::Compared(Compared { entities, differences }) => {
             format!("Compared {entities} orders and users: {differences} differ.")
         }
+        News::NotCompared(error) => format!("warning: the states are not compared: {error}"),
         News::FulfilmentBehind(group) => format!(
             "Waiting for the group {group:?} to read the old order-state up to the snapshot. Keep it there, or it \
              will miss completions."
         ),
         News::SwitchFulfilment(new) => format!(
-            "Now point fulfilment at {}, from its beginning, with the same group and the same record of what it has \
-             credited. Until it has, --back calls this off. Keep this command running.",
+            "Now point fulfilment at {}, with the same group and the same record of what it has credited. It must \
+             read from the beginning (auto.offset.reset=earliest). Until it does, --back calls this off. Keep this command running.",
             new.topic(Topic::OrderState)
         ),
         News::SwitchServices(Settings { prefix, partitions, .. }) => format!(
@@ -128,7 +130,8 @@ fn as_lines(news: &News, plan: &CutOverPlan) -> Vec<String> {
         News::Retrying(error) => format!("warning: {error}; trying again"),
         News::Drained(Settings { prefix, .. }) => format!(
             "{prefix} is drained: nothing has arrived there for {quiet}, and every webhook that did has been handed \
-             on. Its topics are safe to delete once no ingress is set to it and your other consumers have left it."
+             on. If hookfold_ingress_info shows an ingress on it, switch that one and run this again. Otherwise its \
+             topics are safe to delete, once your other consumers have left them."
         ),
     }]
 }

@@ -83,7 +83,7 @@ fn version_1_stores_these_bytes_and_another_version_or_prefix_is_begun_again() {
     fixture.write(|batch| facts.into_iter().for_each(|fact| batch.add_fact("shop:1", Timestamp(1), fact)));
     let file = Connection::open(fixture.folder.file()).unwrap();
     let stored: String = file.query_one("SELECT hex(facts) FROM entries", [], |row| row.get(0)).unwrap();
-    let sample = "0400000201020001650174010177010002016501740101770200020172016D030201650201730102000002";
+    let sample = "0400000201020001650174010177010002016501740101770200020172016D03020165020173010200000002";
     assert_eq!(
         (folder::VERSION, &*stored, terms::Term::of("shop:1").word().trim()),
         (1, sample, "dadc403ee99341c1")

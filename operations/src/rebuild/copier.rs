@@ -8,14 +8,24 @@ use std::sync::atomic::AtomicBool;
 
 use hookfold_kafka::{Scan, Settings, Topic, position_of, with_header};
 use hookfold_providers::Catalogue;
+use hookfold_schemas::Timestamp;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
 use crate::copy::{Copied, ORIGIN_HEADER, origin_of};
+use crate::erase::Erasure;
 use crate::erased::Erased;
 use crate::error::{Error, Result};
 use crate::progress::{OnProgress, Stage, each_record, unless_stopped};
 use crate::writer::Writer;
+
+/// All partitions are read at once, so each gets little room.
+const SMALL_FETCHES: [(&str, &str); 4] = [
+    ("fetch.wait.max.ms", "10"),
+    ("fetch.queue.backoff.ms", "1"),
+    ("max.partition.fetch.bytes", "65536"),
+    ("queued.max.messages.kbytes", "256"),
+];
 
 pub(super) struct Copier {
     from: Settings,
@@ -29,6 +39,8 @@ pub(super) struct Copier {
     pub erased: Erased,
     /// Whether to go on past records that retention has removed.
     pub accepts_loss: bool,
+    /// Whether it has done that.
+    pub has_met_loss: bool,
     pub is_wanted: fn(&BorrowedMessage) -> bool,
 }
 
@@ -48,7 +60,7 @@ impl Copier {
                 .extend(origin.map(|origin| ((origin.partition, record.partition()), origin.offset)));
             Ok(())
         })?;
-        let scan = |_| Ok(Scan::idle(from, from.consumer(&[("fetch.wait.max.ms", "10")]))?);
+        let scan = |_| Ok(Scan::idle(from, from.consumer(&SMALL_FETCHES))?);
         Ok(Self {
             from: from.clone(),
             to: to.clone(),
@@ -58,6 +70,7 @@ impl Copier {
             copied_before,
             erased: Erased::default(),
             accepts_loss: false,
+            has_met_loss: false,
             is_wanted: |_| true,
         })
     }
@@ -135,11 +148,11 @@ impl Copier {
             let found = record.as_ref().map_or(left.end, Message::offset);
             let wanted = record.filter(self.is_wanted);
             let copy = wanted.map(|it| Copied::of(&it, position_of(&it), &self.catalogue, &self.erased));
-            if found > left.start
-                && !self.accepts_loss
-                && scan.extent(Topic::Raw, partition)?.start > left.start
-            {
-                return Err(Error::Overtaken { topic: self.from.topic(Topic::Raw), partition });
+            if found > left.start && scan.extent(Topic::Raw, partition)?.start > left.start {
+                if !self.accepts_loss {
+                    return Err(Error::Overtaken { topic: self.from.topic(Topic::Raw), partition });
+                }
+                self.has_met_loss = true;
             }
             left.start = left.end.min(found + 1);
             if copy.is_some() {
@@ -151,7 +164,11 @@ impl Copier {
     }
 
     /// False if an earlier run has sent it. Those of one old partition must come in the order of their origins.
-    pub(super) fn send(&mut self, Copied { origin, key, headers, body, .. }: Copied) -> Result<bool> {
+    pub(super) fn send(&mut self, copy: Copied) -> Result<bool> {
+        let Copied { origin, received_at, key, headers, body, erasure } = copy;
+        if let Some(erasure) = erasure.filter(|erasure| !self.erased.contains(&erasure.key())) {
+            self.erase(&erasure, received_at)?;
+        }
         let partitions = (origin.partition, self.to.partition_of(key.as_bytes()));
         if self.copied_before.get(&partitions) >= Some(&origin.offset) {
             return Ok(false);
@@ -159,6 +176,13 @@ impl Copier {
         let mark = format!("{} {origin}", self.from.prefix);
         self.writer.send(&key, with_header(headers, (ORIGIN_HEADER, mark.as_bytes())), &body)?;
         self.writer.confirm_now_and_then().map(|()| true)
+    }
+
+    /// It is marked as a copy, so that it is not taken for a webhook.
+    pub(super) fn erase(&mut self, erasure: &Erasure, at: Timestamp) -> Result<()> {
+        self.erased.add(&erasure.key(), false);
+        erasure.send(&mut self.writer, at, Some((ORIGIN_HEADER, self.from.prefix.as_bytes())))?;
+        self.writer.confirm_now_and_then()
     }
 
     pub(super) fn confirm(&mut self) -> Result<()> {

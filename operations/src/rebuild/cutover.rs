@@ -45,7 +45,9 @@ pub enum News<'a> {
     Built(&'a Rebuilt),
     Differs(StateDifference),
     Compared(Compared),
-    /// This group must read on in the old prefix, since no carried completion looks new in the other.
+    /// The operator has accepted that too.
+    NotCompared(&'a Error),
+    /// This group must read on in the old prefix, which has completions that the new one lacks, or shows as old.
     FulfilmentBehind(&'a str),
     SwitchFulfilment(&'a Settings),
     SwitchServices(&'a Settings),
@@ -139,13 +141,13 @@ fn as_it_is(kafka: &Settings) -> Result<Settings> {
 
 /// A mistyped group would never be seen to switch, and would leave the way back open for ever.
 fn check_groups(old: &Settings, plan: &CutOverPlan) -> Result<()> {
-    let (old, new) = (as_it_is(old)?, Settings { prefix: plan.rebuild.prefix.clone(), ..old.clone() });
+    let new = Settings { prefix: plan.rebuild.prefix.clone(), ..old.clone() };
     // A group forgets its offsets on a topic that it has left.
     if Origin::read(&new)?.is_some_and(|origin| origin.phase == Phase::Offered) {
         return Ok(());
     }
-    for mut readers in Readers::of(&old, &plan.fulfilment)? {
-        if !readers.has_begun()? && !readers.has_read_to(&Marks::new(&old)?.ends(Topic::OrderState)?)? {
+    for mut readers in Readers::of(old, &plan.fulfilment)? {
+        if !readers.has_begun()? && !readers.has_read_to(&readers.ends()?)? {
             return Err(Error::UnknownGroup { group: readers.group, topic: old.topic(Topic::OrderState) });
         }
     }
@@ -163,7 +165,10 @@ fn prove(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, tell: OnNews) 
     unless_stopped(run.stop)?;
     let old = match taken {
         Ok(old) => Some(old),
-        Err(_) if plan.accepts_differences => None,
+        Err(error) if plan.accepts_differences => {
+            tell(News::NotCompared(&error));
+            None
+        }
         Err(error) => return Err(Error::NotAccepted(format!("the states cannot be compared: {error}"))),
     };
     let ends = old.as_ref().map_or_else(|| run.old_ends(), |old| Ok(old.snapshot.next_offsets()))?;
@@ -212,12 +217,15 @@ fn switch(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, tell: OnNews)
     let (old, new) = (run.live.kafka.clone(), run.to.clone());
     let mut follower = Follower { run, progress, quiet_since: Instant::now(), noted_at: Instant::now() };
     if follower.run.origin.phase < Phase::Offered {
-        if let Some(seed) = follower.run.origin.seed.clone() {
-            for mut readers in Readers::of(&old, &plan.fulfilment)? {
-                if !readers.has_read_to(&seed.order_state)? {
-                    tell(News::FulfilmentBehind(&readers.group));
-                    follower.until(|_| readers.has_read_to(&seed.order_state))?;
-                }
+        for mut readers in Readers::of(&old, &plan.fulfilment)? {
+            let ends = match &follower.run.origin.seed {
+                Some(seed) => seed.order_state.clone(),
+                None if plan.accepts_differences => readers.ends()?,
+                None => continue,
+            };
+            if !readers.has_read_to(&ends)? {
+                tell(News::FulfilmentBehind(&readers.group));
+                follower.until(|_| readers.has_read_to(&ends))?;
             }
         }
         follower.run.enter(Phase::Offered)?;
@@ -234,6 +242,7 @@ fn switch(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, tell: OnNews)
 
     tell(News::Draining(&old));
     loop {
+        follower.quiet_since = Instant::now();
         follower.until(|follower| Ok(follower.quiet_since.elapsed() >= plan.quiet))?;
         let ends = follower.run.origin.next.clone();
         let rebuilt = follower.run.catch_up(follower.progress)?;
@@ -242,7 +251,6 @@ fn switch(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, tell: OnNews)
             tell(News::Drained(&old));
             return Ok(());
         }
-        follower.quiet_since = Instant::now();
     }
 }
 

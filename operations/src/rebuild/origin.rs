@@ -17,6 +17,7 @@ const KEY: &str = "origin";
 pub(super) struct Origin {
     pub prefix: String,
     pub raw_topic_id: Option<String>,
+    pub new_raw_topic_id: Option<String>,
     /// Where the old `raw` ended when the move began.
     pub began_at: Vec<i64>,
     /// The old `raw` needs no copying before these offsets.
@@ -42,7 +43,7 @@ pub(super) enum Phase {
     CarryingState,
     CarryingLetters,
     /// Raw has lost its start, so the deletions that were there must be made again.
-    CarryingDeletions,
+    LackingDeletions,
     Copying,
     /// The states agree, or an operator has accepted the differences.
     Compared,
@@ -86,7 +87,7 @@ mod tests {
 
     #[test]
     fn a_note_of_format_1_is_written_and_read() {
-        let sample = r#"1 {"prefix":"old","raw_topic_id":"id","began_at":[7],"next":[9],"unseen":[1,2],"seed":{"raw":[8],"order_state":[5]},"phase":"carrying_letters"}"#;
+        let sample = r#"1 {"prefix":"old","raw_topic_id":"a","new_raw_topic_id":"b","began_at":[7],"next":[9],"unseen":[1,2],"seed":{"raw":[8],"order_state":[5]},"phase":"carrying_letters"}"#;
         let origin = Origin::decode(sample.as_bytes()).unwrap();
         assert_eq!((origin.phase, origin.encode().as_str()), (Phase::CarryingLetters, sample));
         assert_eq!(Origin::decode(sample.replacen('1', "2", 1).as_bytes()), None);

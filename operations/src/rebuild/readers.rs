@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hookfold_kafka::{Scan, Settings, Topic};
+use hookfold_kafka::{Probe, Scan, Settings, Topic};
 use rdkafka::consumer::Consumer;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
@@ -20,12 +20,18 @@ pub(super) struct Readers {
 
 impl Readers {
     pub(super) fn of(kafka: &Settings, groups: &[String]) -> Result<Vec<Self>> {
+        let partitions = Probe::new(kafka)?.partitions(Topic::OrderState)?;
+        let kafka = &Settings { partitions: partitions.unwrap_or(kafka.partitions), ..kafka.clone() };
         let connect = |group: &String| {
             let mut config = kafka.consumer(&[]);
             config.set("group.id", group);
             Ok(Self { group: group.clone(), kafka: kafka.clone(), scan: Scan::idle(kafka, config)? })
         };
         groups.iter().map(connect).collect()
+    }
+
+    pub(super) fn ends(&self) -> Result<Vec<i64>> {
+        Marks::new(&self.kafka)?.ends(Topic::OrderState)
     }
 
     pub(super) fn has_begun(&self) -> Result<bool> {

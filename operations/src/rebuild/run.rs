@@ -5,23 +5,22 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use hookfold_kafka::{Frames, Probe, Registry, Settings, Topic};
-use hookfold_processor::{Processor, processed};
+use hookfold_processor::Processor;
 
 use super::copier::Copier;
 use super::folder::Folder;
 use super::new_letters::{NewLetters, new_letters};
 use super::origin::{Origin, Phase};
-use super::seed::{carry_letters, carry_state, ensure_same_keys};
+use super::seed::{as_processed, carry_letters, carry_state, ensure_carriable};
+use super::start::{Basis, begun, ensure_unused, resumed};
 use super::workspace::Workspace;
-use crate::cluster::{Cluster, raw_partitions};
-use crate::copy::ORIGIN_HEADER;
+use crate::cluster::{Cluster, raw_partitions, raw_topic_id};
 use crate::dismissals::{Dismissals, Revived};
 use crate::erase::Erasure;
 use crate::erased::{Erased, each_deleted};
 use crate::error::{Error, Result};
 use crate::marks::Marks;
 use crate::progress::OnProgress;
-use crate::writer::Writer;
 
 #[derive(Clone)]
 pub struct RebuildPlan {
@@ -32,14 +31,6 @@ pub struct RebuildPlan {
     /// Where to keep the local store, in place of `processor`'s own. `None` is a temporary folder.
     pub state_dir: Option<PathBuf>,
     pub processor: hookfold_processor::Settings,
-}
-
-/// What the new state is made from.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Basis {
-    WholeRaw,
-    WhatRawHolds,
-    State,
 }
 
 pub struct Rebuilt {
@@ -103,11 +94,9 @@ impl<'a> Run<'a> {
             Cluster { kafka, registry: registry.cloned(), catalogue: plan.processor.catalogue.clone() };
         let existing = Probe::new(&to)?.partitions(Topic::Raw)?;
         to.partitions = plan.partitions.or(existing).unwrap_or(to.partitions);
-        let noted = Origin::read(&to)?;
-        let mut origin = match noted.clone() {
-            Some(origin) => resumed(origin, &live, &to, plan.basis)?,
-            None => begun(&live, &to, plan.basis)?,
-        };
+        let noted = resumed(&live.kafka, &to, plan.basis)?;
+        let is_resumed = noted.is_some();
+        let mut origin = noted.map_or_else(|| begun(&live.kafka, &to, plan.basis), Ok)?;
 
         Probe::new(&to)?.ensure(&Topic::ALL)?;
         let frames = registry.map_or(Ok(Frames::single_object()), |registry| registry.frames(&to))?;
@@ -118,23 +107,13 @@ impl<'a> Run<'a> {
         let mut copier = Copier::new((&live.kafka, &to), &live.catalogue, &origin.unseen, progress)?;
         copier.accepts_loss = plan.basis == Basis::WhatRawHolds;
 
-        let new_marks = Marks::new(&to)?;
-        let has_records = |topic| Ok::<_, Error>(new_marks.ends(topic)?.iter().any(|end| *end > 0));
-        let is_in_use = match origin.phase {
-            Phase::CarryingState => [Topic::Raw, Topic::OrderState, Topic::UserState]
-                .into_iter()
-                .try_fold(false, |any, topic| has_records(topic).map(|has| any || has))?,
-            // Release 0.1.0 left no note of an origin.
-            _ => noted.is_none() && !copier.has_copied_before() && has_records(Topic::Raw)?,
-        };
-        if is_in_use {
-            return Err(in_use(&live, &to));
-        }
-        if noted.is_none() {
+        ensure_unused(&live.kafka, &to, origin.phase, is_resumed || copier.has_copied_before())?;
+        if !is_resumed {
+            origin.new_raw_topic_id = raw_topic_id(&to)?;
             origin.write(&to)?;
         }
         origin.next.resize(live.kafka.partitions as usize, 0);
-        let old_marks = Marks::new(&live.kafka)?;
+        let (old_marks, new_marks) = (Marks::new(&live.kafka)?, Marks::new(&to)?);
         let (unstarted, folder) = (Some((processor, frames)), None);
         let mut run = Self {
             live,
@@ -155,37 +134,35 @@ impl<'a> Run<'a> {
 
     fn prepare(&mut self, progress: OnProgress) -> Result<()> {
         if self.origin.phase == Phase::CarryingState {
-            ensure_same_keys(&self.live)?;
-            let taken = self.workspace.snapshot(&self.live.kafka, self.stop, progress)?;
-            let seed = carry_state(&taken.snapshot, &self.live.kafka, &self.to, progress)?;
-            (self.origin.next, self.origin.seed) = (seed.raw.clone(), Some(seed));
+            let live = as_processed(&self.live)?;
+            ensure_carriable(&live, progress)?;
+            let taken = self.workspace.snapshot(&live.kafka, self.stop, progress)?;
+            let seed = carry_state(&taken.snapshot, &live.kafka, &self.to, progress)?;
+            self.origin.next[..seed.raw.len()].copy_from_slice(&seed.raw);
+            self.origin.seed = Some(seed);
             self.enter(Phase::CarryingLetters)?;
         }
-        let registry = self.live.registry.as_ref();
+        let (registry, Origin { phase, seed, .. }) = (self.live.registry.as_ref(), &self.origin);
         let read = self.copier.erased.add_from_states(&self.live.kafka, registry, progress);
-        // Damage is a reason to rebuild, and a raw that is read from its start has every deletion too.
-        if self.origin.phase != Phase::Copying || self.origin.seed.is_some() {
+        // Damage is a reason to rebuild. A whole raw has every deletion too, and so has a new prefix that is up to date.
+        if *phase < Phase::Copying || *phase == Phase::Copying && seed.is_some() {
             read?;
         }
         self.copier.erased.add_from_states(&self.to, registry, progress)?;
-        match (self.origin.phase, &self.origin.seed) {
-            (Phase::CarryingLetters, Some(seed)) => {
-                carry_letters(&self.live, seed, &mut self.copier, progress)?
-            }
-            (Phase::CarryingDeletions, _) => self.carry_deletions(progress)?,
-            _ => return Ok(()),
+        if let (Phase::CarryingLetters, Some(seed)) = (phase, seed) {
+            carry_letters(&as_processed(&self.live)?, seed, &mut self.copier, progress)?;
+            self.enter(Phase::Copying)?;
         }
-        self.enter(Phase::Copying)
+        Ok(())
     }
 
-    fn carry_deletions(&self, progress: OnProgress) -> Result<()> {
-        let (mut writer, mark) = (Writer::new(&self.to, Topic::Raw)?, self.live.kafka.prefix.as_bytes());
+    /// Makes again the deletions that may have been among the records that raw has lost.
+    fn carry_deletions(&mut self, progress: OnProgress) -> Result<()> {
         each_deleted(&self.live.kafka, self.live.registry.as_ref(), progress, |_, user| {
-            let deleted_at = user.revised_at;
-            Erasure::of(user).send(&mut writer, deleted_at, Some((ORIGIN_HEADER, mark)))?;
-            writer.confirm_now_and_then()
+            self.copier.erase(&Erasure::again(&user.source, &user.provider, &user.user_id), user.revised_at)
         })?;
-        writer.confirm().map(drop)
+        self.copier.confirm()?;
+        if self.origin.phase == Phase::LackingDeletions { self.enter(Phase::Copying) } else { Ok(()) }
     }
 
     pub(super) fn enter(&mut self, phase: Phase) -> Result<()> {
@@ -237,12 +214,15 @@ impl<'a> Run<'a> {
 
     /// Says whether there was anything to copy.
     pub(super) fn copy_to(&mut self, ends: &[i64], progress: OnProgress) -> Result<bool> {
-        if self.origin.next.iter().zip(ends).all(|(next, end)| next >= end) {
-            return Ok(false);
+        let has_work = self.origin.next.iter().zip(ends).any(|(next, end)| next < end);
+        if has_work {
+            self.copied += self.copier.copy(&self.origin.next, ends, self.stop, progress)?;
         }
-        self.copied += self.copier.copy(&self.origin.next, ends, self.stop, progress)?;
+        if std::mem::take(&mut self.copier.has_met_loss) || self.origin.phase == Phase::LackingDeletions {
+            self.carry_deletions(progress)?;
+        }
         self.origin.next.iter_mut().zip(ends).for_each(|(next, end)| *next = *end.max(next));
-        Ok(true)
+        Ok(has_work)
     }
 
     /// Spares the next run from reading again what this one has copied.
@@ -267,53 +247,4 @@ impl<'a> Run<'a> {
     pub(super) fn erased(&self) -> &Erased {
         &self.copier.erased
     }
-}
-
-fn begun(live: &Cluster, to: &Settings, basis: Basis) -> Result<Origin> {
-    let phase = match (basis, what_raw_lacks(&live.kafka)?) {
-        (Basis::State, _) => Phase::CarryingState,
-        (_, None) => Phase::Copying,
-        (Basis::WhatRawHolds, Some(_)) => Phase::CarryingDeletions,
-        (Basis::WholeRaw, Some(lack)) => return Err(Error::RawIncomplete(lack)),
-    };
-    Ok(Origin {
-        prefix: live.kafka.prefix.clone(),
-        raw_topic_id: live.raw_topic_id()?,
-        began_at: Marks::new(&live.kafka)?.ends(Topic::Raw)?,
-        next: vec![0; live.kafka.partitions as usize],
-        unseen: vec![0; to.partitions as usize],
-        seed: None,
-        phase,
-    })
-}
-
-fn resumed(origin: Origin, live: &Cluster, to: &Settings, basis: Basis) -> Result<Origin> {
-    if origin.prefix != live.kafka.prefix || origin.raw_topic_id != live.raw_topic_id()? {
-        return Err(in_use(live, to));
-    }
-    match origin.phase {
-        Phase::Abandoned => Err(Error::Abandoned(to.prefix.clone())),
-        Phase::CarryingState => Ok(origin),
-        _ if basis == Basis::State && origin.seed.is_none() => Err(Error::NotSeeded(to.prefix.clone())),
-        _ => Ok(origin),
-    }
-}
-
-fn in_use(live: &Cluster, to: &Settings) -> Error {
-    Error::PrefixInUse { topic: to.topic(Topic::Raw), origin: live.kafka.prefix.clone() }
-}
-
-/// Why folding raw would not give the whole state.
-fn what_raw_lacks(live: &Settings) -> Result<Option<String>> {
-    let (marks, name) = (Marks::new(live)?, live.topic(Topic::Raw));
-    let starts = (0..live.partitions).map(|id| Ok(marks.committed(Topic::Raw, id)?.start));
-    let lost = starts.sum::<Result<i64>>()?;
-    if lost > 0 {
-        return Ok(Some(format!("{name} has lost its first {lost} records")));
-    }
-    // Damage is a reason to rebuild, so either may be unreadable. Both remember a seeding.
-    let is_seeded = Origin::read(live).is_ok_and(|origin| origin.is_some_and(|origin| origin.seed.is_some()));
-    let with_progress = Probe::new(live)?.partitions(Topic::Changelog)?.unwrap_or(0);
-    let has_earlier_raw = (0..with_progress).any(|id| processed(live, id).is_ok_and(|it| it.has_earlier_raw));
-    Ok((is_seeded || has_earlier_raw).then(|| format!("some of the state is older than {name}")))
 }

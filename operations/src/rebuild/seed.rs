@@ -1,9 +1,10 @@
 //! Carries a prefix's state into a new one without refolding it: the states and identities, the notes of how they
 //! were keyed, and the dead letters that are not finished with.
 
-use hookfold_kafka::{Scan, Settings, Topic, TopicIds, headers_of, with_header};
-use hookfold_processor::{CARRIED_HEADER, Destination, Snapshot, carried_header, keying_changes};
+use hookfold_kafka::{Probe, Scan, Settings, Topic, TopicIds, headers_of, with_header};
+use hookfold_processor::{CARRIED_HEADER, Destination, Snapshot, carried_header, keying_changes, processed};
 use hookfold_providers::Unreadable;
+use hookfold_schemas::RawPosition;
 use rdkafka::message::OwnedHeaders;
 use rdkafka::{Message, Offset};
 
@@ -13,15 +14,51 @@ use crate::cluster::Cluster;
 use crate::copy::Copied;
 use crate::error::{Error, Result};
 use crate::letter_records::{LetterRecord, LetterStatus};
-use crate::letters::{LetterFilter, each_letter};
+use crate::letters::{Attempt, Letter, LetterFilter, each_letter};
 use crate::marks::Marks;
 use crate::progress::{OnProgress, Progress, Stage, each_record};
 use crate::sorter::Sorter;
 use crate::writer::Writer;
 
-pub(super) fn ensure_same_keys(live: &Cluster) -> Result<()> {
-    let change = keying_changes(&live.kafka, &live.catalogue)?.changes.pop_first();
-    change.map_or(Ok(()), |(source, change)| Err(Error::Rekeyed(source, change)))
+/// Without any partitions that were added by mistake, which no processor has worked on.
+pub(super) fn as_processed(live: &Cluster) -> Result<Cluster> {
+    let mut kafka = live.kafka.clone();
+    let with_changelog = Probe::new(&kafka)?.partitions(Topic::Changelog)?;
+    let with_changelog = with_changelog.ok_or_else(|| Error::NoTopic(kafka.topic(Topic::Changelog)))?;
+    let mut counts =
+        (0..with_changelog).map(|id| processed(&kafka, id).map(|processed| processed.partitions));
+    let count = counts.find(|count| !matches!(count, Ok(0))).transpose()?;
+    kafka.partitions = count.unwrap_or(with_changelog).min(kafka.partitions);
+    Ok(Cluster { kafka, registry: live.registry.clone(), catalogue: live.catalogue.clone() })
+}
+
+pub(super) fn ensure_carriable(live: &Cluster, progress: OnProgress) -> Result<()> {
+    if let Some((source, change)) = keying_changes(&live.kafka, &live.catalogue)?.changes.pop_first() {
+        return Err(Error::Rekeyed(source, change));
+    }
+    let starts = letter_starts(&live.kafka)?;
+    if starts.iter().all(|start| *start == 0) {
+        return Ok(());
+    }
+    each_letter(
+        live,
+        &LetterFilter::default(),
+        progress,
+        |_, _| (),
+        |letter, attempts| {
+            let is_stranded = letter.status == LetterStatus::Open && is_before(attempts[0].place, &starts);
+            if is_stranded { Err(Error::LetterOfEarlierRaw(letter.raw)) } else { Ok(()) }
+        },
+    )
+}
+
+/// The dead letters before these offsets name positions in a raw topic that has since been lost.
+fn letter_starts(kafka: &Settings) -> Result<Vec<i64>> {
+    (0..kafka.partitions).map(|id| Ok(processed(kafka, id)?.dead_letters.start)).collect()
+}
+
+fn is_before(position: RawPosition, offsets: &[i64]) -> bool {
+    offsets.get(position.partition as usize) > Some(&position.offset)
 }
 
 pub(super) fn carry_state(
@@ -71,24 +108,16 @@ pub(super) fn carry_letters(
 ) -> Result<()> {
     let marks = Marks::new(&live.kafka)?;
     (0..live.kafka.partitions).try_for_each(|id| marks.await_transactions(Topic::DeadLetter, id))?;
-    let mut due = Sorter::new();
-    each_letter(
-        live,
-        &LetterFilter::default(),
-        progress,
-        |_, _| (),
-        |letter, attempts| {
-            let (first, is_unfinished) =
-                (&attempts[0], matches!(letter.status, LetterStatus::Open | LetterStatus::Dismissed));
-            if is_unfinished && seed.raw.get(first.failed.partition as usize) > Some(&first.failed.offset) {
-                due.push((
-                    first.place,
-                    carried_header(&Unreadable { reason: letter.reason, message: letter.message }),
-                ))?;
-            }
-            Ok(())
-        },
-    )?;
+    let (mut due, starts) = (Sorter::new(), letter_starts(&live.kafka)?);
+    let note = |letter: Letter, attempts: Vec<Attempt<()>>| {
+        let (Attempt { place, failed, .. }, Letter { status, reason, message, .. }) = (&attempts[0], letter);
+        let is_unfinished = matches!(status, LetterStatus::Open | LetterStatus::Dismissed);
+        if is_unfinished && is_before(*failed, &seed.raw) && !is_before(*place, &starts) {
+            due.push((*place, carried_header(&Unreadable { reason, message })))?;
+        }
+        Ok(())
+    };
+    each_letter(live, &LetterFilter::default(), progress, |_, _| (), note)?;
 
     let mut due = due.sorted()?;
     for partition in 0..live.kafka.partitions {

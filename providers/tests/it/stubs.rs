@@ -27,7 +27,7 @@ fn a_stub_reads_as_its_event_without_the_details_and_an_order_has_none() {
         let Some(stub) = stub else { continue };
 
         event.forget_personal_details();
-        event.keying = None;
+        (event.keying, event.identity) = (None, vec![event.event.r#type.clone()]);
         let stubbed = in_place_of(&original, &stub);
         assert_eq!(
             (read(&stubbed), Catalogue::default().entity_key(&stubbed)),
@@ -42,9 +42,9 @@ fn a_stub_reads_as_its_event_without_the_details_and_an_order_has_none() {
 
 #[test]
 fn stubs_of_format_1_are_written_and_read() {
-    let erasure = r#"{"user_id":"7","was":{"event":{"type":"user.deleted","identity":["hookfold:erased"],"occurred_at":5,"provider_event_id":null,"provider_timestamp":null,"provider_version":null,"delivery_id":null,"member_id":null,"clears_member_id":false}}}"#;
+    let erasure = r#"{"user_id":"7","was":{"event":{"type":"user.deleted","event_id":"c74a9de7169a8eee976f22a322864b5e","occurred_at":5,"provider_event_id":null,"provider_timestamp":null,"provider_version":null,"delivery_id":null,"member_id":null,"clears_member_id":false}}}"#;
     let unreadable = r#"{"user_id":"7","was":"unreadable"}"#;
-    assert_eq!(Stub::erasure("7", Timestamp(5)).body(), erasure.as_bytes());
+    assert_eq!(Stub::erasure("galaxyjoy", "7", Timestamp(5)).body(), erasure.as_bytes());
     assert_eq!(Stub::of("galaxyjoy:7", None).unwrap().body(), unreadable.as_bytes());
 
     let marked = |version: &'static [u8], body: &'static str| Delivery {

@@ -199,14 +199,54 @@ fn from_state_finds_the_identities_that_release_0_1_0_stored_without_their_entit
     live.write_raw(vec![paid("id-1"); 28], |delivery, _| delivery.received_at = sampled_at);
     let arguments = ["rebuild", "--to", "first-release-a", "--partitions", "5", "--from-state"];
     assert_contains(&fail(&mut live.command(&arguments)), "upgrade the processors first");
+    assert_contains(
+        &fail(&mut live.command(&["rebuild", "--to", "first-release-c", "--from-state"])),
+        "upgrade",
+    );
+    assert_eq!(live.json(&["rebuild", "--to", "first-release-c"])[0]["from_state"], false);
 
     let _processor = live.processor("state").ready();
-    live.write_raw([refund("id-1", "new")], |_, _| {});
+    // Other orders with many refunds send the nameless identities to further partitions.
+    let others = (0..6 * 17).map(|number| refund(&format!("other-{}", number % 6), &number.to_string()));
+    live.write_raw(others.chain([refund("id-1", "new")]), |_, _| {});
     live.settle();
     live.json(&arguments);
     live.write_raw((0..20).map(|number| refund("id-1", &format!("n-{number}"))), |_, _| {});
     assert_eq!(live.json(&arguments)[0]["copied"], 20);
     let new = beside(&live, "first-release-a", 5);
-    assert_eq!(new.json(&["state", "divit:id-1"])[0]["refunded"]["amount"], "0.21");
-    assert_eq!((new.records(Topic::Events).len(), new.records(Topic::DeadLetter).len()), (0, 0));
+
+    // In a second move, their copies meet again.
+    let arguments = ["rebuild", "--to", "first-release-b", "--partitions", "1", "--from-state"];
+    new.json(&arguments);
+    new.write_raw((0..20).map(|number| refund("id-1", &format!("n-{number}"))), |_, _| {});
+    assert_eq!(new.json(&arguments)[0]["copied"], 20);
+    for moved in [&new, &beside(&live, "first-release-b", 1)] {
+        assert_eq!(moved.json(&["state", "divit:id-1"])[0]["refunded"]["amount"], "0.21");
+        assert_eq!((moved.records(Topic::Events).len(), moved.records(Topic::DeadLetter).len()), (0, 0));
+    }
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_note_of_an_earlier_run_counts_only_while_it_is_true_and_added_partitions_are_no_obstacle() {
+    let _machine = sharing_the_machine();
+    let live = on_one_partition("widened");
+    live.create_topics();
+    live.write_raw([paid("a")], |_, _| {});
+    live.json(&["rebuild", "--to", "widened-a"]);
+    Admin::of(&beside(&live, "widened-a", 1)).delete(Topic::Raw);
+    assert_contains(&fail(&mut live.command(&["rebuild", "--to", "widened-a"])), "delete all seven topics");
+
+    let processor = live.processor("state").ready();
+    live.settle();
+    processor.stop();
+    Admin::of(&live).delete_records(Topic::Raw);
+    Admin::of(&live).add_partitions(Topic::Raw, 2);
+    let widened = Deployment::on(Settings { partitions: 2, ..live.kafka.clone() }, "widened", "");
+    widened.write_raw([paid("a"), paid("b")], |_, partition| *partition = 1);
+    assert_eq!(widened.json(&["rebuild", "--to", "widened-b", "--from-state"])[0]["copied"], 2);
+    let orders = beside(&live, "widened-b", 2).decoded::<OrderState>(Topic::OrderState);
+    let completions =
+        BTreeSet::from_iter(orders.iter().map(|order| (&*order.order_id, order.just_completed())));
+    assert_eq!((orders.len(), completions), (2, [("a", false), ("b", true)].into()));
 }

@@ -130,6 +130,7 @@ fn erase_shows_what_it_would_do_and_then_does_it_for_good_and_the_console_shows_
         (raw_ends, [true; 3], false)
     );
 
+    live.json(&["rebuild", "--to", "erase-c"]);
     assert_eq!(live.json(&["erase", KEY, "--yes"])[0]["deleted"], true);
     assert_eq!((shown(), console::get(&console, &views[2]).status), ([false; 3], 410));
     assert!(!succeed(&mut live.command(&["history", KEY])).contains("APPROVED"));
@@ -146,10 +147,55 @@ fn erase_shows_what_it_would_do_and_then_does_it_for_good_and_the_console_shows_
     Admin::of(&live).delete_records(Topic::Raw);
     live.write_raw([update("late")], |_, _| {});
     live.json(&["rebuild", "--to", "erase-b", "--accept-loss"]);
+    live.json(&["rebuild", "--to", "erase-c", "--accept-loss"]);
+    assert_eq!(Deployment::on(live.kafka.clone(), "erase-c", "").json(&["state", KEY])[0]["deleted"], true);
     for prefix in ["erase-a", "erase-b"] {
         let new = Deployment::on(live.kafka.clone(), prefix, "");
         let last =
             new.decoded::<UserState>(Topic::UserState).into_iter().rfind(|user| user.user_id == "leaver");
         assert_eq!((last.unwrap().deleted, topics_with_canary(&new, &[])), (true, vec![]), "{prefix}");
     }
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_rebuild_that_gives_users_new_keys_erases_the_same_people_and_no_others() {
+    let _machine = sharing_the_machine();
+    let source = "[sources.clerk]\ndefinition = 'clerk.toml'\nsecrets = ['whsec_c2VjcmV0']";
+    let (live, bundled) =
+        (Deployment::new("rekeyed-users", source), crate::read("providers/bundled/clerk.toml"));
+    let define =
+        |id: &str| std::fs::write(live.dir.join("clerk.toml"), bundled.replacen("./id", id, 1)).unwrap();
+    // By mistake, users are keyed by their team.
+    define("./team");
+    let (ingress, processor) = live.start();
+    for (kind, id, team) in
+        [("created", "a", 1), ("created", "b", 1), ("deleted", "a", 1), ("created", "c", 2)]
+    {
+        let data = json!({ "id": id, "team": team, "first_name": format!("name-{id}"), "updated_at": 1_790_000_000_000_i64 });
+        let body =
+            json!({ "type": format!("user.{kind}"), "timestamp": 1_790_000_000_000_i64, "data": data });
+        std::fs::write(live.dir.join("body.json"), body.to_string()).unwrap();
+        succeed(&mut live.command(&[
+            "send",
+            "clerk",
+            "body.json",
+            "--url",
+            &format!("http://{}", ingress.listen),
+        ]));
+    }
+    live.json(&["erase", "clerk:2", "--yes"]);
+    live.settle();
+    processor.stop();
+
+    define("./id");
+    live.json(&["rebuild", "--to", "rekeyed-users-a"]);
+    let new = Deployment::on(live.kafka.clone(), "rekeyed-users-a", "");
+    let states = ["a", "b", "c"].map(|id| new.json(&["state", &format!("clerk:{id}")]).remove(0));
+    assert_eq!(states.each_ref().map(|state| state["deleted"] == true), [true, false, true]);
+    let raw: Vec<u8> = new.records(Topic::Raw).into_iter().flat_map(|record| record.value.unwrap()).collect();
+    assert_eq!(
+        ["a", "b", "c"].map(|id| String::from_utf8_lossy(&raw).contains(&format!("name-{id}"))),
+        [false, true, false]
+    );
 }

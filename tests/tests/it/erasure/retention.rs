@@ -2,7 +2,7 @@
 
 use hookfold_kafka::{Probe, Topic};
 use hookfold_schemas::Timestamp;
-use hookfold_tests::{Deployment, Service, Webhook, assert_contains, sample, succeed, wait_until};
+use hookfold_tests::{Deployment, Service, Webhook, assert_contains, succeed, wait_until};
 
 use crate::admin::Admin;
 use crate::sharing_the_machine;
@@ -41,10 +41,13 @@ fn nothing_expires_unless_it_is_asked_for_and_check_says_what_is_in_force() {
 #[ignore = "needs Apache Kafka"]
 fn an_open_letter_and_an_unprocessed_record_are_measured_against_the_retention() {
     let _machine = sharing_the_machine();
-    // The topics keep their records for 100 seconds, and the processors look every 2.
-    let live = Deployment::new("nearly-expired", "raw_retention = '100s'");
+    // The topics keep their records for 200 seconds, and the processors look every 4.
+    let live = Deployment::new("nearly-expired", "raw_retention = '200s'");
     let mut processor = live.processor("state").ready();
-    live.write_raw([Webhook::new("divit", "", "broken".into())], |_, _| {});
+    let a_minute_ago = Timestamp(Timestamp::now().0 - 60_000);
+    live.write_raw([Webhook::new("divit", "", "broken".into())], |delivery, _| {
+        delivery.received_at = a_minute_ago
+    });
     let share = |it: &Service, topic| it.metric(USED, topic);
     processor.wait_until("the letter ages", |it| share(it, "dead-letter") > 0.01);
     let letter = live.json(&["dead-letters", "list"]).remove(0)["raw"].take();
@@ -52,13 +55,10 @@ fn an_open_letter_and_an_unprocessed_record_are_measured_against_the_retention()
     succeed(&mut live.command(&["dead-letters", "dismiss", &letter, "--note", "a test"]));
     processor.wait_until("it counts no more", |it| share(it, "dead-letter") == 0.0);
 
-    // A lost changelog stops the partition.
+    // A lost changelog stops the partition, and its record counts as unprocessed.
     processor.stop();
     Admin::of(&live).delete(Topic::Changelog);
     live.create_topics();
-    let a_minute_ago = Timestamp(Timestamp::now().0 - 60_000);
-    let orders = ["a", "b", "c", "d"].map(|id| Webhook::new("divit", id, sample("divit/paid", id)));
-    live.write_raw(orders, |delivery, _| delivery.received_at = a_minute_ago);
     let processor = live.processor("state");
-    wait_until("over half of the retention is used up", || share(&processor, "raw") > 0.6);
+    wait_until("its age is counted", || share(&processor, "raw") > 0.3);
 }

@@ -1,0 +1,96 @@
+//! Decides where a run of a rebuild begins, and refuses one that would lose anything in silence.
+
+use hookfold_kafka::{Probe, Settings, Topic};
+use hookfold_processor::processed;
+
+use super::origin::{Origin, Phase};
+use crate::cluster::raw_topic_id;
+use crate::error::{Error, Result};
+use crate::marks::Marks;
+
+/// What the new state is made from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Basis {
+    WholeRaw,
+    WhatRawHolds,
+    State,
+}
+
+/// The note of an earlier run, if this one is to go on from it.
+pub(super) fn resumed(live: &Settings, to: &Settings, basis: Basis) -> Result<Option<Origin>> {
+    let Some(origin) = Origin::read(to)? else { return Ok(None) };
+    if origin.prefix != live.prefix || origin.raw_topic_id != raw_topic_id(live)? {
+        return Err(in_use(live, to));
+    }
+    if origin.new_raw_topic_id != raw_topic_id(to)? {
+        return Err(Error::PartlyDeleted(to.prefix.clone()));
+    }
+    let begun_otherwise = |how| Err(Error::BegunOtherwise(to.prefix.clone(), how));
+    match (origin.phase, basis) {
+        (Phase::Abandoned, _) => Err(Error::Abandoned(to.prefix.clone())),
+        (Phase::CarryingState, Basis::State) => Ok(Some(origin)),
+        (Phase::CarryingState, _) if has_records(to, Topic::Changelog)? => begun_otherwise("with"),
+        // That run was refused before it wrote any state.
+        (Phase::CarryingState, _) => Ok(None),
+        (_, Basis::State) if origin.seed.is_none() => begun_otherwise("without"),
+        _ => Ok(Some(origin)),
+    }
+}
+
+/// It lacks the id of the new raw, which may not exist yet.
+pub(super) fn begun(live: &Settings, to: &Settings, basis: Basis) -> Result<Origin> {
+    let phase = match (basis, what_raw_lacks(live)?) {
+        (Basis::State, _) => Phase::CarryingState,
+        (_, None) => Phase::Copying,
+        (Basis::WhatRawHolds, Some(_)) => Phase::LackingDeletions,
+        (Basis::WholeRaw, Some(lack)) => return Err(Error::RawIncomplete(lack)),
+    };
+    Ok(Origin {
+        prefix: live.prefix.clone(),
+        raw_topic_id: raw_topic_id(live)?,
+        new_raw_topic_id: None,
+        began_at: Marks::new(live)?.ends(Topic::Raw)?,
+        next: vec![0; live.partitions as usize],
+        unseen: vec![0; to.partitions as usize],
+        seed: None,
+        phase,
+    })
+}
+
+/// `is_own_raw` says that an earlier run has left its note or its copies. Release 0.1.0 left no note.
+pub(super) fn ensure_unused(live: &Settings, to: &Settings, phase: Phase, is_own_raw: bool) -> Result<()> {
+    let must_be_empty: &[Topic] = match phase {
+        Phase::CarryingState => &[Topic::Raw, Topic::OrderState, Topic::UserState],
+        _ if is_own_raw => &[],
+        _ => &[Topic::Raw, Topic::Changelog],
+    };
+    for topic in must_be_empty {
+        if has_records(to, *topic)? {
+            return Err(in_use(live, to));
+        }
+    }
+    Ok(())
+}
+
+fn has_records(kafka: &Settings, topic: Topic) -> Result<bool> {
+    Ok(Marks::new(kafka)?.ends(topic)?.iter().any(|end| *end > 0))
+}
+
+fn in_use(live: &Settings, to: &Settings) -> Error {
+    Error::PrefixInUse { topic: to.topic(Topic::Raw), origin: live.prefix.clone() }
+}
+
+/// Why folding raw would not give the whole state.
+fn what_raw_lacks(live: &Settings) -> Result<Option<String>> {
+    let (marks, name) = (Marks::new(live)?, live.topic(Topic::Raw));
+    let starts = (0..live.partitions).map(|id| Ok(marks.committed(Topic::Raw, id)?.start));
+    let lost = starts.sum::<Result<i64>>()?;
+    if lost > 0 {
+        return Ok(Some(format!("{name} has lost its first {lost} records")));
+    }
+    // Damage is a reason to rebuild, so either may be unreadable. Both remember a seeding.
+    let is_seeded = Origin::read(live).is_ok_and(|origin| origin.is_some_and(|origin| origin.seed.is_some()));
+    let with_progress = Probe::new(live)?.partitions(Topic::Changelog)?.unwrap_or(0);
+    let has_earlier_raw = (0..with_progress).any(|id| processed(live, id).is_ok_and(|it| it.has_earlier_raw));
+    Ok((is_seeded || has_earlier_raw).then(|| format!("some of the state is older than {name}")))
+}
