@@ -27,6 +27,7 @@ pub enum Stage {
     /// Of this partition.
     Snapshotting(i32),
     Seeding,
+    Publishing,
     Comparing,
     AwaitingProcessors,
     Folding,
@@ -47,6 +48,7 @@ impl fmt::Display for Stage {
             Self::Copying => f.write_str("copying raw"),
             Self::Snapshotting(partition) => write!(f, "taking the state of partition {partition}"),
             Self::Seeding => f.write_str("carrying states over"),
+            Self::Publishing => f.write_str("publishing the carried states"),
             Self::Comparing => f.write_str("comparing states"),
             Self::AwaitingProcessors => f.write_str("waiting for the live processors"),
             Self::Auditing => f.write_str("auditing"),

@@ -13,7 +13,7 @@ use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, T
 use crate::error::{Error, Result};
 
 const PATIENCE: Duration = Duration::from_secs(60);
-const CONFIRM_EVERY: usize = 20_000;
+const CONFIRM_EVERY: usize = 5000;
 
 /// A record's index, and where it went.
 type Receipt = (usize, KafkaResult<RawPosition>);

@@ -31,7 +31,7 @@ pub(super) struct Copier {
     from: Settings,
     to: Settings,
     catalogue: Catalogue,
-    /// One for each partition of `from`.
+    /// One for each partition of `from`, or none while it rests.
     scans: Vec<Scan>,
     writer: Writer,
     /// The last offset that an earlier run copied, for each pair of an old and a new partition.
@@ -60,12 +60,11 @@ impl Copier {
                 .extend(origin.map(|origin| ((origin.partition, record.partition()), origin.offset)));
             Ok(())
         })?;
-        let scan = |_| Ok(Scan::idle(from, from.consumer(&SMALL_FETCHES))?);
         Ok(Self {
             from: from.clone(),
             to: to.clone(),
             catalogue: catalogue.clone(),
-            scans: (0..from.partitions).map(scan).collect::<Result<_>>()?,
+            scans: Vec::new(),
             writer: Writer::new(to, Topic::Raw)?,
             copied_before,
             erased: Erased::default(),
@@ -92,6 +91,9 @@ impl Copier {
     ) -> Result<u64> {
         let mut left: Vec<_> = starts.iter().zip(ends).map(|(start, end)| *start..*end).collect();
         let total = remaining(&left);
+        while self.scans.len() < left.len() {
+            self.scans.push(Scan::idle(&self.from, self.from.consumer(&SMALL_FETCHES))?);
+        }
         self.find_deletions(left.clone(), stop, progress)?;
 
         let (mut heads, mut order, mut copied) = (Vec::new(), BinaryHeap::new(), 0);
@@ -110,6 +112,11 @@ impl Copier {
         }
         self.confirm()?;
         Ok(copied)
+    }
+
+    /// Gives back its readers' memory, until it next copies.
+    pub(super) fn rest(&mut self) {
+        self.scans.clear();
     }
 
     /// A deletion comes after the bodies that it erases, so they are found in a pass of their own.

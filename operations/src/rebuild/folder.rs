@@ -5,12 +5,12 @@ use std::sync::atomic::AtomicBool;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use hookfold_kafka::{Frames, REQUEST_TIMEOUT, Scan, Settings};
+use hookfold_kafka::{Frames, REQUEST_TIMEOUT, Scan, Settings, Topic};
 use hookfold_processor::{Control, Processor, processed_by};
 use rdkafka::consumer::Consumer;
 
 use crate::error::{Error, Result};
-use crate::progress::{OnProgress, Stage, unless_stopped};
+use crate::progress::{OnProgress, Progress, Stage, unless_stopped};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// Leaving the group waits for Kafka without end, and stopping abruptly is safe.
@@ -40,23 +40,43 @@ impl Folder {
         Ok(Self { kafka: kafka.clone(), scan, control, ended })
     }
 
-    /// Waits until raw is folded up to `ends`, and every carried state is published.
-    pub(super) fn reach(&mut self, ends: &[i64], stop: &AtomicBool, progress: OnProgress) -> Result<()> {
+    /// Waits until raw is folded up to `ends`, and the states, of which about so many were `carried`, are published.
+    pub(super) fn reach(
+        &mut self,
+        ends: &[i64],
+        carried: u64,
+        stop: &AtomicBool,
+        progress: OnProgress,
+    ) -> Result<()> {
         let (mut unfinished, total): (Vec<_>, i64) = ((0..).zip(ends).collect(), ends.iter().sum());
         while !unfinished.is_empty() {
             self.run_for(POLL_INTERVAL, stop)?;
-            let mut remaining = 0;
+            let (mut remaining, mut is_publishing) = (0, false);
             for (partition, end) in std::mem::take(&mut unfinished) {
                 let processed = processed_by(&mut self.scan, partition)?;
                 if processed.next_offset < *end || processed.is_unpublished {
-                    remaining += (end - processed.next_offset).max(1) as u64;
+                    remaining += (end - processed.next_offset).max(0) as u64;
+                    is_publishing |= processed.is_unpublished;
                     unfinished.push((partition, end));
                 }
             }
             self.scan.close();
-            progress(Stage::Folding.with_remaining(remaining, (total as u64).max(remaining)));
+            progress(match is_publishing {
+                true => Progress {
+                    stage: Stage::Publishing,
+                    done: self.published()?.min(carried),
+                    total: carried,
+                },
+                false => Stage::Folding.with_remaining(remaining, total as u64),
+            });
         }
         Ok(())
+    }
+
+    fn published(&self) -> Result<u64> {
+        let partitions =
+            (0..self.kafka.partitions).flat_map(|id| [(Topic::OrderState, id), (Topic::UserState, id)]);
+        partitions.map(|(topic, id)| Ok(self.scan.extent(topic, id)?.end as u64)).sum()
     }
 
     /// Fails as soon as the processor does.

@@ -35,6 +35,8 @@ pub(super) struct Seed {
     pub raw: Vec<i64>,
     /// Every revision that it accounts for is before these offsets.
     pub order_state: Vec<i64>,
+    /// About how many it had, for showing progress.
+    pub records: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd, Serialize, Deserialize)]
@@ -87,7 +89,7 @@ mod tests {
 
     #[test]
     fn a_note_of_format_1_is_written_and_read() {
-        let sample = r#"1 {"prefix":"old","raw_topic_id":"a","new_raw_topic_id":"b","began_at":[7],"next":[9],"unseen":[1,2],"seed":{"raw":[8],"order_state":[5]},"phase":"carrying_letters"}"#;
+        let sample = r#"1 {"prefix":"old","raw_topic_id":"a","new_raw_topic_id":"b","began_at":[7],"next":[9],"unseen":[1,2],"seed":{"raw":[8],"order_state":[5],"records":4},"phase":"carrying_letters"}"#;
         let origin = Origin::decode(sample.as_bytes()).unwrap();
         assert_eq!((origin.phase, origin.encode().as_str()), (Phase::CarryingLetters, sample));
         assert_eq!(Origin::decode(sample.replacen('1', "2", 1).as_bytes()), None);

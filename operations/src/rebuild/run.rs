@@ -189,9 +189,11 @@ impl<'a> Run<'a> {
         progress: OnProgress,
     ) -> Result<Rebuilt> {
         self.copy_to(ends, progress)?;
+        self.copier.rest();
         self.note_position()?;
+        let carried = self.origin.seed.as_ref().map_or(0, |seed| seed.records);
         let (stop, new_ends) = (self.stop, self.origin.unseen.clone());
-        self.folder()?.reach(&new_ends, stop, progress)?;
+        self.folder()?.reach(&new_ends, carried, stop, progress)?;
 
         let mut revived = match dismissals {
             Ok(dismissals) => Ok(dismissals.carry_to(&self.to, progress)?),

@@ -67,14 +67,14 @@ pub(super) fn carry_state(
     to: &Settings,
     progress: OnProgress,
 ) -> Result<Seed> {
-    let seed = Seed { raw: snapshot.next_offsets(), order_state: Marks::new(from)?.ends(Topic::OrderState)? };
+    let (order_state, total) = (Marks::new(from)?.ends(Topic::OrderState)?, snapshot.approximate_records());
+    let seed = Seed { raw: snapshot.next_offsets(), order_state, records: total };
     carry_keyings(from, to, progress)?;
 
     let topic_ids = TopicIds::fetch(Scan::idle(to, to.consumer(&[]))?.client(), to)?;
     let destination =
         Destination { kafka: to, topic_ids, changelog_ends: Marks::new(to)?.ends(Topic::Changelog)? };
-    let (mut writer, mut done, total) =
-        (Writer::new(to, Topic::Changelog)?, 0, snapshot.approximate_records());
+    let (mut writer, mut done) = (Writer::new(to, Topic::Changelog)?, 0);
     snapshot.seed(&destination, |partition, key, value| {
         done = total.min(done + 1);
         progress(Progress { stage: Stage::Seeding, done, total });
