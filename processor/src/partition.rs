@@ -19,7 +19,8 @@ use crate::state::store::{PartitionStore, Scanned, StoreError};
 /// takes up room, but decides nothing.
 const SWEEPS_PER_WINDOW: u32 = 8;
 const SWEEP_STEP_RECORDS: usize = 1000;
-const REWRITE_STEP_BYTES: usize = 1 << 20;
+/// Small, since every partition may be rewritten at once.
+const REWRITE_STEP_BYTES: usize = 256 << 10;
 
 pub(crate) struct Partition {
     pub id: i32,
