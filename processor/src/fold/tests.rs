@@ -5,8 +5,8 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use super::batch::Stream;
 use super::batch::tests::{Changelog, Sent, WINDOW, sent};
+use super::batch::{Outcome, Stream};
 
 /// Every revision, with each delivery in a batch of its own and `pause` milliseconds after the last.
 fn revisions<T: Record>(stream: Stream, events: &[Sent], pause: i64) -> Vec<T> {
@@ -126,8 +126,8 @@ fn a_repeat_that_says_more_is_a_revision_but_no_event_and_one_that_says_less_is_
 fn a_contradiction_names_its_field_even_after_that_was_overwritten_and_quotes_no_value() {
     let mut changelog = Changelog::default();
     let (failed, created) = (sent("gameso/failed"), sent("galaxyjoy/created"));
-    changelog
-        .process(0, &[failed.clone(), sent("gameso/completed"), created.clone(), sent("galaxyjoy/deleted")]);
+    let new_address = sent("galaxyjoy/updated-ekyc").with("mau.thu@", "moved@");
+    changelog.process(0, &[failed.clone(), sent("gameso/completed"), created.clone(), new_address]);
     for (contradiction, ending) in [
         (failed.with("GEM-50", "GEM-51"), " `order.items[0].sku`"),
         (failed.with("}]", r#"},{"sku":"A"}]"#), " `order.items`"),
@@ -137,6 +137,10 @@ fn a_contradiction_names_its_field_even_after_that_was_overwritten_and_quotes_no
         let message = changelog.contradiction(&contradiction);
         assert!(message.ends_with(&format!("with another value in{ending}")), "{message}");
     }
+
+    // A digest would confirm a guess at an address, so a deletion leaves none to compare with.
+    changelog.process(0, &[sent("galaxyjoy/deleted")]);
+    assert_eq!(changelog.outcome(0, &created.with("mau.thu", "other")), Outcome::Duplicate);
 }
 
 #[test]
