@@ -245,7 +245,7 @@ fn a_defined_providers_deliveries_are_found_whatever_became_of_them() {
         paid("pi_1"),
         test,
         paid("pi_2").replace("2599", "\"much\""),
-        sample("stripe/ignored", "x"),
+        sample("stripe/ignored", "pi_1"),
     ] {
         assert_eq!(sender.post_as(&source, body.as_bytes()).unwrap().0, 200);
     }
@@ -259,7 +259,7 @@ fn a_defined_providers_deliveries_are_found_whatever_became_of_them() {
         );
     }
     let mut outcomes = Vec::new();
-    for key in ["stripe:pi_1", "stripe:pi_2", "stripe:"] {
+    for key in ["stripe:pi_1", "stripe:pi_2"] {
         let history = api(&console, &format!("entities/{key}"))["history"].take();
         assert_eq!(history, Value::from(deployment.json(&["history", key])));
         outcomes.extend(history.as_array().unwrap().iter().map(|step| step["outcome"].clone()));
