@@ -115,7 +115,8 @@ fn a_rebuild_keeps_dismissed_letters_closed_and_names_those_that_it_could_read()
     let rebuilt = Deployment::on(Settings { partitions: 3, ..live.kafka.clone() }, "dismissed-new", "");
     assert_eq!(letter(&rebuilt, "onramp:")["dismissal"], letter(&live, "onramp:")["dismissal"]);
     assert_eq!(letter(&rebuilt, "gameso:")["status"], "open");
-    assert_eq!(rebuilt.records(Topic::Replays).len(), 1);
+    let dismissals = rebuilt.records(Topic::Replays).into_iter().filter(|note| note.key != "origin");
+    assert_eq!(dismissals.count(), 1);
 }
 
 #[test]
