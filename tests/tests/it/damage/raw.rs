@@ -78,7 +78,7 @@ fn a_damaged_batch_stops_only_its_partition_until_an_operator_skips_it() {
 #[ignore = "needs Apache Kafka"]
 fn a_raw_topic_that_has_lost_its_start_is_taken_over_at_the_first_attempt() {
     let _machine = sharing_the_machine();
-    let mut deployment = Deployment::new("trimmed", "");
+    let mut deployment = Deployment::new("lost-start", "");
     deployment.kafka.partitions = 12;
     deployment.configure("");
     let processor = deployment.processor("state").ready();
