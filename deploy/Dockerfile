@@ -2,14 +2,14 @@
 FROM rust:1-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked -p hookfold
+RUN cargo build --profile dist --locked -p hookfold
 
 FROM debian:bookworm-slim
 RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates libssl3 zlib1g \
     && rm -rf /var/lib/apt/lists/* \
     && install -d -o 10001 -g 10001 /var/lib/hookfold
-COPY --from=build /src/target/release/hookfold /usr/local/bin/hookfold
+COPY --from=build /src/target/dist/hookfold /usr/local/bin/hookfold
 USER 10001:10001
 ENV HOOKFOLD_CONFIG=/etc/hookfold/hookfold.toml
 EXPOSE 8080 9464 9465

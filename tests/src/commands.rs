@@ -22,7 +22,9 @@ pub fn program(name: &str) -> PathBuf {
         {
             cargo.env_remove(name);
         }
-        succeed(cargo.args(profile_dir().ends_with("release").then_some("--release")));
+        // Only the default profile has a folder of another name.
+        let profile = profile_dir().file_name().unwrap().to_str().unwrap().replace("debug", "dev");
+        succeed(cargo.args(["--profile", &profile]));
     });
     LazyLock::force(&BUILT);
     profile_dir().join(name)

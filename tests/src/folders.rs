@@ -7,7 +7,7 @@ pub fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the tests are inside the workspace")
 }
 
-/// `target/debug` or `target/release`, whichever is running.
+/// The folder of the running profile, such as `target/debug`.
 pub(crate) fn profile_dir() -> PathBuf {
     std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned()
 }
