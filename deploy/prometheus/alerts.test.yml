@@ -362,3 +362,12 @@ tests:
       - expr: count(ALERTS{alertname="HookfoldErasureFailing", alertstate="firing"})
         eval_time: 50m
         exp_samples: [{ labels: '{}', value: 2 }]
+  - interval: 1m
+    input_series:
+      - { series: 'hookfold_kafka_token_failing', values: 0x20 1x20 }
+    alert_rule_test:
+      - { alertname: HookfoldTokenNotRenewed, eval_time: 20m, exp_alerts: [] }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="HookfoldTokenNotRenewed", alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{ labels: '{}', value: 1 }]

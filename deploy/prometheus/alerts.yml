@@ -230,6 +230,13 @@ groups:
         annotations:
           summary: Offsets in the raw topic held no record.
           runbook: docs/runbook.md#hookfoldrawgap
+      - alert: HookfoldTokenNotRenewed
+        expr: hookfold_kafka_token_failing == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A service cannot renew the token with which it logs in to Kafka.
+          runbook: docs/runbook.md#hookfoldtokennotrenewed
       - alert: HookfoldConsoleBehind
         expr: time() - hookfold_console_complete_timestamp_seconds > 300 or up{job="hookfold-console"} == 0
         for: 15m

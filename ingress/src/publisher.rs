@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, RwLock};
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{ClientError, Settings, Topic, raw_headers, serve_reports};
+use hookfold_kafka::{Client, ClientError, Settings, Topic, raw_headers, serve_reports};
 use hookfold_schemas::Delivery;
 use rdkafka::error::KafkaError;
 use rdkafka::message::OwnedHeaders;
@@ -24,7 +24,7 @@ pub(crate) struct Publisher {
     pub condition: watch::Sender<Condition>,
     config: ClientConfig,
     message_timeout: Duration,
-    producer: RwLock<BaseProducer<Reports>>,
+    producer: RwLock<Client<BaseProducer<Reports>>>,
     has_published: Notify,
     writes: Mutex<Writes>,
     trial: Mutex<Option<Trial>>,
@@ -91,7 +91,7 @@ impl Publisher {
             kafka: kafka.clone(),
             topic: kafka.topic(Topic::Raw),
             condition: watch::Sender::new(Condition::Unchecked("Kafka does not answer yet".to_owned())),
-            producer: RwLock::new(config.create_with_context(Reports::default())?),
+            producer: RwLock::new(kafka.open_with(&config, Reports::default())?),
             config,
             message_timeout,
             has_published: Notify::new(),
@@ -226,7 +226,7 @@ impl Publisher {
 
     /// The old producer may finish what it holds, since its other partitions may be in good order.
     pub(crate) fn replace_producer(&self) -> Result<(), ClientError> {
-        let fresh = self.config.create_with_context(Reports::default())?;
+        let fresh = self.kafka.open_with(&self.config, Reports::default())?;
         let old = std::mem::replace(&mut *self.producer.write().expect("no panic while locked"), fresh);
         self.writes().forget_producer();
         let timeout = self.message_timeout;

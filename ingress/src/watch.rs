@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::{
-    ClientError, LayoutError, Probe, REQUEST_TIMEOUT, Settings, Topic, TopicIds, serve_errors,
+    Client, ClientError, LayoutError, Probe, REQUEST_TIMEOUT, Settings, Topic, TopicIds, serve_errors,
 };
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use tokio::task::spawn_blocking;
@@ -36,12 +36,12 @@ pub(crate) struct Watch {
 /// For asking questions, which must not queue behind the producer's writes.
 struct Clients {
     probe: Probe,
-    metadata: BaseConsumer,
+    metadata: Client<BaseConsumer>,
 }
 
 impl Clients {
     fn new(kafka: &Settings) -> Result<Self, ClientError> {
-        Ok(Self { probe: Probe::new(kafka)?, metadata: kafka.consumer(&[]).remove("group.id").create()? })
+        Ok(Self { probe: Probe::new(kafka)?, metadata: kafka.open(kafka.consumer(&[]).remove("group.id"))? })
     }
 }
 

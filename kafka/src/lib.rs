@@ -1,12 +1,15 @@
-//! How hookfold talks to Kafka: client settings, the topic layout and its checks, the schema registry,
+//! How hookfold talks to Kafka: client settings and logins, the topic layout and its checks, the schema registry,
 //! and a local Apache Kafka for `hookfold dev` and the tests.
 //!
 //! Internal to hookfold: this crate's items are not a stable interface.
 
+mod client;
 mod events;
+mod https;
 mod layout;
 mod leaders;
 pub mod local;
+mod oauth;
 mod record;
 mod registry;
 mod scan;
@@ -14,15 +17,17 @@ mod settings;
 mod topic_ids;
 mod topics;
 
+pub use client::{Client, Native};
 pub use events::{serve_errors, serve_reports};
 pub use layout::{
     Finding, Inspection, LayoutError, Probe, SESSION_TIMEOUT_MS, Severity, TRANSACTION_TIMEOUT_MS, Timers,
     TopicStatus,
 };
 pub use leaders::{REQUEST_TIMEOUT, ask_leaders, offsets_of};
+pub use oauth::{Properties, Tokens};
 pub use record::{header_bytes_of, headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
 pub use registry::{Decoder, Frames, Registry, RegistryError, RegistrySettings};
 pub use scan::{Note, Notes, Scan, ScanError, Stretch, is_damage};
-pub use settings::{ClientError, IN_MEMORY_CLIENT_ID, Properties, Settings, check_property};
+pub use settings::{ClientError, IN_MEMORY_CLIENT_ID, Settings, check_property};
 pub use topic_ids::TopicIds;
 pub use topics::{MAX_VALUE_BYTES, Topic};

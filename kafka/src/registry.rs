@@ -3,15 +3,12 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use base64::Engine;
 use hookfold_schemas::{AvroError, DatumReader, Event, Frame, OrderState, Record, UserState};
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Value, json};
-use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider, parse_pem};
 
-use crate::{Settings, Topic};
+use crate::{Settings, Topic, https};
 
 const CONTENT_TYPE: &str = "application/vnd.schemaregistry.v1+json";
 
@@ -80,26 +77,8 @@ pub struct Registry {
 
 impl Registry {
     pub fn new(settings: RegistrySettings) -> Result<Self, RegistryError> {
-        let roots = match &settings.ca_file {
-            None => RootCerts::PlatformVerifier,
-            Some(path) => {
-                let failed = |problem: String| RegistryError::Tls(format!("{}: {problem}", path.display()));
-                let pem = std::fs::read(path).map_err(|error| failed(error.to_string()))?;
-                let certificate =
-                    |item| if let Ok(PemItem::Certificate(found)) = item { Some(found) } else { None };
-                let certificates: Vec<_> = parse_pem(&pem).filter_map(certificate).collect();
-                if certificates.is_empty() {
-                    return Err(failed("holds no PEM certificate".to_owned()));
-                }
-                RootCerts::new_with_certs(&certificates)
-            }
-        };
-        let config = ureq::Agent::config_builder()
-            .tls_config(TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(roots).build())
-            .timeout_global(Some(Duration::from_secs(15)))
-            .http_status_as_error(false)
-            .max_redirects(0);
-        Ok(Self { settings, agent: config.build().new_agent() })
+        let agent = https::agent(settings.ca_file.as_deref()).map_err(RegistryError::Tls)?;
+        Ok(Self { settings, agent })
     }
 
     /// Registers or looks up the three schemas, as configured.
@@ -173,9 +152,8 @@ impl Registry {
             .uri(format!("{}{path}", self.settings.url.trim_end_matches('/')))
             .header("accept", format!("{CONTENT_TYPE}, application/json"));
         if let Some((username, password)) = &self.settings.credentials {
-            let token =
-                base64::prelude::BASE64_STANDARD.encode(format!("{username}:{}", password.expose_secret()));
-            request = request.header("authorization", format!("Basic {token}"));
+            request = request
+                .header("authorization", https::basic_authorization(username, password.expose_secret()));
         }
         let response = match schema {
             Some(schema) => {

@@ -1,6 +1,5 @@
 //! Where the cluster is, and the librdkafka settings of every client.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rdkafka::ClientConfig;
@@ -8,13 +7,11 @@ use rdkafka::error::KafkaError;
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::Topic;
+use crate::oauth::{Properties, Tokens, is_oauth_property};
 use crate::topics::MAX_RECORD_BYTES;
 
 /// Marks the clients of `dev`'s in-memory broker, whose transaction markers have no checksums.
 pub const IN_MEMORY_CLIENT_ID: &str = "hookfold-dev-in-memory";
-
-/// librdkafka properties. Any value may be a password.
-pub type Properties = BTreeMap<String, SecretString>;
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -28,6 +25,8 @@ pub struct Settings {
     pub properties: Properties,
     pub producer_properties: Properties,
     pub consumer_properties: Properties,
+    /// For SASL OAUTHBEARER. Only a client from `open` or `open_with` gets them.
+    pub tokens: Option<Tokens>,
 }
 
 /// A client that librdkafka would not create.
@@ -82,6 +81,9 @@ pub fn check_property(name: &str, value: &SecretString) -> Result<(), String> {
     if let Some((_, reason)) = RESERVED.iter().find(|(names, _)| names.contains(&bare)) {
         return Err(format!("hookfold sets this itself, because {reason}; remove it"));
     }
+    if is_oauth_property(name) {
+        return Ok(());
+    }
     match ClientConfig::new().set(name, value.expose_secret()).create_native_config() {
         Ok(_) => Ok(()),
         Err(error) => Err(format!("{}; see librdkafka's CONFIGURATION.md", ClientError::from(error).0)),
@@ -100,6 +102,7 @@ impl Settings {
             properties: Properties::new(),
             producer_properties: Properties::new(),
             consumer_properties: Properties::new(),
+            tokens: None,
         }
     }
 

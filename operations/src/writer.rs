@@ -3,7 +3,7 @@
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{ClientError, Settings, Topic, position_of};
+use hookfold_kafka::{Client, ClientError, Settings, Topic, position_of};
 use hookfold_schemas::RawPosition;
 use rdkafka::ClientContext;
 use rdkafka::error::{KafkaResult, RDKafkaErrorCode};
@@ -21,7 +21,7 @@ type Receipt = (usize, KafkaResult<RawPosition>);
 pub(crate) struct Writer {
     kafka: Settings,
     topic: String,
-    producer: ThreadedProducer<Receipts>,
+    producer: Client<ThreadedProducer<Receipts>>,
     sent: usize,
 }
 
@@ -43,14 +43,13 @@ impl Writer {
     pub(crate) fn new(kafka: &Settings, topic: Topic) -> Result<Self> {
         // Without gaps, what a failed run wrote to a partition is a prefix of what it meant to.
         // A record that timed out would be a gap all the same, so none does. `wait` gives up instead.
-        let producer = kafka
-            .producer(&[("queue.buffering.max.kbytes", "32768")])
+        let mut config = kafka.producer(&[("queue.buffering.max.kbytes", "32768")]);
+        config
             .set("enable.gapless.guarantee", "true")
             .set("message.timeout.ms", "0")
             // The broker holds a whole batch to the topic's limit. A larger record still goes, alone.
-            .set("batch.size", (topic.max_message_bytes() / 2).to_string())
-            .create_with_context(Receipts::default())
-            .map_err(ClientError::from)?;
+            .set("batch.size", (topic.max_message_bytes() / 2).to_string());
+        let producer = kafka.open_with(&config, Receipts::default()).map_err(ClientError::from)?;
         Ok(Self { kafka: kafka.clone(), topic: kafka.topic(topic), producer, sent: 0 })
     }
 

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bytesize::ByteSize;
-use hookfold_kafka::{Registry, RegistrySettings};
+use hookfold_kafka::{Registry, RegistrySettings, Tokens};
 use hookfold_providers::{Catalogue, Source};
 use secrecy::{ExposeSecret, SecretString};
 
@@ -159,15 +159,20 @@ impl Config {
 
     pub(crate) fn kafka(&self) -> Result<hookfold_kafka::Settings> {
         let (section, defaults) = (&self.file.kafka, hookfold_kafka::Settings::new(&self.brokers()));
+        let mut properties = self.secrets.properties("kafka.properties", &section.properties)?;
+        let producer_properties = self.secrets.properties("kafka.producer", &section.producer)?;
+        let consumer_properties = self.secrets.properties("kafka.consumer", &section.consumer)?;
+        let tokens = Tokens::take_from(&mut properties, [&producer_properties, &consumer_properties]);
         Ok(hookfold_kafka::Settings {
             prefix: self.prefix(),
             partitions: section.partitions.map_or(defaults.partitions, i32::from),
             replication_factor: section.replication_factor.map_or(defaults.replication_factor, i32::from),
             raw_retention: section.raw_retention,
             events_retention: section.events_retention.unwrap_or(defaults.events_retention),
-            properties: self.secrets.properties("kafka.properties", &section.properties)?,
-            producer_properties: self.secrets.properties("kafka.producer", &section.producer)?,
-            consumer_properties: self.secrets.properties("kafka.consumer", &section.consumer)?,
+            properties,
+            producer_properties,
+            consumer_properties,
+            tokens: tokens.map_err(|why| anyhow!("kafka.properties: {why}"))?,
             ..defaults
         })
     }

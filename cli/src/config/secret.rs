@@ -90,7 +90,7 @@ impl Secrets {
                 _ => self.read(value).context(key.clone())?,
             };
             // Others, such as a PEM key, have lines and spaces by right.
-            let is_credential = name.ends_with("password") || name.ends_with("username");
+            let is_credential = ["password", "username", "secret"].iter().any(|word| name.ends_with(word));
             self.warn(
                 &key,
                 &origin,

@@ -36,6 +36,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         let termination = super::termination()?;
         // A reload sent to every hookfold process must not end this one.
         let _hangups = signal(SignalKind::hangup())?;
+        super::publish_token_health(&kafka)?;
         let prefix = kafka.prefix.clone();
         let console =
             Console::start(Console::listen(&settings)?, settings, kafka, registry, config.catalogue())?;

@@ -40,6 +40,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         let handle = ingress.handle();
         admin.set_readiness(move || handle.readiness());
         super::publish_prefix("ingress", &kafka.prefix)?;
+        super::publish_token_health(&kafka)?;
         tracing::info!(listen = %ingress.address(), admin = %admin.address, prefix = kafka.prefix, "the ingress has started");
         let shutdown = async {
             termination.await;

@@ -7,7 +7,7 @@ pub(crate) mod processor;
 mod retention;
 
 use anyhow::Result;
-use prometheus::register_int_gauge_vec;
+use prometheus::{PullingGauge, register_int_gauge_vec};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -37,6 +37,14 @@ pub(crate) fn publish_prefix(service: &str, prefix: &str) -> Result<()> {
         .with_label_values(&[prefix])
         .set(1);
     Ok(())
+}
+
+/// A token server that fails stops nothing until the token in use expires, which leaves time for an alert.
+fn publish_token_health(kafka: &hookfold_kafka::Settings) -> Result<()> {
+    let Some(tokens) = kafka.tokens.clone() else { return Ok(()) };
+    let help = "1 while the token for logging in to Kafka cannot be renewed.";
+    let is_failing = Box::new(move || u8::from(tokens.is_failing()).into());
+    Ok(prometheus::register(Box::new(PullingGauge::new("hookfold_kafka_token_failing", help, is_failing)?))?)
 }
 
 /// Starts listening for SIGTERM and SIGINT now, and resolves at the first.

@@ -43,6 +43,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         reload_on(hangups, config.path.clone(), kafka.clone(), processor.definitions())?;
         let admin = Admin::start(args.admin.unwrap_or(config.processor_admin())).await?;
         super::publish_prefix("processor", &kafka.prefix)?;
+        super::publish_token_health(&kafka)?;
         tracing::info!(admin = %admin.address, prefix = kafka.prefix, "the processor has started");
         super::retention::watch(&kafka)?;
         let running = Running::start(processor, kafka, registry);

@@ -6,7 +6,9 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic, TopicIds, ask_leaders, offsets_of};
+use hookfold_kafka::{
+    Client, REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic, TopicIds, ask_leaders, offsets_of,
+};
 use hookfold_operations::{Cluster, FactReader};
 use hookfold_processor::processed_by;
 use hookfold_schemas::Timestamp;
@@ -26,14 +28,14 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub(super) struct Clients {
     scan: Scan,
     /// Reads uncommitted, and so is told the true ends.
-    probe: BaseConsumer,
+    probe: Client<BaseConsumer>,
 }
 
 impl Clients {
     pub(super) fn connect(kafka: &Settings) -> Result<Self> {
         // The next read's first fetch waits behind this one's last, which finds nothing.
         let config = kafka.consumer(&[("fetch.wait.max.ms", "10"), ("fetch.queue.backoff.ms", "1")]);
-        let probe = config.clone().remove("group.id").set("isolation.level", "read_uncommitted").create();
+        let probe = kafka.open(config.clone().remove("group.id").set("isolation.level", "read_uncommitted"));
         let probe = probe.map_err(hookfold_kafka::ClientError::from)?;
         Ok(Self { scan: Scan::idle(kafka, config)?.with_patience(PATIENCE), probe })
     }

@@ -13,6 +13,7 @@ use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
 
 use super::finding::{Finding, Severity};
+use crate::client::Client;
 use crate::events::serve_errors;
 use crate::settings::{ClientError, Settings};
 
@@ -56,8 +57,8 @@ pub(super) fn judge(settings: &Settings, brokers: &[i32]) -> Result<Vec<Finding>
         .remove("log_level")
         .set("debug", "feature")
         .set("enable.sparse.connections", "false");
-    let client: BaseConsumer<Offers> =
-        config.set_log_level(RDKafkaLogLevel::Debug).create_with_context(Offers::default())?;
+    let client: Client<BaseConsumer<Offers>> =
+        settings.open_with(config.set_log_level(RDKafkaLogLevel::Debug), Offers::default())?;
     let fences = |id: &i32| client.context().0.lock().expect("no panic while locked").get(id).copied();
     let started = Instant::now();
     while started.elapsed() < PATIENCE && brokers.iter().any(|id| fences(id).is_none()) {

@@ -16,8 +16,10 @@ use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::metadata::Metadata;
 
+use crate::client::Client;
 use crate::events::serve_errors;
-use crate::settings::{ClientError, Properties, Settings};
+use crate::oauth::{Properties, Tokens};
+use crate::settings::{ClientError, Settings};
 use crate::topics::Topic;
 use broker_rules::{Broker, LOGS};
 pub use broker_rules::{SESSION_TIMEOUT_MS, TRANSACTION_TIMEOUT_MS};
@@ -29,7 +31,7 @@ use topic_rules::{Described, Replicas, creation_config};
 const METADATA_TIMEOUT: Duration = Duration::from_secs(3);
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(15);
 
-type Admin = AdminClient<LastError>;
+type Admin = Client<AdminClient<LastError>>;
 
 /// What is wrong with a cluster.
 pub struct Inspection {
@@ -47,7 +49,7 @@ pub enum TopicStatus {
 /// A connection for asking the cluster about itself. Its calls block.
 pub struct Probe {
     settings: Settings,
-    consumer: BaseConsumer<LastError>,
+    consumer: Client<BaseConsumer<LastError>>,
 }
 
 /// A failed request only says "timed out". The cause, such as a wrong password, arrives here.
@@ -67,7 +69,7 @@ impl ConsumerContext for LastError {}
 impl Probe {
     pub fn new(settings: &Settings) -> Result<Self, ClientError> {
         let mut config = settings.consumer(&[]);
-        let consumer = config.remove("group.id").create_with_context(LastError::default())?;
+        let consumer = settings.open_with(config.remove("group.id"), LastError::default())?;
         Ok(Self { settings: settings.clone(), consumer })
     }
 
@@ -75,6 +77,7 @@ impl Probe {
         let metadata = self.consumer.fetch_metadata(Some(topic), METADATA_TIMEOUT);
         serve_errors(&self.consumer);
         let cause = self.consumer.context().0.lock().expect("no panic while locked").take();
+        let cause = self.settings.tokens.as_ref().and_then(Tokens::lack).or(cause);
         metadata.map_err(|error| LayoutError::Unreachable(cause.unwrap_or_else(|| error.to_string())))
     }
 
@@ -204,7 +207,7 @@ impl Probe {
     }
 
     fn admin(&self) -> Result<Admin, ClientError> {
-        Ok(self.settings.client(&[], &Properties::new()).create_with_context(LastError::default())?)
+        Ok(self.settings.open_with(&self.settings.client(&[], &Properties::new()), LastError::default())?)
     }
 
     /// librdkafka's in-process cluster has no admin API.

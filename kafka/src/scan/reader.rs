@@ -12,7 +12,7 @@ use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 
 use super::damage::{Prober, Stretch, is_damage, is_out_of_range};
 use crate::leaders::ask_leaders;
-use crate::{ClientError, Settings, Topic};
+use crate::{Client, ClientError, Settings, Topic};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -44,7 +44,7 @@ impl ScanError {
 type Excuse = fn(&Settings, &Stretch) -> Result<bool, ScanError>;
 
 pub struct Scan {
-    consumer: BaseConsumer,
+    consumer: Client<BaseConsumer>,
     plan: Plan,
 }
 
@@ -80,7 +80,7 @@ impl Scan {
             patience: PATIENCE,
             excuse,
         };
-        Ok(Self { consumer: config.create().map_err(ClientError::from)?, plan })
+        Ok(Self { consumer: settings.open(&config).map_err(ClientError::from)?, plan })
     }
 
     /// How long any one step may wait for Kafka.

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use hookfold_kafka::{Settings, TRANSACTION_TIMEOUT_MS, Topic};
+use hookfold_kafka::{Client, Settings, TRANSACTION_TIMEOUT_MS, Topic};
 use rdkafka::error::KafkaResult;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
@@ -19,7 +19,7 @@ pub(crate) fn nudge(kafka: &Settings, instance: &str, topic: Topic, partition: i
     let mut config =
         kafka.producer(&[("transaction.timeout.ms", TRANSACTION_TIMEOUT_MS), ("linger.ms", "0")]);
     config.set("transactional.id", format!("{}.{instance}.idle", kafka.group()));
-    let producer: BaseProducer<Reports> = config.create_with_context(Reports::default())?;
+    let producer: Client<BaseProducer<Reports>> = kafka.open_with(&config, Reports::default())?;
     producer.init_transactions(PATIENCE)?;
     producer.begin_transaction()?;
     let name = kafka.topic(topic);

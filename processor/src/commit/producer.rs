@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use hookfold_kafka::{ClientError, Settings, TRANSACTION_TIMEOUT_MS, Topic, serve_reports};
+use hookfold_kafka::{Client, ClientError, Settings, TRANSACTION_TIMEOUT_MS, Topic, serve_reports};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::ConsumerGroupMetadata;
@@ -35,7 +35,7 @@ pub(super) enum Fate {
 }
 
 pub(super) struct Producer {
-    client: Arc<BaseProducer<Reports>>,
+    client: Arc<Client<BaseProducer<Reports>>>,
     topics: [String; Topic::ALL.len()],
 }
 
@@ -99,7 +99,7 @@ impl Producer {
             .set("queue.buffering.max.kbytes", "2147483647")
             .set("transactional.id", transactional_id);
         Ok(Self {
-            client: Arc::new(config.create_with_context(reports)?),
+            client: Arc::new(kafka.open_with(&config, reports)?),
             topics: Topic::ALL.map(|topic| kafka.topic(topic)),
         })
     }

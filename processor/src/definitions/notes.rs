@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use hookfold_kafka::{ClientError, Scan, ScanError, Settings, Topic};
+use hookfold_kafka::{Client, ClientError, Scan, ScanError, Settings, Topic};
 use hookfold_providers::Keying;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
@@ -93,8 +93,8 @@ impl Note {
     pub(super) fn write(&self, kafka: &Settings) -> Result<(), NoteError> {
         let (topic, (key, value)) = (kafka.topic(Topic::Replays), self.encode());
         let config = kafka.producer(&[("linger.ms", "0")]);
-        let producer: BaseProducer<Receipt> = config
-            .create_with_context(Receipt::default())
+        let producer: Client<BaseProducer<Receipt>> = kafka
+            .open_with(&config, Receipt::default())
             .map_err(|error| ScanError::from(ClientError::from(error)))?;
         let sent = producer.send(BaseRecord::to(&topic).partition(0).key(&key).payload(&value));
         let flushed = sent.map_err(|(error, _)| error).and_then(|()| producer.flush(2 * PATIENCE));

@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use hookfold_kafka::{ClientError, SESSION_TIMEOUT_MS, Settings, Topic};
+use hookfold_kafka::{Client, ClientError, SESSION_TIMEOUT_MS, Settings, Topic};
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext, ConsumerGroupMetadata};
 use rdkafka::error::KafkaResult;
 use rdkafka::message::BorrowedMessage;
@@ -21,7 +21,7 @@ pub(crate) enum Rebalance {
 }
 
 pub(crate) struct Group {
-    consumer: BaseConsumer<Rebalances>,
+    consumer: Client<BaseConsumer<Rebalances>>,
     topic: String,
 }
 
@@ -71,7 +71,7 @@ impl Group {
         config.set("partition.assignment.strategy", "cooperative-sticky");
         // An error would end fetching until the next assignment. `Pending` notices the jump instead.
         config.set("auto.offset.reset", "earliest");
-        let consumer: BaseConsumer<Rebalances> = config.create_with_context(Rebalances::default())?;
+        let consumer: Client<BaseConsumer<Rebalances>> = kafka.open_with(&config, Rebalances::default())?;
         let topic = kafka.topic(Topic::Raw);
         consumer.subscribe(&[&topic])?;
         Ok(Self { consumer, topic })

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{ClientError, ScanError, Settings, Topic, TopicIds, offsets_of, serve_errors};
+use hookfold_kafka::{Client, ClientError, ScanError, Settings, Topic, TopicIds, offsets_of, serve_errors};
 use hookfold_schemas::Timestamp;
 use rdkafka::Offset;
 use rdkafka::consumer::BaseConsumer;
@@ -93,8 +93,8 @@ impl Watch {
 }
 
 /// A client that is told a partition's true end, past any open transaction.
-fn connect(kafka: &Settings) -> Result<BaseConsumer, ClientError> {
-    Ok(kafka.consumer(&[]).remove("group.id").set("isolation.level", "read_uncommitted").create()?)
+fn connect(kafka: &Settings) -> Result<Client<BaseConsumer>, ClientError> {
+    Ok(kafka.open(kafka.consumer(&[]).remove("group.id").set("isolation.level", "read_uncommitted"))?)
 }
 
 fn offsets(

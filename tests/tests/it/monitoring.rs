@@ -65,10 +65,11 @@ fn prometheus_scrapes_dev_and_answers_every_dashboard_and_alert_query() {
 
     let declared: Vec<_> = metrics.lines().filter(|line| line.starts_with("# TYPE")).collect();
     let page = read("docs/metrics.md");
-    // `hookfold dev` does not reload and keeps raw for ever, so only the services have these.
+    // `hookfold dev` does not reload, keeps raw for ever and does not log in, so only the services have these.
     let declared = declared.join("\n")
         + "\nhookfold_ingress_last_reload_successful\nhookfold_processor_last_reload_successful"
-        + "\nhookfold_processor_retention_used_ratio\nhookfold_processor_retention_watch_failing";
+        + "\nhookfold_processor_retention_used_ratio\nhookfold_processor_retention_watch_failing"
+        + "\nhookfold_kafka_token_failing";
     assert_eq!(metric_names(&page), metric_names(&declared));
 
     let configuration = read("deploy/prometheus/prometheus.yml")

@@ -1,40 +1,20 @@
 //! The Confluent wire format, against Apicurio Registry and confluent-kafka's own deserialiser.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::io::{self, BufReader, Read, Write};
+use std::net::TcpStream;
 
 use hookfold_kafka::Topic;
 use hookfold_kafka::local::{Tethered, free_port};
 use hookfold_tests::{Deployment, Sender, assert_contains, fail, get, succeed, wait_until};
 use serde_json::{Value, json};
 
+use crate::https::{AUTHORIZATION, read_request, serve_https};
 use crate::sharing_the_machine;
 use crate::tools::{analytics, apicurio, certificates};
 
-/// `hookfold:hunter2`.
-const AUTHORIZATION: &str = "authorization: Basic aG9va2ZvbGQ6aHVudGVyMg==";
-
-/// Puts TLS and basic authentication in front of the registry, one request to a connection.
-fn start_gateway(registry_port: u16) -> u16 {
-    let pem = |name| std::fs::read(certificates().join(name)).unwrap();
-    let identity = native_tls::Identity::from_pkcs8(&pem("server.pem"), &pem("server.key")).unwrap();
-    let (acceptor, listener) =
-        (native_tls::TlsAcceptor::new(identity).unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
-    let port = listener.local_addr().unwrap().port();
-    std::thread::spawn(move || {
-        for client in listener.incoming().flatten().filter_map(|client| acceptor.accept(client).ok()) {
-            _ = relay(BufReader::new(client), registry_port);
-        }
-    });
-    port
-}
-
+/// Puts basic authentication in front of the registry, one request to a connection.
 fn relay(mut client: BufReader<impl Read + Write>, registry_port: u16) -> io::Result<()> {
-    let lines = client.by_ref().lines().map_while(Result::ok);
-    let mut head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
-    let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-    let mut body = vec![0; length.unwrap_or(0)];
-    client.read_exact(&mut body)?;
+    let (mut head, body) = read_request(&mut client)?;
     if head.extract_if(.., |line| line == AUTHORIZATION).count() == 0 {
         return client.get_mut().write_all(b"HTTP/1.1 401 Unauthorized\r\ncontent-length: 0\r\n\r\n");
     }
@@ -50,7 +30,8 @@ fn schemas_are_registered_looked_up_or_refused_and_values_read_in_either_framing
     let (port, deployment) = (free_port(), Deployment::new("registry", ""));
     let log = std::fs::File::create(deployment.log_file("apicurio")).unwrap();
     let _registry = Tethered::spawn(apicurio(port).stderr(log.try_clone().unwrap()).stdout(log)).unwrap();
-    let (url, gateway) = (format!("http://127.0.0.1:{port}/apis/ccompat/v6"), start_gateway(port));
+    let (url, gateway) =
+        (format!("http://127.0.0.1:{port}/apis/ccompat/v6"), serve_https(move |client| relay(client, port)));
     let secured = |password, ca, register| {
         format!(
             "[registry]\nurl = 'https://127.0.0.1:{gateway}/apis/ccompat/v6'\nusername = 'hookfold'\n\

@@ -55,6 +55,18 @@ fn no_files_import_each_other_in_a_circle() {
     assert!(found.is_empty(), "{found:#?}");
 }
 
+/// One that is made in rdkafka's own way would get no token, and hang on a cluster with OAuth.
+#[test]
+fn every_kafka_client_is_made_in_one_place() {
+    let product = LAYERS[2..].concat().into_iter().chain(["cli"]);
+    let sources = product.flat_map(|folder| rust_files_under(&repository().join(folder).join("src")));
+    let makes_a_client = |path: &PathBuf| {
+        let text = std::fs::read_to_string(path).unwrap();
+        [".create()", ".create::<", ".create_with_context"].iter().any(|call| text.contains(call))
+    };
+    assert_eq!(Vec::from_iter(sources.filter(makes_a_client)), [repository().join("kafka/src/client.rs")]);
+}
+
 #[test]
 fn a_circle_is_found_however_it_is_spelled() {
     let circles_with = |b: &str| {
@@ -81,14 +93,19 @@ fn a_circle_is_found_however_it_is_spelled() {
 }
 
 fn roots_under(dir: &Path) -> Vec<PathBuf> {
+    let is_root = |path: &PathBuf| path.ends_with("lib.rs") || path.ends_with("main.rs");
+    rust_files_under(dir).into_iter().filter(is_root).collect()
+}
+
+fn rust_files_under(dir: &Path) -> Vec<PathBuf> {
     let paths = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
-    let roots = paths.flat_map(|path| match path.file_name().unwrap().to_str().unwrap() {
-        "lib.rs" | "main.rs" => vec![path],
+    let files = paths.flat_map(|path| match path.file_name().unwrap().to_str().unwrap() {
+        name if name.ends_with(".rs") => vec![path],
         "node_modules" | "target" => Vec::new(),
-        _ if path.is_dir() => roots_under(&path),
+        _ if path.is_dir() => rust_files_under(&path),
         _ => Vec::new(),
     });
-    roots.collect()
+    files.collect()
 }
 
 /// A path such as `crate::a::A`, split.

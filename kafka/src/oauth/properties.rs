@@ -1,0 +1,155 @@
+//! The login's configuration. It has librdkafka's names, so that a vendor's instructions apply as they stand.
+
+use std::collections::BTreeMap;
+use std::ffi::CString;
+use std::path::Path;
+
+use secrecy::{ExposeSecret, SecretString};
+
+use super::source::{Server, Source};
+use crate::https;
+
+/// librdkafka properties. Any value may be a password.
+pub type Properties = BTreeMap<String, SecretString>;
+
+const URL: &str = "sasl.oauthbearer.token.endpoint.url";
+const METHOD: &str = "sasl.oauthbearer.method";
+const CLIENT_ID: &str = "sasl.oauthbearer.client.id";
+const CLIENT_SECRET: &str = "sasl.oauthbearer.client.secret";
+const SCOPE: &str = "sasl.oauthbearer.scope";
+const EXTENSIONS: &str = "sasl.oauthbearer.extensions";
+const CA_FILE: &str = "https.ca.location";
+const MAX_VALUE_BYTES: usize = 8192;
+
+/// Whether hookfold reads this property itself, in librdkafka's place.
+pub(crate) fn is_oauth_property(name: &str) -> bool {
+    [URL, METHOD, CLIENT_ID, CLIENT_SECRET, SCOPE, EXTENSIONS, CA_FILE].contains(&name)
+}
+
+/// The source of tokens, and the extensions to send with each. No error quotes a value.
+pub(super) fn take(
+    common: &mut Properties,
+    others: [&Properties; 2],
+) -> Result<Option<(Source, Vec<CString>)>, String> {
+    if let Some(name) = others.into_iter().flat_map(Properties::keys).find(|name| is_oauth_property(name)) {
+        return Err(format!("{name} holds for every client; move it to [kafka.properties]"));
+    }
+    let (own, rest): (Properties, _) =
+        std::mem::take(common).into_iter().partition(|(name, _)| is_oauth_property(name));
+    *common = rest;
+    let mechanism = get(common, "sasl.mechanism").or(get(common, "sasl.mechanisms"));
+    let is_bearer = mechanism == Some("OAUTHBEARER");
+    let makes_its_own = common.contains_key("enable.sasl.oauthbearer.unsecure.jwt");
+    if own.is_empty() && (!is_bearer || makes_its_own) {
+        return Ok(None);
+    }
+
+    if let Some((name, _)) = own.iter().find(|(_, value)| value.expose_secret().len() > MAX_VALUE_BYTES) {
+        return Err(format!("{name} is longer than {MAX_VALUE_BYTES} bytes"));
+    }
+    let source = source_of(&own)?;
+    let uses_sasl = get(common, "security.protocol").is_some_and(|it| it.to_lowercase().starts_with("sasl_"));
+    if !is_bearer || !uses_sasl {
+        return Err(
+            r#"a token needs "sasl.mechanism" = "OAUTHBEARER" and "security.protocol" = "sasl_ssl""#.into()
+        );
+    }
+    Ok(Some((source, get(&own, EXTENSIONS).map_or(Ok(Vec::new()), extensions)?)))
+}
+
+fn get<'a>(properties: &'a Properties, name: &str) -> Option<&'a str> {
+    properties.get(name).map(ExposeSecret::expose_secret)
+}
+
+fn source_of(own: &Properties) -> Result<Source, String> {
+    let forms =
+        || format!("set {URL} to https://HOST/PATH for a token server, or to file:///PATH for a file");
+    let url = get(own, URL).ok_or_else(forms)?;
+    if get(own, METHOD).is_some_and(|method| !method.eq_ignore_ascii_case("oidc")) {
+        return Err(format!("{METHOD} can only be oidc"));
+    }
+    if let Some(path) = url.strip_prefix("file://").filter(|path| path.starts_with('/')) {
+        return match [CLIENT_ID, CLIENT_SECRET, SCOPE, CA_FILE]
+            .into_iter()
+            .find(|name| own.contains_key(*name))
+        {
+            Some(name) => Err(format!("{name} has no use with a token from a file; remove it")),
+            None => Ok(Source::File(path.into())),
+        };
+    }
+    let parsed = url.parse::<ureq::http::Uri>().ok();
+    parsed.filter(|url| matches!(url.scheme_str(), Some("http" | "https"))).ok_or_else(forms)?;
+    let required = |name| get(own, name).ok_or_else(|| format!("a token server needs {name}"));
+    let agent = https::agent(get(own, CA_FILE).map(Path::new));
+    Ok(Source::Server(Server {
+        agent: agent.map_err(|problem| format!("{CA_FILE}: {problem}"))?,
+        url: url.to_owned(),
+        authorization: https::basic_authorization(required(CLIENT_ID)?, required(CLIENT_SECRET)?).into(),
+        scope: get(own, SCOPE).map(str::to_owned),
+    }))
+}
+
+/// From `NAME=VALUE,NAME=VALUE`, in the characters that RFC 7628 allows.
+fn extensions(list: &str) -> Result<Vec<CString>, String> {
+    let read = |pair: &str| {
+        let (name, value) = pair.split_once('=').map(|(name, value)| (name.trim(), value.trim()))?;
+        let is_name =
+            !name.is_empty() && name != "auth" && name.bytes().all(|byte| byte.is_ascii_alphabetic());
+        let is_value = value.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ');
+        (is_name && is_value).then(|| [name, value].map(|word| CString::new(word).expect("it has no NUL")))
+    };
+    let pairs: Option<Vec<_>> = list.split(',').map(read).collect();
+    let pairs = pairs
+        .ok_or_else(|| format!("write {EXTENSIONS} as NAME=VALUE,NAME=VALUE, with only letters in a name"))?;
+    Ok(pairs.concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BEARER: [(&str, &str); 2] = [("sasl.mechanisms", "OAUTHBEARER"), ("security.protocol", "SASL_SSL")];
+    const FILE: (&str, &str) = (URL, "file:///run/token");
+
+    fn properties(lists: &[&[(&str, &str)]]) -> Properties {
+        lists.concat().into_iter().map(|(name, value)| (name.to_owned(), value.into())).collect()
+    }
+
+    #[test]
+    fn librdkafka_is_left_only_what_it_knows() {
+        let mut common =
+            properties(&[&BEARER, &[FILE, (EXTENSIONS, "logicalCluster=lkc-1, identityPoolId=a=b")]]);
+        let (source, extensions) = take(&mut common, [&Properties::new(); 2]).unwrap().unwrap();
+        assert_eq!(source.to_string(), "the file /run/token");
+        assert_eq!(extensions, [c"logicalCluster", c"lkc-1", c"identityPoolId", c"a=b"].map(CString::from));
+        assert_eq!(Vec::from_iter(common.keys()), BEARER.map(|(name, _)| name));
+
+        let mut unsecured = properties(&[&BEARER, &[("enable.sasl.oauthbearer.unsecure.jwt", "true")]]);
+        assert!(take(&mut unsecured, [&Properties::new(); 2]).unwrap().is_none());
+    }
+
+    #[test]
+    fn a_login_that_cannot_work_is_refused_with_its_remedy() {
+        let long = "hunter2".repeat(2000);
+        for (set, remedy) in [
+            (&[][..], "set sasl.oauthbearer.token.endpoint.url"),
+            (&[(URL, "hunter2/token")], "file:///PATH"),
+            (&[(URL, "file://hunter2")], "file:///PATH"),
+            (
+                &[(URL, "https://login.example.com"), (CLIENT_ID, "hunter2")],
+                "needs sasl.oauthbearer.client.secret",
+            ),
+            (&[FILE, (CLIENT_SECRET, "hunter2")], "has no use"),
+            (&[FILE, (METHOD, "default")], "only be oidc"),
+            (&[FILE, ("security.protocol", "ssl")], "sasl_ssl"),
+            (&[FILE, ("sasl.mechanisms", "PLAIN")], "OAUTHBEARER"),
+            (&[FILE, (EXTENSIONS, "pool_id=hunter2")], "only letters"),
+            (&[FILE, (EXTENSIONS, &long)], "longer than 8192 bytes"),
+        ] {
+            let problem = take(&mut properties(&[&BEARER, set]), [&Properties::new(); 2]).err().unwrap();
+            assert!(problem.contains(remedy) && !problem.contains("hunter2"), "{problem}");
+        }
+        let misplaced = properties(&[&[FILE]]);
+        assert!(take(&mut Properties::new(), [&misplaced; 2]).err().unwrap().contains("move it"));
+    }
+}
