@@ -48,7 +48,7 @@
         <artifactId>maven-checkstyle-plugin</artifactId><version>3.6.0</version>
         <configuration>
           <configLocation>checkstyle.xml</configLocation>
-          <sourceDirectories><directory>src/main/java</directory></sourceDirectories>
+          <sourceDirectories><directory>src/main/java</directory><directory>../../tests/brokers</directory></sourceDirectories>
         </configuration>
       </plugin>
     </plugins>

@@ -59,12 +59,24 @@ pub(super) fn refusal(action: &str, topic: &str, code: RDKafkaErrorCode) -> Layo
         RDKafkaErrorCode::InvalidReplicationFactor => {
             "start the missing brokers, or set kafka.replication_factor to at most their number"
         }
-        RDKafkaErrorCode::PolicyViolation
-        | RDKafkaErrorCode::InvalidConfig
-        | RDKafkaErrorCode::InvalidPartitions => "create it by hand with the settings in docs/topics.md",
+        RDKafkaErrorCode::PolicyViolation | RDKafkaErrorCode::InvalidConfig => {
+            "the cluster forbids its partitions, replicas, cleanup.policy, max.message.bytes or retention.ms; change \
+             those that [kafka] has keys for, or create it by hand with the settings in docs/topics.md"
+        }
+        RDKafkaErrorCode::InvalidPartitions => "create it by hand with the settings in docs/topics.md",
         _ => return LayoutError::Unreachable(problem),
     };
     LayoutError::Refused(Finding::new(Severity::Fatal, problem, remedy))
+}
+
+/// `None` if nothing is `forbidden`.
+pub(super) fn left_to_the_cluster(topic: &str, forbidden: &[&str]) -> Option<Finding> {
+    let problem = format!(
+        "the cluster forbids setting {} on {topic}, so its own values apply",
+        forbidden.join(" and ")
+    );
+    let remedy = "once the topic exists, `hookfold check` says whether they keep the guarantees";
+    (!forbidden.is_empty()).then(|| Finding::new(Severity::Warning, problem, remedy))
 }
 
 /// The settings in force on a topic or a broker, inherited ones included.

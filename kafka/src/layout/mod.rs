@@ -1,6 +1,7 @@
 //! Creates missing topics, and checks that the existing ones and the brokers keep the guarantees.
 
 mod broker_rules;
+mod creation;
 mod fencing;
 mod finding;
 mod timers;
@@ -11,7 +12,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use rdkafka::ClientContext;
-use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication, TopicResult};
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::metadata::Metadata;
@@ -23,7 +24,8 @@ use crate::settings::{ClientError, Settings};
 use crate::topics::Topic;
 use broker_rules::{Broker, LOGS};
 pub use broker_rules::{SESSION_TIMEOUT_MS, TRANSACTION_TIMEOUT_MS};
-use finding::{Config, is_denial, refusal};
+use creation::{Answer, Choice, Setting, choose};
+use finding::{Config, is_denial, left_to_the_cluster, refusal};
 pub use finding::{Finding, LayoutError, Severity};
 pub use timers::Timers;
 use topic_rules::{Described, Replicas, creation_config};
@@ -42,7 +44,7 @@ pub struct Inspection {
 
 pub enum TopicStatus {
     Exists(Vec<Finding>),
-    /// With what would prevent its creation.
+    /// With what would prevent its creation, or be left out of it.
     Missing(Option<Finding>),
 }
 
@@ -246,51 +248,63 @@ impl Probe {
         }
     }
 
-    /// What would stop a processor from creating this topic. Whoever asks may lack the right to.
+    /// What a processor would meet in creating this topic. Whoever asks may lack the right to.
     fn obstacle(&self, admin: &Admin, topic: Topic, brokers: usize) -> Result<Option<Finding>, LayoutError> {
+        let name = self.settings.topic(topic);
         let code = if brokers < self.settings.replication_factor as usize {
-            Some(RDKafkaErrorCode::InvalidReplicationFactor)
+            RDKafkaErrorCode::InvalidReplicationFactor
         } else if self.is_mock() {
-            None
+            return Ok(None);
         } else {
-            let results = self.request_topics(admin, &[topic], &admin_options().validate_only(true))?;
-            results.into_iter().find_map(Result::err).map(|(_, code)| code).filter(|code| !is_denial(*code))
+            match self.choose_settings(admin, topic)? {
+                Choice { answer: Err(code), .. } if !is_denial(code) => code,
+                Choice { forbidden, .. } => return Ok(left_to_the_cluster(&name, &forbidden)),
+            }
         };
-        Ok(match code.map(|code| refusal("create", &self.settings.topic(topic), code)) {
-            Some(LayoutError::Refused(finding)) => Some(finding),
+        Ok(match refusal("create", &name, code) {
+            LayoutError::Refused(finding) => Some(finding),
             _ => None,
         })
     }
 
-    fn request_topics(
+    fn choose_settings(&self, admin: &Admin, topic: Topic) -> Result<Choice, LayoutError> {
+        let options = admin_options().validate_only(true);
+        choose(creation_config(&self.settings, topic), |trial| self.request(admin, topic, trial, &options))
+    }
+
+    fn request(
         &self,
         admin: &Admin,
-        topics: &[Topic],
+        topic: Topic,
+        config: &[Setting],
         options: &AdminOptions,
-    ) -> Result<Vec<TopicResult>, LayoutError> {
-        let settings = &self.settings;
-        let wanted: Vec<_> =
-            topics.iter().map(|topic| (settings.topic(*topic), creation_config(settings, *topic))).collect();
-        let requests = wanted.iter().map(|(name, config)| {
-            let request = NewTopic::new(
-                name,
-                settings.partitions,
-                TopicReplication::Fixed(settings.replication_factor),
-            );
-            config.iter().fold(request, |request, (key, value)| request.set(key, value))
-        });
-        wait(admin.create_topics(&requests.collect::<Vec<_>>(), options))
+    ) -> Result<Answer, LayoutError> {
+        let (name, replication) =
+            (self.settings.topic(topic), TopicReplication::Fixed(self.settings.replication_factor));
+        let request = NewTopic::new(&name, self.settings.partitions, replication);
+        let request = config.iter().fold(request, |request, (key, value)| request.set(key, value));
+        let results = wait(admin.create_topics([&request], options))?;
+        Ok(results.into_iter().try_for_each(|result| result.map(drop).map_err(|(_, code)| code)))
     }
 
     fn create(&self, admin: &Admin, topics: &[Topic]) -> Result<(), LayoutError> {
-        let mut raced = false;
-        for result in self.request_topics(admin, topics, &admin_options())? {
-            match result {
-                Ok(name) => {
+        let (mut raced, mut incomplete) = (false, Vec::new());
+        for &topic in topics {
+            let (name, choice) = (self.settings.topic(topic), self.choose_settings(admin, topic)?);
+            let answer = match choice.answer {
+                Ok(()) => self.request(admin, topic, &choice.allowed, &admin_options())?,
+                refused => refused,
+            };
+            match answer {
+                Ok(()) => {
                     tracing::info!(topic = name, partitions = self.settings.partitions, "created a topic")
                 }
-                Err((_, RDKafkaErrorCode::TopicAlreadyExists)) => raced = true,
-                Err((name, code)) => return Err(refusal("create", &name, code)),
+                Err(RDKafkaErrorCode::TopicAlreadyExists) => raced = true,
+                Err(code) => return Err(refusal("create", &name, code)),
+            }
+            if let Some(finding) = left_to_the_cluster(&name, &choice.forbidden) {
+                tracing::warn!("{finding}");
+                incomplete.push(topic);
             }
         }
         // Another instance's topic is yet to be checked, and brokers learn of a new one a moment later.
@@ -303,7 +317,7 @@ impl Probe {
             }
             std::thread::sleep(Duration::from_millis(100));
         }
-        Ok(())
+        incomplete.into_iter().try_for_each(|topic| accept(self.findings(admin, topic)?.unwrap_or_default()))
     }
 }
 

@@ -1,11 +1,13 @@
 //! Clusters on which hookfold would not keep its guarantees: `check` fails, and a service refuses only if it must.
 
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use hookfold_kafka::local::{Cluster, ClusterOptions, fetch_jars_of};
 use hookfold_kafka::{Settings, Topic};
 use hookfold_tests::{
-    Deployment, Sender, assert_contains, cluster_options, fail, start_cluster, succeed, wait_until,
+    Deployment, Sender, assert_contains, cluster_options, fail, repository, scratch, start_cluster, succeed,
+    wait_until,
 };
 
 use crate::admin::Admin;
@@ -116,6 +118,40 @@ fn a_broker_on_which_no_processor_could_commit_fails_the_check() {
     for setting in properties.lines() {
         assert_contains(&report, &format!("broker 0 has {setting}, so"));
     }
+}
+
+/// Apache Kafka's jars, and one more with `tests/brokers/ManagedPolicy.java`.
+fn jars_with_a_policy(jars: &Path) -> PathBuf {
+    let script =
+        r#"ln -s "$0"/*.jar .; javac -cp '*' -proc:none -d . "$1"; jar cf policy.jar ManagedPolicy.class"#;
+    let (dir, source) = (scratch("managed-jars"), repository().join("tests/brokers/ManagedPolicy.java"));
+    succeed(Command::new("sh").args(["-ec", script]).args([jars, &source]).current_dir(&dir));
+    dir
+}
+
+#[test]
+#[ignore = "needs Apache Kafka and javac"]
+fn topics_are_created_without_the_settings_that_a_cluster_forbids_unless_records_would_be_lost() {
+    let _machine = sharing_the_machine();
+    let options = cluster_options("managed-kafka", 1);
+    let properties = Box::new(|_| "create.topic.policy.class.name=ManagedPolicy\n".to_owned());
+    let cluster =
+        start_cluster(ClusterOptions { jars: jars_with_a_policy(&options.jars), properties, ..options });
+    let deployment = deployment_on(&cluster, "managed");
+    assert_contains(&failures(&deployment), "cannot create managed.raw");
+    assert_contains(&deployment.processor("state").refusal(), "retention.ms");
+
+    deployment.configure("raw_retention = '365d'");
+    let left_out = "forbids setting min.insync.replicas and min.compaction.lag.ms on managed.order-state";
+    assert_contains(&succeed(&mut deployment.command(&["check"])), left_out);
+    assert_contains(&completes_an_order(&deployment), "forbids setting min.insync.replicas on managed.raw");
+    let report = succeed(&mut deployment.command(&["check"]));
+    assert_contains(
+        &report,
+        "managed.order-state has min.compaction.lag.ms=0, so a lagging consumer can miss",
+    );
+    assert_contains(&report, "a deleted user's details may stay");
+    assert!(!report.contains("raw_retention is not in force"), "{report}");
 }
 
 #[test]
