@@ -3,6 +3,7 @@
 //!
 //! Internal to hookfold: this crate's items are not a stable interface.
 
+mod bulk;
 mod client;
 mod events;
 mod https;
@@ -17,6 +18,7 @@ mod settings;
 mod topic_ids;
 mod topics;
 
+pub use bulk::queue_all;
 pub use client::{Client, Native};
 pub use events::{serve_errors, serve_reports};
 pub use layout::{

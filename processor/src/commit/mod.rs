@@ -5,7 +5,6 @@
 //! - A producer is used again only after a commit that went without a hitch. Any other is replaced, whatever
 //!   the error. Its successor aborts what it left open, and makes its late requests harmless.
 
-mod bulk;
 pub(crate) mod lanes;
 pub(crate) mod nudge;
 mod producer;

@@ -5,7 +5,9 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use hookfold_kafka::{Client, ClientError, Settings, TRANSACTION_TIMEOUT_MS, Topic, serve_reports};
+use hookfold_kafka::{
+    Client, ClientError, Settings, TRANSACTION_TIMEOUT_MS, Topic, queue_all, serve_reports,
+};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::ConsumerGroupMetadata;
@@ -13,8 +15,6 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext};
 use rdkafka::{ClientContext, Message, TopicPartitionList};
-
-use super::bulk::queue_all;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);

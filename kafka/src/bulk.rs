@@ -12,9 +12,9 @@ use rdkafka::types::RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR;
 
 /// Queues keys and values in order. On an error, some may have been queued and others not.
 ///
-/// The producer's delivery opaque must be a `usize`, and is 0 for these records.
+/// The producer's delivery opaque must be `()` or a `usize`, which is 0 for these records.
 #[allow(unsafe_code)]
-pub(crate) fn queue_all<'a>(
+pub fn queue_all<'a>(
     producer: &Client<impl ClientContext>,
     topic: &str,
     partition: i32,
