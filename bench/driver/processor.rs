@@ -1,4 +1,4 @@
-//! The processor against Kafka Streams, on one backlog; and a restore of what the processor made.
+//! The processor against Kafka Streams and against its ceiling, on one backlog; and a restore of what the processor made.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -32,11 +32,13 @@ pub(crate) fn compare(bench: &mut Bench) {
         let deliveries = total(&ours);
         eprintln!("processor, run {run}: {deliveries} deliveries, {} events", model.event_count());
 
-        let theirs = bench.deployment(&format!("streams-{run}"), COMMIT_MS);
-        for (side, output) in [("processor", &ours), ("streams", &theirs)] {
+        let [theirs, moved] =
+            ["streams", "ceiling"].map(|side| bench.deployment(&format!("{side}-{run}"), COMMIT_MS));
+        for (side, output) in [("processor", &ours), ("streams", &theirs), ("ceiling", &moved)] {
             let mut service = match side {
                 "processor" => ours.processor("state"),
-                _ => sides::streams(&ours, output, COMMIT_MS),
+                "streams" => sides::streams(&ours, output, COMMIT_MS),
+                _ => sides::ceiling(&ours, output),
             };
             let events_per_delivery = model.event_count() as f64 / deliveries as f64;
             let warm = (deliveries as f64 * WARM_UP) as i64;
@@ -44,13 +46,17 @@ pub(crate) fn compare(bench: &mut Bench) {
             let memory = peak_resident_mib(&service);
             drop(service);
             assert_eq!(model.judge(&Observed::read(output)), BTreeMap::new(), "{side} is wrong");
-            for (figure, value) in [(CPU, rate.per_cpu_second), (WALL, rate.per_second), (MEMORY, memory)] {
-                bench.note(side, figure, value);
+            bench.note(side, CPU, rate.per_cpu_second);
+            // The ceiling has one producer, and holds all of its output in memory.
+            if side != "ceiling" {
+                bench.note(side, WALL, rate.per_second);
+                bench.note(side, MEMORY, memory);
             }
         }
         bench.note("processor", RESTORE, restore_rate(&ours));
     }
     bench.ratio("processor_vs_streams", ("processor", CPU), ("streams", CPU));
+    bench.ratio("processor_vs_ceiling", ("processor", CPU), ("ceiling", CPU));
     bench.ratio("processor_vs_streams_wall", ("processor", WALL), ("streams", WALL));
     bench.ratio("streams_memory_vs_processor", ("streams", MEMORY), ("processor", MEMORY));
     bench.ratio("restore_vs_processing", ("processor", RESTORE), ("processor", WALL));

@@ -29,6 +29,15 @@ pub(crate) fn streams(input: &Deployment, output: &Deployment, commit_ms: u32) -
     })
 }
 
+/// As `streams`. A processor must have been through `input` before.
+pub(crate) fn ceiling(input: &Deployment, output: &Deployment) -> Service {
+    Service::start(output.log_file("ceiling"), |_, _| {
+        let mut command = Command::new(program("examples/ceiling"));
+        command.args([&input.kafka.brokers, &input.kafka.prefix, &output.kafka.prefix]);
+        command
+    })
+}
+
 pub(crate) fn express(deployment: &Deployment) -> Service {
     listening(Service::start(deployment.log_file("express"), |listen, _| {
         let mut command = Command::new("node");
