@@ -1,4 +1,5 @@
 # A trial on one machine: docker compose -f deploy/compose/compose.yml up --build
+# It needs Compose v2, which is `docker compose` and not `docker-compose`.
 # It has one broker and public secrets, so it is not for production.
 name: hookfold
 

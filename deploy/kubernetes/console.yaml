@@ -45,7 +45,7 @@ spec:
             - { name: data, mountPath: /var/lib/hookfold }
       volumes:
         - name: config
-          configMap: { name: hookfold }
+          configMap: { name: hookfold-processor }
   volumeClaimTemplates:
     - metadata: { name: data }
       spec:

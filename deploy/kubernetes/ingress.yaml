@@ -53,20 +53,13 @@ spec:
             capabilities: { drop: [ALL] }
           volumeMounts:
             - { name: config, mountPath: /etc/hookfold, readOnly: true }
+            - { name: secrets, mountPath: /run/hookfold-sources, readOnly: true }
             - { name: data, mountPath: /var/lib/hookfold }
       volumes:
         - name: config
-          projected:
-            sources:
-              - configMap: { name: hookfold }
-              - secret:
-                  name: hookfold-sources
-                  items:
-                    - { key: galaxyjoy, path: secrets/galaxyjoy }
-                    - { key: gameso, path: secrets/gameso }
-                    - { key: carry1st, path: secrets/carry1st }
-                    - { key: onramp, path: secrets/onramp }
-                    - { key: divit, path: secrets/divit }
+          configMap: { name: hookfold-ingress }
+        - name: secrets
+          secret: { secretName: hookfold-sources }
   volumeClaimTemplates:
     - metadata: { name: data }
       spec:

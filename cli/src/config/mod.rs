@@ -293,6 +293,11 @@ impl Config {
         self.file.sources.keys().map(String::as_str)
     }
 
+    /// A file for the processors alone may give each source `secrets = []`.
+    pub(crate) fn lists_any_secret(&self) -> bool {
+        self.file.sources.values().any(|source| source.secrets.as_array().is_none_or(|list| !list.is_empty()))
+    }
+
     pub(crate) fn sources(&self) -> Result<Vec<Source>> {
         ensure!(!self.file.sources.is_empty(), "sources: there is none; add a [sources.NAME] table");
         self.source_names().map(|name| self.source(name)).collect()

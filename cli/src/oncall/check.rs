@@ -71,7 +71,14 @@ pub(crate) fn run(args: &CommonArgs) -> Result<ExitCode> {
 
 fn check_sources(config: &Config, report: &mut Report) -> Result<()> {
     if config.source_names().next().is_none() {
-        report.add(Verdict::Warning, "sources", "there is none; an ingress needs a [sources.NAME] table")?;
+        return report.add(
+            Verdict::Warning,
+            "sources",
+            "there is none; an ingress needs a [sources.NAME] table",
+        );
+    }
+    if !config.lists_any_secret() {
+        return report.add(Verdict::Warning, "sources", "none has a secret, so no ingress can use this file");
     }
     for name in config.source_names() {
         let subject = format!("source {name}");

@@ -69,15 +69,23 @@ fn compose_mounts_what_exists_and_its_services_find_each_other() {
     }
 }
 
-#[test]
-fn the_kubernetes_manifests_agree_with_the_production_configuration() {
-    let configuration = read("deploy/hookfold.toml");
+/// The file behind the ConfigMap that a pod has for its configuration.
+fn configuration_of(pod: &Value) -> String {
+    let volume = items(&pod["spec"]["volumes"]).find(|volume| volume["name"] == "config").unwrap();
     let kustomization = documents("deploy/kustomization.yaml").remove(0);
-    for resource in items(&kustomization["resources"]) {
-        let manifests = documents(&format!("deploy/{}", resource.as_str().unwrap()));
+    let mut maps = items(&kustomization["configMapGenerator"]);
+    let map = maps.find(|map| map["name"] == volume["configMap"]["name"]).unwrap();
+    read(&map["files"][0].as_str().unwrap().replace("hookfold.toml=", "deploy/"))
+}
+
+#[test]
+fn the_kubernetes_manifests_agree_with_their_configurations() {
+    for service in ["ingress", "processor", "console"] {
+        assert_contains(&read("deploy/kustomization.yaml"), &format!("- kubernetes/{service}.yaml"));
+        let manifests = documents(&format!("deploy/kubernetes/{service}.yaml"));
         let (set, others) = manifests.split_first().unwrap();
         let pod = &set["spec"]["template"];
-        let container = &pod["spec"]["containers"][0];
+        let (container, configuration) = (&pod["spec"]["containers"][0], configuration_of(pod));
         assert_eq!(
             others.iter().any(|other| other["kind"] == "PodDisruptionBudget"),
             set["spec"]["replicas"] != 1
@@ -91,15 +99,43 @@ fn the_kubernetes_manifests_agree_with_the_production_configuration() {
         let probes = ["livenessProbe", "readinessProbe"].map(|probe| &container[probe]["httpGet"]["path"]);
         assert_eq!(probes, ["/healthz", "/readyz"]);
         let claim = &set["spec"]["volumeClaimTemplates"][0]["metadata"]["name"];
-        let data = items(&container["volumeMounts"]).find(|mount| mount["name"] == *claim).unwrap();
         assert_eq!(
-            configuration.matches(&format!("dir = \"{}/", data["mountPath"].as_str().unwrap())).count(),
+            configuration.matches(&format!("dir = \"{}/", mount_of(container, claim).unwrap())).count(),
             configuration.matches("dir = ").count()
         );
+        let secrets = mount_of(container, &"secrets".into());
+        assert_eq!(secrets.is_some(), service == "ingress");
+        for file in configuration.split("{ file = \"").skip(1) {
+            assert!(file.starts_with(secrets.unwrap()), "{file}");
+        }
     }
-    for file in configuration.split("{ file = \"").skip(1).map(|rest| rest.split('"').next().unwrap()) {
-        assert_contains(&read("deploy/kubernetes/ingress.yaml"), &format!("path: {file} "));
+}
+
+fn mount_of<'a>(container: &'a Value, volume: &Value) -> Option<&'a str> {
+    items(&container["volumeMounts"]).find(|mount| mount["name"] == *volume)?["mountPath"].as_str()
+}
+
+#[test]
+fn on_kubernetes_nothing_that_only_the_ingress_needs_is_in_the_processors_configuration() {
+    let [ingress, processor] = ["ingress", "processor"].map(|service| {
+        configuration_of(&documents(&format!("deploy/kubernetes/{service}.yaml"))[0]["spec"]["template"])
+    });
+    let oncall = documents("deploy/kubernetes/oncall.yaml").remove(0);
+    assert_eq!(configuration_of(&oncall["spec"]["jobTemplate"]["spec"]["template"]), processor);
+    assert_loads("kubernetes-ingress", &ingress.replace("/run/hookfold-sources", "secrets"));
+
+    // Without its variables, the check gets as far as Kafka's password.
+    let mut check = hookfold(repository(), &["check", "-c", "deploy/kubernetes/processor.toml"]);
+    let report = hookfold_tests::fail(check.env_remove("KAFKA_USERNAME"));
+    assert_contains(&report, "none has a secret");
+    assert_eq!(report.matches("FAILED").count(), 1, "{report}");
+
+    let [mut ingress, processor]: [toml::Table; 2] = [ingress, processor].map(|text| text.parse().unwrap());
+    for (_, source) in ingress["sources"].as_table_mut().unwrap() {
+        source["secrets"] = toml::Value::Array(Vec::new());
     }
+    assert_eq!([&ingress["kafka"], &ingress["sources"]], [&processor["kafka"], &processor["sources"]]);
+    assert!(!processor.contains_key("ingress"));
 }
 
 #[test]
