@@ -9,7 +9,9 @@ mod oncall;
 mod output;
 mod send;
 mod service;
+mod shell_help;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -71,6 +73,9 @@ enum Command {
     Repair(oncall::mend::RepairArgs),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
+    /// Write the man pages, for a package
+    #[command(hide = true)]
+    ManPages { dir: PathBuf },
 }
 
 fn main() -> ExitCode {
@@ -108,11 +113,8 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Audit(args) => return oncall::audit::run(&args),
         Command::Skip(args) => oncall::mend::skip(&args)?,
         Command::Repair(args) => oncall::mend::repair(&args)?,
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "hookfold", &mut script);
-            std::io::Write::write_all(&mut std::io::stdout(), &script)?;
-        }
+        Command::Completions { shell } => shell_help::print_completions(shell, Cli::command())?,
+        Command::ManPages { dir } => shell_help::write_man_pages(&dir, Cli::command())?,
     }
     Ok(ExitCode::SUCCESS)
 }

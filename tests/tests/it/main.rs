@@ -23,6 +23,7 @@ mod network;
 mod oauth;
 mod oncall;
 mod outage;
+mod package;
 mod privacy;
 mod processor;
 mod quarantine;

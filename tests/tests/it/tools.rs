@@ -90,6 +90,29 @@ pub(crate) fn prometheus(program: &str) -> Command {
     Command::new(DIR.join(program))
 }
 
+/// A PATH with systemd's tools on it. If the machine lacks them, they are unpacked from its APT repository.
+pub(crate) fn path_with_systemd() -> String {
+    static DIR: LazyLock<PathBuf> = LazyLock::new(|| {
+        if is_on_the_path("systemd-analyze") {
+            return "/usr/bin".into();
+        }
+        let download = r#"
+            apt install --download-only --reinstall --yes --no-install-recommends systemd libsystemd-shared
+            mv cache/archives/*.deb .
+            mkdir run
+            lib="lib/$(uname -m)-linux-gnu"
+            for tool in systemd-analyze systemd-sysusers systemd-tmpfiles; do
+                echo '#!/bin/sh' > run/$tool
+                echo "export LD_LIBRARY_PATH='$PWD/usr/$lib/systemd:$PWD/usr/$lib:$PWD/$lib'" >> run/$tool
+                echo "PATH='$PWD/usr/bin:$PWD/bin' exec $tool \"\$@\"" >> run/$tool
+            done
+            chmod +x run/*"#;
+        unpacked("systemd", download).join("run")
+    });
+    // dpkg looks for its helpers in the last two.
+    format!("{}:{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap(), DIR.display())
+}
+
 /// From the PATH, or else unpacked from Debian's repository with the libraries and the font that it needs.
 pub(crate) fn chromium() -> &'static Path {
     static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
