@@ -12,7 +12,7 @@ use rdkafka::producer::{BaseProducer, Producer};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 const OUTPUTS: [Topic; 4] = [Topic::Events, Topic::UserState, Topic::OrderState, Topic::Changelog];
 /// As the processor's.
