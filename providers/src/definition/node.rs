@@ -33,7 +33,7 @@ pub(super) struct Table<'a> {
 }
 
 pub(super) fn line_at(file: &str, start: usize) -> usize {
-    1 + memchr::memchr_iter(b'\n', &file.as_bytes()[..start.min(file.len())]).count()
+    1 + file.bytes().take(start).filter(|byte| *byte == b'\n').count()
 }
 
 impl<'a> Node<'a> {

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::fmt;
 
+use super::outline::Outline;
 use super::split::{self, Fields};
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -14,6 +15,7 @@ pub(crate) struct Pointer {
 /// A JSON value, and what has been split of it so far.
 pub(crate) struct Tree<'a> {
     top: &'a str,
+    outline: Outline<'a>,
     split: RefCell<Vec<(&'a str, Parts<'a>)>>,
 }
 
@@ -46,14 +48,14 @@ impl fmt::Display for Pointer {
 
 impl<'a> Tree<'a> {
     pub(crate) fn new(top: &'a str) -> Self {
-        Self { top, split: RefCell::default() }
+        Self { top, outline: Outline::default(), split: RefCell::default() }
     }
 
     /// Of an object that has been split already.
-    pub(super) fn of_object(fields: Fields<'a>) -> Self {
+    pub(super) fn of_object(fields: Fields<'a>, outline: Outline<'a>) -> Self {
         let (top, mut split) = ("{}", Vec::with_capacity(8));
         split.push((top, Parts::Object(fields)));
-        Self { top, split: RefCell::new(split) }
+        Self { top, outline, split: RefCell::new(split) }
     }
 
     /// The JSON text at `pointer`. All that is inside a null is null.
@@ -65,7 +67,7 @@ impl<'a> Tree<'a> {
             }
             let known = split.iter().position(|(whole, _)| std::ptr::eq(*whole, raw));
             let at = known.unwrap_or_else(|| {
-                split.push((raw, Parts::of(raw)));
+                split.push((raw, Parts::of(raw, self.outline)));
                 split.len() - 1
             });
             match &split[at].1 {
@@ -78,10 +80,10 @@ impl<'a> Tree<'a> {
 }
 
 impl<'a> Parts<'a> {
-    fn of(raw: &'a str) -> Self {
+    fn of(raw: &'a str, outline: Outline<'a>) -> Self {
         match raw.as_bytes().first() {
-            Some(b'{') => split::object(raw).map_or(Self::None, Self::Object),
-            Some(b'[') => split::array(raw).map_or(Self::None, Self::Array),
+            Some(b'{') => outline.object(raw).map_or(Self::None, Self::Object),
+            Some(b'[') => outline.array(raw).map_or(Self::None, Self::Array),
             _ => Self::None,
         }
     }

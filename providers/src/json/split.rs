@@ -6,7 +6,7 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-const MAX_DEPTH: usize = 64;
+pub(super) const MAX_DEPTH: usize = 64;
 
 pub(crate) type Fields<'a> = Vec<(Cow<'a, [u8]>, &'a str)>;
 
@@ -65,10 +65,6 @@ pub(super) fn replace_surrogates(bytes: &[u8]) -> String {
 }
 
 pub(super) fn check_depth(text: &str) -> Result<(), Problem> {
-    // Counting is many times faster than the scan below, and settles nearly every body.
-    if memchr::memchr2_iter(b'{', b'[', text.as_bytes()).nth(MAX_DEPTH).is_none() {
-        return Ok(());
-    }
     let (mut depth, mut in_string, mut bytes) = (0_usize, false, text.bytes());
     while let Some(byte) = bytes.next() {
         match (in_string, byte) {

@@ -6,6 +6,7 @@ use std::fmt;
 
 use hookfold_schemas::Reason;
 
+use super::outline::{Node, Outline, nodes_of};
 use super::pointer::Tree;
 use super::split::{self, Problem};
 use crate::Unreadable;
@@ -14,6 +15,7 @@ const MAX_WARNINGS: usize = 32;
 
 pub(crate) struct Document<'a> {
     text: Cow<'a, str>,
+    nodes: Vec<Node>,
     is_utf16: bool,
     warnings: RefCell<Vec<String>>,
 }
@@ -22,7 +24,7 @@ pub(crate) struct Document<'a> {
 pub(crate) struct Object<'a> {
     fields: split::Fields<'a>,
     path: Path<'a>,
-    warnings: &'a RefCell<Vec<String>>,
+    document: &'a Document<'a>,
 }
 
 #[derive(Clone, Copy)]
@@ -30,7 +32,7 @@ pub(crate) struct Field<'a> {
     /// The value's JSON text; `None` if the field is absent.
     raw: Option<&'a str>,
     path: Path<'a>,
-    warnings: &'a RefCell<Vec<String>>,
+    document: &'a Document<'a>,
 }
 
 /// What becomes of a delivery when a field is absent or cannot be read. Null and blank count as absent.
@@ -82,18 +84,25 @@ impl<'a> Document<'a> {
             String::from_utf8_lossy(body)
         });
         let is_utf16 = matches!(body, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, b'{', ..] | [b'{', 0, ..]);
-        Self { text, is_utf16, warnings: RefCell::new(warnings) }
+        Self { nodes: nodes_of(&text), text, is_utf16, warnings: RefCell::new(warnings) }
     }
 
     pub(crate) fn text(&self) -> &str {
         &self.text
     }
 
+    fn outline(&self) -> Outline<'_> {
+        Outline { text: &self.text, nodes: &self.nodes }
+    }
+
     fn whole(&self) -> Field<'_> {
-        Field { raw: Some(&self.text), path: Path::Root, warnings: &self.warnings }
+        Field { raw: Some(&self.text), path: Path::Root, document: self }
     }
 
     pub(crate) fn check_depth(&self) -> Result<(), Unreadable> {
+        if !self.nodes.is_empty() {
+            return Ok(());
+        }
         split::check_depth(&self.text).map_err(|problem| self.whole().malformed(&problem))
     }
 
@@ -112,12 +121,15 @@ impl<'a> Document<'a> {
 impl<'a> Object<'a> {
     /// For following pointers. The field is only for naming what they find.
     pub(crate) fn into_tree(self) -> (Field<'a>, Tree<'a>) {
-        (Field { raw: None, path: self.path, warnings: self.warnings }, Tree::of_object(self.fields))
+        (
+            Field { raw: None, path: self.path, document: self.document },
+            Tree::of_object(self.fields, self.document.outline()),
+        )
     }
 
     pub(crate) fn get(&self, name: &'static str) -> Field<'_> {
         let raw = split::field(&self.fields, name);
-        Field { raw, path: Path::Key(&self.path, name), warnings: self.warnings }
+        Field { raw, path: Path::Key(&self.path, name), document: self.document }
     }
 
     /// The first of these spellings that has a value.
@@ -211,7 +223,7 @@ impl<'a> Field<'a> {
 
     /// Adds a line to the event's warnings. It must not quote the value.
     pub(crate) fn warn(&self, problem: &str) {
-        let mut warnings = self.warnings.borrow_mut();
+        let mut warnings = self.document.warnings.borrow_mut();
         if warnings.len() < MAX_WARNINGS {
             warnings.push(self.describe(problem));
         }
@@ -231,13 +243,21 @@ impl<'a> Field<'a> {
     }
 
     fn split(&self) -> Result<Object<'a>, Problem> {
-        Ok(Object { fields: split::object(self.json())?, path: self.path, warnings: self.warnings })
+        Ok(Object {
+            fields: self.document.outline().object(self.json())?,
+            path: self.path,
+            document: self.document,
+        })
     }
 
     /// The elements of an array. An empty object has none.
     pub(crate) fn elements(&self, need: Need) -> Result<impl Iterator<Item = Field<'_>>, Unreadable> {
         let split = |field: &Self| {
-            if field.is_empty_container() { Ok(Vec::new()) } else { split::array(field.json()) }
+            if field.is_empty_container() {
+                Ok(Vec::new())
+            } else {
+                field.document.outline().array(field.json())
+            }
         };
         let elements = self.read(need, split)?.unwrap_or_default().into_iter().enumerate();
         Ok(elements.map(|(index, raw)| Field {
@@ -254,7 +274,7 @@ impl<'a> Field<'a> {
 
     /// What a pointer has found below this field.
     pub(crate) fn descendant<'b>(&'b self, name: &'b str, raw: Option<&'b str>) -> Field<'b> {
-        Field { raw, path: Path::Key(&self.path, name), warnings: self.warnings }
+        Field { raw, path: Path::Key(&self.path, name), document: self.document }
     }
 
     fn missing(&self) -> Unreadable {
