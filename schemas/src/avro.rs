@@ -52,8 +52,14 @@ impl Frame {
 
     fn write(self, out: &mut Vec<u8>) {
         match self {
-            Self::SingleObject(fingerprint) => out.extend([0xc3, 0x01].into_iter().chain(fingerprint)),
-            Self::Registry(id) => out.extend([0x00].into_iter().chain(id.to_be_bytes())),
+            Self::SingleObject(fingerprint) => {
+                out.extend_from_slice(&[0xc3, 0x01]);
+                out.extend_from_slice(&fingerprint);
+            }
+            Self::Registry(id) => {
+                out.push(0x00);
+                out.extend_from_slice(&id.to_be_bytes());
+            }
         }
     }
 }

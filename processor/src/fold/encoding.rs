@@ -58,11 +58,14 @@ pub(super) fn take<'a, T: serde::Deserialize<'a>>(input: &mut &'a [u8]) -> Resul
     Ok(value)
 }
 
+/// Each scalar has postcard's bytes, and is read by postcard. The common ones are written directly, which is quicker.
 macro_rules! scalars {
-    ($($type:ty),*) => {$(
+    ($($type:ty: |$value:ident, $out:ident| $write:expr;)*) => {$(
         impl Stored for $type {
-            fn write(&self, out: &mut Vec<u8>) {
-                postcard::to_io(self, out).expect("a scalar is plain data");
+            #[inline]
+            fn write(&self, $out: &mut Vec<u8>) {
+                let $value = self;
+                $write;
             }
 
             fn read(input: &mut &[u8]) -> Result<Self, Undecodable> {
@@ -72,7 +75,38 @@ macro_rules! scalars {
     )*};
 }
 
-scalars!(bool, u8, i64, u64, usize, [u8; 8], String, Amount, Timestamp, Date, OrderStatus, EventId);
+scalars! {
+    bool: |value, out| out.push(u8::from(*value));
+    u8: |value, out| out.push(*value);
+    u64: |value, out| write_varint(*value, out);
+    usize: |value, out| write_varint(*value as u64, out);
+    i64: |value, out| write_varint(((value << 1) ^ (value >> 63)) as u64, out);
+    Timestamp: |value, out| value.0.write(out);
+    [u8; 8]: |value, out| out.extend_from_slice(value);
+    EventId: |value, out| out.extend_from_slice(&value.0);
+    String: |value, out| write_bytes(value.as_bytes(), out);
+    Amount: |value, out| write_postcard(value, out);
+    Date: |value, out| write_postcard(value, out);
+    OrderStatus: |value, out| write_postcard(value, out);
+}
+
+/// Seven bits to a byte, lowest first.
+fn write_varint(mut value: u64, out: &mut Vec<u8>) {
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
+}
+
+pub(super) fn write_bytes(bytes: &[u8], out: &mut Vec<u8>) {
+    bytes.len().write(out);
+    out.extend_from_slice(bytes);
+}
+
+fn write_postcard(value: &impl serde::Serialize, out: &mut Vec<u8>) {
+    postcard::to_io(value, out).expect("a scalar is plain data");
+}
 
 /// Only for a record's field, where `None` is never written.
 impl<T: Stored> Stored for Option<T> {
@@ -103,5 +137,31 @@ impl<T: Stored> Stored for Vec<T> {
 
     fn read(input: &mut &[u8]) -> Result<Self, Undecodable> {
         (0..usize::read(input)?).map(|_| T::read(input)).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[track_caller]
+    fn assert_as_postcard(value: impl Stored + serde::Serialize) {
+        let mut written = Vec::new();
+        value.write(&mut written);
+        assert_eq!(written, postcard::to_stdvec(&value).unwrap());
+    }
+
+    #[test]
+    fn what_is_written_directly_has_postcards_bytes() {
+        for number in (0..64).flat_map(|shift| [1_u64 << shift, (1 << shift) - 1, u64::MAX << shift]) {
+            assert_as_postcard(number);
+            assert_as_postcard(number as usize);
+            assert_as_postcard(number as u8);
+            assert_as_postcard(number % 2 == 0);
+            assert_as_postcard(Timestamp(number as i64));
+            assert_as_postcard(number.to_le_bytes());
+            assert_as_postcard(EventId(u128::from(number).to_be_bytes()));
+            assert_as_postcard("é".repeat(number as u8 as usize));
+        }
     }
 }

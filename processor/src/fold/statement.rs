@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::encoding::{Stored, Undecodable, take};
+use super::encoding::{Stored, Undecodable, take, write_bytes};
 use super::fields::{Leaf, Path, Tree};
 
 /// Each leaf's key as a varint, then its digest. A remark's key is odd, is made from its content, and has no digest.
@@ -48,7 +48,7 @@ impl Statement {
     fn push(&mut self, (key, digest): (u64, Digest)) {
         key.write(&mut self.0);
         if !is_remark(key) {
-            self.0.extend(digest);
+            self.0.extend_from_slice(&digest);
         }
     }
 
@@ -123,8 +123,7 @@ fn without_zero_fraction(text: &[u8]) -> &[u8] {
 
 impl Stored for Statement {
     fn write(&self, out: &mut Vec<u8>) {
-        self.0.len().write(out);
-        out.extend_from_slice(&self.0);
+        write_bytes(&self.0, out);
     }
 
     fn read(input: &mut &[u8]) -> Result<Self, Undecodable> {
