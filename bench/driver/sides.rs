@@ -2,10 +2,10 @@
 
 use std::net::TcpStream;
 use std::process::Command;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hookfold_kafka::Topic;
-use hookfold_tests::{Deployment, Service, program, repository};
+use hookfold_tests::{Deployment, Service, program, repository, wait_until};
 
 /// Reads the raw topic of `input`, and writes to the topics and under the group of `output`.
 pub(crate) fn streams(input: &Deployment, output: &Deployment, commit_ms: u32) -> Service {
@@ -80,6 +80,15 @@ fn cpu_seconds(service: &Service) -> f64 {
     let stat = proc_file(service, "stat");
     let fields = stat.rsplit(") ").next().unwrap().split(' ');
     fields.skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
+}
+
+/// Until it has used under a tenth of a core for two seconds.
+pub(crate) fn wait_until_idle(service: &Service) {
+    wait_until("it is idle", || {
+        let before = cpu_seconds(service);
+        std::thread::sleep(Duration::from_secs(2));
+        cpu_seconds(service) - before < 0.2
+    });
 }
 
 pub(crate) struct Stopwatch(Instant, f64);
