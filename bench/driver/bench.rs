@@ -16,9 +16,9 @@ pub(crate) struct Args {
     /// End with the ratios as one line of JSON
     #[arg(long)]
     pub json: bool,
-    /// How many interleaved runs each median is of
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
-    pub runs: u8,
+    /// How many interleaved runs each median is of [default: 3, and 5 for latency]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(1..))]
+    pub runs: Option<u8>,
     /// Multiplies every size, for a quick look
     #[arg(long, default_value_t = 1.0)]
     pub size: f64,
@@ -44,6 +44,10 @@ pub(crate) struct Bench {
 }
 
 impl Bench {
+    pub(crate) fn runs(&self) -> u8 {
+        self.args.runs.unwrap_or(3)
+    }
+
     pub(crate) fn sized(&self, count: u64) -> u64 {
         (count as f64 * self.args.size) as u64
     }
@@ -67,11 +71,12 @@ impl Bench {
 
     /// Notes one median over another. Each is named by its side and figure.
     pub(crate) fn ratio(&mut self, name: &'static str, above: (&str, &str), below: (&str, &str)) {
-        let [above, below] = [above, below].map(|(side, figure)| {
-            let name = format!("{side}: {figure}");
-            median(&self.samples.iter().find(|(known, _)| *known == name).expect("it was noted").1)
-        });
-        self.ratios.push((name, above / below));
+        self.ratios.push((name, median(self.values(above)) / median(self.values(below))));
+    }
+
+    pub(crate) fn values(&self, (side, figure): (&str, &str)) -> &[f64] {
+        let name = format!("{side}: {figure}");
+        &self.samples.iter().find(|(known, _)| *known == name).expect("it was noted").1
     }
 }
 

@@ -26,7 +26,7 @@ struct Side {
 
 pub(crate) fn compare(bench: &mut Bench) {
     let sides = SIZES.map(|(name, orders)| fill(bench, name, bench.sized(orders)));
-    for run in 0..u64::from(bench.args.runs) {
+    for run in 0..u64::from(bench.runs()) {
         let mut times = [(); 2].map(|()| [(); 3].map(|()| Vec::new()));
         // Turn about, so that a noisy moment is on both sides.
         for lookup in 0..LOOKUPS {

@@ -12,7 +12,7 @@ const WARM_UP: f64 = 0.2;
 const SIDES: [&str; 2] = ["built-in", "defined"];
 
 pub(crate) fn compare(bench: &mut Bench) {
-    for run in 0..bench.args.runs {
+    for run in 0..bench.runs() {
         // Whichever goes second meets a warmer broker, so they take turns.
         for side in SIDES.into_iter().cycle().skip(run.into()).take(SIDES.len()) {
             let configuration = format!("[processor]\ncommit_interval = '{COMMIT_MS}ms'\n{}", every_source());

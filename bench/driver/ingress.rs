@@ -21,7 +21,7 @@ pub(crate) fn compare(bench: &mut Bench) {
     let (warm_up, timed) = webhooks.split_at(bench.sized(WARM_UP) as usize);
     let (warm_up, timed) = (load::requests(warm_up), load::requests(timed));
 
-    for run in 0..bench.args.runs {
+    for run in 0..bench.runs() {
         eprintln!("ingress, run {run}");
         for (side, start) in [
             ("ingress", (|deployment| deployment.ingress().ready()) as fn(&Deployment) -> Service),

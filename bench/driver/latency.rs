@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use hookfold_kafka::{Scan, Topic, key_of};
 use hookfold_tests::{PATIENCE, Story, Webhook};
 
-use crate::bench::{Bench, SEED};
+use crate::bench::{Bench, SEED, median};
 use crate::processor::follow;
 use crate::{load, sides};
 
@@ -16,6 +16,8 @@ const BURST: u64 = 100_000;
 /// Paced like the rest, but not counted.
 const SETTLING: u64 = 15_000;
 const REQUESTS: u64 = 20_000;
+/// More than the other parts have, since a tail varies more than a rate.
+const RUNS: u8 = 5;
 const P99: &str = "p99 ms";
 
 pub(crate) fn compare(bench: &mut Bench) {
@@ -24,7 +26,7 @@ pub(crate) fn compare(bench: &mut Bench) {
     let webhooks: Vec<_> = (0..bench.sized(BURST + SETTLING + REQUESTS)).map(first_event).collect();
     let (burst, paced) = webhooks.split_at(bench.sized(BURST) as usize);
 
-    for run in 0..bench.args.runs {
+    for run in 0..bench.args.runs.unwrap_or(RUNS) {
         eprintln!("latency, run {run}");
         for side in ["hookfold", "peers"] {
             let deployment = bench.deployment(&format!("latency-{side}-{run}"), COMMIT_MS);
@@ -49,6 +51,9 @@ pub(crate) fn compare(bench: &mut Bench) {
         }
     }
     bench.ratio("peers_p99_vs_hookfold", ("peers", P99), ("hookfold", P99));
+    let ours = bench.values(("hookfold", P99));
+    let worst = ours.iter().copied().fold(0.0, f64::max) / median(ours);
+    bench.ratios.push(("worst_p99_vs_median", worst));
 }
 
 /// Each webhook's delay, counted from when it was due to be sent.

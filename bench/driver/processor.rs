@@ -22,7 +22,7 @@ pub(crate) const MEMORY: &str = "peak resident MiB";
 const RESTORE: &str = "changelog records restored a second";
 
 pub(crate) fn compare(bench: &mut Bench) {
-    for run in 0..bench.args.runs {
+    for run in 0..bench.runs() {
         let (ours, mut model) = (bench.deployment(&format!("ours-{run}"), COMMIT_MS), Model::default());
         let stories = (0..bench.sized(STORIES)).map(|index| Story::new(SEED, index));
         ours.write_raw(
