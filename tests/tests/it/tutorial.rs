@@ -1,16 +1,58 @@
-//! docs/adding-a-provider.md, followed as its reader would.
+//! The two tutorials, followed as their reader would.
 
 use std::path::Path;
+use std::process::Command;
 
-use hookfold_tests::{assert_contains, fail, hookfold, scratch, succeed};
+use hookfold_kafka::local::free_port;
+use hookfold_tests::{Service, assert_contains, fail, hookfold, program, scratch, succeed, wait_until};
 
-use crate::{dev, read};
+use crate::{dev, read, sharing_the_machine};
 
-/// The page's code blocks of this language, in order.
-fn blocks(language: &str) -> Vec<String> {
-    let page = read("docs/adding-a-provider.md");
+/// A page's code blocks of this language, in order.
+fn blocks_of(page: &str, language: &str) -> Vec<String> {
+    let page = read(page);
     let blocks = page.split("```").skip(1).step_by(2);
     blocks.filter_map(|block| block.strip_prefix(&format!("{language}\n")).map(str::to_owned)).collect()
+}
+
+/// `shown` is what a page shows of the output, with `…` for what varies.
+fn is_shown(printed: &str, shown: &str) -> bool {
+    shown.split(['…', '\n']).all(|piece| printed.contains(piece.trim()))
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn the_first_tutorial_ends_with_one_credit() {
+    let _machine = sharing_the_machine();
+    let (dir, port, sessions) =
+        (scratch("first-tutorial"), free_port(), blocks_of("docs/tutorial.md", "console").concat());
+    let (mut dev, mut steps) = (None, 0);
+    for (line, shown) in sessions.split("$ ").skip(1).map(|step| step.split_once('\n').unwrap()) {
+        steps += 1;
+        match line.split_once(' ').unwrap() {
+            ("hookfold", "dev") => {
+                let started = dev.insert(dev::on_kafka(&dir, port, &[]));
+                assert!(is_shown(&started.log(), shown));
+            }
+            // A reader is slower than the processor, and a test is not.
+            ("hookfold", command) if command.starts_with("history") => {
+                wait_until(line, || is_shown(&run(&dir, command), shown))
+            }
+            ("hookfold", command) => assert_eq!(run(&dir, command), shown),
+            (example, arguments) => {
+                let mut running = Service::start(dir.join("example.log"), |_, _| {
+                    let mut command = Command::new(program(&format!("examples/{example}")));
+                    command
+                        .args(arguments.split(' '))
+                        .arg(format!("--brokers=127.0.0.1:{port}"))
+                        .current_dir(&dir);
+                    command
+                });
+                running.wait_until(line, |it| is_shown(&it.log(), shown));
+            }
+        }
+    }
+    assert_eq!(steps, 7);
 }
 
 fn run(dir: &Path, command: &str) -> String {
@@ -19,7 +61,8 @@ fn run(dir: &Path, command: &str) -> String {
 
 /// Also with the signed URL, which the page offers as a variation.
 #[test]
-fn its_definition_reads_its_bodies_and_its_order_completes() {
+fn the_added_providers_definition_reads_its_bodies_and_its_order_completes() {
+    let blocks = |language| blocks_of("docs/adding-a-provider.md", language);
     for (name, signed) in [("tutorial", "{body}"), ("tutorial-url", "{url}{body}")] {
         let dir = scratch(name);
         let definition = blocks("toml")[0].replace("{body}", signed);
