@@ -1,6 +1,7 @@
 //! Writing to a terminal: outside text is escaped, and long work shows its progress.
 
 use std::io::{self, IsTerminal, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -9,12 +10,25 @@ pub(crate) use hookfold_operations::printable;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
+static IS_UNREAD: AtomicBool = AtomicBool::new(false);
+
+/// A reader that has gone, as `head` does, is no error. The command goes on to its end, and its exit code stays true.
 pub(crate) fn line(text: impl AsRef<str>) -> io::Result<()> {
     let write = || writeln!(io::stdout(), "{}", printable(text.as_ref()));
-    match &*shown_bar() {
+    let written = match &*shown_bar() {
         Some(bar) => bar.suspend(write),
         None => write(),
+    };
+    if written.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        IS_UNREAD.store(true, Ordering::Relaxed);
+        return Ok(());
     }
+    written
+}
+
+/// For a command that would print without end. `is_closed_pipe` knows the error.
+pub(crate) fn stop_if_unread() -> io::Result<()> {
+    if IS_UNREAD.load(Ordering::Relaxed) { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) }
 }
 
 /// On standard error, so that it does not mix with an answer.

@@ -37,6 +37,7 @@ impl Changes {
                         },
                     };
                     output::line(format!("{:11}  {}  {change}", topic.suffix(), key_of(&record)))?;
+                    output::stop_if_unread()?;
                 }
             }
             std::thread::sleep(Duration::from_millis(50));

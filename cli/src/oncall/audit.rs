@@ -1,6 +1,5 @@
 //! `hookfold audit`: checks the guarantees against the topics of a live system.
 
-use std::io;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -41,11 +40,8 @@ pub(crate) fn run(args: &Args) -> Result<ExitCode> {
         audit(&connect(&config)?, scope, &mut output::progress(), &mut |fault| print(Line::Fault(fault)))?;
     let code = if audited.faults == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE };
     audited.unchecked().into_iter().map(Line::Unchecked).chain([Line::Summary(audited)]).for_each(print);
-    match printed {
-        // A reader that has seen enough must not turn a fault into a success.
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(code),
-    }
+    printed?;
+    Ok(code)
 }
 
 impl Line {

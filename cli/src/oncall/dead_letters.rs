@@ -160,7 +160,7 @@ fn replay(cluster: &Cluster, filter: &LetterFilter, dry_run: bool, json: bool) -
             },
         ))
     };
-    // The replay goes on to its end even if nothing reads the output any more.
+    // The replay goes on to its end even if its output cannot be written.
     let mut printed = Ok(());
     let mut decided = |decisions: &[Decision]| {
         if printed.is_ok() {

@@ -81,7 +81,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         let (partition, offset) = (record.partition(), record.offset());
         let value = value.transpose().with_context(|| format!("{} {partition}:{offset}", topic.suffix()))?;
         let headers = headers_of(record).map(|(name, value)| (name.to_owned(), text(value))).collect();
-        Ok(output::json(&Line { topic: topic.suffix(), partition, offset, key, headers, value })?)
+        output::json(&Line { topic: topic.suffix(), partition, offset, key, headers, value })?;
+        Ok(output::stop_if_unread()?)
     };
 
     let start = if args.from_beginning || args.no_follow { Offset::Beginning } else { Offset::End };

@@ -201,3 +201,21 @@ fn verify_says_why_a_signature_fails_and_prints_no_secret() {
         assert!(!report.contains("dev-secret"));
     }
 }
+
+#[test]
+fn a_reader_that_has_gone_does_not_turn_a_failure_into_a_success() {
+    let deployment = Deployment::on(hookfold_kafka::Settings::new(""), "unread", "");
+    deployment.configure_as("valid.toml", "127.0.0.1:1", "");
+    for command in [
+        &["check"][..],
+        &["verify", "-c", "valid.toml", "divit", "/dev/null"],
+        &["definition", "try", "stripe", "/dev/null"],
+    ] {
+        let (_, unread) = std::io::pipe().unwrap();
+        assert_eq!(
+            deployment.command(command).stdout(unread).status().unwrap().code(),
+            Some(1),
+            "{command:?}"
+        );
+    }
+}
