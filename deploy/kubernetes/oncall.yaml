@@ -42,6 +42,7 @@ spec:
               volumeMounts:
                 - { name: config, mountPath: /etc/hookfold, readOnly: true }
                 # For `check`, `send` and `verify`, with --config /etc/hookfold-ingress/hookfold.toml.
+                # `send` also needs --url http://hookfold-ingress.
                 - { name: ingress-config, mountPath: /etc/hookfold-ingress, readOnly: true }
                 - { name: secrets, mountPath: /run/hookfold-sources, readOnly: true }
                 # An audit, a replay and a rebuild sort through temporary files.

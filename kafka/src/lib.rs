@@ -19,7 +19,7 @@ mod topic_ids;
 mod topics;
 
 pub use bulk::queue_all;
-pub use client::{Client, Native};
+pub use client::Client;
 pub use events::{serve_errors, serve_reports};
 pub use layout::{
     Finding, Inspection, LayoutError, Probe, SESSION_TIMEOUT_MS, Severity, TRANSACTION_TIMEOUT_MS, Timers,

@@ -38,12 +38,13 @@ pub(super) fn choose(
     let (allowed, optional): (Vec<_>, _) = wanted.into_iter().partition(|(key, _)| ESSENTIAL.contains(key));
     let mut choice = Choice { answer: trial(&allowed)?, allowed, forbidden: Vec::new() };
     for setting in optional {
-        if choice.answer.is_err() {
+        // A policy may also demand a setting, so a refusal of the essential ones alone is not final.
+        if choice.answer.is_err_and(|code| !is_forbidding(code)) {
             break;
         }
         let with_it = [&choice.allowed[..], std::slice::from_ref(&setting)].concat();
         match trial(&with_it)? {
-            Ok(()) => choice.allowed = with_it,
+            Ok(()) => (choice.allowed, choice.answer) = (with_it, Ok(())),
             Err(code) if is_forbidding(code) => choice.forbidden.push(setting.0),
             // Passing trouble must not cost a setting.
             Err(code) => choice.answer = Err(code),
@@ -79,5 +80,14 @@ mod tests {
         );
         assert_eq!(choice(&[("retention.ms", PolicyViolation)]).2, Err(PolicyViolation));
         assert_eq!(choice(&[forbidden, ("segment.ms", RequestTimedOut)]).2, Err(RequestTimedOut));
+    }
+
+    #[test]
+    fn a_policy_may_demand_one_setting_and_forbid_another() {
+        let wanted = ["cleanup.policy", "min.insync.replicas", "segment.ms"].map(|key| (key, String::new()));
+        let trial =
+            |settings: &[Setting]| Ok(if *settings == wanted[..2] { Ok(()) } else { Err(PolicyViolation) });
+        let expected = Choice { allowed: wanted[..2].into(), forbidden: vec!["segment.ms"], answer: Ok(()) };
+        assert_eq!(choose(wanted.to_vec(), trial).unwrap(), expected);
     }
 }

@@ -48,7 +48,7 @@ struct State {
 pub(crate) struct Subscription(Tokens, usize);
 
 impl Tokens {
-    /// Takes the properties that describe the login out of `common`, and sets those that librdkafka needs for it.
+    /// Takes the properties that describe the login out of `common`.
     /// `None` if they ask for no token.
     pub fn take_from(common: &mut Properties, others: [&Properties; 2]) -> Result<Option<Self>, String> {
         let Some((source, extensions)) = properties::take(common, others)? else { return Ok(None) };
@@ -125,7 +125,7 @@ impl Keeper {
             fetched.inspect_err(|failure| tracing::warn!("cannot renew Kafka's token: {failure}")).ok()?;
         let pause = self.source.pause_after(&token);
         let is_new =
-            state.token.as_ref().is_none_or(|old| old.text.expose_secret() != token.text.expose_secret());
+            state.live_token().is_none_or(|old| old.text.expose_secret() != token.text.expose_secret());
         state.token = Some(token);
         self.hand_over(&state, |_| is_new);
         Some(pause)

@@ -39,7 +39,8 @@ pub(super) fn take(
     *common = rest;
     let mechanism = get(common, "sasl.mechanism").or(get(common, "sasl.mechanisms"));
     let is_bearer = mechanism == Some("OAUTHBEARER");
-    let makes_its_own = common.contains_key("enable.sasl.oauthbearer.unsecure.jwt");
+    let makes_its_own = get(common, "enable.sasl.oauthbearer.unsecure.jwt")
+        .is_some_and(|value| value.starts_with(['t', 'T', '1']));
     if own.is_empty() && (!is_bearer || makes_its_own) {
         return Ok(None);
     }
@@ -133,6 +134,7 @@ mod tests {
         let long = "hunter2".repeat(2000);
         for (set, remedy) in [
             (&[][..], "set sasl.oauthbearer.token.endpoint.url"),
+            (&[("enable.sasl.oauthbearer.unsecure.jwt", "false")], "token.endpoint.url"),
             (&[(URL, "hunter2/token")], "file:///PATH"),
             (&[(URL, "file://hunter2")], "file:///PATH"),
             (
