@@ -26,7 +26,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn check(&self) -> Result<(), Error> {
+    pub(crate) fn check(&self) -> Result<(), Error> {
         let is_sound = |token: &str| {
             TOKEN_LENGTHS.contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic())
         };

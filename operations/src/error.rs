@@ -68,7 +68,7 @@ pub enum Error {
     AlreadySwitched(String),
     #[error("cannot erase {0}: {1}")]
     NotErasable(String, String),
-    #[error("cannot make a temporary folder; give --state-dir")]
+    #[error("cannot make a temporary folder; name a writable one with --state-dir")]
     NoStateDir(#[source] io::Error),
     #[error("cannot use a temporary file; set TMPDIR to a writable folder with room")]
     Scratch(#[source] io::Error),

@@ -68,7 +68,7 @@ impl Fetcher {
     }
 
     /// As this release reads the delivery. Also `None` if it cannot.
-    pub fn event(&mut self, raw: RawPosition) -> Result<Option<Event>> {
+    pub(crate) fn event(&mut self, raw: RawPosition) -> Result<Option<Event>> {
         read_one(&mut self.scan, Topic::Raw, raw, |record| {
             let read =
                 read_delivery(record).ok().and_then(|delivery| self.catalogue.normalise(&delivery, raw).ok());

@@ -52,7 +52,7 @@ pub enum Fate {
     Ping,
     Ignored,
     Test,
-    /// It was processed, but the console's index no longer has the outcome.
+    /// It was processed, but the index or the topics no longer have the outcome.
     Forgotten,
     /// No processor has reached it yet.
     Pending,

@@ -121,7 +121,7 @@ pub enum LetterStatus {
     Open,
     /// Replayed, but no processor has reached the replay yet.
     Replaying,
-    /// Its replay became an event, a duplicate or a ping.
+    /// Its replay became an event or a duplicate, or was ignored.
     Resolved,
     Dismissed,
 }

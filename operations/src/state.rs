@@ -57,7 +57,7 @@ impl State {
         }
     }
 
-    /// One line, with no personal detail.
+    /// One line. A user's has their tier, points and eKYC status, which are personal details.
     pub fn summary(&self) -> String {
         format!("revision {}: {}", self.revision(), self.gist())
     }

@@ -4,7 +4,7 @@ use serde::{Serialize, Serializer};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum FaultKind {
-    /// A processed delivery that is no event, duplicate, ping or dead letter.
+    /// A processed delivery that is no event, duplicate, ping, ignored delivery or dead letter.
     Lost,
     /// A delivery with two outcomes, or an event that was written twice within the window.
     Doubled,

@@ -86,7 +86,7 @@ impl Page {
 pub(in crate::web) fn failure(problem: &Problem, index: &Freshness) -> Markup {
     let title = match problem {
         Problem::NotFound(_) => "Not found",
-        Problem::Closed => "Not shown here",
+        Problem::Closed | Problem::Erased => "Not shown here",
         Problem::BadRequest(_) => "That cannot be looked up",
         _ => "The look-up failed",
     };

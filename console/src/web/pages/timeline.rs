@@ -35,7 +35,7 @@ pub(super) fn deliveries(
                         @if shows_bodies { " · " a rel="nofollow" href={ "/deliveries/" (step.raw) } { "Body" } }
                     }
                     (outcome)
-                    @for warning in &step.warnings { p.warning { span.badge.warn { "warning" } " " (prose(warning)) } }
+                    @for warning in &step.warnings { p { span.badge.warn { "warning" } " " (prose(warning)) } }
                 }
             }
         }
