@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use hookfold_kafka::{Topic, raw_headers, with_header};
 use hookfold_processor::processed_until;
+use hookfold_providers::MAX_ID_BYTES;
 use hookfold_providers::Stub;
 use hookfold_schemas::{Delivery, RawPosition, Timestamp, UserState, entity_key};
 
@@ -15,7 +16,6 @@ use crate::state::{State, state, state_since};
 use crate::writer::Writer;
 
 /// As for the ids in a body.
-const MAX_ID_BYTES: usize = 256;
 const PATIENCE: Duration = Duration::from_secs(15);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 

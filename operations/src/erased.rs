@@ -7,8 +7,8 @@ use hookfold_providers::{Catalogue, Normalised, Stub};
 use hookfold_schemas::{EventType, RawPosition, UserState, entity_key};
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
-use sha2::{Digest, Sha256};
 
+use crate::digest::digest;
 use crate::error::Result;
 use crate::progress::{OnProgress, each_record};
 
@@ -91,8 +91,4 @@ pub(crate) fn each_deleted(
         let user = record.payload().map(|value| decoder.decode(value)).transpose()?;
         user.filter(|user| user.deleted).map_or(Ok(()), |user| visit(&key_of(record), user))
     })
-}
-
-fn digest(key: &str) -> u128 {
-    u128::from_ne_bytes(*Sha256::digest(key).first_chunk().expect("a digest has 32 bytes"))
 }

@@ -259,7 +259,7 @@ pub fn expiry(Cluster { kafka, .. }: &Cluster, key: &str, steps: &[Step]) -> Res
         return Ok(None);
     }
     let partition = kafka.partition_of(key.as_bytes());
-    let mut scan = Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))?;
+    let mut scan = Scan::for_short_reads(kafka)?;
     if scan.extent(Topic::Raw, partition)?.start == 0 && !processed_by(&mut scan, partition)?.has_earlier_raw
     {
         return Ok(None);

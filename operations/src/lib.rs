@@ -11,6 +11,7 @@ mod check;
 mod cluster;
 mod conflicts;
 mod copy;
+mod digest;
 mod dismiss;
 mod dismissals;
 mod erase;

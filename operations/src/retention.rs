@@ -110,8 +110,7 @@ pub fn retention_used(cluster: &Cluster) -> Result<[(Topic, f64); 2]> {
 }
 
 fn oldest_unprocessed(Cluster { kafka, .. }: &Cluster) -> Result<Option<Timestamp>> {
-    let (mut scan, mut times) =
-        (Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))?, Vec::new());
+    let (mut scan, mut times) = (Scan::for_short_reads(kafka)?, Vec::new());
     for partition in 0..kafka.partitions {
         let next_offset = processed_by(&mut scan, partition)?.next_offset;
         scan.open(Topic::Raw, [(partition, Offset::Offset(next_offset))])?;

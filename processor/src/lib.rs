@@ -32,7 +32,7 @@ pub use control::Control;
 use control::Trouble;
 pub use definitions::Definitions;
 pub use definitions::changes::{KeyingChanges, keying_changes};
-pub use definitions::notes::NoteError;
+pub use definitions::notes::{KEYING_NOTE_PREFIX, NoteError};
 pub use error::Error;
 #[doc(hidden)]
 pub use fold::fuzzing::fuzz_record;

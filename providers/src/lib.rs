@@ -32,6 +32,7 @@ pub use definition::node::DefinitionError;
 pub use definition::schema::definition_schema;
 pub use event_id::EventId;
 pub use explain::{Explanation, Matched, PassedOver};
+pub use json::read::MAX_ID_BYTES;
 pub use mapping::keying::Keying;
 pub use normalise::{Normalised, Read};
 pub use provider::Provider;

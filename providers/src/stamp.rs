@@ -13,6 +13,9 @@ use hookfold_schemas::Delivery;
 use crate::EventId;
 
 pub const STAMP_HEADER: &str = "definition";
+/// hookfold's other headers on a raw record. They say nothing of the body, so a stub keeps them.
+pub(crate) const OWN_HEADERS: [&str; 8] =
+    ["format", "source", "provider", "received_at", "signed_at", "currency", "replay_of", "copy_of"];
 
 /// Why a readable delivery makes no event.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -6,13 +6,11 @@
 use hookfold_schemas::{Delivery, Event, EventType, RawPosition, Reason, Timestamp, UserEvent};
 use serde::{Deserialize, Serialize};
 
+use crate::stamp::OWN_HEADERS;
 use crate::{EventId, Normalised, Nothing, Read, Unreadable};
 
 const HEADER: &str = "hookfold:erased";
 const VERSION: &[u8] = b"1";
-/// Of the record that a stub replaces. The rest are the provider's own, or speak of the body.
-const KEPT_HEADERS: [&str; 8] =
-    ["format", "source", "provider", "received_at", "signed_at", "currency", "replay_of", "copy_of"];
 /// Longer text is no id, and could make a stub too large for its topic.
 const MAX_ID_BYTES: usize = 1024;
 const MEMBER_ID: &str = "member_id";
@@ -131,7 +129,7 @@ impl Stub {
     pub fn headers<'a>(
         replaced: impl IntoIterator<Item = (&'a str, &'a [u8])>,
     ) -> impl Iterator<Item = (&'a str, &'a [u8])> {
-        replaced.into_iter().filter(|(name, _)| KEPT_HEADERS.contains(name)).chain([(HEADER, VERSION)])
+        replaced.into_iter().filter(|(name, _)| OWN_HEADERS.contains(name)).chain([(HEADER, VERSION)])
     }
 
     pub fn is_in(delivery: &Delivery) -> bool {

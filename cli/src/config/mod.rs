@@ -303,12 +303,18 @@ impl Config {
         self.source_names().map(|name| self.source(name)).collect()
     }
 
+    pub(crate) fn no_such_source(&self, name: &str) -> String {
+        let known = Vec::from_iter(self.source_names()).join(", ");
+        format!("{} has no source {name:?}; it has: {known}", self.path.display())
+    }
+
     pub(crate) fn source(&self, name: &str) -> Result<Source> {
-        let (section, listing) =
-            self.file.sources.get(name).zip(self.catalogue.get(name)).ok_or_else(|| {
-                let known: Vec<_> = self.source_names().collect();
-                anyhow!("{} has no source {name:?}; it has: {}", self.path.display(), known.join(", "))
-            })?;
+        let (section, listing) = self
+            .file
+            .sources
+            .get(name)
+            .zip(self.catalogue.get(name))
+            .ok_or_else(|| anyhow!(self.no_such_source(name)))?;
         let listed = section.secrets.as_array().map_or(std::slice::from_ref(&section.secrets), Vec::as_slice);
         let key = |index| format!("sources.{name}.secrets[{index}]");
         let secrets =

@@ -71,13 +71,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             };
         };
         match is_back {
-            true => go_back(
-                &kafka,
-                &plan.rebuild.processor.catalogue,
-                &plan,
-                stop,
-                (&mut output::progress(), &mut tell),
-            ),
+            true => go_back(&kafka, &plan, stop, (&mut output::progress(), &mut tell)),
             false => cut_over(&kafka, registry.as_ref(), &plan, stop, (&mut output::progress(), &mut tell)),
         }
     })

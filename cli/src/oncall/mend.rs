@@ -1,18 +1,17 @@
 //! `hookfold skip` and `hookfold repair`: the ways back for a stopped partition.
 
 use anyhow::{Context, Result};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use hookfold_kafka::{Stretch, Topic};
 use hookfold_operations::{plan_repair, plan_skip, record_notes};
 use serde_json::json;
 
-use super::{CommonArgs, connect};
+use super::{CommonArgs, connect, topic_parser};
 use crate::output;
 
 #[derive(clap::Args)]
 pub(crate) struct SkipArgs {
     /// The topic, without its prefix
-    #[arg(value_parser = topic_parser())]
+    #[arg(value_parser = topic_parser(&Topic::ALL))]
     topic: Topic,
     /// The offsets, as the processor or the failing command named them
     #[arg(value_name = "PARTITION:FIRST-LAST")]
@@ -34,11 +33,6 @@ pub(crate) struct RepairArgs {
     yes: bool,
     #[command(flatten)]
     common: CommonArgs,
-}
-
-fn topic_parser() -> impl TypedValueParser<Value = Topic> {
-    PossibleValuesParser::new(Topic::ALL.map(Topic::suffix))
-        .map(|name| Topic::named(&name).expect("one of the possible values"))
 }
 
 pub(crate) fn skip(args: &SkipArgs) -> Result<()> {

@@ -17,6 +17,8 @@ pub(crate) mod tail;
 pub(crate) mod verify;
 
 use anyhow::{Result, anyhow};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use hookfold_kafka::Topic;
 use hookfold_operations::Cluster;
 use hookfold_schemas::Timestamp;
 
@@ -44,6 +46,11 @@ fn parse_key(key: &str) -> Result<String, &'static str> {
     if key.contains(':') { Ok(key.to_owned()) } else { Err("write SOURCE:ID, such as gameso:ord_123") }
 }
 
+fn topic_parser(topics: &[Topic]) -> impl TypedValueParser<Value = Topic> + use<> {
+    PossibleValuesParser::new(topics.iter().map(|topic| topic.suffix()))
+        .map(|name| Topic::named(&name).expect("one of the possible values"))
+}
+
 fn parse_time(text: &str) -> Result<Timestamp, &'static str> {
     let ago = |age: std::time::Duration| {
         Timestamp(Timestamp::now().0.saturating_sub_unsigned(age.as_millis() as u64))
@@ -62,8 +69,7 @@ pub(crate) fn connect(config: &Config) -> Result<Cluster> {
 fn unknown_source(config: &Config, source: &str) -> Option<String> {
     let known: Vec<_> = config.source_names().collect();
     let is_unknown = !known.is_empty() && !known.contains(&source);
-    is_unknown
-        .then(|| format!("{} has no source {source:?}; it has: {}", config.path.display(), known.join(", ")))
+    is_unknown.then(|| config.no_such_source(source))
 }
 
 fn source_of(key: &str) -> &str {

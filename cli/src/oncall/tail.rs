@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use hookfold_kafka::{Decoder, Scan, Topic, headers_of, key_of};
 use hookfold_operations::{Cluster, State, StateDecoder};
 use hookfold_schemas::Event;
@@ -12,7 +11,7 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 use serde::Serialize;
 
-use super::{CommonArgs, blame_unknown_source, connect, source_of, unknown_source};
+use super::{CommonArgs, blame_unknown_source, connect, source_of, topic_parser, unknown_source};
 use crate::output;
 
 const PUBLIC: [Topic; 5] =
@@ -21,7 +20,7 @@ const PUBLIC: [Topic; 5] =
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The topics to read
-    #[arg(default_values = ["user-state", "order-state"], value_parser = topic_parser())]
+    #[arg(default_values = ["user-state", "order-state"], value_parser = topic_parser(&PUBLIC))]
     topics: Vec<Topic>,
     /// Start at the oldest record instead of waiting for new ones
     #[arg(long)]
@@ -34,12 +33,6 @@ pub(crate) struct Args {
     key: Option<String>,
     #[command(flatten)]
     common: CommonArgs,
-}
-
-fn topic_parser() -> impl TypedValueParser<Value = Topic> {
-    PossibleValuesParser::new(PUBLIC.map(Topic::suffix)).map(|name| {
-        PUBLIC.into_iter().find(|topic| topic.suffix() == name).expect("one of the possible values")
-    })
 }
 
 #[derive(Serialize)]

@@ -32,6 +32,11 @@ impl Scan {
         Self::new(settings, topic, (0..settings.partitions).map(|partition| (partition, Offset::Beginning)))
     }
 
+    /// An idle scan for many short reads. Each read's first fetch waits behind the last one's, which finds nothing.
+    pub fn for_short_reads(settings: &Settings) -> Result<Self, ScanError> {
+        Self::idle(settings, settings.consumer(&[("fetch.wait.max.ms", "10")]))
+    }
+
     /// A scan with its own client settings, which reads nothing until it is opened.
     pub fn idle(settings: &Settings, config: ClientConfig) -> Result<Self, ScanError> {
         Self::with_excuse(settings, config, |settings, stretch| {

@@ -91,11 +91,7 @@ impl Notes {
 
     /// Whether an operator has allowed all of `stretch` to be passed over.
     pub fn skip(&self, stretch: &Stretch) -> bool {
-        self.skips().any(|skip| skip.covers(stretch))
-    }
-
-    pub fn skips(&self) -> impl Iterator<Item = &Stretch> {
-        self.0.iter().filter_map(|(note, _)| if let Note::Skip(skip) = note { Some(skip) } else { None })
+        self.0.iter().any(|(note, _)| matches!(note, Note::Skip(skip) if skip.covers(stretch)))
     }
 }
 

@@ -11,8 +11,9 @@ use rdkafka::message::BorrowedMessage;
 
 use super::identities::{Identity, Ruling, Seen, Sighting};
 use super::outcomes::{self, EventNote, Outcome, Outcomes};
-use super::partition::{Partition, digest, short_key};
+use super::partition::{Partition, short_key};
 use super::report::FaultKind;
+use crate::digest::digest;
 use crate::error::Result;
 use crate::sorter::Sorter;
 

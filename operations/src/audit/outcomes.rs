@@ -6,8 +6,9 @@ use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 use serde::{Deserialize, Serialize};
 
-use super::partition::{Partition, digest, digest_of, short_key, unreadable};
+use super::partition::{Partition, digest_of, short_key, unreadable};
 use super::report::FaultKind;
+use crate::digest::digest;
 use crate::error::Result;
 use crate::sorter::{Sorted, Sorter};
 

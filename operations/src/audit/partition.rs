@@ -10,10 +10,10 @@ use hookfold_processor::{Processed, processed};
 use hookfold_schemas::{AvroError, Record, Timestamp};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
-use sha2::{Digest, Sha256};
 
 use super::report::{Audited, Fault, FaultKind};
 use crate::cluster::Cluster;
+use crate::digest::digest;
 use crate::error::{Error, Result};
 use crate::marks::Marks;
 
@@ -158,10 +158,6 @@ pub(super) fn short_key(key: &str) -> String {
         return key.to_owned();
     }
     format!("{}…{:032x}", String::from_iter(key.chars().take(100)), digest(key.as_bytes()))
-}
-
-pub(super) fn digest(bytes: &[u8]) -> u128 {
-    u128::from_ne_bytes(*Sha256::digest(bytes).first_chunk().expect("a digest has 32 bytes"))
 }
 
 /// Equal for equal values, whichever framing they were read from.

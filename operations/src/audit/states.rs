@@ -9,9 +9,10 @@ use hookfold_schemas::{OrderState, Record, Timestamp, UserState};
 use rdkafka::Message;
 use serde::{Deserialize, Serialize};
 
-use super::partition::{Partition, digest, digest_of, short_key};
+use super::partition::{Partition, digest_of, short_key};
 use super::report::FaultKind;
 use super::revisions::{Agreement, Breach, Entity, Revision, Version};
+use crate::digest::digest;
 use crate::error::Result;
 use crate::sorter::Sorter;
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use hookfold_kafka::{LayoutError, Registry, Scan, ScanError, Settings, Topic, read_delivery};
 use hookfold_processor::processed_by;
-use hookfold_providers::{Catalogue, Stub};
+use hookfold_providers::Stub;
 use rdkafka::Offset;
 
 use super::compare::{Compared, StateDifference, compare};
@@ -91,7 +91,6 @@ pub fn cut_over(
 /// Calls a cut-over off, and hands back any webhook that an ingress has given the new prefix.
 pub fn go_back(
     configured: &Settings,
-    catalogue: &Catalogue,
     plan: &CutOverPlan,
     stop: &AtomicBool,
     (progress, tell): (OnProgress, OnNews),
@@ -106,7 +105,8 @@ pub fn go_back(
             return Err(Error::AlreadySwitched(readers.group));
         }
     }
-    let mut copier = Copier::new((&new, &old), catalogue, &origin.began_at, progress)?;
+    let mut copier =
+        Copier::new((&new, &old), &plan.rebuild.processor.catalogue, &origin.began_at, progress)?;
     copier.is_wanted = |record| !is_copy(record);
     Origin { phase: Phase::Abandoned, ..origin }.write(&new)?;
 
@@ -194,7 +194,7 @@ fn prove(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, tell: OnNews) 
 /// Until they have passed all that an earlier run can have copied.
 fn await_processors(run: &Run, progress: OnProgress) -> Result<()> {
     let (old, ends) = (&run.live.kafka, run.old_ends()?);
-    let mut scan = Scan::idle(old, old.consumer(&[("fetch.wait.max.ms", "10")]))?;
+    let mut scan = Scan::for_short_reads(old)?;
     let (mut least, mut moved_at) = (u64::MAX, Instant::now());
     loop {
         let behind =

@@ -28,7 +28,7 @@ pub(super) struct Folder {
 
 impl Folder {
     pub(super) fn start(processor: Processor, kafka: &Settings, frames: Frames) -> Result<Self> {
-        let scan = Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))?;
+        let scan = Scan::for_short_reads(kafka)?;
         let (control, (end, ended)) = (Arc::new(Control::default()), mpsc::channel());
         let (shared, mut own) = (control.clone(), kafka.clone());
         if own.consumer(&[]).get("client.id") != Some(hookfold_kafka::IN_MEMORY_CLIENT_ID) {

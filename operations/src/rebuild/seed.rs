@@ -2,7 +2,9 @@
 //! were keyed, and the dead letters that are not finished with.
 
 use hookfold_kafka::{Probe, Scan, Settings, Topic, TopicIds, headers_of, with_header};
-use hookfold_processor::{CARRIED_HEADER, Destination, Snapshot, carried_header, keying_changes, processed};
+use hookfold_processor::{
+    CARRIED_HEADER, Destination, KEYING_NOTE_PREFIX, Snapshot, carried_header, keying_changes, processed,
+};
 use hookfold_providers::Unreadable;
 use hookfold_schemas::RawPosition;
 use rdkafka::message::OwnedHeaders;
@@ -91,7 +93,11 @@ fn carry_keyings(from: &Settings, to: &Settings, progress: OnProgress) -> Result
         Scan::new(from, Topic::Replays, [(0, Offset::Beginning)])?,
         Topic::Replays,
         progress,
-        |record| match record.key().filter(|key| key.starts_with(b"keying ")).zip(record.payload()) {
+        |record| match record
+            .key()
+            .filter(|key| key.starts_with(KEYING_NOTE_PREFIX.as_bytes()))
+            .zip(record.payload())
+        {
             Some((key, value)) => writer.send_to(0, key, OwnedHeaders::new(), value),
             None => Ok(()),
         },

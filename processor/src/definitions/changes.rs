@@ -90,7 +90,7 @@ impl StateScan {
         if self.open.is_empty() || is_cancelled() {
             return Ok(());
         }
-        let mut scan = Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))?;
+        let mut scan = Scan::for_short_reads(kafka)?;
         let start = |id| self.next_offsets.get(&id).map_or(Offset::Beginning, |next| Offset::Offset(*next));
         scan.open(Topic::Changelog, (0..kafka.partitions).map(|id| (id, start(id))))?;
         while !self.open.is_empty()

@@ -20,6 +20,8 @@ use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, Prod
 use rdkafka::{ClientContext, Message, Offset};
 
 /// Short, since restores wait meanwhile.
+/// How the key of each such note in `replays` begins.
+pub const KEYING_NOTE_PREFIX: &str = "keying ";
 const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, PartialEq)]
@@ -79,7 +81,7 @@ impl NoteError {
 impl Note {
     fn encode(&self) -> (String, String) {
         let json = serde_json::to_string(&self.keying).expect("a keying is plain text");
-        (format!("keying {} {}", self.source, self.id), format!("1 {} {json}", self.after))
+        (format!("{KEYING_NOTE_PREFIX}{} {}", self.source, self.id), format!("1 {} {json}", self.after))
     }
 
     /// `name` is the key without its first word.
@@ -105,16 +107,12 @@ impl Note {
 
 impl Notes {
     pub(super) fn read(kafka: &Settings) -> Result<Self, NoteError> {
-        Self::read_with(Self::scan(kafka)?)
+        Self::read_with(Scan::for_short_reads(kafka)?)
     }
 
     /// For the restore thread, which tries again.
     pub(super) fn read_briefly(kafka: &Settings) -> Result<Self, NoteError> {
-        Self::read_with(Self::scan(kafka)?.with_patience(PATIENCE))
-    }
-
-    fn scan(kafka: &Settings) -> Result<Scan, ScanError> {
-        Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))
+        Self::read_with(Scan::for_short_reads(kafka)?.with_patience(PATIENCE))
     }
 
     fn read_with(mut scan: Scan) -> Result<Self, NoteError> {
@@ -122,7 +120,7 @@ impl Notes {
         let mut notes = Self::default();
         while let Some(record) = scan.next_record()? {
             let key = hookfold_kafka::key_of(&record);
-            if let Some((name, value)) = key.strip_prefix("keying ").zip(record.payload()) {
+            if let Some((name, value)) = key.strip_prefix(KEYING_NOTE_PREFIX).zip(record.payload()) {
                 notes.add(Note::decode(name, value).ok_or_else(|| NoteError::Later(key.to_string()))?);
             }
         }

@@ -27,7 +27,7 @@ pub struct Processed {
 
 /// It comes from the changelog, since the group's offsets expire.
 pub fn processed(kafka: &Settings, partition: i32) -> Result<Processed, ScanError> {
-    processed_by(&mut connect(kafka)?, partition)
+    processed_by(&mut Scan::for_short_reads(kafka)?, partition)
 }
 
 /// The same, on a scan's own connections. It leaves what it was reading.
@@ -61,7 +61,7 @@ pub fn processed_until(kafka: &Settings, partition: i32) -> Result<i64, ScanErro
 
 /// Each topic that is not as the processors left it, with what happened to it. Every topic must exist.
 pub fn damaged_topics(kafka: &Settings) -> Result<Vec<(Topic, &'static str)>, ScanError> {
-    let (mut scan, mut found) = (connect(kafka)?, Vec::new());
+    let (mut scan, mut found) = (Scan::for_short_reads(kafka)?, Vec::new());
     let ids = TopicIds::fetch(scan.client(), kafka)?;
     for partition in 0..kafka.partitions {
         let has_orders = last_record(&mut scan, (Topic::OrderState, partition), 0, |_| Some(()))?.is_some();
@@ -78,10 +78,6 @@ pub fn damaged_topics(kafka: &Settings) -> Result<Vec<(Topic, &'static str)>, Sc
     found.sort_unstable();
     found.dedup();
     Ok(found)
-}
-
-fn connect(kafka: &Settings) -> Result<Scan, ScanError> {
-    Scan::idle(kafka, kafka.consumer(&[("fetch.wait.max.ms", "10")]))
 }
 
 fn latest(scan: &mut Scan, partition: i32) -> Result<Option<Progress>, ScanError> {

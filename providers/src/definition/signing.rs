@@ -8,20 +8,7 @@ use crate::json::quote;
 use crate::signature::{Algorithm, Clock, Encoding, Scheme, SecretForm, TimePlace};
 use crate::splitting;
 use crate::splitting::Piece;
-use crate::stamp::STAMP_HEADER;
-
-/// A raw record's own. A request header of such a name would be taken for it.
-const RESERVED: &[&str] = &[
-    "format",
-    "source",
-    "provider",
-    "received_at",
-    "signed_at",
-    "currency",
-    "replay_of",
-    "copy_of",
-    STAMP_HEADER,
-];
+use crate::stamp::{OWN_HEADERS, STAMP_HEADER};
 
 pub(super) fn scheme(node: &Node) -> Result<Scheme> {
     let table = node.table(keys::SIGNATURE)?;
@@ -79,7 +66,9 @@ fn header_name(node: &Node, name: &str) -> Result<String> {
         is_token && (1..=64).contains(&name.len()),
         format!("{} is no header's name; write 1 to 64 letters, digits and -, with no colon", quote(&name)),
     )?;
-    let is_reserved = RESERVED.iter().chain(&DeadLetter::HEADERS).any(|own| *own == name);
+    // A request header with the name of one of a record's own would be taken for it.
+    let is_reserved =
+        OWN_HEADERS.iter().chain(&[STAMP_HEADER]).chain(&DeadLetter::HEADERS).any(|own| *own == name);
     node.ensure(!is_reserved, format!("hookfold's records have a header `{name}`, so a provider's cannot"))?;
     Ok(name)
 }

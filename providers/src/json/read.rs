@@ -12,7 +12,8 @@ impl Field<'_> {
     }
 }
 
-const MAX_ID_BYTES: usize = 256;
+/// Of a user's or order's id, and of each part of an identity.
+pub const MAX_ID_BYTES: usize = 256;
 const MAX_CODE_BYTES: usize = 32;
 /// Beyond this, a float cannot hold every whole number.
 const MAX_EXACT_FLOAT: u64 = 1 << 53;
