@@ -7,7 +7,6 @@ use hookfold_kafka::{Settings, Topic};
 use hookfold_tests::{Deployment, cluster_options, start_cluster};
 
 use crate::processor::{QUICK_SESSION, pay};
-use crate::sharing_the_machine;
 
 /// Broker settings under which transactional ids, producer ids, connections and tombstones expire within `QUIET_SPELL`.
 pub(crate) const SHORT_TIMERS: &str = "\
@@ -29,7 +28,6 @@ const LOGIN: &str = "[kafka.properties]\n'security.protocol' = 'sasl_plaintext'\
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_failover_after_logins_and_transactional_ids_have_expired_stalls_nothing() {
-    let _machine = sharing_the_machine();
     let (options, login_port) = (cluster_options("ageing-kafka", 1), free_port());
     let listeners =
         format!("PLAINTEXT://127.0.0.1:{},SASL_PLAINTEXT://127.0.0.1:{login_port}", options.ports[0]);

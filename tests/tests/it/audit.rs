@@ -16,7 +16,6 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use serde_json::Value;
 
 use crate::admin::Admin;
-use crate::sharing_the_machine;
 
 const DAY: i64 = 86_400_000;
 
@@ -69,7 +68,6 @@ impl Report {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_sound_system_passes_under_traffic_and_compaction_and_after_a_replay_and_a_rebuild() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("audit-live", "");
     let processor = deployment.processor("state").ready();
     for topic in [Topic::Changelog, Topic::UserState, Topic::OrderState] {
@@ -114,7 +112,6 @@ fn a_sound_system_passes_under_traffic_and_compaction_and_after_a_replay_and_a_r
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn what_retention_removed_is_unchecked_unless_no_processor_had_read_it() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("audit-trimmed", "");
     let (processor, admin) = (deployment.processor("state").ready(), Admin::of(&deployment));
     let deliver = || {
@@ -140,7 +137,6 @@ fn what_retention_removed_is_unchecked_unless_no_processor_had_read_it() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn damaged_bytes_are_reported_and_the_other_partition_is_still_audited() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("audit-damaged", "");
     let processor = deployment.processor("state").ready();
     let orders: Vec<_> = (0..10).map(|id| webhook("divit/paid", &id.to_string())).collect();
@@ -282,7 +278,6 @@ const PLANTED: [(&str, &[&str]); 15] = [
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn each_planted_fault_is_found_under_its_key_and_nothing_else_is() {
-    let _machine = sharing_the_machine();
     let sound = Deployment::new("audit-sound", "");
     let processor = sound.processor("state").ready();
     let received_at = days_ago(2);

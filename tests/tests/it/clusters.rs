@@ -11,7 +11,6 @@ use hookfold_tests::{
 };
 
 use crate::admin::Admin;
-use crate::sharing_the_machine;
 use crate::tools::kafka_tool;
 
 fn one_broker(name: &str, properties: &'static str) -> Cluster {
@@ -49,7 +48,6 @@ fn completes_an_order(deployment: &Deployment) -> String {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn too_few_replicas_fail_the_check_and_the_services_still_run() {
-    let _machine = sharing_the_machine();
     let mut deployment = Deployment::new("replicas", "");
     let unborn = Deployment::on(Settings { replication_factor: 3, ..deployment.kafka.clone() }, "unborn", "");
     deployment.create_topics();
@@ -82,7 +80,6 @@ fn too_few_replicas_fail_the_check_and_the_services_still_run() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_default_of_unclean_elections_fails_the_check_until_no_topic_inherits_it() {
-    let _machine = sharing_the_machine();
     let cluster = one_broker("unclean-kafka", "unclean.leader.election.enable=true\n");
     let deployment = deployment_on(&cluster, "unclean");
     assert_contains(&failures(&deployment), "broker 0 has unclean.leader.election.enable=true");
@@ -109,7 +106,6 @@ fn a_default_of_unclean_elections_fails_the_check_until_no_topic_inherits_it() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_broker_on_which_no_processor_could_commit_fails_the_check() {
-    let _machine = sharing_the_machine();
     let properties = "transaction.state.log.replication.factor=3\ntransaction.state.log.min.isr=2\n\
                       offsets.topic.replication.factor=3\nmin.insync.replicas=2\n\
                       transaction.max.timeout.ms=5000\ngroup.min.session.timeout.ms=10000\n";
@@ -132,7 +128,6 @@ fn jars_with_a_policy(jars: &Path) -> PathBuf {
 #[test]
 #[ignore = "needs Apache Kafka and javac"]
 fn topics_are_created_without_the_settings_that_a_cluster_forbids_unless_records_would_be_lost() {
-    let _machine = sharing_the_machine();
     let options = cluster_options("managed-kafka", 1);
     let properties = Box::new(|_| "create.topic.policy.class.name=ManagedPolicy\n".to_owned());
     let cluster =
@@ -157,7 +152,6 @@ fn topics_are_created_without_the_settings_that_a_cluster_forbids_unless_records
 #[test]
 #[ignore = "needs Maven, to fetch an old Apache Kafka"]
 fn a_broker_too_old_to_fence_fails_the_check_and_no_processor_starts() {
-    let _machine = sharing_the_machine();
     let jars = fetch_jars_of("2.4.1", |_| {}).unwrap();
     let cluster = start_cluster(ClusterOptions { jars, ..cluster_options("old-kafka", 1) });
     let deployment = deployment_on(&cluster, "old");

@@ -8,13 +8,11 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::{Offset, TopicPartitionList};
 use serde_json::{Value, json};
 
-use crate::sharing_the_machine;
 use crate::tools::analytics;
 
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn the_fulfilment_example_credits_each_order_once_across_kills_and_lost_offsets() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("fulfilment", "");
     let _processor = deployment.processor("state").ready();
     let story = |id: i32| {
@@ -56,7 +54,6 @@ fn the_fulfilment_example_credits_each_order_once_across_kills_and_lost_offsets(
 #[test]
 #[ignore = "needs Apache Kafka and Python"]
 fn the_analytics_example_sums_exactly() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("analytics", "");
     let (ingress, _processor) = deployment.start();
     let sender = Sender::to(ingress.listen);
@@ -87,7 +84,6 @@ pub(crate) fn has_no_lag(deployment: &Deployment, group: &str, topic: Topic) -> 
 #[test]
 #[ignore = "needs Apache Kafka, Java and Maven"]
 fn the_java_example_generates_its_classes_reads_all_three_topics_and_shows_no_lag() {
-    let _machine = sharing_the_machine();
     let example = repository().join("examples/java");
     succeed(Command::new("mvn").args(["--batch-mode", "--quiet", "compile"]).current_dir(&example));
     let deployment = Deployment::new("java", "");

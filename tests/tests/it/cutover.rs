@@ -4,7 +4,6 @@ use hookfold_kafka::Topic;
 use hookfold_tests::{Deployment, Service, Webhook, assert_contains, fail, sample, succeed};
 
 use crate::admin::Admin;
-use crate::sharing_the_machine;
 
 fn webhook(fixture: &str, id: &str) -> Webhook {
     Webhook::new(if fixture.starts_with("divit") { "divit" } else { "galaxyjoy" }, id, sample(fixture, id))
@@ -13,7 +12,6 @@ fn webhook(fixture: &str, id: &str) -> Webhook {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn every_difference_is_listed_and_stops_a_cut_over_until_it_is_accepted() {
-    let _machine = sharing_the_machine();
     let old = Deployment::new("differing", "");
     let _processor = old.processor("state").ready();
     let lost =
@@ -52,7 +50,6 @@ fn every_difference_is_listed_and_stops_a_cut_over_until_it_is_accepted() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn going_back_hands_the_old_prefix_what_an_ingress_gave_the_new_one() {
-    let _machine = sharing_the_machine();
     let old = Deployment::new("returning", "");
     let (new, _processor) =
         (Deployment::on(old.kafka.clone(), "returning-2", ""), old.processor("state").ready());

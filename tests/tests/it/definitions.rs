@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 
 use crate::admin::Admin;
 use crate::processor::{QUICK_SESSION, pay};
+use crate::read;
 use crate::segments::Log;
-use crate::{read, sharing_the_machine};
 
 const BY_FILE: &str = "definition = 'acme.toml'";
 const VOIDED: &str = "[[rule]]\ntype = 'payment.voided'\nevent = 'order.cancelled'\nuse = 'payment'\n";
@@ -131,7 +131,6 @@ fn fulfilled(deployment: &Deployment) -> Vec<String> {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_rule_is_added_one_service_at_a_time_and_the_past_stays_accounted_for() {
-    let _machine = sharing_the_machine();
     let mut shop = Shop::open("defined-rules", BY_FILE, &acme());
     let mut test = paid("t");
     test["live"] = false.into();
@@ -195,7 +194,6 @@ fn a_rule_is_added_one_service_at_a_time_and_the_past_stays_accounted_for() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_changed_key_is_named_and_takes_effect_only_in_a_rebuild() {
-    let _machine = sharing_the_machine();
     let mut shop = Shop::open("defined-keys", BY_FILE, &rekeyed());
     // It is free while the source has no event.
     configure(&shop.deployment, BY_FILE, &acme());
@@ -248,7 +246,6 @@ fn a_changed_key_is_named_and_takes_effect_only_in_a_rebuild() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_switch_of_provider_needs_consent_and_a_processor_without_the_definition_loses_nothing() {
-    let _machine = sharing_the_machine();
     let mut shop = Shop::open("defined-switch", "provider = 'onramp'", &acme());
     shop.send(&hookfold_tests::sample("onramp/completed", "old").parse().unwrap());
 
@@ -278,7 +275,6 @@ fn a_switch_of_provider_needs_consent_and_a_processor_without_the_definition_los
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_repair_applies_nothing_of_a_held_source_whose_dead_letters_are_lost() {
-    let _machine = sharing_the_machine();
     let mut shop = Shop::open("defined-held", BY_FILE, &acme());
     shop.send(&paid("a"));
     configure(&shop.deployment, BY_FILE, &rekeyed());
@@ -343,7 +339,6 @@ fn a_definition_is_tried_and_verified_offline() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_damaged_changelog_holds_a_new_source_and_stops_no_other() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("unsurveyed", QUICK_SESSION);
     let mut processor = deployment.processor("state").ready();
     for orders in [0..10, 10..20] {

@@ -9,7 +9,7 @@ use hookfold_tests::{
     Service, assert_contains, fail, get, hookfold, repository, scratch, succeed, wait_until,
 };
 
-use crate::{read, sharing_the_machine};
+use crate::read;
 
 pub(crate) fn start(dir: &Path, mut command: Command) -> Service {
     let mut dev = Service::start(dir.join("dev.log"), |listen, admin| {
@@ -62,7 +62,6 @@ fn without_java_the_readmes_demo_runs_in_memory_and_says_so() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn the_readmes_demo_runs_on_kafka_keeps_its_data_and_leaves_no_broker() {
-    let _machine = sharing_the_machine();
     let (dir, port) = (scratch("dev-kafka"), free_port());
     let is_broker_gone = || TcpStream::connect(("127.0.0.1", port)).is_err();
 

@@ -10,8 +10,6 @@ use hookfold_schemas::Timestamp;
 use hookfold_tests::{Deployment, PATIENCE, Sender, dev_source, get, sample, wait_until};
 use rustix::process::Signal;
 
-use crate::sharing_the_machine;
-
 pub(crate) fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     encoder.write_all(bytes).unwrap();
@@ -40,7 +38,6 @@ pub(crate) fn reply(mut stream: TcpStream) -> String {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn the_signature_alone_decides_and_only_what_is_signed_reaches_raw() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("http", "");
     let ingress = deployment.ingress().ready();
     let (sender, body) = (Sender::to(ingress.listen), sample("gameso/completed", "a") + "\r\n");
@@ -91,7 +88,6 @@ fn the_signature_alone_decides_and_only_what_is_signed_reaches_raw() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn sigterm_finishes_the_requests_in_flight() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("drain", "");
     let (mut ingress, body) = (deployment.ingress().ready(), sample("onramp/completed", "a"));
     let mut request = begin_request(ingress.listen, body.as_bytes());
@@ -109,7 +105,6 @@ fn sigterm_finishes_the_requests_in_flight() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn sighup_changes_secrets_without_dropping_a_request_and_a_bad_reload_changes_nothing() {
-    let _machine = sharing_the_machine();
     let sources = |name, secrets| format!("[sources.{name}]\nprovider = 'onramp'\nsecrets = {secrets}\n");
     let steady = sources("onramp", "['dev-secret']");
     let deployment = Deployment::new("reload", &(steady.clone() + &sources("shop", "['old']")));

@@ -7,7 +7,6 @@ use hookfold_tests::{Deployment, Sender, Webhook, assert_contains, fail, sample,
 use serde_json::Value;
 
 use crate::admin::Admin;
-use crate::sharing_the_machine;
 
 /// On the wrong one of the two partitions, which makes it a dead letter that a replay mends.
 fn misplace(deployment: &Deployment, id: &str) {
@@ -34,7 +33,6 @@ fn event_keys(deployment: &Deployment) -> Vec<String> {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn one_letter_is_replayed_exported_or_dismissed_and_the_others_are_left_alone() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("one-letter", "");
     let (ingress, _processor) = deployment.start();
     let (sender, broken) = (Sender::to(ingress.listen), b"\xef\xbb\xbf{\x1b[2J\xff\0\r\n");
@@ -96,7 +94,6 @@ fn one_letter_is_replayed_exported_or_dismissed_and_the_others_are_left_alone() 
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_rebuild_keeps_dismissed_letters_closed_and_names_those_that_it_could_read() {
-    let _machine = sharing_the_machine();
     let live = Deployment::new("dismissed-live", "");
     let _processor = live.processor("state").ready();
     live.write_raw(["onramp", "gameso"].map(|source| Webhook::new(source, "", "{".into())), |_, _| {});
@@ -122,7 +119,6 @@ fn a_rebuild_keeps_dismissed_letters_closed_and_names_those_that_it_could_read()
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_dismissal_keeps_its_orders_other_letters_out_of_a_bulk_replay() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("dismissed-order", "");
     let _processor = deployment.processor("state").ready();
     deployment.write_raw(["{", "["].map(|body| Webhook::new("divit", "", body.into())), |_, _| {});

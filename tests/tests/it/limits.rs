@@ -11,7 +11,6 @@ use hookfold_tests::{
 };
 
 use crate::http::{begin_request, gzip, reply};
-use crate::sharing_the_machine;
 
 /// All writable memory, the threads' stacks included, whether or not it is resident.
 const CAP_KIB: u32 = 640 << 10;
@@ -40,7 +39,6 @@ fn padded(body: &str, marker: &str, size: usize, mut filler: impl FnMut() -> u8)
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_body_at_the_limit_gets_through_every_topic_and_one_past_it_is_refused() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("large", "[kafka.producer]\n'compression.type' = 'none'");
     let (processor, ingress) = (capped(&deployment, "processor"), capped(&deployment, "ingress"));
     let (sender, order) = (Sender::to(ingress.listen), sample("gameso/completed", "a"));
@@ -76,7 +74,6 @@ fn a_body_at_the_limit_gets_through_every_topic_and_one_past_it_is_refused() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn more_large_bodies_than_memory_holds_are_refused_and_the_ingress_lives() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("flood", "");
     let (ingress, body) = (capped(&deployment, "ingress"), vec![b' '; MAX_BODY_BYTES]);
     let unfinished = |_| {
@@ -99,7 +96,6 @@ fn more_large_bodies_than_memory_holds_are_refused_and_the_ingress_lives() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn slow_idle_and_surplus_requests_are_turned_away() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("slow", "[ingress]\nbody_timeout = '300ms'\nidle_timeout = '300ms'");
     let ingress = capped(&deployment, "ingress");
     assert_contains(&reply(begin_request(ingress.listen, b"never sent")), "HTTP/1.1 408");
@@ -128,7 +124,6 @@ fn slow_idle_and_surplus_requests_are_turned_away() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn huge_entities_stop_no_partition() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("huge", "");
     let processor = capped(&deployment, "processor");
     let balance = |n: u32| {

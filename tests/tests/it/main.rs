@@ -44,17 +44,12 @@ mod tools;
 mod tutorial;
 mod vendors;
 
-use std::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Mutex, MutexGuard};
 
-static MACHINE: RwLock<()> = RwLock::new(());
-
-/// Held by tests that use Kafka, so that they wait for one that needs the machine to itself.
-fn sharing_the_machine() -> RwLockReadGuard<'static, ()> {
-    MACHINE.read().unwrap_or_else(|poisoned| poisoned.into_inner())
-}
-
-fn alone_on_the_machine() -> RwLockWriteGuard<'static, ()> {
-    MACHINE.write().unwrap_or_else(|poisoned| poisoned.into_inner())
+/// Tests that put a system under load take turns. The main fault test lasts as long as all of them, and runs beside them.
+fn turn_under_load() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
 }
 
 /// A file of the repository.

@@ -8,7 +8,7 @@ use hookfold_tests::{Sender, Service, assert_contains, repository, scratch, succ
 use serde_json::Value;
 
 use crate::tools::prometheus;
-use crate::{dev, read, sharing_the_machine};
+use crate::{dev, read};
 
 fn alerts() -> Vec<Value> {
     let file: Value = serde_yaml_ng::from_str(&read("deploy/prometheus/alerts.yml")).unwrap();
@@ -53,7 +53,6 @@ fn promtool_passes_the_configuration_and_the_rule_tests() {
 #[test]
 #[ignore = "needs Apache Kafka and Prometheus"]
 fn prometheus_scrapes_dev_and_answers_every_dashboard_and_alert_query() {
-    let _machine = sharing_the_machine();
     let dir = scratch("monitoring");
     let mut dev = dev::on_kafka(&dir, free_port(), &["--demo"]);
     dev.wait_until("lag is measured", |dev| dev.metrics().contains("lag_seconds{"));

@@ -12,9 +12,9 @@ use hookfold_tests::{
     Deployment, Sender, Service, assert_contains, cluster_options, fail, start_cluster, succeed, wait_until,
 };
 
+use crate::console;
 use crate::https::{AUTHORIZATION, read_request, serve_https};
 use crate::tools::certificates;
-use crate::{console, sharing_the_machine};
 
 const LIFE_SECONDS: i64 = 8;
 const FAILING: &str = "hookfold_kafka_token_failing";
@@ -60,7 +60,6 @@ impl TokenServer {
 #[test]
 #[ignore = "needs Apache Kafka and openssl"]
 fn tokens_from_a_server_or_a_file_are_renewed_and_their_failure_is_reported() {
-    let _machine = sharing_the_machine();
     let (options, bearer_port) = (cluster_options("oauth-kafka", 1), free_port());
     let (port, pem) = (options.ports[0], certificates().display());
     let listeners = format!("PLAINTEXT://127.0.0.1:{port},SASL_SSL://127.0.0.1:{bearer_port}");

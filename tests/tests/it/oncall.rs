@@ -6,7 +6,6 @@ use hookfold_tests::{Deployment, Sender, Webhook, assert_contains, dev_source, f
 use serde_json::Value;
 
 use crate::admin::Admin;
-use crate::sharing_the_machine;
 
 fn column(rows: &[Value], name: &str) -> Vec<String> {
     rows.iter().map(|row| row[name].to_string().replace('"', "")).collect()
@@ -15,7 +14,6 @@ fn column(rows: &[Value], name: &str) -> Vec<String> {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn state_and_history_tell_what_became_of_each_delivery() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("history", "");
     let (ingress, processor) = deployment.start();
     let sender = Sender::to(ingress.listen);
@@ -48,7 +46,6 @@ fn state_and_history_tell_what_became_of_each_delivery() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn history_gives_a_revision_to_the_right_one_of_two_events_with_one_id() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("history-twice", "");
     let _processor = deployment.processor("state").ready();
     for days_ago in [31, 0, 0] {
@@ -68,7 +65,6 @@ fn history_gives_a_revision_to_the_right_one_of_two_events_with_one_id() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn history_shows_the_revision_of_a_repeat_that_says_more_and_the_audit_accepts_it() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("history-more", "");
     let _processor = deployment.processor("state").ready();
     let full = sample("carry1st/successful", "a");
@@ -83,7 +79,6 @@ fn history_shows_the_revision_of_a_repeat_that_says_more_and_the_audit_accepts_i
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_mistyped_source_is_named_and_a_removed_one_stays_reachable() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("mistyped", "");
     let _processor = deployment.processor("state").ready();
     let webhooks =
@@ -114,7 +109,6 @@ fn a_mistyped_source_is_named_and_a_removed_one_stays_reachable() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_replay_keys_afresh_keeps_its_time_and_is_harmless_when_repeated() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("replay", "");
     let (_ingress, processor) = deployment.start();
     let received_at = Timestamp(Timestamp::now().0 - 7_200_000);
@@ -159,7 +153,6 @@ fn a_replay_keys_afresh_keeps_its_time_and_is_harmless_when_repeated() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn check_gives_a_remedy_for_each_finding() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("check", "");
     assert_contains(&succeed(&mut deployment.command(&["check"])), "check.raw is missing");
     deployment.create_topics();

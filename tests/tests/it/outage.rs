@@ -9,12 +9,9 @@ use hookfold_tests::{
     Deployment, Sender, Service, assert_contains, cluster_options, sample, start_cluster, wait_until,
 };
 
-use crate::sharing_the_machine;
-
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn the_spool_carries_webhooks_through_an_outage_and_a_kill_9() {
-    let _machine = sharing_the_machine();
     let mut cluster = start_cluster(cluster_options("outage-kafka", 1));
     let kafka = Settings { partitions: 2, replication_factor: 1, ..Settings::new(&cluster.brokers()) };
     let deployment = Deployment::on(kafka, "outage", "[ingress]\nack_timeout = '500ms'");
@@ -63,7 +60,6 @@ fn the_spool_carries_webhooks_through_an_outage_and_a_kill_9() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn an_outage_of_three_brokers_logs_its_start_a_summary_and_its_end_in_few_lines() {
-    let _machine = sharing_the_machine();
     let mut cluster = start_cluster(cluster_options("quiet-kafka", 3));
     let kafka = Settings { partitions: 4, ..Settings::new(&cluster.brokers()) };
     let deployment = Deployment::on(kafka, "quiet", "[ingress]\nack_timeout = '2s'\n[log]\nformat = 'json'");

@@ -7,7 +7,7 @@ use std::process::Command;
 use hookfold_tests::{assert_contains, program, repository, scratch, succeed};
 
 use crate::tools::path_with_systemd;
-use crate::{dev, read, sharing_the_machine};
+use crate::{dev, read};
 
 const SERVICES: [&str; 3] = ["ingress", "processor", "console"];
 
@@ -34,7 +34,6 @@ fn package(dir: &Path, revision: &str) {
 #[test]
 #[ignore = "needs dpkg and systemd's tools"]
 fn configuration_and_data_survive_an_upgrade_and_a_removal() {
-    let _machine = sharing_the_machine();
     let dir = scratch("package");
     let root = dir.join("root");
     package(&dir, "1");
@@ -54,7 +53,7 @@ fn configuration_and_data_survive_an_upgrade_and_a_removal() {
     }
 
     let mut demo = Command::new(root.join("usr/bin/hookfold"));
-    demo.args(["dev", "--demo", "--broker", "memory"]);
+    demo.args(["dev", "--demo", "--broker", "memory"]).current_dir(&dir);
     assert_contains(&dev::start(&dir, demo).stop(), "COMPLETED, 82.5 THB");
 
     let kept = [

@@ -4,7 +4,6 @@ use hookfold_kafka::Topic;
 use hookfold_tests::{Deployment, Sender, sample, wait_until};
 
 use crate::admin::Admin;
-use crate::sharing_the_machine;
 
 const PERSONAL: [&str; 5] = ["mau.thu@example.com", "+84000000001", "Thử", "MAU THU", "Example Province"];
 
@@ -16,7 +15,6 @@ fn holds(deployment: &Deployment, topic: Topic, text: &str) -> bool {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn no_secret_or_personal_detail_reaches_a_log_or_a_metric() {
-    let _machine = sharing_the_machine();
     let extra = "[kafka.properties]\n'sasl.password' = 'dev-secret'\n[log]\nlevel = 'debug'\nformat = 'json'";
     let deployment = Deployment::new("discreet", extra);
     let (ingress, processor) = deployment.start();
@@ -57,7 +55,6 @@ fn no_secret_or_personal_detail_reaches_a_log_or_a_metric() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn compaction_removes_a_deleted_users_details() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("erasure", "");
     let (ingress, _processor) = deployment.start();
     let sender = Sender::to(ingress.listen);

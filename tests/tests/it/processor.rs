@@ -11,7 +11,6 @@ use hookfold_tests::{Deployment, Sender, Webhook, assert_contains, sample, succe
 use rustix::process::Signal;
 
 use crate::admin::Admin;
-use crate::sharing_the_machine;
 use crate::tools::kafka_tool;
 
 pub(crate) const QUICK_SESSION: &str =
@@ -39,7 +38,6 @@ pub(crate) fn orders_on(deployment: &Deployment, partitions: Range<i32>, places:
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_retry_is_recognised_after_kill_9_and_the_loss_of_the_state_directory() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("retry", "");
     let (ingress, processor) = deployment.start();
     let sender = Sender::to(ingress.listen);
@@ -69,7 +67,6 @@ fn a_retry_is_recognised_after_kill_9_and_the_loss_of_the_state_directory() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_raw_header_whose_name_is_not_text_stops_nothing() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("header-name", "");
     let _processor = deployment.processor("state").ready();
     // SAFETY: rdkafka takes a name only as text, but does no more than copy its bytes.
@@ -90,7 +87,6 @@ fn a_raw_header_whose_name_is_not_text_stops_nothing() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn another_processor_takes_over_from_one_that_died_inside_a_transaction() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("takeover", "");
     let mut processors =
         [deployment.faulty_processor("doomed", "kill@after-produce:1").ready(), deployment.processor("heir")];
@@ -112,7 +108,6 @@ fn another_processor_takes_over_from_one_that_died_inside_a_transaction() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn expired_identities_leave_the_changelog_and_the_order_does_not_complete_again() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("window", "");
     let processor = deployment.processor("state").ready();
     let send_on = |day: i64, webhooks: Vec<Webhook>| {
@@ -155,7 +150,6 @@ fn expired_identities_leave_the_changelog_and_the_order_does_not_complete_again(
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn topics_that_would_break_a_guarantee_are_refused() {
-    let _machine = sharing_the_machine();
     let mut deployment = Deployment::new("refusals", "");
     let processor = deployment.processor("state").ready();
     pay(&deployment, 0..1);
@@ -178,7 +172,6 @@ fn topics_that_would_break_a_guarantee_are_refused() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn raw_records_deleted_under_a_running_processor_are_counted_and_it_goes_on() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("retention", "[kafka.consumer]\n'session.timeout.ms' = 60000");
     let mut processor = deployment.processor("state").ready();
     pay(&deployment, 0..10);
@@ -201,7 +194,6 @@ fn raw_records_deleted_under_a_running_processor_are_counted_and_it_goes_on() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_backlog_is_worked_off_under_a_quota_too_low_for_a_full_batch() {
-    let _machine = sharing_the_machine();
     let extra = "[kafka.producer]\n'client.id' = 'throttled'\n'compression.type' = 'none'\n'batch.size' = 16384\n\
                  'transaction.timeout.ms' = 2000";
     let deployment = Deployment::new("quota", extra);

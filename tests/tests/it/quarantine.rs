@@ -12,8 +12,6 @@ use hookfold_tests::{
 };
 use rustix::process::Signal;
 
-use crate::sharing_the_machine;
-
 const RECORDS: &str = "hookfold_ingress_quarantine_records";
 
 /// `keys` are further keys of `[ingress.quarantine]`, and may go on with other tables.
@@ -59,7 +57,6 @@ fn keys(deployment: &Deployment, topic: Topic) -> Vec<String> {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_new_secret_releases_what_it_signed_and_nothing_else_and_a_retry_counts_once() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("quarantine", &configuration("'old'", ""));
     let (mut ingress, _processor) = deployment.start();
     let (sender, gameso, before) = (Sender::to(ingress.listen), signer("gameso", "new"), Timestamp::now());
@@ -103,7 +100,6 @@ fn a_new_secret_releases_what_it_signed_and_nothing_else_and_a_retry_counts_once
 #[ignore = "needs Apache Kafka"]
 fn a_release_counts_once_through_an_outage_and_kill_9_at_each_step() {
     const ORDERS: usize = 1200;
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("quarantine-killed", &configuration("'old'", ""));
     let (mut ingress, _processor) = deployment.start();
     let (sender, gameso) = (Sender::to(ingress.listen), signer("gameso", "new"));
@@ -164,7 +160,6 @@ identity = ["header:acme-id"]
 #[ignore = "needs Apache Kafka"]
 fn a_defined_providers_webhook_is_held_with_every_signed_header() {
     const URL: &str = "https://shop.example/webhooks/shop";
-    let _machine = sharing_the_machine();
     let with = |secret: &str| {
         format!(
             "[ingress.quarantine]\ndir = 'quarantine'\n\

@@ -6,7 +6,6 @@ use hookfold_tests::{Deployment, Service};
 use crate::admin::Admin;
 use crate::network::Proxied;
 use crate::processor::{QUICK_SESSION, pay};
-use crate::sharing_the_machine;
 
 const FETCH: i16 = 1;
 const LIST_OFFSETS: i16 = 2;
@@ -37,7 +36,6 @@ fn assert_recovers(deployment: &Deployment, processor: &mut Service, orders: usi
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_processor_whose_transactions_all_fail_is_not_ready_and_says_why() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("stalled", QUICK_SESSION);
     let mut processor = deployment.processor("state").ready();
     let limit = |bytes| Admin::of(&deployment).configure(Topic::Events, &[("max.message.bytes", bytes)]);
@@ -53,7 +51,6 @@ fn a_processor_whose_transactions_all_fail_is_not_ready_and_says_why() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_processor_outside_its_group_or_cut_off_from_its_input_is_not_ready_though_kafka_answers() {
-    let _machine = sharing_the_machine();
     let brokers = Proxied::start("outside-kafka", 1, "");
     let kafka = Settings { partitions: 2, replication_factor: 1, ..Settings::new(&brokers.address) };
     let deployment = Deployment::on(kafka, "outside", QUICK_SESSION);

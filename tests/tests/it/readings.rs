@@ -4,12 +4,9 @@ use std::collections::{BTreeMap, HashSet};
 
 use hookfold_tests::{Deployment, Model, Observed, Story, Workload};
 
-use crate::sharing_the_machine;
-
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn untidy_stories_end_as_the_model_says_with_no_dead_letter() {
-    let _machine = sharing_the_machine();
     let (deployment, mut model) = (Deployment::new("untidy", ""), Model::default());
     let _processor = deployment.processor("state").ready();
     let stories = (0..1500).map(|index| Story::untidy(5, index)).inspect(|story| model.add(story));

@@ -12,7 +12,7 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use serde_json::Value;
 
 use crate::admin::Admin;
-use crate::{console, read, sharing_the_machine};
+use crate::{console, read};
 
 fn final_states(deployment: &Deployment) -> BTreeMap<String, Value> {
     let lines = deployment.json(&["tail", "--no-follow"]);
@@ -29,7 +29,6 @@ fn final_states(deployment: &Deployment) -> BTreeMap<String, Value> {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_rebuild_onto_more_partitions_gives_the_same_events_and_states_while_the_live_system_runs() {
-    let _machine = sharing_the_machine();
     let (live, mut model) = (Deployment::new("live", ""), Model::default());
     let _processor = live.processor("state").ready();
     let stories = (0..400).map(|index| Story::new(7, index)).inspect(|story| model.add(story));
@@ -72,7 +71,6 @@ fn beside(live: &Deployment, prefix: &str, partitions: i32) -> Deployment {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_raw_that_has_lost_its_start_is_refused_and_history_says_what_has_expired() {
-    let _machine = sharing_the_machine();
     let live = on_one_partition("trimmed");
     let _processor = live.processor("state").ready();
     live.write_raw(["gone", "retried"].map(paid), |_, _| {});
@@ -113,7 +111,6 @@ fn a_raw_that_has_lost_its_start_is_refused_and_history_says_what_has_expired() 
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn from_state_carries_states_identities_and_letters_through_kills_and_completes_nothing_again() {
-    let _machine = sharing_the_machine();
     let live = Deployment::new("seeding", &every_source());
     let _processor = live.processor("state").ready();
     let stories = (0..4000).map(|index| Story::of_any_provider(3, index));
@@ -181,7 +178,6 @@ fn from_state_carries_states_identities_and_letters_through_kills_and_completes_
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn from_state_finds_the_identities_that_release_0_1_0_stored_without_their_entity() {
-    let _machine = sharing_the_machine();
     let live = on_one_partition("first-release");
     live.create_topics();
     let producer: BaseProducer = live.kafka.producer(&[]).create().unwrap();
@@ -229,7 +225,6 @@ fn from_state_finds_the_identities_that_release_0_1_0_stored_without_their_entit
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_note_of_an_earlier_run_counts_only_while_it_is_true_and_added_partitions_are_no_obstacle() {
-    let _machine = sharing_the_machine();
     let live = on_one_partition("widened");
     live.create_topics();
     live.write_raw([paid("a")], |_, _| {});

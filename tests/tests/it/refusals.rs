@@ -10,7 +10,6 @@ use hookfold_schemas::{MAX_BODY_BYTES, Timestamp};
 use hookfold_tests::{Deployment, Sender, Service, assert_contains, dev_source, get, sample};
 
 use crate::http::{gzip, reply};
-use crate::sharing_the_machine;
 
 fn counted(ingress: &Service, outcome: &str) -> f64 {
     ingress.metric("hookfold_ingress_requests_total", &format!("outcome=\"{outcome}\""))
@@ -19,7 +18,6 @@ fn counted(ingress: &Service, outcome: &str) -> f64 {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_path_prefix_is_served_and_strays_are_counted_and_logged() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("strays", "[ingress]\npath_prefix = 'pay/hooks/'");
     let (ingress, processor) = deployment.start();
     for (service, name) in [(&ingress, "ingress"), (&processor, "processor")] {
@@ -52,7 +50,6 @@ fn a_path_prefix_is_served_and_strays_are_counted_and_logged() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_head_at_the_limits_passes_and_what_the_parser_refuses_is_counted() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("heads", "");
     let mut ingress = deployment.ingress().ready();
     let status = |request: &str| {
@@ -84,7 +81,6 @@ fn a_head_at_the_limits_passes_and_what_the_parser_refuses_is_counted() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn deflate_is_read_in_each_form_that_senders_mean_by_it() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("deflate", "");
     let (ingress, body) = (deployment.ingress().ready(), sample("onramp/completed", "a").into_bytes());
     let signature = dev_source("onramp").sign(&body, Timestamp::now());

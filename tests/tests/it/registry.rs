@@ -9,7 +9,6 @@ use hookfold_tests::{Deployment, Sender, assert_contains, fail, get, succeed, wa
 use serde_json::{Value, json};
 
 use crate::https::{AUTHORIZATION, read_request, serve_https};
-use crate::sharing_the_machine;
 use crate::tools::{analytics, apicurio, certificates};
 
 /// Puts basic authentication in front of the registry, one request to a connection.
@@ -26,7 +25,6 @@ fn relay(mut client: BufReader<impl Read + Write>, registry_port: u16) -> io::Re
 #[test]
 #[ignore = "needs Apache Kafka, Maven, Python and openssl"]
 fn schemas_are_registered_looked_up_or_refused_and_values_read_in_either_framing() {
-    let _machine = sharing_the_machine();
     let (port, deployment) = (free_port(), Deployment::new("registry", ""));
     let log = std::fs::File::create(deployment.log_file("apicurio")).unwrap();
     let _registry = Tethered::spawn(apicurio(port).stderr(log.try_clone().unwrap()).stdout(log)).unwrap();

@@ -6,7 +6,6 @@ use hookfold_schemas::Timestamp;
 use hookfold_tests::{Deployment, Webhook, assert_contains, sample, succeed, wait_until};
 
 use crate::admin::Admin;
-use crate::sharing_the_machine;
 
 /// Writes each to the wrong one of the two partitions, which makes it a dead letter that a replay mends.
 fn misplace(deployment: &Deployment, webhooks: impl IntoIterator<Item = Webhook>) {
@@ -27,7 +26,6 @@ fn replay(deployment: &Deployment) -> String {
 #[ignore = "needs Apache Kafka"]
 fn a_large_replay_that_is_killed_and_repeated_writes_each_letter_once() {
     const LETTERS: i64 = 12_000;
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("replay-large", "");
     let processor = deployment.processor("state").ready();
     let body = sample("onramp/pending", "@ID");
@@ -54,7 +52,6 @@ fn a_large_replay_that_is_killed_and_repeated_writes_each_letter_once() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_replay_whose_notes_were_lost_makes_no_second_event_after_the_window() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("replay-late", "");
     let _processor = deployment.processor("state").ready();
     let paid = |body: String| Webhook::new("carry1st", "a", body);

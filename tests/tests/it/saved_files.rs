@@ -3,12 +3,9 @@
 use hookfold_tests::{Deployment, assert_contains, fail, sample, succeed};
 use rustix::process::Signal;
 
-use crate::sharing_the_machine;
-
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_doubtful_secret_is_reported_by_check_verify_send_and_the_ingress() {
-    let _machine = sharing_the_machine();
     let deployment =
         Deployment::new("doubts", "[sources.shop]\nprovider = 'divit'\nsecrets = [{ file = 'secret' }]");
     let write = |name, text: &str| std::fs::write(deployment.dir.join(name), text).unwrap();
@@ -37,7 +34,6 @@ fn a_doubtful_secret_is_reported_by_check_verify_send_and_the_ingress() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn send_says_when_its_file_will_become_a_dead_letter() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("preview", "");
     let ingress = deployment.ingress().ready();
     let url = format!("http://{}", ingress.listen);

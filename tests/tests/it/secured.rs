@@ -10,14 +10,13 @@ use hookfold_tests::{
 };
 
 use crate::admin::Admin;
+use crate::console;
 use crate::processor::pay;
 use crate::tools::{certificates, kafka_tool};
-use crate::{console, sharing_the_machine};
 
 #[test]
 #[ignore = "needs Apache Kafka and openssl"]
 fn the_services_work_over_tls_and_scram_with_only_the_documented_acls() {
-    let _machine = sharing_the_machine();
     let (options, [tls_port, scram_port]) =
         (cluster_options("secured-kafka", 1), [(); 2].map(|()| free_port()));
     let (port, pem) = (options.ports[0], certificates().display());

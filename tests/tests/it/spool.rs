@@ -7,7 +7,6 @@ use hookfold_kafka::{Settings, Topic};
 use hookfold_tests::{Deployment, Sender, Service, program, sample};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 
-use crate::sharing_the_machine;
 use crate::storing::{post, wait_until_not_ready};
 
 const SPOOL: &str = "[ingress.spool]\ndir = 'spool'";
@@ -32,7 +31,6 @@ fn drained(deployment: &mut Deployment, reachable: Settings, left: f64) -> Servi
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_spool_that_cannot_grow_loses_nothing_and_is_ready_again_once_it_can() {
-    let _machine = sharing_the_machine();
     let mut deployment = Deployment::new("full-disk", "");
     let reachable = cut_off(&mut deployment);
     let mut ingress = Service::start(deployment.log_file("ingress"), |listen, admin| {
@@ -70,7 +68,6 @@ fn a_spool_that_cannot_grow_loses_nothing_and_is_ready_again_once_it_can() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_damaged_entry_is_kept_counted_and_logged_once_and_holds_up_no_other() {
-    let _machine = sharing_the_machine();
     let mut deployment = Deployment::new("damaged-spool", "");
     let reachable = cut_off(&mut deployment);
     let ingress = deployment.ingress().ready();

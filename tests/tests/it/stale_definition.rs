@@ -4,7 +4,7 @@ use hookfold_kafka::Topic;
 use hookfold_tests::{Deployment, Service, assert_contains, fail, succeed};
 use serde_json::json;
 
-use crate::{read, sharing_the_machine};
+use crate::read;
 
 const CAPTURED: &str = "[[rule]]\ntype = 'payment.captured'\nevent = 'order.completed'\nuse = 'payment'\n";
 
@@ -27,7 +27,6 @@ fn send(deployment: &Deployment, ingress: &Service, kind: &str, status: &str) {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_replay_leaves_open_an_event_that_its_definition_would_ignore() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("stale-replay", "");
     define(&deployment, "");
     let _processor = deployment.processor("state").ready();
@@ -51,7 +50,6 @@ fn a_replay_leaves_open_an_event_that_its_definition_would_ignore() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_rebuild_that_leaves_past_orders_out_fails_until_that_is_mended_or_accepted() {
-    let _machine = sharing_the_machine();
     let live = Deployment::new("stale-live", "");
     define(&live, CAPTURED);
     let (ingress, _processor) = live.start();

@@ -18,7 +18,6 @@ use rustix::process::Signal;
 
 use crate::admin::Admin;
 use crate::processor::pay;
-use crate::sharing_the_machine;
 use crate::tools::certificates;
 
 pub(crate) fn post(ingress: &Service, id: &str) -> u16 {
@@ -35,7 +34,6 @@ pub(crate) fn wait_until_not_ready(ingress: &mut Service, cause: &str) {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn an_ingress_whose_writes_all_fail_is_not_ready_until_they_work_again() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("unwritable", "");
     let (mut ingress, admin) = (deployment.ingress().ready(), Admin::of(&deployment));
     // No record reaches the broker in the millisecond in which it was made.
@@ -56,7 +54,6 @@ fn an_ingress_whose_writes_all_fail_is_not_ready_until_they_work_again() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_raw_topic_that_is_made_again_is_checked_again() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("remade", "");
     let (mut ingress, admin) = (deployment.ingress().ready(), Admin::of(&deployment));
     assert_eq!(post(&ingress, "a"), 200);
@@ -156,7 +153,6 @@ fn silenceable_proxy(port: u16, broker_port: u16) -> Arc<AtomicUsize> {
 #[test]
 #[ignore = "needs Apache Kafka and openssl"]
 fn no_timer_rotated_certificate_or_silent_connection_stalls_a_service() {
-    let _machine = sharing_the_machine();
     let (options, [sasl_port, proxy_port]) =
         (cluster_options("timers-kafka", 1), [(); 2].map(|()| free_port()));
     let (port, pem) = (options.ports[0], certificates().display());

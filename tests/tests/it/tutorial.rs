@@ -6,7 +6,7 @@ use std::process::Command;
 use hookfold_kafka::local::free_port;
 use hookfold_tests::{Service, assert_contains, fail, hookfold, program, scratch, succeed, wait_until};
 
-use crate::{dev, read, sharing_the_machine};
+use crate::{dev, read};
 
 /// A page's code blocks of this language, in order.
 fn blocks_of(page: &str, language: &str) -> Vec<String> {
@@ -23,7 +23,6 @@ fn is_shown(printed: &str, shown: &str) -> bool {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn the_first_tutorial_ends_with_one_credit() {
-    let _machine = sharing_the_machine();
     let (dir, port, sessions) =
         (scratch("first-tutorial"), free_port(), blocks_of("docs/tutorial.md", "console").concat());
     let (mut dev, mut steps) = (None, 0);

@@ -12,7 +12,7 @@ use hookfold_tests::{
 };
 use serde_json::{Value, json};
 
-use crate::{sharing_the_machine, tools};
+use crate::tools;
 
 type Headers = BTreeMap<String, String>;
 
@@ -28,7 +28,6 @@ fn request(vendor: &str, body: &str) -> Value {
 #[test]
 #[ignore = "needs Apache Kafka and Python"]
 fn what_a_vendors_library_signs_becomes_a_state() {
-    let _machine = sharing_the_machine();
     let sent =
         [("stripe", sample("stripe/session-paid", "pi_é")), ("clerk", sample("clerk/created", "user_é"))];
     let signed = ask_the_libraries(sent.iter().map(|(vendor, body)| request(vendor, body)));
@@ -90,7 +89,6 @@ fn each_vendors_library_accepts_what_send_signs_and_no_other_body() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn stories_from_every_kind_of_provider_end_as_they_say() {
-    let _machine = sharing_the_machine();
     let (deployment, mut model) = (Deployment::new("any-provider", &every_source()), Model::default());
     deployment.create_topics();
     let stories: Vec<_> = (0..400).map(|index| Story::of_any_provider(9, index)).collect();

@@ -16,7 +16,6 @@ use serde_json::Value;
 use super::{api, catch_up, found_by, get, keys_of, request, start};
 use crate::processor::pay;
 use crate::segments::files_under;
-use crate::sharing_the_machine;
 
 const PERSONAL: [&str; 6] = ["mau.thu", "Thử", "+84000000001", "PRIVATE", "APPROVED", "1250 points"];
 
@@ -70,7 +69,6 @@ fn abort_a_completion(deployment: &Deployment) {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn each_kind_of_reference_finds_its_key_and_the_commands_print_what_a_scan_does() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("looked-up", "");
     let (ingress, _processor) = deployment.start();
     let console = start(&deployment).ready();
@@ -165,7 +163,6 @@ fn each_kind_of_reference_finds_its_key_and_the_commands_print_what_a_scan_does(
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn it_is_closed_by_default_and_each_view_of_a_person_is_logged() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("closed", "");
     let (ingress, _processor) = deployment.start();
     tell_a_story(&deployment, &Sender::to(ingress.listen));
@@ -233,7 +230,6 @@ fn it_is_closed_by_default_and_each_view_of_a_person_is_logged() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_defined_providers_deliveries_are_found_whatever_became_of_them() {
-    let _machine = sharing_the_machine();
     let deployment =
         Deployment::new("defined-lookups", "[sources.stripe]\nprovider = 'stripe'\nsecrets = ['dev-secret']");
     let (ingress, _processor) = deployment.start();

@@ -7,7 +7,6 @@ use serde_json::Value;
 
 use super::browser::Browser;
 use super::{catch_up, encoded, found_by, start};
-use crate::sharing_the_machine;
 
 const OPEN: &str = "[console]\npersonal_details = true\npending_after = '1s'";
 const PHONE: u32 = 360;
@@ -70,7 +69,6 @@ fn assert_kept_to_itself(browser: &Browser, home: &str) {
 #[test]
 #[ignore = "needs Apache Kafka and Chromium"]
 fn support_goes_from_a_reference_to_an_order_by_keyboard_alone() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("shop", OPEN);
     let _processor = deployment.processor("state").ready();
     let console = start(&deployment).ready();
@@ -200,7 +198,6 @@ fn hostile(fixture: &'static str, edits: &[(&str, &str)]) -> Webhook {
 #[test]
 #[ignore = "needs Apache Kafka and Chromium"]
 fn markup_quotes_and_control_characters_in_every_field_stay_text_on_every_page() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("hostile-pages", OPEN);
     let _processor = deployment.processor("state").ready();
     let in_json = Value::from(HOSTILE).to_string();

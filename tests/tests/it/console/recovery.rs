@@ -17,7 +17,6 @@ use super::{api, catch_up, encoded, found_by, get, start};
 use crate::admin::Admin;
 use crate::processor::{orders_on, pay};
 use crate::segments::Log;
-use crate::sharing_the_machine;
 
 /// Each raw record is in its key's history once, and as an event exactly if `events` has it.
 fn assert_has_everything_once(deployment: &Deployment, console: &Service) {
@@ -50,7 +49,6 @@ fn wipes(console: &Service) -> f64 {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn it_resumes_after_kill_9_and_makes_a_lost_or_damaged_index_again() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("reindexed", "");
     let processor = deployment.processor("state").ready();
     let mut workload = Workload::new(3, 40, (0..200).map(|index| Story::new(3, index)));
@@ -105,7 +103,6 @@ fn it_resumes_after_kill_9_and_makes_a_lost_or_damaged_index_again() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn damage_or_an_outage_leaves_it_answering_and_saying_that_it_is_behind() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("behind", "");
     let processor = deployment.processor("state").ready();
     for places in [0..1, 1..2, 2..3] {
@@ -150,7 +147,6 @@ fn damage_or_an_outage_leaves_it_answering_and_saying_that_it_is_behind() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn retention_bounds_the_index_but_keeps_an_open_letter_and_the_commands_scan_for_the_rest() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("bounded-index", "[console]\nretention = '3s'");
     let _processor = deployment.processor("state").ready();
     let console = start(&deployment).ready();
@@ -187,7 +183,6 @@ fn retention_bounds_the_index_but_keeps_an_open_letter_and_the_commands_scan_for
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_console_that_is_held_up_never_passes_an_old_answer_off_as_current() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("held-up", "");
     let _processor = deployment.processor("state").ready();
     let console = start(&deployment).ready();

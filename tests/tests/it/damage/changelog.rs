@@ -8,7 +8,6 @@ use super::{each_once, fulfilments, repair, wait_until_stopped};
 use crate::admin::Admin;
 use crate::processor::{QUICK_SESSION, pay};
 use crate::segments::Log;
-use crate::sharing_the_machine;
 
 /// Forty orders, paid in two rounds, between which `meanwhile` runs.
 fn history(name: &str, meanwhile: impl FnOnce(&Deployment)) -> Deployment {
@@ -59,7 +58,6 @@ fn write(deployment: &Deployment, key: &str, value: Option<&str>) {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn one_that_has_lost_its_start_is_made_again_from_raw() {
-    let _machine = sharing_the_machine();
     let deployment = history("cut", |_| {});
     cut_start(&deployment, 3);
     assert_contains(&fail(&mut deployment.command(&["check"])), "cut.changelog has lost its first records");
@@ -69,7 +67,6 @@ fn one_that_has_lost_its_start_is_made_again_from_raw() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn where_raw_is_trimmed_too_only_a_local_store_can_mend_it() {
-    let _machine = sharing_the_machine();
     let deployment = history("cut-and-trimmed", |_| {});
     cut_start(&deployment, 3);
     Admin::of(&deployment).delete_records(Topic::Raw);
@@ -90,7 +87,6 @@ fn where_raw_is_trimmed_too_only_a_local_store_can_mend_it() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_record_missing_from_the_middle_is_noticed() {
-    let _machine = sharing_the_machine();
     let deployment = history("holed", |deployment| {
         let mut keys = (0..20).map(|id| format!("divit:{id}"));
         let key = keys.find(|key| deployment.kafka.partition_of(key.as_bytes()) == 0).unwrap();
@@ -102,7 +98,6 @@ fn a_record_missing_from_the_middle_is_noticed() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_strangers_record_is_noticed() {
-    let _machine = sharing_the_machine();
     let deployment = history("stranger", |_| {});
     write(&deployment, "hello", Some("{}"));
     assert_stops_and_is_repaired(&deployment, "state", "does not end with a progress record");
@@ -111,7 +106,6 @@ fn a_strangers_record_is_noticed() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_flipped_bit_is_noticed() {
-    let _machine = sharing_the_machine();
     let deployment = history("bit-rot", |_| {});
     Log::of(&shared_broker_dir(), 0, "bit-rot.changelog", 0).batch_with(0).flip_last_byte();
     assert_stops_and_is_repaired(&deployment, "empty", "changelog 0:0-");
@@ -120,7 +114,6 @@ fn a_flipped_bit_is_noticed() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn damage_behind_a_sound_store_is_found_by_the_audit_and_repaired_at_a_restart() {
-    let _machine = sharing_the_machine();
     let deployment = history("hidden-rot", |_| {});
     Log::of(&shared_broker_dir(), 0, "hidden-rot.changelog", 0).batch_with(0).flip_last_byte();
     Admin::of(&deployment).delete_records(Topic::Raw);
@@ -140,7 +133,6 @@ fn damage_behind_a_sound_store_is_found_by_the_audit_and_repaired_at_a_restart()
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn one_that_was_deleted_is_missed_even_once_the_groups_offsets_are_gone_too() {
-    let _machine = sharing_the_machine();
     let deployment = history("amnesia", |_| {});
     let mut processor = deployment.processor("state").ready();
     Admin::of(&deployment).delete(Topic::Changelog);

@@ -9,7 +9,6 @@ use super::{each_once, fulfilments, wait_until_stopped};
 use crate::admin::Admin;
 use crate::processor::{QUICK_SESSION, orders_on, pay};
 use crate::segments::{Batch, LENGTH_AT, Log, MAGIC_AT, OFFSET_AT};
-use crate::sharing_the_machine;
 
 const KINDS: [fn(&Batch); 6] = [
     |batch| batch.flip(batch.find("8805"), 1),
@@ -24,7 +23,6 @@ const KINDS: [fn(&Batch); 6] = [
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_damaged_batch_stops_only_its_partition_until_an_operator_skips_it() {
-    let _machine = sharing_the_machine();
     let mut deployment = Deployment::new("bad-raw", "");
     deployment.kafka.partitions = KINDS.len() as i32 + 1;
     deployment.kafka.producer_properties.insert("compression.type".into(), "none".into());
@@ -77,7 +75,6 @@ fn a_damaged_batch_stops_only_its_partition_until_an_operator_skips_it() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_raw_topic_that_has_lost_its_start_is_taken_over_at_the_first_attempt() {
-    let _machine = sharing_the_machine();
     let mut deployment = Deployment::new("lost-start", "");
     deployment.kafka.partitions = 12;
     deployment.configure("");
@@ -100,7 +97,6 @@ fn a_raw_topic_that_has_lost_its_start_is_taken_over_at_the_first_attempt() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn the_gaps_that_a_transactional_writer_leaves_are_counted_and_stop_nothing() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("mirrored", "");
     let mut processor = deployment.processor("state").ready();
     let writer: BaseProducer =

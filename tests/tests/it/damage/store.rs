@@ -5,12 +5,10 @@ use hookfold_tests::{Deployment, assert_contains};
 
 use super::{each_once, fulfilments};
 use crate::processor::{QUICK_SESSION, pay};
-use crate::sharing_the_machine;
 
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn one_that_has_lost_a_record_under_a_current_checkpoint_or_its_journal_is_restored() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("bad-store", QUICK_SESSION);
     let store = deployment.dir.join("state/store");
     let run = || {
@@ -38,7 +36,6 @@ fn one_that_has_lost_a_record_under_a_current_checkpoint_or_its_journal_is_resto
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn an_interrupted_restore_resumes_though_it_has_met_no_progress_record() {
-    let _machine = sharing_the_machine();
     let mut deployment = Deployment::new("resumed", "");
     deployment.kafka.partitions = 1;
     deployment.configure(&format!("{QUICK_SESSION}\n[processor]\nstore_memory = '128 KiB'"));

@@ -7,12 +7,10 @@ use hookfold_tests::{Deployment, assert_contains, cluster_options, start_cluster
 use super::{each_once, fulfilments, repair, wait_until_stopped};
 use crate::processor::{QUICK_SESSION, orders_on, pay, payments};
 use crate::segments::Log;
-use crate::sharing_the_machine;
 
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn each_is_noticed_and_repaired_with_nothing_fulfilled_twice() {
-    let _machine = sharing_the_machine();
     let options = cluster_options("tails-kafka", 1);
     let (dir, mut cluster) = (options.dir.clone(), start_cluster(options));
     let kafka = Settings { partitions: 4, replication_factor: 1, ..Settings::new(&cluster.brokers()) };

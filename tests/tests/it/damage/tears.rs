@@ -9,7 +9,6 @@ use super::{each_once, fulfilments, repair, wait_until_stopped};
 use crate::admin::Admin;
 use crate::network::{END_TXN, Proxied, Treatment};
 use crate::processor::{QUICK_SESSION, pay};
-use crate::sharing_the_machine;
 
 /// Order 0 commits whole. Order 1's transaction commits as far as `point`, and its processor dies.
 fn tear(brokers: &Proxied, point: &str) -> Deployment {
@@ -36,7 +35,6 @@ fn tear(brokers: &Proxied, point: &str) -> Deployment {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_torn_transaction_is_done_again_only_if_none_of_its_outputs_committed() {
-    let _machine = sharing_the_machine();
     let brokers = Proxied::start("tears-kafka", 1, "");
 
     let deployment = tear(&brokers, "after-offsets");

@@ -9,7 +9,6 @@ use hookfold_tests::{Deployment, Service, assert_contains, fail, succeed};
 use super::{each_once, fulfilments, repair, wait_until_stopped};
 use crate::admin::Admin;
 use crate::processor::{QUICK_SESSION, pay};
-use crate::sharing_the_machine;
 
 fn recreate(deployment: &Deployment, topic: Topic) {
     Admin::of(deployment).delete(topic);
@@ -19,7 +18,6 @@ fn recreate(deployment: &Deployment, topic: Topic) {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn each_is_noticed_by_a_running_processor_and_by_check() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("recreated", QUICK_SESSION);
     let mut processor = deployment.processor("state").ready();
     pay(&deployment, 0..20);
@@ -51,7 +49,6 @@ fn each_is_noticed_by_a_running_processor_and_by_check() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_new_order_state_gets_every_order_back_and_none_as_a_new_completion() {
-    let _machine = sharing_the_machine();
     const ORDERS: u32 = 9000;
     let deployment = Deployment::new("restated", QUICK_SESSION);
     let processor = deployment.processor("state").ready();
@@ -85,7 +82,6 @@ fn a_new_order_state_gets_every_order_back_and_none_as_a_new_completion() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_request_for_a_repair_excuses_no_later_damage() {
-    let _machine = sharing_the_machine();
     let deployment = Deployment::new("stale-note", QUICK_SESSION);
     let mut processor = deployment.processor("state").ready();
     pay(&deployment, 0..20);

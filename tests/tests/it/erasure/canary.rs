@@ -13,7 +13,7 @@ use hookfold_tests::{
 
 use super::{CANARY, KEY, has_canary, topics_with_canary, unreadable_update, update};
 use crate::admin::Admin;
-use crate::{console, sharing_the_machine};
+use crate::console;
 
 const BROKER_TIMERS: &str = "log.retention.check.interval.ms=500\nlog.cleaner.backoff.ms=200\n\
                              log.initial.task.delay.ms=0\nlog.segment.delete.delay.ms=0\n";
@@ -60,7 +60,6 @@ fn stored_values(state_dir: &Path) -> Vec<Vec<u8>> {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn an_erased_users_details_leave_every_topic_and_file_although_nothing_more_is_delivered() {
-    let _machine = sharing_the_machine();
     let options = ClusterOptions {
         properties: Box::new(|_| BROKER_TIMERS.into()),
         ..cluster_options("canary-kafka", 1)

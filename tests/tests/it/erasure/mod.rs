@@ -10,7 +10,7 @@ use rdkafka::Message;
 use serde_json::json;
 
 use crate::admin::Admin;
-use crate::{console, sharing_the_machine};
+use crate::console;
 
 /// Random, so that no compressor finds any part of it anywhere else.
 const CANARY: &str = "Qz7vK2xW9jR4bN6mT8cY3fH5";
@@ -57,7 +57,6 @@ fn event_ids(deployment: &Deployment) -> Vec<String> {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn after_a_providers_deletion_no_late_update_dead_letter_replay_or_rebuild_writes_a_detail() {
-    let _machine = sharing_the_machine();
     let live = Deployment::new("deleted", "");
     let _processor = live.processor("state").ready();
     live.write_raw([update("first"), unreadable_update()], |_, _| {});
@@ -98,7 +97,6 @@ fn after_a_providers_deletion_no_late_update_dead_letter_replay_or_rebuild_write
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn erase_shows_what_it_would_do_and_then_does_it_for_good_and_the_console_shows_nothing() {
-    let _machine = sharing_the_machine();
     let live = Deployment::new("erase", "[console]\npersonal_details = true");
     let (_processor, console) = (live.processor("state").ready(), console::start(&live));
     let contradiction =
@@ -160,7 +158,6 @@ fn erase_shows_what_it_would_do_and_then_does_it_for_good_and_the_console_shows_
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_rebuild_that_gives_users_new_keys_erases_the_same_people_and_no_others() {
-    let _machine = sharing_the_machine();
     let source = "[sources.clerk]\ndefinition = 'clerk.toml'\nsecrets = ['whsec_c2VjcmV0']";
     let (live, bundled) =
         (Deployment::new("rekeyed-users", source), crate::read("providers/bundled/clerk.toml"));

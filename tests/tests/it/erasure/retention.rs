@@ -5,14 +5,12 @@ use hookfold_schemas::Timestamp;
 use hookfold_tests::{Deployment, Service, Webhook, assert_contains, succeed, wait_until};
 
 use crate::admin::Admin;
-use crate::sharing_the_machine;
 
 const USED: &str = "hookfold_processor_retention_used_ratio";
 
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn nothing_expires_unless_it_is_asked_for_and_check_says_what_is_in_force() {
-    let _machine = sharing_the_machine();
     let (lasting, expiring) =
         (Deployment::new("lasting", ""), Deployment::new("expiring", "raw_retention = '45d'"));
     let retentions = [&lasting, &expiring].map(|deployment| {
@@ -40,7 +38,6 @@ fn nothing_expires_unless_it_is_asked_for_and_check_says_what_is_in_force() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn an_open_letter_and_an_unprocessed_record_are_measured_against_the_retention() {
-    let _machine = sharing_the_machine();
     // The topics keep their records for 200 seconds, and the processors look every 4.
     let live = Deployment::new("nearly-expired", "raw_retention = '200s'");
     let mut processor = live.processor("state").ready();

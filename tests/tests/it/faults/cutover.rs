@@ -16,7 +16,6 @@ use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 use super::Finish;
 use super::load::Load;
 use crate::admin::Admin;
-use crate::alone_on_the_machine;
 use crate::consumers::has_no_lag;
 
 /// The two prefixes, and what runs on either.
@@ -194,7 +193,7 @@ fn judge(this: &Move, model: &Model, printed: &str) {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_killed_cut_over_that_refolds_credits_each_order_once() {
-    let _machine = alone_on_the_machine();
+    let _turn = crate::turn_under_load();
     let this = Move::new("refolding-move", &[]);
     let (model, printed) = run(&this);
     judge(&this, &model, &printed);
@@ -203,7 +202,7 @@ fn a_killed_cut_over_that_refolds_credits_each_order_once() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_killed_cut_over_from_state_credits_each_order_once() {
-    let _machine = alone_on_the_machine();
+    let _turn = crate::turn_under_load();
     let this = Move::new("seeding-move", &["--from-state"]);
     let (model, printed) = run(&this);
     judge(&this, &model, &printed);

@@ -20,7 +20,6 @@ use hookfold_kafka::{Topic, position_of};
 use hookfold_tests::{Deployment, Model, Observed, repository, succeed};
 use rdkafka::Message;
 
-use crate::alone_on_the_machine;
 use crate::network::Proxied;
 use inflict::{ALL, Fault, inflict};
 use load::{BROKEN, Load};
@@ -137,7 +136,6 @@ fn numbers(variable: &str, default: &str) -> Vec<u64> {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn nothing_is_lost_or_doubled() {
-    let _machine = alone_on_the_machine();
     let only = std::env::var("FAULT_ONLY").unwrap_or_default();
     let is_wanted = |fault: &Fault| only.split(' ').any(|name| format!("{fault:?}").contains(name));
     let wanted: Vec<_> = ALL.iter().copied().filter(is_wanted).collect();
@@ -168,7 +166,7 @@ fn nothing_is_lost_or_doubled() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn the_fault_test_fails_without_each_safeguard() {
-    let _machine = alone_on_the_machine();
+    let _turn = crate::turn_under_load();
     let mut brokers = start_brokers("kafka-sabotage");
     for (sabotage, faults, expected) in [
         ("no-transaction", vec![Fault::KillAt("after-outputs"); 2], &["doubled", "the audit failed"][..]),
