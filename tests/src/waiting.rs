@@ -4,12 +4,15 @@ use std::time::{Duration, Instant};
 
 /// Long, because nothing waits this long unless it is about to fail.
 pub const PATIENCE: Duration = Duration::from_secs(120);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 #[track_caller]
 pub fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let started = Instant::now();
     while !is_done() {
-        assert!(Instant::now() < deadline, "waited {PATIENCE:?} until {what}");
-        std::thread::sleep(Duration::from_millis(50));
+        assert!(started.elapsed() < PATIENCE, "waited {PATIENCE:?} until {what}");
+        // A look costs a request or a process, and many tests wait at once.
+        std::thread::sleep((started.elapsed() / 8).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
     }
 }
