@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::Topic;
-use hookfold_tests::{Deployment, Service, program, repository, wait_until};
+use hookfold_tests::{Deployment, Service, program, repository};
 
 /// Reads the raw topic of `input`, and writes to the topics and under the group of `output`.
 pub(crate) fn streams(input: &Deployment, output: &Deployment, commit_ms: u32) -> Service {
@@ -84,11 +84,17 @@ fn cpu_seconds(service: &Service) -> f64 {
 
 /// Until it has used under a tenth of a core for two seconds.
 pub(crate) fn wait_until_idle(service: &Service) {
-    wait_until("it is idle", || {
+    // Rewriting the largest store takes longer than the tests wait for anything.
+    const LIMIT: Duration = Duration::from_secs(600);
+    let started = Instant::now();
+    loop {
         let before = cpu_seconds(service);
         std::thread::sleep(Duration::from_secs(2));
-        cpu_seconds(service) - before < 0.2
-    });
+        if cpu_seconds(service) - before < 0.2 {
+            return;
+        }
+        assert!(started.elapsed() < LIMIT, "it is still busy:\n{}", service.log());
+    }
 }
 
 pub(crate) struct Stopwatch(Instant, f64);
