@@ -166,6 +166,7 @@ fn nothing_is_lost_or_doubled() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn the_fault_test_fails_without_each_safeguard() {
+    let _turn = crate::turn_under_load();
     let mut brokers = start_brokers("kafka-sabotage");
     for (sabotage, faults, expected) in [
         ("no-transaction", vec![Fault::KillAt("after-outputs"); 2], &["doubled", "the audit failed"][..]),
