@@ -91,11 +91,12 @@ impl Secrets {
             };
             // Others, such as a PEM key, have lines and spaces by right.
             let is_credential = ["password", "username", "secret"].iter().any(|word| name.ends_with(word));
-            self.warn(
-                &key,
-                &origin,
-                if is_credential { doubt(&text) } else { placeholder(&text).map(str::to_owned) },
-            );
+            let is_url_of_file = name.ends_with(".url") && text.starts_with("file://");
+            if is_credential {
+                self.warn(&key, &origin, doubt(&text));
+            } else if !is_url_of_file {
+                self.warn(&key, &origin, placeholder(&text).map(str::to_owned));
+            }
             let text = text.into();
             check_property(&name, &text).map_err(|why| anyhow!(why)).context(key)?;
             found.insert(name, text);

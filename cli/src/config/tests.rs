@@ -143,6 +143,14 @@ fn ordinary_secrets_and_a_pem_key_raise_no_doubt_and_a_placeholder_password_does
 }
 
 #[test]
+fn a_files_url_is_a_placeholder_only_where_no_url_is_expected() {
+    let properties = "[kafka.properties]\n'security.protocol' = 'sasl_ssl'\n'sasl.mechanism' = 'OAUTHBEARER'\n\
+                      'sasl.oauthbearer.token.endpoint.url' = 'file:///run/token'\n'client.id' = 'file:///run/id'";
+    let warnings = load(format!("{MINIMAL}{properties}")).unwrap().0.take_warnings();
+    assert!(warnings.len() == 1 && warnings[0].contains("client.id"), "{warnings:?}");
+}
+
+#[test]
 fn what_people_type_and_paste_is_read_or_explained() {
     let typed = format!("{}[ingress]\nlisten = 'localhost:80'", MINIMAL.replace("a:1", "\u{a0}a:1\u{200b}"));
     let (config, kafka, _) = load(typed.replace('\n', "\r")).unwrap();
