@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::Topic;
-use hookfold_tests::{Deployment, Service, program, repository};
+use hookfold_tests::{Deployment, Service, program, repository, wait_at_most};
 
 /// Reads the raw topic of `input`, and writes to the topics and under the group of `output`.
 pub(crate) fn streams(input: &Deployment, output: &Deployment, commit_ms: u32) -> Service {
@@ -84,17 +84,13 @@ fn cpu_seconds(service: &Service) -> f64 {
 
 /// Until it has used under a tenth of a core for two seconds.
 pub(crate) fn wait_until_idle(service: &Service) {
-    // Rewriting the largest store takes longer than the tests wait for anything.
+    // A purge rewrites the whole store, which may take longer than the tests wait for anything.
     const LIMIT: Duration = Duration::from_secs(600);
-    let started = Instant::now();
-    loop {
+    wait_at_most(LIMIT, "it is idle", || {
         let before = cpu_seconds(service);
         std::thread::sleep(Duration::from_secs(2));
-        if cpu_seconds(service) - before < 0.2 {
-            return;
-        }
-        assert!(started.elapsed() < LIMIT, "it is still busy:\n{}", service.log());
-    }
+        cpu_seconds(service) - before < 0.2
+    });
 }
 
 pub(crate) struct Stopwatch(Instant, f64);

@@ -8,10 +8,15 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 #[track_caller]
-pub fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
+pub fn wait_until(what: &str, is_done: impl FnMut() -> bool) {
+    wait_at_most(PATIENCE, what, is_done);
+}
+
+#[track_caller]
+pub fn wait_at_most(limit: Duration, what: &str, mut is_done: impl FnMut() -> bool) {
     let started = Instant::now();
     while !is_done() {
-        assert!(started.elapsed() < PATIENCE, "waited {PATIENCE:?} until {what}");
+        assert!(started.elapsed() < limit, "waited {limit:?} until {what}");
         // A look costs a request or a process, and many tests wait at once.
         std::thread::sleep((started.elapsed() / 8).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
     }
