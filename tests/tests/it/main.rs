@@ -44,14 +44,6 @@ mod tools;
 mod tutorial;
 mod vendors;
 
-use std::sync::{Mutex, MutexGuard};
-
-/// Tests that put a system under load take turns. The main fault test lasts as long as all of them, and runs beside them.
-fn turn_under_load() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    TURN.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
-}
-
 /// A file of the repository.
 fn read(path: &str) -> String {
     std::fs::read_to_string(hookfold_tests::repository().join(path))

@@ -193,7 +193,7 @@ fn judge(this: &Move, model: &Model, printed: &str) {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_killed_cut_over_that_refolds_credits_each_order_once() {
-    let _turn = crate::turn_under_load();
+    let _turn = super::turn_under_load();
     let this = Move::new("refolding-move", &[]);
     let (model, printed) = run(&this);
     judge(&this, &model, &printed);
@@ -202,7 +202,7 @@ fn a_killed_cut_over_that_refolds_credits_each_order_once() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_killed_cut_over_from_state_credits_each_order_once() {
-    let _turn = crate::turn_under_load();
+    let _turn = super::turn_under_load();
     let this = Move::new("seeding-move", &["--from-state"]);
     let (model, printed) = run(&this);
     judge(&this, &model, &printed);

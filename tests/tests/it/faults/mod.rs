@@ -14,6 +14,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::{Topic, position_of};
@@ -52,6 +53,12 @@ impl Drop for Finish<'_> {
         self.0.is_abandoned.store(std::thread::panicking(), Ordering::Relaxed);
         self.1.store(true, Ordering::Relaxed);
     }
+}
+
+/// Tests that put a system under load take turns. The main fault test lasts as long as all of them, and runs beside them.
+fn turn_under_load() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
 }
 
 fn sabotaged_binary(patch: &str) -> PathBuf {
@@ -166,7 +173,7 @@ fn nothing_is_lost_or_doubled() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn the_fault_test_fails_without_each_safeguard() {
-    let _turn = crate::turn_under_load();
+    let _turn = turn_under_load();
     let mut brokers = start_brokers("kafka-sabotage");
     for (sabotage, faults, expected) in [
         ("no-transaction", vec![Fault::KillAt("after-outputs"); 2], &["doubled", "the audit failed"][..]),
