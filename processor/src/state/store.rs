@@ -9,7 +9,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fjall::compaction::Leveled;
-use fjall::config::{BloomConstructionPolicy, FilterPolicy, FilterPolicyEntry, PinningPolicy};
+use fjall::config::{
+    BloomConstructionPolicy, FilterPolicy, FilterPolicyEntry, PartitioningPolicy, PinningPolicy,
+};
 use fjall::{AbstractTree, Database, Keyspace, KeyspaceCreateOptions};
 use foldhash::HashMap;
 
@@ -127,6 +129,8 @@ fn keyspace_options() -> KeyspaceCreateOptions {
     KeyspaceCreateOptions::default()
         .filter_policy(FilterPolicy::all(FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(10.0))))
         .filter_block_pinning_policy(PinningPolicy::all(false))
+        // A large store's indexes outgrow the cache. A look-up then reads one page of an index, not the whole of it.
+        .index_block_partitioning_policy(PartitioningPolicy::all(true))
         .compaction_strategy(Arc::new(
             Leveled::default().with_l0_threshold(8).with_table_target_size(TABLE_BYTES),
         ))
