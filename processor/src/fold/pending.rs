@@ -1,7 +1,5 @@
 //! The entities and identities that a batch has read or changed, on top of what is committed.
 
-use std::collections::hash_map::Entry;
-
 use foldhash::HashMap;
 use hookfold_providers::{EventId, Normalised};
 
@@ -27,9 +25,18 @@ type Identities = HashMap<Box<[u8]>, Option<Identity>>;
 
 pub(super) struct Pending<'a, C> {
     committed: &'a C,
-    entities: HashMap<Box<[u8]>, Touched>,
+    /// The only one that is kept decoded. The next reuses its memory, which is still in the CPU's cache.
+    latest: Option<(Box<[u8]>, Touched)>,
+    /// The others that have changed.
+    changed: HashMap<Box<[u8]>, Encoded>,
     identities: Identities,
     loaded_bytes: usize,
+}
+
+struct Encoded {
+    value: Box<[u8]>,
+    /// As in `Touched`.
+    size: usize,
 }
 
 #[derive(Default)]
@@ -51,11 +58,12 @@ pub(super) struct Open<'a, C> {
 
 impl<'a, C: Committed> Pending<'a, C> {
     pub(super) fn new(committed: &'a C) -> Self {
-        Self { committed, entities: HashMap::default(), identities: HashMap::default(), loaded_bytes: 0 }
+        let (changed, identities) = Default::default();
+        Self { committed, latest: None, changed, identities, loaded_bytes: 0 }
     }
 
     pub(super) fn reserve(&mut self, entities: usize) {
-        self.entities.reserve(entities);
+        self.changed.reserve(entities);
     }
 
     pub(super) fn loaded_bytes(&self) -> usize {
@@ -63,22 +71,38 @@ impl<'a, C: Committed> Pending<'a, C> {
     }
 
     pub(super) fn open<'b>(&'b mut self, key: &'b str, window: Window) -> Result<Open<'b, C>, C::Error> {
-        let load = |value: &[u8]| {
+        let stored_key = records::entity_key(key);
+        if self.latest.as_ref().is_none_or(|(latest, _)| *latest != stored_key) {
+            self.close_latest();
+            let touched = self.load(&stored_key, window)?;
+            self.latest = Some((stored_key, touched));
+        }
+        let (_, touched) = self.latest.as_mut().expect("it has just been loaded");
+        Ok(Open { key, touched, identities: &mut self.identities, committed: self.committed, window })
+    }
+
+    fn load(&mut self, key: &[u8], window: Window) -> Result<Touched, C::Error> {
+        if let Some(Encoded { value, size }) = self.changed.remove(key) {
+            // It counts each time, or duplicates for two large entities could make a batch take minutes.
+            self.loaded_bytes += size;
+            return Ok(Touched { entity: records::decode_entity(&value)?, size, is_changed: true });
+        }
+        let decode = |value: &[u8]| {
             let mut entity = records::decode_entity(value)?;
             if value.first() == Some(&1) {
                 version_1::correct_future_stamps(&mut entity, window.clock);
             }
             Ok(Touched { entity, size: value.len(), is_changed: false })
         };
-        let touched = match self.entities.entry(records::entity_key(key)) {
-            Entry::Occupied(touched) => touched.into_mut(),
-            Entry::Vacant(vacant) => {
-                let touched = self.committed.get(vacant.key(), load)?.unwrap_or_default();
-                self.loaded_bytes += touched.size;
-                vacant.insert(touched)
-            }
-        };
-        Ok(Open { key, touched, identities: &mut self.identities, committed: self.committed, window })
+        let touched = self.committed.get(key, decode)?.unwrap_or_default();
+        self.loaded_bytes += touched.size;
+        Ok(touched)
+    }
+
+    fn close_latest(&mut self) {
+        if let Some((key, Touched { entity, size, is_changed: true })) = self.latest.take() {
+            self.changed.insert(key, Encoded { value: records::encode_entity(&entity), size });
+        }
     }
 
     /// Removes the expired identities of a record, and counts them. `hint` is a value that it had at some time.
@@ -105,9 +129,9 @@ impl<'a, C: Committed> Pending<'a, C> {
     }
 
     /// However many events an entity had in the batch, it gets one changelog record.
-    pub(super) fn into_changes(self) -> Vec<Change> {
-        let entities = self.entities.into_iter().filter(|(_, touched)| touched.is_changed);
-        let entities = entities.map(|(key, touched)| (key, Some(records::encode_entity(&touched.entity))));
+    pub(super) fn into_changes(mut self) -> Vec<Change> {
+        self.close_latest();
+        let entities = self.changed.into_iter().map(|(key, encoded)| (key, Some(encoded.value)));
         let identities = self
             .identities
             .into_iter()

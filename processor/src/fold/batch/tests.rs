@@ -146,6 +146,30 @@ fn each_record_has_exactly_one_outcome_and_an_entity_one_changelog_record() {
 }
 
 #[test]
+fn entities_that_take_turns_in_one_batch_end_as_they_would_in_many() {
+    let (paid, refunded) = (sent("divit/paid"), sent("divit/refunded"));
+    let orders = [paid.clone(), paid, refunded.clone(), refunded].into_iter().cycle();
+    let deliveries: Vec<_> = tier_updates(20).into_iter().zip(orders).flat_map(<[Sent; 2]>::from).collect();
+    let (mut together, mut apart) = (Changelog::default(), Changelog::default());
+    let bytes = together.process(0, &deliveries).bytes;
+    let each = deliveries.chunks(1).flat_map(|delivery| apart.process(0, delivery).bytes);
+    assert_eq!(bytes, each.collect::<Vec<_>>());
+    assert_eq!(together.0, apart.0);
+}
+
+#[test]
+fn duplicates_that_take_turns_use_up_a_batchs_budget() {
+    let turns = [sent("divit/paid"), sent("galaxyjoy/updated-tier")];
+    Changelog::default().commit(0, |batch| {
+        for (offset, sent) in (0..6).zip(turns.iter().cycle()) {
+            let before = batch.size();
+            batch.add(offset, b"", Ok(sent.delivery(0))).unwrap();
+            assert!(batch.size() > before, "delivery {offset} does not count");
+        }
+    });
+}
+
+#[test]
 fn a_record_on_the_wrong_partition_or_without_headers_is_a_dead_letter() {
     let folded = Changelog::default().commit(7, |batch| {
         batch.add(0, b"", Ok(sent("divit/paid").delivery(1))).unwrap();
