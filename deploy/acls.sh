@@ -10,6 +10,13 @@ oncall="User:${ONCALL_USER:-hookfold-oncall}"
 console="User:${CONSOLE_USER:-hookfold-console}"
 acls="${KAFKA_ACLS:-kafka-acls.sh}"
 
+# Build tools set PREFIX to a folder, and Kafka would grant rights under any name without a word.
+case $prefix in *[!A-Za-z0-9._-]*)
+    echo "PREFIX cannot begin a topic's name; set it to your kafka.prefix" >&2
+    exit 1
+    ;;
+esac
+
 "$acls" "$@" --add --allow-principal "$ingress" \
     --operation Create --operation DescribeConfigs --operation Write --topic "$prefix.raw"
 

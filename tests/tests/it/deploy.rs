@@ -1,9 +1,10 @@
 //! The files in `deploy/` and the docs, as far as they can be checked without a container engine.
 
 use std::fs;
+use std::process::Command;
 
 use hookfold_providers::Provider;
-use hookfold_tests::{assert_contains, hookfold, repository, scratch, succeed};
+use hookfold_tests::{assert_contains, fail, hookfold, repository, scratch, succeed};
 use serde_json::Value;
 
 use crate::read;
@@ -146,6 +147,16 @@ fn the_image_is_not_run_as_root_and_the_units_run_real_commands() {
         let start = unit.lines().find(|line| line.starts_with("ExecStart=")).unwrap();
         let help = succeed(hookfold(repository(), &[]).args(start.split(' ').skip(1)).arg("--help"));
         assert_contains(&help, &format!("Usage: hookfold {service}"));
+    }
+}
+
+#[test]
+fn no_acl_is_granted_under_a_prefix_that_no_topic_could_have() {
+    let mut script = Command::new(repository().join("deploy/acls.sh"));
+    script.env("KAFKA_ACLS", "echo");
+    assert_contains(&succeed(script.env("PREFIX", "shop-2.eu_1")), "--topic shop-2.eu_1.raw");
+    for prefix in ["/usr", "a b", "*"] {
+        assert_contains(&fail(script.env("PREFIX", prefix)), "kafka.prefix");
     }
 }
 

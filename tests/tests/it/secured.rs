@@ -79,7 +79,9 @@ fn the_services_work_over_tls_and_scram_with_only_the_documented_acls() {
         let credentials = ["--alter", "--add-config", "SCRAM-SHA-512=[password=hunter2]", "--user", user];
         succeed(Command::new("sh").arg(&configs).args(server).args(credentials));
     }
-    succeed(Command::new(repository().join("deploy/acls.sh")).args(server).env("KAFKA_ACLS", &acls));
+    let mut grant = Command::new(repository().join("deploy/acls.sh"));
+    grant.args(server).env("KAFKA_ACLS", &acls).env("PREFIX", &deployment.kafka.prefix);
+    succeed(&mut grant);
     let log_in = |user: &str, password| {
         let sasl = format!(
             "'sasl.mechanism' = 'SCRAM-SHA-512'\n'sasl.username' = 'hookfold-{user}'\n'sasl.password' = '{password}'"
@@ -106,7 +108,7 @@ fn the_services_work_over_tls_and_scram_with_only_the_documented_acls() {
     succeed(&mut deployment.command(&["send", "shop", "--url", &format!("http://{}", ingress.listen)]));
     processor.wait_for_log("wrote dead letters");
     assert_contains(&processor.log(), "grant the ACLs in docs/deploying.md, send the processor SIGHUP");
-    succeed(Command::new(repository().join("deploy/acls.sh")).args(server).env("KAFKA_ACLS", &acls));
+    succeed(&mut grant);
     processor.process.signal(rustix::process::Signal::HUP);
     processor.wait_for_log("reloaded the definitions");
     with_a_definition("oncall");
