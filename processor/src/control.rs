@@ -19,8 +19,12 @@ pub(crate) enum Trouble {
     Starting,
     #[error("stopping")]
     Stopping,
-    #[error("wiping the local store")]
-    Wiping,
+    #[error("checking the local store after a failure")]
+    CheckingStore,
+    #[error(
+        "the disk of the state directory {0} is full; free some space there, and do not delete the store"
+    )]
+    DiskFull(String),
     #[error("Kafka does not answer")]
     NoKafka,
     #[error("the topic {0} has been deleted; see \"A partition is stopped\" in docs/runbook.md")]

@@ -1,7 +1,7 @@
 //! Crashes that the tests inject through `HOOKFOLD_FAULT`. A release build has none of this.
 //!
 //! The variable holds a comma-separated list. `kill@POINT:N` and `freeze@POINT:N` send the process SIGKILL
-//! or SIGSTOP the Nth time it passes a point.
+//! or SIGSTOP the Nth time it passes a point. `short-grace` keeps an unowned partition's store for only two seconds.
 
 #[cfg(debug_assertions)]
 mod armed {
@@ -13,7 +13,7 @@ mod armed {
     static FAULTS: LazyLock<String> = LazyLock::new(|| std::env::var("HOOKFOLD_FAULT").unwrap_or_default());
     static PASSES: LazyLock<Mutex<HashMap<&str, u32>>> = LazyLock::new(Mutex::default);
 
-    fn is_set(fault: &str) -> bool {
+    pub(crate) fn is_set(fault: &str) -> bool {
         FAULTS.split(',').any(|set| set == fault)
     }
 
@@ -35,7 +35,12 @@ mod armed {
 }
 
 #[cfg(debug_assertions)]
-pub(crate) use armed::point;
+pub(crate) use armed::{is_set, point};
 
 #[cfg(not(debug_assertions))]
 pub(crate) fn point(_: &'static str, _: impl Fn()) {}
+
+#[cfg(not(debug_assertions))]
+pub(crate) fn is_set(_: &str) -> bool {
+    false
+}

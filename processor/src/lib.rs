@@ -40,15 +40,19 @@ pub use fold::letter::{CARRIED_HEADER, carried_header};
 pub use fold::records::{StoredState, Undecodable, stored_state};
 use rule_book::RuleBook;
 pub use settings::Settings;
+use state::cleanup::delete_set_aside_when_safe;
 use state::directory::StateDir;
 #[doc(hidden)]
 pub use state::fuzzing::fuzz_progress;
 pub use state::processed::{Processed, damaged_topics, processed, processed_by, processed_until};
 pub use state::progress::Outcomes;
+use state::recovery::open_store;
 pub use state::snapshot::{Destination, Snapshot, SnapshotError};
+use state::store::{StoreError, Unflushed};
 
-/// A store that fails again this soon after being wiped has a bad disk, not bad content.
-const WIPE_INTERVAL: Duration = Duration::from_secs(600);
+/// A store that fails again this soon, on a disk that is not full, has a bad disk.
+const REPEATED_FAILURE_WINDOW: Duration = Duration::from_secs(600);
+const FULL_DISK_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Processor {
     settings: Settings,
@@ -76,22 +80,44 @@ impl Processor {
         frames: Frames,
         control: &Control,
     ) -> Result<(), Error> {
-        let mut wiped_at: Option<Instant> = None;
-        loop {
+        let unflushed = Unflushed::default();
+        let mut failure = None;
+        let mut failed_at: Option<Instant> = None;
+        let mut _cleanup = None;
+        while !control.is_stopping() {
+            let opened =
+                open_store(&self.state_dir, self.settings.store_memory, failure.as_ref(), &unflushed);
+            _cleanup = delete_set_aside_when_safe(kafka, self.state_dir.set_aside());
             let rule_book = RuleBook::new(kafka, frames, self.settings.window, self.definitions());
-            match transaction_loop::run(&self.settings, &self.state_dir, kafka, rule_book, control) {
-                Err(Error::Store(error)) if wiped_at.is_none_or(|at| at.elapsed() > WIPE_INTERVAL) => {
-                    tracing::warn!(%error, "the local store failed; wiping it, to restore it from the changelog");
-                    control.report(Err(Trouble::Wiping));
-                    metrics::METRICS.store_wipes.inc();
-                    self.state_dir.wipe_store()?;
-                    wiped_at = Some(Instant::now());
-                }
-                Err(Error::Store(error)) => {
-                    return Err(Error::StateDir(self.settings.state_dir.clone(), error.to_string()));
-                }
-                result => return result,
+            let ended = opened.map_err(Error::Store).and_then(|store| {
+                transaction_loop::run(&self.settings, &self.state_dir, store, kafka, rule_book, control)
+            });
+            let Err(Error::Store(error)) = ended else { return ended };
+
+            tracing::warn!(%error, "the local store failed; checking each partition, and wiping it only if it is damaged");
+            let was_full = self.wait_for_space(&error, control);
+            if !was_full
+                && failed_at.replace(Instant::now()).is_some_and(|at| at.elapsed() < REPEATED_FAILURE_WINDOW)
+            {
+                return Err(Error::StateDir(self.settings.state_dir.clone(), error.to_string()));
+            }
+            control.report(Err(Trouble::CheckingStore));
+            failure = Some(error);
+        }
+        Ok(())
+    }
+
+    /// Waits outside the group, so that other instances take the partitions. Says whether the disk was full.
+    fn wait_for_space(&self, failure: &StoreError, control: &Control) -> bool {
+        let is_full = || self.state_dir.probe_for_space().is_err_and(|error| error.is_disk_full());
+        let was_full = failure.is_disk_full() || is_full();
+        while was_full && !control.is_stopping() {
+            control.report(Err(Trouble::DiskFull(self.settings.state_dir.display().to_string())));
+            std::thread::sleep(FULL_DISK_PAUSE);
+            if !is_full() {
+                break;
             }
         }
+        was_full
     }
 }

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use hookfold_kafka::Settings;
+
 use crate::control::{STALL, Trouble};
 use crate::error::Error;
 use crate::input::group::Group;
@@ -10,13 +12,12 @@ use crate::input::watch::Watch;
 use crate::metrics::METRICS;
 use crate::partition::Partition;
 use crate::scrubber::Scrubber;
+use crate::state::cleanup::{RedundancyCheck, check_redundancy, grace_period};
 use crate::state::restorer::{News, Restorer, Ticket};
 use crate::state::store::{Store, StoreError};
 
 /// Bounds how much of the changelog a restart after a crash must replay.
 const FLUSH_INTERVAL: Duration = Duration::from_secs(60);
-/// A partition that was given up often comes back, as in a rolling restart. Its store is kept this long.
-const UNOWNED_GRACE: Duration = Duration::from_secs(15 * 60);
 /// How long a partition may have input of which none arrives.
 const STARVED: Duration = Duration::from_secs(8);
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
@@ -24,8 +25,10 @@ const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 pub(crate) struct Owned<'a> {
     pub active: BTreeMap<i32, Partition>,
     restoring: BTreeMap<i32, Restoring>,
-    /// Partitions that have a local store but another owner, and since when.
-    unowned: BTreeMap<i32, Instant>,
+    /// Partitions that have a local store but another owner, and for how long. Time outside the group does not count.
+    unowned: BTreeMap<i32, Duration>,
+    redundancy_check: Option<(i32, RedundancyCheck)>,
+    kafka: &'a Settings,
     tidied_at: Instant,
     damage_seen_at: Option<Instant>,
     store: &'a Store,
@@ -35,7 +38,8 @@ pub(crate) struct Owned<'a> {
 }
 
 struct Restoring {
-    ticket: Ticket,
+    /// `None` if only a restart can help.
+    ticket: Option<Ticket>,
     since: Instant,
     /// Why the last attempt had to wait for Kafka.
     waits_for: Option<String>,
@@ -45,17 +49,20 @@ struct Restoring {
 
 impl<'a> Owned<'a> {
     pub(crate) fn new(
+        kafka: &'a Settings,
         store: &'a Store,
         restorer: &'a Restorer,
         scrubber: &'a Scrubber,
         watch: &'a Watch,
     ) -> Self {
-        let unowned = store.partitions().into_iter().map(|id| (id, Instant::now())).collect();
+        let unowned = store.partitions().into_iter().map(|id| (id, Duration::ZERO)).collect();
         let (active, restoring) = Default::default();
         Self {
             active,
             restoring,
             unowned,
+            redundancy_check: None,
+            kafka,
             tidied_at: Instant::now(),
             damage_seen_at: None,
             store,
@@ -80,15 +87,28 @@ impl<'a> Owned<'a> {
         self.release(id)?;
         group.pause(id);
         self.unowned.remove(&id);
-        let ticket = self.restorer.restore(id);
+        self.redundancy_check.take_if(|(checked, _)| *checked == id);
+        let ticket = Some(self.restorer.restore(id));
         self.restoring
             .insert(id, Restoring { ticket, since: Instant::now(), waits_for: None, stopped_by: None });
         Ok(())
     }
 
+    /// Stops a partition that has met a record which this release cannot read.
+    pub(crate) fn stop(&mut self, id: i32, cause: String, group: &Group) -> Result<(), StoreError> {
+        tracing::error!(partition = id, "stopped a partition: {cause}");
+        self.release(id)?;
+        group.pause(id);
+        self.restoring.insert(
+            id,
+            Restoring { ticket: None, since: Instant::now(), waits_for: None, stopped_by: Some(cause) },
+        );
+        Ok(())
+    }
+
     pub(crate) fn give_up(&mut self, id: i32) -> Result<(), StoreError> {
         self.watch.sight().forget(id);
-        self.unowned.insert(id, Instant::now());
+        self.unowned.insert(id, Duration::ZERO);
         self.release(id)
     }
 
@@ -118,12 +138,12 @@ impl<'a> Owned<'a> {
         ] {
             METRICS.partitions.with_label_values(&[state]).set(count as i64);
         }
-        Ok(self.tidy_store()?)
+        Ok(self.tidy_store(group)?)
     }
 
     fn follow_restore(&mut self, id: i32) -> Result<(), Error> {
         while let Some(restoring) = self.restoring.get_mut(&id)
-            && let Some(news) = restoring.ticket.news()
+            && let Some(news) = restoring.ticket.as_ref().and_then(Ticket::news)
         {
             match news {
                 News::Waiting(why) => restoring.waits_for = Some(why),
@@ -184,7 +204,7 @@ impl<'a> Owned<'a> {
     }
 
     /// Keeps the write buffers within their limit, and the disk free of partitions long given up.
-    fn tidy_store(&mut self) -> Result<(), StoreError> {
+    fn tidy_store(&mut self, group: &Group) -> Result<(), StoreError> {
         let mut stores: Vec<_> = self.active.values_mut().map(|partition| &mut partition.store).collect();
         let mut buffered: usize = stores.iter().map(|store| store.buffered_bytes()).sum();
         stores.sort_unstable_by_key(|store| store.buffered_bytes());
@@ -196,16 +216,43 @@ impl<'a> Owned<'a> {
             return Ok(());
         }
 
-        self.tidied_at = Instant::now();
+        let passed = std::mem::replace(&mut self.tidied_at, Instant::now()).elapsed();
         let oldest = stores.into_iter().max_by_key(|store| store.dirty_for());
         if let Some(store) = oldest.filter(|store| store.dirty_for() > FLUSH_INTERVAL) {
             store.flush()?;
         }
-        if let Some((&id, _)) = self.unowned.iter().find(|(_, since)| since.elapsed() > UNOWNED_GRACE) {
-            self.unowned.remove(&id);
-            self.store.delete(id)?;
+        if group.is_member() {
+            self.unowned.values_mut().for_each(|unowned_for| *unowned_for += passed);
+            self.delete_redundant_store()?;
         }
         METRICS.store_bytes.set(self.store.size_on_disk()? as i64);
+        Ok(())
+    }
+
+    fn delete_redundant_store(&mut self) -> Result<(), StoreError> {
+        let Some((id, check)) = &mut self.redundancy_check else {
+            if let Some((&id, _)) =
+                self.unowned.iter().find(|(_, unowned_for)| **unowned_for > grace_period())
+            {
+                let copy = self.store.partition(id).ok().and_then(|store| store.checkpoint());
+                self.redundancy_check = Some((id, check_redundancy(self.kafka, id, copy)));
+            }
+            return Ok(());
+        };
+        let partition = *id;
+        let Some(proof) = check.result() else { return Ok(()) };
+        self.redundancy_check = None;
+        match proof {
+            Ok(()) => {
+                self.unowned.remove(&partition);
+                self.store.delete(partition)?;
+                tracing::info!(partition, "deleted the local store of a partition that has moved");
+            }
+            Err(why) => {
+                self.unowned.insert(partition, Duration::ZERO);
+                tracing::warn!(partition, "keeping the local store of a partition that has moved: {why}");
+            }
+        }
         Ok(())
     }
 }

@@ -26,7 +26,7 @@ use crate::scrubber::Scrubber;
 use crate::settings::Settings;
 use crate::state::directory::StateDir;
 use crate::state::restorer::Restorer;
-use crate::state::store::Store;
+use crate::state::store::{Store, StoreError};
 
 const MAX_BATCH_RECORDS: usize = 5000;
 const MAX_BATCH_BYTES: usize = 8 << 20;
@@ -43,11 +43,11 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 pub(crate) fn run(
     settings: &Settings,
     state_dir: &StateDir,
+    store: Store,
     kafka: &hookfold_kafka::Settings,
     rule_book: RuleBook,
     control: &Control,
 ) -> Result<(), Error> {
-    let store = Store::open(&state_dir.store(), settings.store_memory)?;
     let restorer = Restorer::start(kafka, rule_book.clone(), store.clone());
     let scrubber = Scrubber::start(kafka, &state_dir.instance, store.clone());
     let watched = control.clone();
@@ -58,7 +58,7 @@ pub(crate) fn run(
         kafka,
         rule_book,
         commit_interval: settings.commit_interval,
-        owned: Owned::new(&store, &restorer, &scrubber, &watch),
+        owned: Owned::new(kafka, &store, &restorer, &scrubber, &watch),
         lanes: Lanes::new(kafka, &state_dir.instance),
         group: Group::join(kafka)?,
         threads: threads.build().expect("threads can be started"),
@@ -203,7 +203,9 @@ impl TransactionLoop<'_> {
     }
 
     fn give_up_all(&mut self) -> Result<(), Error> {
-        Ok(self.owned.ids().into_iter().try_for_each(|id| self.owned.give_up(id))?)
+        // After one failure the others are still released, so that each keeps what it could not write.
+        let results: Vec<_> = self.owned.ids().into_iter().map(|id| self.owned.give_up(id)).collect();
+        Ok(results.into_iter().collect::<Result<(), _>>()?)
     }
 
     fn commit(&mut self) -> Result<(), Error> {
@@ -217,12 +219,22 @@ impl TransactionLoop<'_> {
         let budget = self.budget / busy.len();
         let prepare = |partition: &mut &mut Partition| partition.prepare(rule_book, budget);
         let records: usize = busy.iter().map(|partition| partition.pending.records.len()).sum();
-        let prepared: Result<Vec<Prepared>, _> = if records < PARALLEL_RECORDS {
+        let results: Vec<Result<Prepared, StoreError>> = if records < PARALLEL_RECORDS {
             busy.iter_mut().map(prepare).collect()
         } else {
             self.threads.install(|| busy.par_iter_mut().map(prepare).collect())
         };
-        let prepared = prepared?;
+        let mut prepared = Vec::new();
+        for (partition, result) in busy.iter().zip(results) {
+            match result {
+                Ok(batch) => prepared.push(batch),
+                Err(error @ StoreError::Undecodable(_)) => {
+                    let id = partition.id;
+                    return Ok(self.owned.stop(id, error.to_string(), &self.group)?);
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
         if prepared.iter().any(|batch| !batch.folded.first_uses.is_empty()) {
             return self.note_first_uses(prepared);
         }

@@ -19,7 +19,8 @@ pub(crate) fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carrie
         let entity = records::decode_identity(key, value)?.entity;
         return Ok(Carried { entity, value: value.into(), has_overflowed: false });
     };
-    let (name, mut entity) = (str::from_utf8(name).map_err(|_| Undecodable)?, records::decode_entity(value)?);
+    let (name, mut entity) =
+        (str::from_utf8(name).map_err(|_| Undecodable::Malformed)?, records::decode_entity(value)?);
     if value.first() == Some(&1) {
         version_1::correct_future_stamps(&mut entity, clock);
     }

@@ -7,9 +7,23 @@
 use hookfold_providers::EventId;
 use hookfold_schemas::{Amount, Date, OrderStatus, Timestamp};
 
-#[derive(Debug, thiserror::Error)]
-#[error("a stored record cannot be read: it is damaged, or has a version or a field of a later release")]
-pub struct Undecodable;
+/// Why a stored record cannot be read.
+#[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
+pub enum Undecodable {
+    #[error("a stored record has a version or a field of a later release; upgrade hookfold")]
+    LaterRelease,
+    #[error("a stored record is malformed")]
+    Malformed,
+}
+
+impl Undecodable {
+    /// The error for a value whose first byte is no version from 1 to `latest`. Versions stay below the printable
+    /// characters, so that text which something else wrote is not taken for the work of a later release.
+    pub fn for_version(first_byte: Option<&u8>, latest: u8) -> Self {
+        let is_later = first_byte.is_some_and(|version| (latest + 1..b' ').contains(version));
+        if is_later { Self::LaterRelease } else { Self::Malformed }
+    }
+}
 
 pub(super) trait Stored: Sized {
     fn write(&self, out: &mut Vec<u8>);
@@ -36,7 +50,7 @@ macro_rules! stored {
                 use $crate::fold::encoding::{Stored, Undecodable};
                 let present = u64::read(input)?;
                 if present & !($(1 << $number)|*) != 0 {
-                    return Err(Undecodable);
+                    return Err(Undecodable::LaterRelease);
                 }
                 Ok(Self {
                     $($field: if present >> $number & 1 == 1 { Stored::read(input)? } else { Default::default() }),*
@@ -54,7 +68,7 @@ pub(super) fn is_set<T: Default + PartialEq>(field: &T) -> bool {
 /// Takes a postcard value from the front of `input`.
 pub(super) fn take<'a, T: serde::Deserialize<'a>>(input: &mut &'a [u8]) -> Result<T, Undecodable> {
     let value;
-    (value, *input) = postcard::take_from_bytes(input).map_err(|_| Undecodable)?;
+    (value, *input) = postcard::take_from_bytes(input).map_err(|_| Undecodable::Malformed)?;
     Ok(value)
 }
 

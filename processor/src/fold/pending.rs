@@ -110,7 +110,8 @@ impl<'a, C: Committed> Pending<'a, C> {
         let has_expired = |identity: &Identity| !window.holds(identity);
         match key.split_first() {
             Some((&records::ENTITY, key)) if records::decode_seen(hint)?.iter().any(has_expired) => {
-                let touched = self.open(str::from_utf8(key).map_err(|_| Undecodable)?, window)?.touched;
+                let touched =
+                    self.open(str::from_utf8(key).map_err(|_| Undecodable::Malformed)?, window)?.touched;
                 let expired = touched.entity.seen.extract_if(.., |identity| has_expired(identity)).count();
                 touched.is_changed |= expired > 0;
                 Ok(expired as u64)

@@ -59,7 +59,7 @@ pub(crate) fn decode_entity(value: &[u8]) -> Result<Entity, Undecodable> {
 }
 
 pub(super) fn decode_identity(key: &[u8], value: &[u8]) -> Result<Identity, Undecodable> {
-    let id = EventId(*key.last_chunk().ok_or(Undecodable)?);
+    let id = EventId(*key.last_chunk().ok_or(Undecodable::Malformed)?);
     decode_whole(value, |input| version_1::identity(id, input))
 }
 
@@ -68,7 +68,7 @@ pub(super) fn decode_seen(value: &[u8]) -> Result<Vec<Identity>, Undecodable> {
     match value.split_first() {
         Some((1, mut input)) => version_1::seen(&mut input),
         Some((&VERSION, mut input)) => Entity::read_seen(&mut input),
-        _ => Err(Undecodable),
+        _ => Err(Undecodable::for_version(value.first(), VERSION)),
     }
 }
 
@@ -76,13 +76,13 @@ fn decode_whole<T: Stored>(
     value: &[u8],
     read_version_1: impl FnOnce(&mut &[u8]) -> Result<T, Undecodable>,
 ) -> Result<T, Undecodable> {
-    let (version, mut input) = value.split_first().ok_or(Undecodable)?;
+    let (version, mut input) = value.split_first().ok_or(Undecodable::Malformed)?;
     let decoded = match *version {
         1 => read_version_1(&mut input)?,
         VERSION => T::read(&mut input)?,
-        _ => return Err(Undecodable),
+        _ => return Err(Undecodable::for_version(Some(version), VERSION)),
     };
-    if input.is_empty() { Ok(decoded) } else { Err(Undecodable) }
+    if input.is_empty() { Ok(decoded) } else { Err(Undecodable::Malformed) }
 }
 
 #[cfg(test)]

@@ -65,7 +65,7 @@ pub(super) fn entity(input: &mut &[u8]) -> Result<Entity, Undecodable> {
 
 fn order(input: &mut &[u8]) -> Result<Order, Undecodable> {
     const CRYPTO_AS_A_WHOLE: u64 = 1 << 9;
-    let state = OrderState::read(input).ok_or(Undecodable)?;
+    let state = OrderState::read(input).ok_or(Undecodable::Malformed)?;
     let (stamps, went_wrong): (Vec<(FrozenOrderStamp, u64)>, bool) = take(input)?;
     let payment = Payment::of(state.payment_status.as_deref());
     let holder = |(stamp, held): (FrozenOrderStamp, u64)| {
@@ -84,7 +84,7 @@ fn order(input: &mut &[u8]) -> Result<Order, Undecodable> {
         previous_status: state.previous_status,
         conflict: state.conflict,
         went_wrong: went_wrong || payment == Payment::Reversed,
-        refunds: Layout::read(input).ok_or(Undecodable)?,
+        refunds: Layout::read(input).ok_or(Undecodable::Malformed)?,
         stamps: Stamps(stamps.into_iter().map(holder).collect()),
         details: OrderEvent {
             provider_status: state.provider_status,
@@ -119,7 +119,7 @@ fn user(input: &mut &[u8]) -> Result<User, Undecodable> {
     /// Each group's first bit and number of fields, in the one set that all shared.
     const BITS: [(Group, u32, u32); 4] = [(Group::OWN, 0, 2), (PROFILE, 2, 12), (TIER, 14, 3), (EKYC, 17, 5)];
     let UserState { revision, deleted, activated, member_id, profile, balance, tier, ekyc, .. } =
-        Layout::read(input).ok_or(Undecodable)?;
+        Layout::read(input).ok_or(Undecodable::Malformed)?;
     let holder = |(stamp, held): (FrozenUserStamp, u64)| {
         let FrozenUserStamp { time, is_update, provider_event_id, id } = stamp;
         let name = provider_event_id.unwrap_or_default();

@@ -1,12 +1,13 @@
 //! The state directory: a lock, the instance's name, and the local store.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use sha2::{Digest, Sha256};
 
+use super::store::{StoreError, TABLE_BYTES};
 use crate::error::Error;
 
 pub(crate) struct StateDir {
@@ -46,17 +47,31 @@ impl StateDir {
         self.path.join("store")
     }
 
-    pub(crate) fn wipe_store(&self) -> Result<(), Error> {
-        // Renamed first, so that a crash cannot leave half a store to be opened.
-        let doomed = self.path.join("store.wiped");
-        let absent_is_fine = |result: io::Result<()>| match result {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                Err(Error::StateDir(self.path.clone(), error.to_string()))
-            }
-            _ => Ok(()),
-        };
-        absent_is_fine(fs::remove_dir_all(&doomed))?;
-        absent_is_fine(fs::rename(self.store(), &doomed))?;
-        absent_is_fine(fs::remove_dir_all(&doomed))
+    /// The folder of the stores that were too damaged to open.
+    pub(crate) fn set_aside(&self) -> PathBuf {
+        self.path.join("store.damaged")
+    }
+
+    /// Moves the store out of the way. Some of its partitions may be whole, so nothing is deleted.
+    pub(crate) fn set_store_aside(&self) -> io::Result<()> {
+        if self.store().exists() {
+            fs::create_dir_all(self.set_aside())?;
+            fs::rename(self.store(), self.set_aside().join(format!("{:016x}", fastrand::u64(..))))?;
+        }
+        Ok(())
+    }
+
+    /// Writes and removes a file of the size of one table. The error says why that failed.
+    pub(crate) fn probe_for_space(&self) -> Result<(), StoreError> {
+        let path = self.path.join("probe");
+        let written = File::create(&path).and_then(|mut file| {
+            // Zeros would take no room on a file system that compresses.
+            let mut bytes = vec![0; TABLE_BYTES as usize];
+            fastrand::fill(&mut bytes);
+            file.write_all(&bytes)?;
+            file.sync_data()
+        });
+        _ = fs::remove_file(path);
+        written.map_err(StoreError::Io)
     }
 }

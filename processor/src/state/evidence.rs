@@ -6,9 +6,10 @@ use hookfold_kafka::{ScanError, Topic, TopicIds};
 use rdkafka::Message;
 
 use super::logs::{Logs, last_record};
-use super::progress::{Checkpoint, PROGRESS_KEY, Progress, VERSION};
+use super::progress::{Checkpoint, PROGRESS_KEY, Progress};
 use super::setback::Setback;
 use crate::error::Error;
+use crate::fold::records::Undecodable;
 
 pub(super) struct Evidence {
     pub group_offset: Option<i64>,
@@ -42,18 +43,16 @@ impl Evidence {
             });
         let mut evidence = Self { group_offset, topic_ids, changelog, latest: None, broken_tail: None };
         match found {
-            Ok(Some((_, value)))
-                if value.first().is_some_and(|version| (VERSION + 1..b' ').contains(version)) =>
-            {
-                return Err(Setback::Fatal(Error::Unsafe(format!(
-                    "{} holds a record of a later format than this release reads; upgrade hookfold",
-                    logs.name(Topic::Changelog)
-                ))));
-            }
-            Ok(Some((offset, value))) => {
-                evidence.latest =
-                    Progress::decode(&value).ok().map(|progress| Checkpoint { progress, offset });
-            }
+            Ok(Some((offset, value))) => match Progress::decode(&value) {
+                Ok(progress) => evidence.latest = Some(Checkpoint { progress, offset }),
+                Err(Undecodable::Malformed) => {}
+                Err(Undecodable::LaterRelease) => {
+                    return Err(Setback::Stopped(format!(
+                        "{} holds a record of a later format than this release reads; upgrade hookfold",
+                        logs.name(Topic::Changelog)
+                    )));
+                }
+            },
             Ok(None) => {}
             Err(ScanError::Damaged(stretch)) => {
                 evidence.broken_tail = Some(format!("{stretch} cannot be read"))

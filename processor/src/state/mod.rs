@@ -4,10 +4,12 @@
 //! - A partition is worked on only after `restore` has proved four things: the topics are the ones that it
 //!   was processed with, the store has the digest that its progress record names, the outputs end where that
 //!   record says, and `raw` goes on from it.
+//! - A store is deleted only if it is known to be damaged, or the changelog is known to hold its state.
 //! - A store that fails the proof is restored afresh. If the topics fail it, the partition stops until they
 //!   mend or an operator acts.
 
 mod catch_up;
+pub(crate) mod cleanup;
 pub(crate) mod digest;
 pub(crate) mod directory;
 mod evidence;
@@ -18,6 +20,8 @@ pub(crate) mod processed;
 pub(crate) mod progress;
 pub(crate) mod purge;
 mod raw_start;
+pub(crate) mod recovery;
+mod redundancy;
 mod repair;
 mod restore;
 pub(crate) mod restorer;
@@ -25,3 +29,4 @@ pub(crate) mod rewrite;
 mod setback;
 pub(crate) mod snapshot;
 pub(crate) mod store;
+mod store_error;

@@ -15,7 +15,7 @@ use crate::input::raw_record::RawRecord;
 pub(crate) const PROGRESS_KEY: &[u8] = b"p";
 /// Marks the group offsets that a transaction wrote, as opposed to an operator's reset.
 pub(crate) const OFFSET_MARK: &str = "hookfold";
-pub(super) const VERSION: u8 = 2;
+const VERSION: u8 = 2;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Progress {
@@ -105,7 +105,9 @@ impl Progress {
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Undecodable> {
-        Self::take(bytes).map(|(progress, _)| progress).ok_or(Undecodable)
+        Self::take(bytes)
+            .map(|(progress, _)| progress)
+            .ok_or(Undecodable::for_version(bytes.first(), VERSION))
     }
 
     fn take(bytes: &[u8]) -> Option<(Self, &[u8])> {
@@ -126,12 +128,14 @@ impl Checkpoint {
         postcard::to_extend(&self.offset, self.progress.encode()).expect("an offset is plain data")
     }
 
-    /// One with more fields than this release knows is refused, which costs only a restore.
+    /// The offset comes last, so it cannot be found behind fields that this release does not know.
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, Undecodable> {
-        let (progress, rest) = Progress::take(bytes).ok_or(Undecodable)?;
+        let (progress, rest) =
+            Progress::take(bytes).ok_or(Undecodable::for_version(bytes.first(), VERSION))?;
         match postcard::take_from_bytes(rest) {
             Ok((offset, [])) => Ok(Self { progress, offset }),
-            _ => Err(Undecodable),
+            Ok(_) => Err(Undecodable::LaterRelease),
+            Err(_) => Err(Undecodable::Malformed),
         }
     }
 }

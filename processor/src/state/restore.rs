@@ -84,7 +84,10 @@ impl Restore<'_> {
             *self.is_store_proved && is_current || own.is_some() && self.copy_and_prove(latest)?;
         if !is_proved {
             // Either may be at fault, and the store may be the only whole copy. So it goes only if the changelog is whole.
-            let is_suspect = own.is_some() && (is_version_1 && start > 0 || !self.is_whole(latest)?);
+            let is_of_these_topics =
+                |stored: Checkpoint| self.evidence.is_about_these_topics(&stored.progress);
+            let may_be_whole = own.is_some() || self.store.checkpoint().is_some_and(is_of_these_topics);
+            let is_suspect = may_be_whole && (is_version_1 && start > 0 || !self.is_whole(latest)?);
             if !is_suspect {
                 self.discard_store()?;
             }

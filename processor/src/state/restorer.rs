@@ -52,7 +52,7 @@ impl Ticket {
             Ok(news) => Some(news),
             Err(mpsc::TryRecvError::Empty) => None,
             Err(mpsc::TryRecvError::Disconnected) => {
-                Some(News::Fatal(StoreError::Damaged("a restore panicked".into()).into()))
+                Some(News::Fatal(StoreError::damaged("a restore panicked").into()))
             }
         }
     }

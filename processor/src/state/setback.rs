@@ -52,6 +52,9 @@ impl From<KafkaError> for Setback {
 
 impl From<StoreError> for Setback {
     fn from(error: StoreError) -> Self {
-        Self::Fatal(error.into())
+        match error {
+            StoreError::Undecodable(_) => Self::Stopped(error.to_string()),
+            _ => Self::Fatal(error.into()),
+        }
     }
 }

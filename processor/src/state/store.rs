@@ -5,7 +5,7 @@
 
 use std::ops::Bound;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use fjall::compaction::Leveled;
@@ -17,6 +17,7 @@ use foldhash::HashMap;
 
 use super::digest::Digest;
 use super::progress::Checkpoint;
+pub(crate) use super::store_error::StoreError;
 use crate::fold::batch::Committed;
 use crate::fold::records::{Change, Undecodable};
 
@@ -25,25 +26,6 @@ pub(super) const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
 pub(super) const TABLE_BYTES: u64 = 4 << 20;
 /// What a buffered change costs beyond its bytes.
 const ENTRY_OVERHEAD: usize = 80;
-
-#[derive(Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error("{0}")]
-    Io(std::io::Error),
-    #[error("it is damaged ({0})")]
-    Damaged(String),
-    #[error("it holds a record that this release cannot read")]
-    Undecodable(#[from] Undecodable),
-}
-
-impl From<fjall::Error> for StoreError {
-    fn from(error: fjall::Error) -> Self {
-        match error {
-            fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => Self::Io(error),
-            other => Self::Damaged(other.to_string()),
-        }
-    }
-}
 
 /// How far a scan went.
 #[derive(Debug, PartialEq)]
@@ -61,11 +43,32 @@ impl Scanned {
     }
 }
 
+type Buffer = HashMap<Box<[u8]>, Option<Box<[u8]>>>;
+
+/// Buffers that the disk refused. They outlive their store, since the changelog may have lost them meanwhile.
+#[derive(Clone, Default)]
+pub(crate) struct Unflushed(Arc<Mutex<Vec<RefusedBuffer>>>);
+
+struct RefusedBuffer {
+    partition: i32,
+    buffer: Buffer,
+    /// The buffer holds the changes from the first of these checkpoints to the second.
+    on_disk: Option<Checkpoint>,
+    checkpoint: Option<Checkpoint>,
+}
+
+impl Unflushed {
+    fn buffers(&self) -> MutexGuard<'_, Vec<RefusedBuffer>> {
+        self.0.lock().expect("no panic while locked")
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Store {
     pub(super) database: Database,
     /// The most that all partitions together may hold in memory.
     pub buffer_limit: usize,
+    unflushed: Unflushed,
 }
 
 impl Store {
@@ -73,11 +76,29 @@ impl Store {
         let cache = memory / 2;
         let open = || Database::builder(path).cache_size(cache as u64).worker_threads(1).open();
         // fjall panics on some kinds of damage.
-        let database = std::panic::catch_unwind(open)
-            .map_err(|_| StoreError::Damaged("it cannot be opened".into()))??;
-        let store = Self { database, buffer_limit: memory - cache };
+        let database =
+            std::panic::catch_unwind(open).map_err(|_| StoreError::damaged("it cannot be opened"))??;
+        let store = Self { database, buffer_limit: memory - cache, unflushed: Unflushed::default() };
         store.check_sequence()?;
         Ok(store)
+    }
+
+    /// Writes the buffers that an earlier opening could not, and leaves in `unflushed` any that this one cannot.
+    pub(crate) fn with_unflushed(self, unflushed: &Unflushed) -> Result<Self, StoreError> {
+        let store = Self { unflushed: unflushed.clone(), ..self };
+        loop {
+            let Some(id) = unflushed.buffers().last().map(|refused| refused.partition) else {
+                return Ok(store);
+            };
+            let mut partition = store.partition(id)?;
+            let refused = unflushed.buffers().pop().expect("nothing else uses the store yet");
+            // If the partition's files have been wiped since, the buffer alone is no copy of anything.
+            if partition.on_disk == refused.on_disk {
+                partition.buffer = refused.buffer;
+                refused.checkpoint.into_iter().for_each(|checkpoint| partition.advance(checkpoint));
+                partition.flush()?;
+            }
+        }
     }
 
     /// fjall recovers its sequence number only if a journal file exists. Without it, what is written from
@@ -85,7 +106,7 @@ impl Store {
     fn check_sequence(&self) -> Result<(), StoreError> {
         for partition in self.partitions() {
             if self.keyspace(partition)?.tree.get_highest_seqno() >= Some(self.database.seqno()) {
-                return Err(StoreError::Damaged("its journal file is missing".into()));
+                return Err(StoreError::damaged("its journal file is missing"));
             }
         }
         Ok(())
@@ -97,12 +118,14 @@ impl Store {
 
     pub(crate) fn partition(&self, partition: i32) -> Result<PartitionStore, StoreError> {
         let keyspace = self.keyspace(partition)?;
-        let checkpoint = keyspace.get(CHECKPOINT_KEY)?.map(|bytes| Checkpoint::decode(&bytes)).transpose()?;
+        let checkpoint = read_checkpoint(&keyspace).map_err(|error| error.in_partition(partition))?;
         Ok(PartitionStore {
             owner: self.clone(),
             partition,
             keyspace,
             checkpoint,
+            on_disk: checkpoint,
+            has_failed_to_flush: false,
             buffer: HashMap::default(),
             buffered_bytes: 0,
             dirty_since: None,
@@ -124,6 +147,14 @@ impl Store {
     }
 }
 
+fn read_checkpoint(keyspace: &Keyspace) -> Result<Option<Checkpoint>, StoreError> {
+    match keyspace.get(CHECKPOINT_KEY)?.map(|bytes| Checkpoint::decode(&bytes)).transpose() {
+        // No checkpoint is in the changelog, so a restore replaces this one with a sound one.
+        Err(Undecodable::Malformed) => Err(StoreError::damaged("its checkpoint is malformed")),
+        checkpoint => Ok(checkpoint?),
+    }
+}
+
 fn keyspace_options() -> KeyspaceCreateOptions {
     // Most events are an entity's first, so most reads miss. Filters in memory answer those.
     KeyspaceCreateOptions::default()
@@ -140,10 +171,26 @@ pub(crate) struct PartitionStore {
     owner: Store,
     partition: i32,
     keyspace: Keyspace,
-    buffer: HashMap<Box<[u8]>, Option<Box<[u8]>>>,
+    buffer: Buffer,
     buffered_bytes: usize,
     checkpoint: Option<Checkpoint>,
+    /// The checkpoint as of the last flush.
+    on_disk: Option<Checkpoint>,
     dirty_since: Option<Instant>,
+    has_failed_to_flush: bool,
+}
+
+impl Drop for PartitionStore {
+    fn drop(&mut self) {
+        if self.has_failed_to_flush {
+            self.owner.unflushed.buffers().push(RefusedBuffer {
+                partition: self.partition,
+                buffer: std::mem::take(&mut self.buffer),
+                on_disk: self.on_disk,
+                checkpoint: self.checkpoint,
+            });
+        }
+    }
 }
 
 impl PartitionStore {
@@ -161,7 +208,7 @@ impl PartitionStore {
     }
 
     pub(crate) fn is_empty(&self) -> Result<bool, StoreError> {
-        Ok(self.buffer.is_empty() && self.keyspace.is_empty()?)
+        Ok(self.buffer.is_empty() && self.keyspace.is_empty().map_err(|error| self.failed(error))?)
     }
 
     pub(crate) fn approximate_len(&self) -> usize {
@@ -217,21 +264,34 @@ impl PartitionStore {
         if self.buffer.is_empty() && self.dirty_since.is_none() {
             return Ok(());
         }
-        let mut changes: Vec<Change> = std::mem::take(&mut self.buffer).into_iter().collect();
-        changes.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+        let written = self.write_table();
+        self.has_failed_to_flush = written.is_err();
+        written.map_err(|error| self.failed(error))?;
+        self.buffer = Buffer::default();
+        self.buffered_bytes = 0;
+        self.on_disk = self.checkpoint;
+        self.dirty_since = None;
+        Ok(())
+    }
+
+    fn write_table(&self) -> fjall::Result<()> {
+        let mut changes: Vec<_> = self.buffer.iter().map(|(key, value)| (&**key, value.as_deref())).collect();
+        changes.sort_unstable_by_key(|(key, _)| *key);
         let mut table = self.keyspace.start_ingestion()?;
         if let Some(checkpoint) = &self.checkpoint {
             table.write(CHECKPOINT_KEY, checkpoint.encode())?;
         }
         for (key, value) in changes {
             match value {
-                Some(value) => table.write(&*key, &*value)?,
-                None => table.write_tombstone(&*key)?,
+                Some(value) => table.write(key, value)?,
+                None => table.write_tombstone(key)?,
             }
         }
-        table.finish()?;
-        (self.buffered_bytes, self.dirty_since) = (0, None);
-        Ok(())
+        table.finish()
+    }
+
+    fn failed(&self, error: fjall::Error) -> StoreError {
+        StoreError::from(error).in_partition(self.partition)
     }
 
     /// Passes the records on disk that follow `after` to `visit`, while it asks for more.
@@ -242,7 +302,7 @@ impl PartitionStore {
     ) -> Result<Scanned, StoreError> {
         let after = after.max(CHECKPOINT_KEY);
         for record in self.keyspace.range::<&[u8], _>((Bound::Excluded(after), Bound::Unbounded)) {
-            let (key, value) = record.into_inner()?;
+            let (key, value) = record.into_inner().map_err(|error| self.failed(error))?;
             if !visit(&key, &value)? {
                 return Ok(Scanned::UpTo(key.to_vec()));
             }
@@ -261,7 +321,10 @@ impl Committed for PartitionStore {
     ) -> Result<Option<T>, StoreError> {
         Ok(match self.buffer.get(key) {
             Some(buffered) => buffered.as_deref().map(read).transpose()?,
-            None => self.keyspace.get(key)?.as_deref().map(read).transpose()?,
+            None => {
+                let stored = self.keyspace.get(key).map_err(|error| self.failed(error))?;
+                stored.as_deref().map(read).transpose()?
+            }
         })
     }
 }
@@ -351,7 +414,7 @@ mod tests {
             }
         }
         std::fs::remove_file(dir.path().join("0.jnl")).unwrap();
-        assert!(matches!(Store::open(dir.path(), 1 << 20), Err(StoreError::Damaged(_))));
+        assert!(matches!(Store::open(dir.path(), 1 << 20), Err(StoreError::Damaged { partition: None, .. })));
     }
 
     #[test]

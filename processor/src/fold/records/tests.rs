@@ -208,7 +208,7 @@ fn a_new_optional_field_needs_no_version_or_migration_and_makes_no_retry_a_confl
     }
     records! { Before { 0 name } After { 0 name, 1 added } }
     fn decode<T: Stored>(value: &[u8]) -> Result<T, Undecodable> {
-        decode_whole(value, |_| Err(Undecodable))
+        decode_whole(value, |_| Err(Undecodable::Malformed))
     }
 
     let before = Before { name: Some("a".into()) };
@@ -224,7 +224,7 @@ fn a_new_optional_field_needs_no_version_or_migration_and_makes_no_retry_a_confl
     assert!(stored.fill(retry.clone()) && stored == retry);
 
     // The earlier release stops, rather than drop the field.
-    assert!(decode::<Before>(&encode_whole(&stored)).is_err());
+    assert_eq!(decode::<Before>(&encode_whole(&stored)), Err(Undecodable::LaterRelease));
 }
 
 proptest! {

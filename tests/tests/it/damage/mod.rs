@@ -1,6 +1,8 @@
 //! Bad data stops the partitions that it touches, says why, and has a way back that doubles nothing.
 
 mod changelog;
+mod last_copy;
+mod later_release;
 mod raw;
 mod store;
 mod tails;
@@ -12,6 +14,19 @@ use std::collections::BTreeMap;
 use hookfold_kafka::Topic;
 use hookfold_schemas::OrderState;
 use hookfold_tests::{Deployment, Service, assert_contains, succeed};
+
+use crate::admin::Admin;
+
+fn recreate(deployment: &Deployment, topic: Topic) {
+    Admin::of(deployment).delete(topic);
+    deployment.create_topics();
+}
+
+/// Opens one partition of a stopped processor's local store.
+fn with_store<T>(deployment: &Deployment, partition: i32, visit: impl FnOnce(&fjall::Keyspace) -> T) -> T {
+    let database = fjall::Database::builder(deployment.dir.join("state/store")).open().unwrap();
+    visit(&database.keyspace(&partition.to_string(), Default::default).unwrap())
+}
 
 /// Waits until so many partitions have stopped and the rest work. Returns what `/readyz` says.
 #[track_caller]

@@ -3,7 +3,7 @@
 use hookfold_kafka::Topic;
 use hookfold_tests::{Deployment, assert_contains};
 
-use super::{each_once, fulfilments};
+use super::{each_once, fulfilments, with_store};
 use crate::processor::{QUICK_SESSION, pay};
 
 #[test]
@@ -20,12 +20,10 @@ fn one_that_has_lost_a_record_under_a_current_checkpoint_or_its_journal_is_resto
     run();
     assert!(!run().contains("local store"));
 
-    let database = fjall::Database::builder(&store).open().unwrap();
-    let partition = deployment.kafka.partition_of(b"divit:7").to_string();
-    let table = database.keyspace(&partition, Default::default).unwrap();
-    assert!(table.contains_key("edivit:7").unwrap());
-    table.remove("edivit:7").unwrap();
-    drop((table, database));
+    with_store(&deployment, deployment.kafka.partition_of(b"divit:7"), |table| {
+        assert!(table.contains_key("edivit:7").unwrap());
+        table.remove("edivit:7").unwrap();
+    });
     assert_contains(&run(), "the local store does not match the changelog");
 
     std::fs::remove_file(store.join("0.jnl")).unwrap();

@@ -6,14 +6,9 @@ use hookfold_kafka::Topic;
 use hookfold_schemas::OrderState;
 use hookfold_tests::{Deployment, Service, assert_contains, fail, succeed};
 
-use super::{each_once, fulfilments, repair, wait_until_stopped};
+use super::{each_once, fulfilments, recreate, repair, wait_until_stopped};
 use crate::admin::Admin;
 use crate::processor::{QUICK_SESSION, pay};
-
-fn recreate(deployment: &Deployment, topic: Topic) {
-    Admin::of(deployment).delete(topic);
-    deployment.create_topics();
-}
 
 #[test]
 #[ignore = "needs Apache Kafka"]

@@ -1,0 +1,61 @@
+//! A record from a later release stops its partition until hookfold is upgraded, and nothing is wiped.
+
+use std::time::Duration;
+
+use hookfold_kafka::Topic;
+use hookfold_tests::{Deployment, Service, assert_contains, wait_until};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+
+use super::{each_once, fulfilments, wait_until_stopped, with_store};
+use crate::processor::{QUICK_SESSION, orders_on, pay};
+
+/// A stopped processor that has had three orders on each of two partitions.
+fn after_some_orders(prefix: &str) -> Deployment {
+    let deployment = Deployment::new(prefix, QUICK_SESSION);
+    let processor = deployment.processor("state").ready();
+    pay(&deployment, orders_on(&deployment, 0..2, 0..3));
+    deployment.settle();
+    processor.stop();
+    deployment
+}
+
+fn append_to_changelog(deployment: &Deployment, key: &[u8], value: &[u8]) {
+    let producer: BaseProducer = deployment.kafka.producer(&[]).create().unwrap();
+    let topic = deployment.kafka.topic(Topic::Changelog);
+    producer.send(BaseRecord::to(&topic).partition(0).key(key).payload(value)).unwrap();
+    producer.flush(Duration::from_secs(30)).unwrap();
+}
+
+#[track_caller]
+fn assert_only_partition_0_stops(deployment: &Deployment, mut processor: Service) {
+    let why = wait_until_stopped(&mut processor, 1, 1);
+    assert_contains(&why, "partition 0 is stopped");
+    assert_contains(&why, "upgrade hookfold");
+
+    pay(deployment, orders_on(deployment, 0..2, 3..5));
+    let expected = each_once([orders_on(deployment, 0..1, 0..3), orders_on(deployment, 1..2, 0..5)].concat());
+    wait_until("the other partition goes on", || fulfilments(deployment) == expected);
+    assert_eq!(processor.metric("hookfold_processor_store_wipes_total", ""), 0.0);
+    processor.stop();
+    let key = format!("edivit:{}", orders_on(deployment, 0..1, 0..1)[0]);
+    assert!(with_store(deployment, 0, |table| table.contains_key(key).unwrap()));
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_later_progress_record_stops_only_its_partition() {
+    let deployment = after_some_orders("later-progress");
+    append_to_changelog(&deployment, b"p", &[3, 1, 2, 3]);
+    assert_only_partition_0_stops(&deployment, deployment.processor("state"));
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_local_store_of_a_later_release_stops_only_its_partition() {
+    let deployment = after_some_orders("later-store");
+    with_store(&deployment, 0, |table| {
+        let with_another_field = [&table.get("\0checkpoint").unwrap().unwrap()[..], &[7]].concat();
+        table.insert("\0checkpoint", with_another_field).unwrap();
+    });
+    assert_only_partition_0_stops(&deployment, deployment.processor("state"));
+}
