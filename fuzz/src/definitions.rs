@@ -31,7 +31,7 @@ event="ignore"
 
 pub(crate) fn seeds() -> Vec<Vec<u8>> {
     Provider::define(SHORT).expect("the short seed is valid");
-    let files = ["providers/bundled", "tests/definitions"].into_iter().flat_map(files_in);
+    let files = ["crates/providers/bundled", "tests/definitions"].into_iter().flat_map(files_in);
     files.map(|file| std::fs::read(file).expect("it can be read")).chain([SHORT.into()]).collect()
 }
 

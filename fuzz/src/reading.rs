@@ -42,7 +42,7 @@ pub(crate) fn files_in(dir: impl AsRef<Path>) -> Vec<PathBuf> {
 /// Each fixture's provider and body.
 pub(crate) fn fixtures() -> Vec<(String, Vec<u8>)> {
     let mut fixtures = Vec::new();
-    for dir in files_in("providers/fixtures") {
+    for dir in files_in("crates/providers/fixtures") {
         let provider = dir.file_name().unwrap_or_default().to_string_lossy();
         let bodies = files_in(&dir).into_iter().map(|file| std::fs::read(file).expect("it can be read"));
         fixtures.extend(bodies.map(|body| (provider.to_string(), body)));

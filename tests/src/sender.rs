@@ -46,7 +46,7 @@ pub fn every_source() -> String {
 
 /// A provider's fixture, such as `divit/paid`, for this entity.
 pub fn sample(fixture: &str, id: &str) -> String {
-    let path = crate::repository().join(format!("providers/fixtures/{fixture}.json"));
+    let path = crate::repository().join(format!("crates/providers/fixtures/{fixture}.json"));
     fs::read_to_string(path).unwrap().trim_end().replace("@ID", id)
 }
 

@@ -18,7 +18,7 @@ const BY_FILE: &str = "definition = 'acme.toml'";
 const VOIDED: &str = "[[rule]]\ntype = 'payment.voided'\nevent = 'order.cancelled'\nuse = 'payment'\n";
 
 fn acme() -> String {
-    read("./providers/tests/it/acme.toml")
+    read("./crates/providers/tests/it/acme.toml")
 }
 
 /// Keyed by the merchant's reference, in place of the payment's id.

@@ -94,7 +94,7 @@ fn the_services_work_over_tls_and_scram_with_only_the_documented_acls() {
     let with_a_definition = |user| {
         log_in(user, "hunter2");
         let (path, acme) =
-            (deployment.dir.join("hookfold.toml"), repository().join("providers/tests/it/acme.toml"));
+            (deployment.dir.join("hookfold.toml"), repository().join("crates/providers/tests/it/acme.toml"));
         let source = format!("[sources.shop]\ndefinition = {acme:?}\nsecrets = ['secret']\n");
         std::fs::write(&path, std::fs::read_to_string(&path).unwrap() + &source).unwrap();
     };

@@ -10,7 +10,7 @@ const CAPTURED: &str = "[[rule]]\ntype = 'payment.captured'\nevent = 'order.comp
 
 /// The definition ignores the types that it has no rule for.
 fn define(deployment: &Deployment, more_rules: &str) {
-    let definition = read("./providers/tests/it/acme.toml") + more_rules;
+    let definition = read("./crates/providers/tests/it/acme.toml") + more_rules;
     std::fs::write(deployment.dir.join("acme.toml"), definition).unwrap();
     deployment.configure("[sources.shop]\nsecrets = ['dev-secret']\ndefinition = 'acme.toml'");
 }

@@ -14,9 +14,9 @@ const LAYERS: [&[&str]; 7] = [
     &["examples", "bench", "fuzz"],
     &["tests", "cli"],
     &["console"],
-    &["operations"],
+    &["crates/operations"],
     &["ingress", "processor"],
-    &["kafka", "providers"],
+    &["crates/kafka", "crates/providers"],
     &["schemas"],
 ];
 
@@ -25,13 +25,21 @@ fn manifest(folder: &str) -> toml::Table {
 }
 
 fn members() -> Vec<String> {
-    manifest("")["workspace"]["members"].clone().try_into().unwrap()
+    let mut members: Vec<String> = manifest("")["workspace"]["members"].clone().try_into().unwrap();
+    members.retain(|member| member != "crates/*");
+    let libraries = std::fs::read_dir(repository().join("crates")).unwrap();
+    members.extend(libraries.map(|entry| format!("crates/{}", entry.unwrap().file_name().display())));
+    members
 }
 
 #[test]
 fn crates_depend_only_on_the_layers_below_them() {
-    let layer = |folder: &str| {
-        LAYERS.iter().position(|row| row.contains(&folder)).unwrap_or_else(|| panic!("give {folder} a layer"))
+    let layer = |name: &str| {
+        let is_named = |folder: &&str| *folder == name || folder.strip_prefix("crates/") == Some(name);
+        LAYERS
+            .iter()
+            .position(|row| row.iter().any(is_named))
+            .unwrap_or_else(|| panic!("give {name} a layer"))
     };
     for folder in members() {
         let manifest = manifest(&folder);
@@ -64,7 +72,10 @@ fn every_kafka_client_is_made_in_one_place() {
         let text = std::fs::read_to_string(path).unwrap();
         [".create()", ".create::<", ".create_with_context"].iter().any(|call| text.contains(call))
     };
-    assert_eq!(Vec::from_iter(sources.filter(makes_a_client)), [repository().join("kafka/src/client.rs")]);
+    assert_eq!(
+        Vec::from_iter(sources.filter(makes_a_client)),
+        [repository().join("crates/kafka/src/client.rs")]
+    );
 }
 
 #[test]

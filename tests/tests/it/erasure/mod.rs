@@ -160,7 +160,7 @@ fn erase_shows_what_it_would_do_and_then_does_it_for_good_and_the_console_shows_
 fn a_rebuild_that_gives_users_new_keys_erases_the_same_people_and_no_others() {
     let source = "[sources.clerk]\ndefinition = 'clerk.toml'\nsecrets = ['whsec_c2VjcmV0']";
     let (live, bundled) =
-        (Deployment::new("rekeyed-users", source), crate::read("providers/bundled/clerk.toml"));
+        (Deployment::new("rekeyed-users", source), crate::read("crates/providers/bundled/clerk.toml"));
     let define =
         |id: &str| std::fs::write(live.dir.join("clerk.toml"), bundled.replacen("./id", id, 1)).unwrap();
     // By mistake, users are keyed by their team.
