@@ -9,7 +9,7 @@ use crate::reading::{SOURCES, files_in, fixtures, read};
 
 /// The input's first byte chooses one.
 const FORMATS: [fn(&[u8]); 8] = [
-    hookfold_processor::fuzz_record,
+    hookfold_fold::fuzz_record,
     hookfold_ingress::fuzz_spool_entry,
     kafka_headers,
     avro::<Event>,
@@ -22,7 +22,8 @@ const FORMATS: [fn(&[u8]); 8] = [
 pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     let mut add = |format: u8, bytes: &[u8]| seeds.push([&[format], bytes].concat());
-    for file in files_in("processor/samples").iter().filter(|file| file.extension() == Some("hex".as_ref())) {
+    for file in files_in("crates/fold/samples").iter().filter(|file| file.extension() == Some("hex".as_ref()))
+    {
         for line in std::fs::read_to_string(file).expect("a sample is text").lines() {
             add(0, &hex::decode(line.rsplit(' ').next().unwrap_or_default()).expect("a sample is hex"));
         }

@@ -12,7 +12,6 @@ mod control;
 mod crash_points;
 mod definitions;
 mod error;
-mod fold;
 mod health;
 mod input;
 mod metrics;
@@ -34,10 +33,6 @@ pub use definitions::Definitions;
 pub use definitions::changes::{KeyingChanges, keying_changes};
 pub use definitions::notes::{KEYING_NOTE_PREFIX, NoteError};
 pub use error::Error;
-#[doc(hidden)]
-pub use fold::fuzzing::fuzz_record;
-pub use fold::letter::{CARRIED_HEADER, carried_header};
-pub use fold::records::{StoredState, Undecodable, stored_state};
 use rule_book::RuleBook;
 pub use settings::Settings;
 use state::cleanup::delete_set_aside_when_safe;

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::{LazyLock, Mutex};
 
+use hookfold_fold::{Folded, Outcome};
 use hookfold_providers::Nothing;
 use hookfold_schemas::{Reason, Timestamp};
 use prometheus::{
@@ -10,8 +11,6 @@ use prometheus::{
     register_histogram, register_int_counter, register_int_counter_vec, register_int_gauge,
     register_int_gauge_vec,
 };
-
-use crate::fold::batch::{Folded, Outcome};
 
 /// Source names come from raw records, so their number is capped here.
 const MAX_SOURCES: usize = 256;

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use hookfold_fold::{Batch, Folded, Rules};
 use hookfold_schemas::Timestamp;
 
 use crate::commit::transaction::Work;
-use crate::fold::batch::{Batch, Folded, Rules};
 use crate::input::pending::Pending;
 use crate::input::watch::Sight;
 use crate::rule_book::RuleBook;

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hookfold_fold::Rules;
 use hookfold_kafka::{Frames, MAX_VALUE_BYTES};
 
 use crate::definitions::{Current, Definitions};
-use crate::fold::batch::Rules;
 
 type PartitionOf = dyn Fn(&[u8]) -> i32 + Send + Sync;
 

@@ -1,7 +1,7 @@
 //! What a raw record or dead letter becomes when it is copied to another prefix.
 
+use hookfold_fold::CARRIED_HEADER;
 use hookfold_kafka::{headers_of, key_of, read_delivery, with_header};
-use hookfold_processor::CARRIED_HEADER;
 use hookfold_providers::{Catalogue, Identified, Read, STAMP_HEADER, Stub};
 use hookfold_schemas::{DeadLetter, Delivery, RawPosition, Timestamp};
 use rdkafka::Message;

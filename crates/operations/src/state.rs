@@ -1,7 +1,7 @@
 //! One user or order now.
 
+use hookfold_fold::StoredState;
 use hookfold_kafka::{Decoder, Registry, RegistryError, Topic};
-use hookfold_processor::StoredState;
 use hookfold_schemas::{Money, OrderState, Timestamp, UserState};
 use rdkafka::{Message, Offset};
 use serde::Serialize;

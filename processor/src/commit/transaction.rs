@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use hookfold_fold::{CARRIED_HEADER, Folded, Letter, Stream};
 use hookfold_kafka::{Topic, with_header};
 use hookfold_providers::Stub;
 use hookfold_schemas::DeadLetter;
@@ -13,8 +14,6 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use super::producer::{Fate, Offsets, Producer};
 use crate::crash_points;
-use crate::fold::batch::{Folded, Stream};
-use crate::fold::letter::{CARRIED_HEADER, Letter};
 use crate::input::raw_record::RawRecord;
 use crate::state::progress::{OFFSET_MARK, PROGRESS_KEY, Progress};
 

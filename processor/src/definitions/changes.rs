@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use hookfold_fold::{StoredState, entity_key, stored_state};
 use hookfold_kafka::{Scan, ScanError, Settings, Topic};
 use hookfold_providers::{Catalogue, Listing, Provider};
 use rdkafka::{Message, Offset};
 
 use super::notes::{Note, NoteError, Notes};
-use crate::fold::records::{StoredState, entity_key, stored_state};
 
 /// The change and its remedy, by source.
 pub(super) type Changes = BTreeMap<String, String>;

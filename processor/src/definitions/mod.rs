@@ -13,14 +13,14 @@ mod survey;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use changes::{Changes, KeyingChanges, StateScan, against_notes, unnoted};
+use hookfold_fold::{FirstUse, Standing};
 use hookfold_kafka::Settings;
 use hookfold_providers::{Catalogue, Listing};
+
+use crate::metrics::METRICS;
+use changes::{Changes, KeyingChanges, StateScan, against_notes, unnoted};
 use notes::{Note, NoteError, Notes};
 use survey::Survey;
-
-use crate::fold::standing::{FirstUse, Standing};
-use crate::metrics::METRICS;
 
 #[derive(Clone)]
 pub struct Definitions(Arc<Shared>);

@@ -6,11 +6,10 @@
 use std::cell::RefCell;
 
 use foldhash::HashMap;
+use hookfold_fold::{Change, Committed, Undecodable};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::fold::batch::Committed;
-use crate::fold::records::{Change, Undecodable};
 use crate::input::raw_record::RawRecord;
 
 /// The wrapping sum of each record's XXH3. It is stored, so its making never changes.

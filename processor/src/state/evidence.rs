@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use hookfold_fold::Undecodable;
 use hookfold_kafka::{ScanError, Topic, TopicIds};
 use rdkafka::Message;
 
@@ -9,7 +10,6 @@ use super::logs::{Logs, last_record};
 use super::progress::{Checkpoint, PROGRESS_KEY, Progress};
 use super::setback::Setback;
 use crate::error::Error;
-use crate::fold::records::Undecodable;
 
 pub(super) struct Evidence {
     pub group_offset: Option<i64>,

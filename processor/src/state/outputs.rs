@@ -2,6 +2,7 @@
 //!
 //! Outputs are written in order. So if any lies beyond the progress record, the last one does.
 
+use hookfold_fold::{Committed, StoredState, stored_state};
 use hookfold_kafka::{ScanError, Topic, headers_of};
 use hookfold_schemas::{DatumReader, DeadLetter, Event, Frame, OrderState, Record, UserState};
 use rdkafka::Message;
@@ -13,8 +14,6 @@ use super::logs::{Logs, last_record};
 use super::progress::Progress;
 use super::setback::Setback;
 use super::store::{PartitionStore, StoreError};
-use crate::fold::batch::Committed;
-use crate::fold::records::{self, StoredState, stored_state};
 
 /// Reads a value that this release wrote, without asking a registry. Anything else is not ours.
 pub(super) struct OwnValues {
@@ -38,7 +37,7 @@ impl OwnValues {
             Topic::UserState => StoredState::User((self.users)(datum).ok()?.into()),
             _ => StoredState::Order((self.orders)(datum).ok()?.into()),
         };
-        Some((records::entity_key(key), state))
+        Some((hookfold_fold::entity_key(key), state))
     }
 
     /// The raw offset that an event or dead letter was made from.

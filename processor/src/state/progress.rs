@@ -3,13 +3,12 @@
 //! Its value is a version byte and then postcard. Version 1 ends after `swept_at`. A later release may
 //! append to version 2, since a reader ignores what follows the fields that it knows.
 
+use hookfold_fold::{Committed, Cursor, Folded, Stream, Undecodable};
 use hookfold_kafka::{Topic, TopicIds};
 use hookfold_schemas::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::digest::{Digest, Tally};
-use crate::fold::batch::{Committed, Cursor, Folded, Stream};
-use crate::fold::records::Undecodable;
 use crate::input::raw_record::RawRecord;
 
 pub(crate) const PROGRESS_KEY: &[u8] = b"p";

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use foldhash::HashSet;
+use hookfold_fold::{Batch, Rules};
 use hookfold_kafka::{Note, Notes, Topic};
 use hookfold_providers::Identified;
 use hookfold_schemas::{DeadLetter, Timestamp};
@@ -20,7 +21,6 @@ use super::restore::Restore;
 use super::rewrite::{Published, Rewrite};
 use super::setback::Setback;
 use super::store::PartitionStore;
-use crate::fold::batch::{Batch, Rules};
 use crate::input::raw_record::RawRecord;
 
 const REFOLD_STEP_BYTES: usize = 1 << 20;

@@ -5,13 +5,12 @@
 //! consumer did not read the original before it was lost.
 
 use foldhash::HashMap;
+use hookfold_fold::{Batch, Folded, Output, StoredState, Stream};
 use hookfold_schemas::{OrderState, OrderStatus, Record, UserState};
 
 use super::digest::{Digest, Tally};
 use super::progress::Progress;
 use super::store::{PartitionStore, Scanned, StoreError};
-use crate::fold::batch::{Batch, Folded, Output, Stream};
-use crate::fold::records::{self, StoredState};
 use crate::rule_book::RuleBook;
 
 const NAMED_ORDERS: usize = 20;
@@ -49,12 +48,12 @@ impl Published {
         folded: &mut Folded,
         unseen: &mut Vec<String>,
     ) -> Result<Box<[u8]>, StoreError> {
-        let (mut entity, name) = (records::decode_entity(value)?, String::from_utf8_lossy(&key[1..]));
+        let (mut entity, name) = (hookfold_fold::decode_entity(value)?, String::from_utf8_lossy(&key[1..]));
         let Some(stored) = entity.state(&name) else { return Ok(value.into()) };
         let last = self.0.get(&Digest::of_key(key));
         if let Some(last) = last.filter(|last| last.is_current) {
             entity.set_revision(last.number, last.previous_status);
-            return Ok(records::encode_entity(&entity));
+            return Ok(hookfold_fold::encode_entity(&entity));
         }
 
         entity.set_revision(last.map_or(stored.revision(), |last| last.number + 1), status(&stored));
@@ -63,7 +62,7 @@ impl Published {
         if status(&stored) == completed && last.and_then(|last| last.status) != completed {
             unseen.push(name.into_owned());
         }
-        Ok(records::encode_entity(&entity))
+        Ok(hookfold_fold::encode_entity(&entity))
     }
 }
 
@@ -120,13 +119,13 @@ impl Rewrite {
             Scanned::UpTo(after) => store.scan(after, |key, value| {
                 size += key.len() + value.len();
                 match (&self.published, key.first()) {
-                    (Some(published), Some(&records::ENTITY)) => {
+                    (Some(published), Some(&hookfold_fold::ENTITY)) => {
                         let value = published.restate(book, (key, value), &mut folded, &mut unseen)?;
                         folded.changes.push((key.into(), Some(value)));
                     }
                     (Some(_), _) => folded.changes.push((key.into(), Some(value.into()))),
                     (None, _) => {
-                        if let Some((name, state)) = records::stored_state(key, value)? {
+                        if let Some((name, state)) = hookfold_fold::stored_state(key, value)? {
                             publish(book, name.as_bytes(), state, &mut folded);
                         }
                     }

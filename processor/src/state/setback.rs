@@ -1,12 +1,12 @@
 //! Why a restore did not finish, which says what to do next.
 
+use hookfold_fold::FirstUse;
 use hookfold_kafka::ScanError;
 use rdkafka::error::KafkaError;
 
 use super::store::StoreError;
 use crate::definitions::notes::NoteError;
 use crate::error::Error;
-use crate::fold::standing::FirstUse;
 
 pub(super) enum Setback {
     /// The partition has another owner now.

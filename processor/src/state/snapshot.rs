@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
+use hookfold_fold::{Carried, Committed, StoredState, Undecodable, carry, entity_key, stored_state};
 use hookfold_kafka::{Settings, TopicIds};
 use hookfold_schemas::Timestamp;
 
@@ -17,9 +18,6 @@ use super::outputs::state_in;
 use super::progress::{PROGRESS_KEY, Progress};
 use super::setback::Setback;
 use super::store::{PartitionStore, Store, StoreError};
-use crate::fold::batch::Committed;
-use crate::fold::carry::{Carried, carry};
-use crate::fold::records::{StoredState, Undecodable, entity_key, stored_state};
 
 /// Compaction can remove a record ahead of the reader, in favour of a later one. Reading on finds that one.
 const ATTEMPTS: usize = 5;

@@ -18,8 +18,7 @@ use foldhash::HashMap;
 use super::digest::Digest;
 use super::progress::Checkpoint;
 pub(crate) use super::store_error::StoreError;
-use crate::fold::batch::Committed;
-use crate::fold::records::{Change, Undecodable};
+use hookfold_fold::{Change, Committed, Undecodable};
 
 /// Sorts before every changelog key, and is not in the changelog.
 pub(super) const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
@@ -394,8 +393,10 @@ mod tests {
                 Ok(true)
             })
             .unwrap();
-        let (records, progress) =
-            include_str!("../../samples/changelog-1.hex").trim_end().rsplit_once("70 ").unwrap();
+        let (records, progress) = include_str!("../../../crates/fold/samples/changelog-1.hex")
+            .trim_end()
+            .rsplit_once("70 ")
+            .unwrap();
         assert_eq!(lines, records);
         assert_eq!(
             partition.checkpoint().unwrap().progress,

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use crate::fold::records::Undecodable;
+use hookfold_fold::Undecodable;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {

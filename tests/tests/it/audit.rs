@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::os::unix::fs::FileExt;
 
+use hookfold_fold::stored_state;
 use hookfold_kafka::{Topic, headers_of, key_of, with_header};
-use hookfold_processor::stored_state;
 use hookfold_schemas::{DeadLetter, Event, OrderState, OrderStatus, Record, Timestamp, UserState};
 use hookfold_tests::{
     Deployment, PATIENCE, Stored, Story, Webhook, Workload, assert_contains, fail, sample, succeed,

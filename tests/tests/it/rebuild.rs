@@ -185,7 +185,7 @@ fn from_state_finds_the_identities_that_release_0_1_0_stored_without_their_entit
         Vec::from_iter((0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()))
     };
     for (key, value) in
-        read("processor/samples/changelog-1.hex").lines().filter_map(|line| line.split_once(' '))
+        read("crates/fold/samples/changelog-1.hex").lines().filter_map(|line| line.split_once(' '))
     {
         let (topic, key, value) = (live.kafka.topic(Topic::Changelog), bytes(key), bytes(value));
         producer.send(BaseRecord::to(&topic).key(&key).payload(&value)).map_err(|(error, _)| error).unwrap();

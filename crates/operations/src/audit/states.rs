@@ -3,8 +3,8 @@
 //! Compaction can remove a record ahead of a reader, in favour of one past the end that the reader set out
 //! for. So an entity whose two sides are apart is only a suspect, until both have been read on a few times.
 
+use hookfold_fold::{StoredState, stored_state};
 use hookfold_kafka::{Topic, key_of};
-use hookfold_processor::{StoredState, stored_state};
 use hookfold_schemas::{OrderState, Record, Timestamp, UserState};
 use rdkafka::Message;
 use serde::{Deserialize, Serialize};

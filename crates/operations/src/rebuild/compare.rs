@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hookfold_processor::{Snapshot, StoredState};
+use hookfold_fold::StoredState;
+use hookfold_processor::Snapshot;
 use hookfold_schemas::OrderStatus;
 use serde::Serialize;
 use serde_json::json;

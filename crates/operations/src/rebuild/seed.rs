@@ -1,10 +1,9 @@
 //! Carries a prefix's state into a new one without refolding it: the states and identities, the notes of how they
 //! were keyed, and the dead letters that are not finished with.
 
+use hookfold_fold::{CARRIED_HEADER, carried_header};
 use hookfold_kafka::{Probe, Scan, Settings, Topic, TopicIds, headers_of, with_header};
-use hookfold_processor::{
-    CARRIED_HEADER, Destination, KEYING_NOTE_PREFIX, Snapshot, carried_header, keying_changes, processed,
-};
+use hookfold_processor::{Destination, KEYING_NOTE_PREFIX, Snapshot, keying_changes, processed};
 use hookfold_providers::Unreadable;
 use hookfold_schemas::RawPosition;
 use rdkafka::message::OwnedHeaders;

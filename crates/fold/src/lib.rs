@@ -1,4 +1,4 @@
-//! Step 2: decide what a partition's raw records become.
+//! Decides what a partition's raw records become.
 //!
 //! - Nothing here does I/O, reads a clock or knows Kafka, so the same records always give the same result.
 //! - A batch only reads what is committed. If its transaction fails, dropping it undoes everything.
@@ -8,25 +8,36 @@
 //! `batch` decides each delivery's fate, with `repeat` for one whose event was seen before. An `entity` is an `order`
 //! or a `user`, and the `identity` of each of its events. `records` is how those are stored.
 
-pub(crate) mod batch;
-pub(crate) mod carry;
+mod batch;
+mod carry;
 mod doubt;
 mod encoding;
-pub(crate) mod entity;
+mod entity;
 mod fields;
-pub(crate) mod fuzzing;
+mod fuzzing;
 mod identity;
-pub(crate) mod letter;
+mod letter;
 mod order;
 mod payment;
 mod pending;
-pub(crate) mod records;
+mod records;
 mod repeat;
 mod revision;
 mod stamps;
-pub(crate) mod standing;
+mod standing;
 mod statement;
 #[cfg(test)]
 mod tests;
 mod user;
 mod version_1;
+
+pub use batch::{Batch, Committed, Cursor, Folded, Outcome, Output, Rules, Stream};
+pub use carry::{Carried, carry};
+pub use entity::Entity;
+#[doc(hidden)]
+pub use fuzzing::fuzz_record;
+pub use letter::{CARRIED_HEADER, Letter, carried_header};
+pub use records::{
+    Change, ENTITY, StoredState, Undecodable, decode_entity, encode_entity, entity_key, stored_state,
+};
+pub use standing::{FirstUse, Standing};

@@ -34,9 +34,9 @@ pub(super) trait Stored: Sized {
 /// Numbers a record's fields, from 0 to 63 and in rising order. **A number is never changed or used again.**
 macro_rules! stored {
     ($($type:ident { $($number:literal $field:ident),* })*) => {$(
-        impl $crate::fold::encoding::Stored for $type {
+        impl $crate::encoding::Stored for $type {
             fn write(&self, out: &mut Vec<u8>) {
-                use $crate::fold::encoding::{Stored, is_set};
+                use $crate::encoding::{Stored, is_set};
                 // Naming every field makes a forgotten one a compile error.
                 let Self { $($field),* } = self;
                 let present: u64 = $(u64::from(is_set($field)) << $number)|*;
@@ -46,8 +46,8 @@ macro_rules! stored {
                 })*
             }
 
-            fn read(input: &mut &[u8]) -> Result<Self, $crate::fold::encoding::Undecodable> {
-                use $crate::fold::encoding::{Stored, Undecodable};
+            fn read(input: &mut &[u8]) -> Result<Self, $crate::encoding::Undecodable> {
+                use $crate::encoding::{Stored, Undecodable};
                 let present = u64::read(input)?;
                 if present & !($(1 << $number)|*) != 0 {
                     return Err(Undecodable::LaterRelease);

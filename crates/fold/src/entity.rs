@@ -16,7 +16,7 @@ pub(super) const INLINE_IDENTITIES: usize = 16;
 
 /// It has no ids: they are in its record's key.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Entity {
+pub struct Entity {
     pub(super) seen: Vec<Identity>,
     /// Whether any of its identities ever got a record of its own.
     pub(super) has_overflowed: bool,
@@ -107,7 +107,7 @@ impl Entity {
     }
 
     /// The public record of the entity whose key is `{source}:{id}`, if it has had a revision.
-    pub(crate) fn state(&self, key: &str) -> Option<StoredState> {
+    pub fn state(&self, key: &str) -> Option<StoredState> {
         let (source, id) = key.split_once(':')?;
         let order = self.order.as_ref().map(|order| StoredState::Order(order.public(source, id).into()));
         let user = self.user.as_ref().map(|user| StoredState::User(user.public(source, id).into()));
@@ -115,7 +115,7 @@ impl Entity {
     }
 
     /// Changes the bookkeeping of what `state` gives. A user has no `previous_status`.
-    pub(crate) fn set_revision(&mut self, number: i64, previous_status: Option<OrderStatus>) {
+    pub fn set_revision(&mut self, number: i64, previous_status: Option<OrderStatus>) {
         if let Some(order) = self.order.as_mut().filter(|order| order.revision.number > 0) {
             (order.revision.number, order.previous_status) = (number, previous_status);
         } else if let Some(user) = &mut self.user {

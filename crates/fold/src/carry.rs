@@ -5,7 +5,7 @@ use hookfold_schemas::Timestamp;
 use super::records::{self, StoredState, Undecodable};
 use super::version_1;
 
-pub(crate) struct Carried {
+pub struct Carried {
     /// The key of the entity that it belongs with. Release 0.1.0 did not keep that in an identity's own record.
     pub entity: Option<String>,
     pub value: Box<[u8]>,
@@ -14,7 +14,7 @@ pub(crate) struct Carried {
 }
 
 /// An order's `previous_status` becomes its status, so that no completion looks new. `clock` is its partition's.
-pub(crate) fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, Undecodable> {
+pub fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, Undecodable> {
     let Some(name) = key.strip_prefix(&[records::ENTITY]) else {
         let entity = records::decode_identity(key, value)?.entity;
         return Ok(Carried { entity, value: value.into(), has_overflowed: false });

@@ -18,11 +18,11 @@ use super::identity::Identity;
 use super::version_1;
 
 const VERSION: u8 = 2;
-pub(crate) const ENTITY: u8 = b'e';
+pub const ENTITY: u8 = b'e';
 pub(crate) const IDENTITY: u8 = b'i';
 
 /// A changelog record. `None` is a tombstone.
-pub(crate) type Change = (Box<[u8]>, Option<Box<[u8]>>);
+pub type Change = (Box<[u8]>, Option<Box<[u8]>>);
 
 /// The entity's key and state, if this changelog record holds one.
 pub fn stored_state(key: &[u8], value: &[u8]) -> Result<Option<(String, StoredState)>, Undecodable> {
@@ -31,7 +31,7 @@ pub fn stored_state(key: &[u8], value: &[u8]) -> Result<Option<(String, StoredSt
     Ok(decode_entity(value)?.state(&key).map(|state| (key, state)))
 }
 
-pub(crate) fn entity_key(key: &str) -> Box<[u8]> {
+pub fn entity_key(key: &str) -> Box<[u8]> {
     [&[ENTITY], key.as_bytes()].concat().into()
 }
 
@@ -39,7 +39,7 @@ pub(super) fn identity_key(id: EventId) -> Box<[u8]> {
     [&[IDENTITY], &id.0[..]].concat().into()
 }
 
-pub(crate) fn encode_entity(entity: &Entity) -> Box<[u8]> {
+pub fn encode_entity(entity: &Entity) -> Box<[u8]> {
     encode_whole(entity)
 }
 
@@ -54,7 +54,7 @@ fn encode_whole(value: &impl Stored) -> Box<[u8]> {
     bytes.as_slice().into()
 }
 
-pub(crate) fn decode_entity(value: &[u8]) -> Result<Entity, Undecodable> {
+pub fn decode_entity(value: &[u8]) -> Result<Entity, Undecodable> {
     decode_whole(value, version_1::entity)
 }
 

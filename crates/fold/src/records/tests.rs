@@ -3,15 +3,15 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::fold::batch::tests::{Changelog, Sent, sent};
-use crate::fold::batch::{Outcome, Stream};
-use crate::fold::fields::{Leaf, Path, Record, Tree, records};
-use crate::fold::statement::{Digests, Spelling, Statement};
+use crate::batch::tests::{Changelog, Sent, sent};
+use crate::batch::{Outcome, Stream};
+use crate::fields::{Leaf, Path, Record, Tree, records};
+use crate::statement::{Digests, Spelling, Statement};
 
-const VERSION_1: &str = include_str!("../../../samples/changelog-1.hex");
+const VERSION_1: &str = include_str!("../../samples/changelog-1.hex");
 /// Release 0.1.0 was sent bodies that said too little, or that it misread. The tests below say which.
-const VERSION_1_MISREAD: &str = include_str!("../../../samples/changelog-1-misread.hex");
-const VERSION_2: &str = include_str!("../../../samples/changelog-2.hex");
+const VERSION_1_MISREAD: &str = include_str!("../../samples/changelog-1-misread.hex");
+const VERSION_2: &str = include_str!("../../samples/changelog-2.hex");
 
 /// The samples come from one processor, which was sent these fixtures for `id-1`, and then 20 refunds
 /// of 0.01 HKD, `n-0` to `n-19`.

@@ -12,7 +12,7 @@ use hookfold_schemas::{
 
 use super::identity::{Identity, Window};
 use super::letter::{self, Letter};
-pub(crate) use super::pending::Committed;
+pub use super::pending::Committed;
 use super::pending::{Open, Pending};
 use super::records::{Change, StoredState, Undecodable};
 use super::repeat::{self, Repeat};
@@ -22,7 +22,7 @@ use super::standing::{FirstUse, Standing};
 const MAX_KEY_BYTES: usize = 1024;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Rules<'a> {
+pub struct Rules<'a> {
     /// The partition on which a key belongs.
     pub partition_of: &'a (dyn Fn(&[u8]) -> i32 + Sync),
     pub catalogue: &'a Catalogue,
@@ -37,7 +37,7 @@ pub(crate) struct Rules<'a> {
 
 /// How far a partition's raw records have been folded.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(crate) struct Cursor {
+pub struct Cursor {
     pub next_offset: i64,
     /// The latest time of receipt so far.
     pub clock: Timestamp,
@@ -45,14 +45,14 @@ pub(crate) struct Cursor {
 
 /// Which of the Avro topics a record is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stream {
+pub enum Stream {
     Events,
     Users,
     Orders,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Outcome {
+pub enum Outcome {
     Event,
     Duplicate,
     Nothing(Nothing),
@@ -60,13 +60,13 @@ pub(crate) enum Outcome {
 }
 
 /// A record for a public topic. Its key and value are ranges of `Folded::bytes`.
-pub(crate) struct Output {
+pub struct Output {
     pub stream: Stream,
     pub key: Range<usize>,
     pub value: Range<usize>,
 }
 
-pub(crate) struct Folded {
+pub struct Folded {
     pub partition: i32,
     pub bytes: Vec<u8>,
     pub outputs: Vec<Output>,
@@ -86,7 +86,7 @@ pub(crate) struct Folded {
     pub expired_identities: u64,
 }
 
-pub(crate) struct Batch<'a, C> {
+pub struct Batch<'a, C> {
     rules: Rules<'a>,
     pending: Pending<'a, C>,
     dead_letter_bytes: usize,
@@ -101,7 +101,7 @@ enum Stop<E> {
 }
 
 impl<'a, C: Committed> Batch<'a, C> {
-    pub(crate) fn new(rules: Rules<'a>, committed: &'a C, partition: i32, cursor: Cursor) -> Self {
+    pub fn new(rules: Rules<'a>, committed: &'a C, partition: i32, cursor: Cursor) -> Self {
         let folded = Folded {
             partition,
             cursor,
@@ -121,7 +121,7 @@ impl<'a, C: Committed> Batch<'a, C> {
     }
 
     /// Makes room for so many records of this total size, which spares copying as the batch grows.
-    pub(crate) fn reserve(&mut self, records: usize, bytes: usize) {
+    pub fn reserve(&mut self, records: usize, bytes: usize) {
         self.pending.reserve(records);
         self.folded.outputs.reserve(2 * records);
         self.folded.received_at.reserve(records);
@@ -129,11 +129,11 @@ impl<'a, C: Committed> Batch<'a, C> {
     }
 
     /// About how much the batch holds and will write. Small events can each give a large state.
-    pub(crate) fn size(&self) -> usize {
+    pub fn size(&self) -> usize {
         self.folded.bytes.len() + self.pending.loaded_bytes() + self.dead_letter_bytes
     }
 
-    pub(crate) fn add(
+    pub fn add(
         &mut self,
         offset: i64,
         key: &[u8],
@@ -262,12 +262,12 @@ impl<'a, C: Committed> Batch<'a, C> {
     }
 
     /// Removes the expired identities of a stored record. `value` may be out of date, so it is only a hint.
-    pub(crate) fn expire(&mut self, key: &[u8], value: &[u8]) -> Result<(), C::Error> {
+    pub fn expire(&mut self, key: &[u8], value: &[u8]) -> Result<(), C::Error> {
         self.folded.expired_identities += self.pending.expire(key, value, self.window())?;
         Ok(())
     }
 
-    pub(crate) fn finish(self) -> Folded {
+    pub fn finish(self) -> Folded {
         Folded { changes: self.pending.into_changes(), ..self.folded }
     }
 }

@@ -66,19 +66,19 @@ enum Step {
 
 macro_rules! records {
     ($($type:ident { $($number:literal $field:ident),* })*) => {$(
-        $crate::fold::encoding::stored! { $type { $($number $field),* } }
+        $crate::encoding::stored! { $type { $($number $field),* } }
 
         impl Record for $type {
             const FIELDS: &[(u32, &str)] = &[$(($number, stringify!($field))),*];
 
             fn given(&self) -> u64 {
-                $(u64::from($crate::fold::encoding::is_set(&self.$field)) << $number)|*
+                $(u64::from($crate::encoding::is_set(&self.$field)) << $number)|*
             }
 
             fn adopt(&mut self, other: Self, replaced: u64, filled: u64) -> bool {
                 let mut changed = false;
                 $(if replaced >> $number & 1 == 1 {
-                    changed |= $crate::fold::fields::replace(&mut self.$field, other.$field);
+                    changed |= $crate::fields::replace(&mut self.$field, other.$field);
                 } else if filled >> $number & 1 == 1 {
                     changed |= self.$field.fill(other.$field);
                 })*

@@ -17,7 +17,7 @@ pub(crate) struct Sent {
 
 /// A provider's fixture, such as `divit/paid`.
 pub(crate) fn sent(fixture: &str) -> Sent {
-    let path = format!("{}/../crates/providers/fixtures/{fixture}.json", env!("CARGO_MANIFEST_DIR"));
+    let path = format!("{}/../providers/fixtures/{fixture}.json", env!("CARGO_MANIFEST_DIR"));
     let body = std::fs::read_to_string(path).unwrap().replace("@ID", "id-1");
     Sent { provider: fixture.split('/').next().unwrap().to_owned(), body, headers: Vec::new() }
 }

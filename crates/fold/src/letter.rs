@@ -8,7 +8,7 @@ use hookfold_schemas::{DeadLetter, Delivery};
 pub const CARRIED_HEADER: &str = "hookfold:letter";
 
 #[derive(Debug, PartialEq)]
-pub(crate) struct Letter {
+pub struct Letter {
     pub why: DeadLetter,
     /// Takes the body's place, if its user is deleted.
     pub stub: Option<Stub>,

@@ -10,7 +10,7 @@ use super::records::{self, Change};
 use super::version_1;
 
 /// Reads what earlier transactions committed.
-pub(crate) trait Committed {
+pub trait Committed {
     type Error: From<Undecodable>;
 
     fn get<T>(

@@ -5,7 +5,7 @@ use hookfold_providers::{Keying, Normalised};
 
 /// The default lets everything through.
 #[derive(Default)]
-pub(crate) struct Standing {
+pub struct Standing {
     /// Why each of these sources could complete an order again, and the remedy. Its events become dead letters.
     pub held: HashMap<String, String>,
     /// The keyings that Kafka has a note of, for each source. `None` asks for no notes.
@@ -14,7 +14,7 @@ pub(crate) struct Standing {
 
 /// A source's keying that has no note yet. No event is committed under it until it has.
 #[derive(Debug, Clone, PartialEq)]
-pub(crate) struct FirstUse {
+pub struct FirstUse {
     pub source: String,
     pub keying: Keying,
 }
