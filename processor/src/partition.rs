@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 use hookfold_fold::{Batch, Folded, Rules};
 use hookfold_schemas::Timestamp;
 
+use crate::commit::tracker::ReadTracker;
 use crate::commit::transaction::Work;
 use crate::input::pending::Pending;
 use crate::input::watch::Sight;
 use crate::rule_book::RuleBook;
-use crate::state::digest::Tally;
 use crate::state::progress::{Checkpoint, Progress};
 use crate::state::restorer::Restored;
 use crate::state::rewrite::{Rewrite, Step};
@@ -104,8 +104,8 @@ impl Partition {
             self.store.flush()?;
             self.sweep = Some(Vec::new());
         }
-        let tally = Tally::new(&self.store);
-        let mut batch = Batch::new(rules, &tally, self.id, self.progress.cursor());
+        let tracker = ReadTracker::new(&self.store);
+        let mut batch = Batch::new(rules, &tracker, self.id, self.progress.cursor());
         batch.reserve(self.pending.records.len(), self.pending.bytes());
         for record in &self.pending.records {
             batch.add(record.offset, record.key(), record.delivery())?;
@@ -121,7 +121,7 @@ impl Partition {
         let swept = self.sweep.as_deref().map(|after| self.store.scan(after, expire)).transpose()?;
 
         let (size, folded) = (batch.size(), batch.finish());
-        let mut progress = self.progress.after(&folded, &tally, &self.pending.records)?;
+        let mut progress = tracker.progress_after(self.progress, &folded, &self.pending.records)?;
         let is_first_batch = self.progress.clock == Timestamp(0);
         if swept == Some(Scanned::ToTheEnd) || is_first_batch {
             progress.swept_at = progress.clock;

@@ -8,4 +8,5 @@
 pub(crate) mod lanes;
 pub(crate) mod nudge;
 mod producer;
+pub(crate) mod tracker;
 pub(crate) mod transaction;

@@ -7,6 +7,8 @@ use hookfold_schemas::{Delivery, RawError};
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 
+use crate::state::digest::Digest;
+
 pub(crate) struct RawRecord {
     pub offset: i64,
     /// The key, the body, and each header's name and value, each behind its length.
@@ -49,6 +51,12 @@ impl RawRecord {
 
     pub(crate) fn delivery(&self) -> Result<Delivery<'_>, RawError> {
         Delivery::read(self.headers(), self.body())
+    }
+
+    /// Tells this record from another at the same offset. A retry has the same body, so the time of receipt counts too.
+    pub(crate) fn digest(&self) -> Digest {
+        let received_at = self.delivery().map_or(0, |delivery| delivery.received_at.0);
+        Digest::of(&received_at.to_be_bytes(), Some(self.body()))
     }
 
     fn parts(&self) -> impl Iterator<Item = &[u8]> {

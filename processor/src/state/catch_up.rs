@@ -10,9 +10,8 @@ use rdkafka::message::BorrowedMessage;
 use super::digest::Digest;
 use super::logs::Logs;
 use super::progress::{Checkpoint, PROGRESS_KEY};
-use super::setback::Setback;
+use super::setback::RestoreError;
 use super::store::PartitionStore;
-use crate::crash_points;
 
 /// The most of a restore that a crash can undo.
 const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
@@ -26,7 +25,7 @@ pub(super) fn catch_up(
     store: &mut PartitionStore,
     latest: Checkpoint,
     on_record: &mut dyn FnMut(i64),
-) -> Result<(), Setback> {
+) -> Result<(), RestoreError> {
     let start = store.checkpoint().map_or(latest.progress.changelog_start, |own| own.offset + 1);
     let mut flushed_at = Instant::now();
     let copied = logs.each(Topic::Changelog, start..latest.offset + 1, |record| {
@@ -39,17 +38,16 @@ pub(super) fn catch_up(
             flushed_at = Instant::now();
         }
         on_record(latest.offset - record.offset());
-        crash_points::point("restore", || {});
         Ok(())
     });
-    if matches!(copied, Err(Setback::Cancelled | Setback::Waiting(_))) {
+    if matches!(copied, Err(RestoreError::Cancelled | RestoreError::Unavailable(_))) {
         store.flush()?;
     }
     copied
 }
 
 /// The digest of what the changelog holds, found without touching the store.
-pub(super) fn changelog_digest(logs: &mut Logs, latest: Checkpoint) -> Result<Digest, Setback> {
+pub(super) fn changelog_digest(logs: &mut Logs, latest: Checkpoint) -> Result<Digest, RestoreError> {
     let mut by_key = HashMap::default();
     logs.each(Topic::Changelog, latest.progress.changelog_start..latest.offset, |record| {
         by_key.extend(state_key(record).map(|key| (Digest::of_key(key), Digest::of(key, record.payload()))));

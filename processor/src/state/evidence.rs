@@ -8,8 +8,7 @@ use rdkafka::Message;
 
 use super::logs::{Logs, last_record};
 use super::progress::{Checkpoint, PROGRESS_KEY, Progress};
-use super::setback::Setback;
-use crate::error::Error;
+use super::setback::RestoreError;
 
 pub(super) struct Evidence {
     pub group_offset: Option<i64>,
@@ -22,13 +21,13 @@ pub(super) struct Evidence {
 }
 
 impl Evidence {
-    pub(super) fn gather(logs: &mut Logs) -> Result<Self, Setback> {
+    pub(super) fn gather(logs: &mut Logs) -> Result<Self, RestoreError> {
         // This comes first, since it waits out the last owner's transaction.
         let group_offset = logs.group_offset();
         let topic_ids = TopicIds::fetch(logs.readers.uncommitted.client(), logs.kafka)?;
         if let Some(topic) = topic_ids.missing().find(|topic| *topic != Topic::Replays) {
             let name = logs.kafka.topic(topic);
-            return Err(Setback::Stopped(format!(
+            return Err(RestoreError::Stopped(format!(
                 "{name} has been deleted; restart a processor, which creates it, and then run `hookfold repair`"
             )));
         }
@@ -47,7 +46,7 @@ impl Evidence {
                 Ok(progress) => evidence.latest = Some(Checkpoint { progress, offset }),
                 Err(Undecodable::Malformed) => {}
                 Err(Undecodable::LaterRelease) => {
-                    return Err(Setback::Stopped(format!(
+                    return Err(RestoreError::Stopped(format!(
                         "{} holds a record of a later format than this release reads; upgrade hookfold",
                         logs.name(Topic::Changelog)
                     )));
@@ -66,7 +65,7 @@ impl Evidence {
     }
 
     /// `own` is the local store's checkpoint. It may remember more than a damaged changelog does.
-    pub(super) fn judge(&self, logs: &Logs, own: Option<Checkpoint>) -> Result<(), Setback> {
+    pub(super) fn judge(&self, logs: &Logs, own: Option<Checkpoint>) -> Result<(), RestoreError> {
         let lost = |why: &str| Err(changelog_lost(logs, why));
         if let Some(why) = &self.broken_tail {
             return lost(why);
@@ -77,16 +76,18 @@ impl Evidence {
         };
         if progress.partitions != logs.kafka.partitions {
             let was = progress.partitions;
-            return Err(refusal(format!("the topics had {was} partitions, and another count")));
+            return Err(RestoreError::Repartitioned(format!(
+                "the topics had {was} partitions, and another count"
+            )));
         }
         if progress.is_half_repaired {
-            return Err(Setback::Inconsistent("a repair was interrupted".to_owned()));
+            return Err(RestoreError::Inconsistent("a repair was interrupted".to_owned()));
         }
         // Without `replays` dead letters look open again, and nothing worse.
         if let Some(topic) =
             self.topic_ids.replaced_since(&progress.topic_ids).find(|it| *it != Topic::Replays)
         {
-            return Err(Setback::Inconsistent(format!(
+            return Err(RestoreError::Inconsistent(format!(
                 "{} was deleted and made again",
                 logs.kafka.topic(topic)
             )));
@@ -104,13 +105,6 @@ impl Evidence {
     }
 }
 
-pub(super) fn changelog_lost(logs: &Logs, why: &str) -> Setback {
-    Setback::Inconsistent(format!("{} has lost committed records: {why}", logs.name(Topic::Changelog)))
-}
-
-/// Another partition count moves keys on every partition, so none may go on.
-pub(super) fn refusal(change: String) -> Setback {
-    Setback::Fatal(Error::Unsafe(format!(
-        "{change} would break deduplication; run `hookfold rebuild` to refold raw into a new prefix"
-    )))
+pub(super) fn changelog_lost(logs: &Logs, why: &str) -> RestoreError {
+    RestoreError::Inconsistent(format!("{} has lost committed records: {why}", logs.name(Topic::Changelog)))
 }

@@ -11,7 +11,7 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
 use super::progress::OFFSET_MARK;
-use super::setback::Setback;
+use super::setback::RestoreError;
 
 /// Short, since the other partitions' restores wait meanwhile.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -48,11 +48,11 @@ impl Drop for Logs<'_> {
 impl Logs<'_> {
     /// The group's offset, if a transaction wrote it. The broker does not answer while a transaction that
     /// holds this offset can still commit.
-    pub(super) fn group_offset(&self) -> Result<Option<i64>, Setback> {
+    pub(super) fn group_offset(&self) -> Result<Option<i64>, RestoreError> {
         let mut request = TopicPartitionList::new();
         request.add_partition(&self.kafka.topic(Topic::Raw), self.partition);
         let waiting = |error| {
-            Setback::Waiting(format!(
+            RestoreError::Unavailable(format!(
                 "a transaction is still open, or the group's coordinator is down ({error})"
             ))
         };
@@ -66,17 +66,20 @@ impl Logs<'_> {
         })
     }
 
-    pub(super) fn extent(&self, topic: Topic) -> Result<Range<i64>, Setback> {
+    pub(super) fn extent(&self, topic: Topic) -> Result<Range<i64>, RestoreError> {
         Ok(self.readers.uncommitted.extent(topic, self.partition)?)
     }
 
     /// The partition's offsets, once the transactions that are open on it have ended. Before that, a reader
     /// of committed records would miss what has committed beyond them.
-    pub(super) fn settled_extent(&self, topic: Topic) -> Result<Range<i64>, Setback> {
+    pub(super) fn settled_extent(&self, topic: Topic) -> Result<Range<i64>, RestoreError> {
         let (extent, started) = (self.extent(topic)?, Instant::now());
         while !extent.is_empty() && self.readers.committed.extent(topic, self.partition)?.end < extent.end {
             if started.elapsed() > REQUEST_TIMEOUT {
-                return Err(Setback::Waiting(format!("a transaction is still open on {}", self.name(topic))));
+                return Err(RestoreError::Unavailable(format!(
+                    "a transaction is still open on {}",
+                    self.name(topic)
+                )));
             }
             std::thread::sleep(Duration::from_millis(20));
         }
@@ -84,7 +87,7 @@ impl Logs<'_> {
     }
 
     /// The first offset that was written at or after `time`, or else the end.
-    pub(super) fn offset_at(&self, topic: Topic, time: Timestamp) -> Result<i64, Setback> {
+    pub(super) fn offset_at(&self, topic: Topic, time: Timestamp) -> Result<i64, RestoreError> {
         Ok(self.readers.uncommitted.offset_at(topic, self.partition, time)?)
     }
 
@@ -93,8 +96,8 @@ impl Logs<'_> {
         &mut self,
         topic: Topic,
         offsets: Range<i64>,
-        mut visit: impl FnMut(&BorrowedMessage) -> Result<(), Setback>,
-    ) -> Result<(), Setback> {
+        mut visit: impl FnMut(&BorrowedMessage) -> Result<(), RestoreError>,
+    ) -> Result<(), RestoreError> {
         if offsets.is_empty() {
             return Ok(());
         }
@@ -102,7 +105,7 @@ impl Logs<'_> {
         scan.open(topic, [(self.partition, Offset::Offset(offsets.start))])?;
         while let Some(record) = scan.next_record()?.filter(|record| record.offset() < offsets.end) {
             if self.cancelled.load(Ordering::Relaxed) {
-                return Err(Setback::Cancelled);
+                return Err(RestoreError::Cancelled);
             }
             visit(&record)?;
             if record.offset() + 1 == offsets.end {

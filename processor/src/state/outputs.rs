@@ -2,7 +2,7 @@
 //!
 //! Outputs are written in order. So if any lies beyond the progress record, the last one does.
 
-use hookfold_fold::{Committed, StoredState, stored_state};
+use hookfold_fold::StoredState;
 use hookfold_kafka::{ScanError, Topic, headers_of};
 use hookfold_schemas::{DatumReader, DeadLetter, Event, Frame, OrderState, Record, UserState};
 use rdkafka::Message;
@@ -12,7 +12,7 @@ use super::digest::Digest;
 use super::evidence::changelog_lost;
 use super::logs::{Logs, last_record};
 use super::progress::Progress;
-use super::setback::Setback;
+use super::setback::RestoreError;
 use super::store::{PartitionStore, StoreError};
 
 /// Reads a value that this release wrote, without asking a registry. Anything else is not ours.
@@ -53,12 +53,8 @@ fn datum<'a>(record: &'a BorrowedMessage) -> Option<&'a [u8]> {
     Frame::split(record.payload()?).ok().map(|(_, datum)| datum)
 }
 
-pub(super) fn state_in(store: &PartitionStore, key: &[u8]) -> Result<Option<StoredState>, StoreError> {
-    Ok(store.get(key, |value| stored_state(key, value))?.flatten().map(|(_, state)| state))
-}
-
 fn has_reached(store: &PartitionStore, key: &[u8], published: &StoredState) -> Result<bool, StoreError> {
-    Ok(state_in(store, key)?.is_some_and(|stored| stored.revision() >= published.revision()))
+    Ok(store.state(key)?.is_some_and(|stored| stored.revision() >= published.revision()))
 }
 
 /// Proves that the state accounts for the last outputs, and that `order-state` ends where it was left. A
@@ -71,7 +67,7 @@ pub(super) fn prove(
     values: &OwnValues,
     (store, progress): (Option<&PartitionStore>, &Progress),
     group_offset: Option<i64>,
-) -> Result<(), Setback> {
+) -> Result<(), RestoreError> {
     const ALL: [Topic; 4] = [Topic::OrderState, Topic::UserState, Topic::Events, Topic::DeadLetter];
     let count = if group_offset == Some(progress.next_offset) { 1 } else { ALL.len() };
     for topic in ALL.into_iter().take(count) {
@@ -93,7 +89,7 @@ pub(super) fn prove(
             return Err(changelog_lost(logs, &format!("{} is ahead of it", logs.kafka.topic(topic))));
         }
         if topic == Topic::OrderState && progress.last_order.is_some() && progress.last_order != digest {
-            return Err(Setback::Inconsistent(format!("{} has lost its end", logs.name(topic))));
+            return Err(RestoreError::Inconsistent(format!("{} has lost its end", logs.name(topic))));
         }
     }
     Ok(())
@@ -120,7 +116,7 @@ fn last_output(
 }
 
 /// The greater of the changelog keys of the state topics' last records. Empty if they have none.
-pub(super) fn last_state_key(logs: &mut Logs, values: &OwnValues) -> Result<Vec<u8>, Setback> {
+pub(super) fn last_state_key(logs: &mut Logs, values: &OwnValues) -> Result<Vec<u8>, RestoreError> {
     let mut greatest = Vec::new();
     for topic in [Topic::OrderState, Topic::UserState] {
         logs.settled_extent(topic)?;
@@ -149,7 +145,7 @@ pub(super) fn has_every_order(
     logs: &mut Logs,
     values: &OwnValues,
     store: &PartitionStore,
-) -> Result<bool, Setback> {
+) -> Result<bool, RestoreError> {
     let (extent, mut has_all) = (logs.settled_extent(Topic::OrderState)?, true);
     logs.each(Topic::OrderState, extent, |record| {
         if let Some((key, published)) = values.state(Topic::OrderState, record) {

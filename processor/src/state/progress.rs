@@ -3,13 +3,12 @@
 //! Its value is a version byte and then postcard. Version 1 ends after `swept_at`. A later release may
 //! append to version 2, since a reader ignores what follows the fields that it knows.
 
-use hookfold_fold::{Committed, Cursor, Folded, Stream, Undecodable};
+use hookfold_fold::{Cursor, Undecodable};
 use hookfold_kafka::{Topic, TopicIds};
 use hookfold_schemas::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::digest::{Digest, Tally};
-use crate::input::raw_record::RawRecord;
+use super::digest::Digest;
 
 pub(crate) const PROGRESS_KEY: &[u8] = b"p";
 /// Marks the group offsets that a transaction wrote, as opposed to an operator's reset.
@@ -73,26 +72,6 @@ pub(crate) struct Checkpoint {
 impl Progress {
     pub(crate) fn cursor(&self) -> Cursor {
         Cursor { next_offset: self.next_offset, clock: self.clock }
-    }
-
-    /// The progress once `folded`, which read the store through `tally` and began with `records`, has committed.
-    pub(crate) fn after<C: Committed>(
-        mut self,
-        folded: &Folded,
-        tally: &Tally<C>,
-        records: &[RawRecord],
-    ) -> Result<Self, C::Error> {
-        Cursor { next_offset: self.next_offset, clock: self.clock } = folded.cursor;
-        self.deleted_at = folded.has_deletion.then(Timestamp::now).or(self.deleted_at);
-        self.digest = self.digest.map(|digest| tally.after(digest, &folded.changes)).transpose()?;
-        if let Some(record) = records.iter().rfind(|record| record.offset < self.next_offset) {
-            self.last_raw = Some((record.offset, Digest::of_raw(record)));
-        }
-        if let Some(order) = folded.outputs.iter().rfind(|output| output.stream == Stream::Orders) {
-            let [key, value] = [&order.key, &order.value].map(|range| &folded.bytes[range.clone()]);
-            self.last_order = Some(Digest::of(key, Some(value)));
-        }
-        Ok(self)
     }
 
     pub(super) fn outcomes_mut(&mut self) -> [(Topic, &mut Outcomes); 2] {

@@ -3,24 +3,23 @@
 use hookfold_kafka::{Notes, ScanError, Stretch, Topic};
 use rdkafka::{Message, Offset};
 
-use super::digest::Digest;
 use super::logs::Logs;
 use super::progress::Progress;
-use super::setback::Setback;
+use super::setback::RestoreError;
 use crate::input::raw_record::RawRecord;
 use crate::metrics::METRICS;
 
 /// Whether `raw` still reaches as far as it was processed, with the same record there.
-pub(super) fn has_kept_its_end(logs: &mut Logs, progress: &Progress) -> Result<bool, Setback> {
+pub(super) fn has_kept_its_end(logs: &mut Logs, progress: &Progress) -> Result<bool, RestoreError> {
     let raw = logs.extent(Topic::Raw)?;
     let mut has_kept = progress.next_offset <= raw.end;
     if let Some((offset, digest)) = progress.last_raw.filter(|(offset, _)| raw.contains(offset)) {
         let read = logs.each(Topic::Raw, offset..offset + 1, |record| {
-            has_kept &= Digest::of_raw(&RawRecord::copy(record)) == digest;
+            has_kept &= RawRecord::copy(record).digest() == digest;
             Ok(())
         });
         // Damage to what has been processed is no reason to stop.
-        if !matches!(read, Err(Setback::Stopped(_))) {
+        if !matches!(read, Err(RestoreError::Stopped(_))) {
             read?;
         }
     }
@@ -28,10 +27,10 @@ pub(super) fn has_kept_its_end(logs: &mut Logs, progress: &Progress) -> Result<b
 }
 
 /// The first offset, from the progress on, that holds a committed record or is yet to be written.
-pub(super) fn find(logs: &mut Logs, progress: &Progress) -> Result<i64, Setback> {
+pub(super) fn find(logs: &mut Logs, progress: &Progress) -> Result<i64, RestoreError> {
     if !has_kept_its_end(logs, progress)? {
         let name = logs.name(Topic::Raw);
-        return Err(Setback::Inconsistent(format!("{name} has lost its end, which had been processed")));
+        return Err(RestoreError::Inconsistent(format!("{name} has lost its end, which had been processed")));
     }
     let (partition, next_offset, raw) = (logs.partition, progress.next_offset, logs.extent(Topic::Raw)?);
     let from = next_offset.max(raw.start);
@@ -54,7 +53,7 @@ pub(super) fn find(logs: &mut Logs, progress: &Progress) -> Result<i64, Setback>
     Ok(found)
 }
 
-fn first_committed(logs: &mut Logs, from: i64) -> Result<i64, Setback> {
+fn first_committed(logs: &mut Logs, from: i64) -> Result<i64, RestoreError> {
     let scan = &mut logs.readers.committed;
     scan.open(Topic::Raw, [(logs.partition, Offset::Offset(from))])?;
     let end = from + scan.remaining() as i64;
@@ -63,7 +62,7 @@ fn first_committed(logs: &mut Logs, from: i64) -> Result<i64, Setback> {
 
 /// hookfold writes `raw` without gaps. Another writer's transactions leave aborted records, and one empty
 /// offset for each marker, which this counts. Any longer hole is damage, unless an operator has skipped it.
-fn explain_gap(logs: &mut Logs, from: i64, to: i64) -> Result<u64, Setback> {
+fn explain_gap(logs: &mut Logs, from: i64, to: i64) -> Result<u64, RestoreError> {
     if from == to {
         return Ok(0);
     }

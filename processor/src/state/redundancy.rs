@@ -8,7 +8,7 @@ use super::catch_up::changelog_digest;
 use super::evidence::{Evidence, changelog_lost};
 use super::logs::{Logs, Readers};
 use super::progress::Checkpoint;
-use super::setback::Setback;
+use super::setback::RestoreError;
 
 /// Reads the partition's whole changelog. `copy` is the local copy's checkpoint, if that is known. The error says
 /// why the local copy may still be needed.
@@ -23,16 +23,11 @@ pub(crate) fn prove_redundant(
         return Ok(());
     }
     let mut readers = Readers::connect(kafka).map_err(|error| error.to_string())?;
-    prove(&mut Logs { kafka, partition, readers: &mut readers, cancelled }, copy).map_err(|setback| {
-        match setback {
-            Setback::Waiting(why) | Setback::Inconsistent(why) | Setback::Stopped(why) => why,
-            Setback::Fatal(error) => error.to_string(),
-            Setback::Cancelled | Setback::Unnoted(_) => "the check was cancelled".to_owned(),
-        }
-    })
+    prove(&mut Logs { kafka, partition, readers: &mut readers, cancelled }, copy)
+        .map_err(|error| error.to_string())
 }
 
-fn prove(logs: &mut Logs, copy: Option<Checkpoint>) -> Result<(), Setback> {
+fn prove(logs: &mut Logs, copy: Option<Checkpoint>) -> Result<(), RestoreError> {
     let evidence = Evidence::gather(logs)?;
     evidence.judge(logs, copy)?;
     let Some(latest) = evidence.latest else {

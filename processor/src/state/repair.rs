@@ -13,15 +13,17 @@ use hookfold_providers::Identified;
 use hookfold_schemas::{DeadLetter, Timestamp};
 use rdkafka::Message;
 
-use super::digest::{Digest, Tally};
-use super::outputs::{last_origin, last_state_key, state_in};
+use super::digest::Digest;
+use super::outputs::{last_origin, last_state_key};
 use super::progress::{Checkpoint, Outcomes, Progress};
 use super::raw_start::has_kept_its_end;
 use super::restore::Restore;
 use super::rewrite::{Published, Rewrite};
-use super::setback::Setback;
+use super::setback::RestoreError;
 use super::store::PartitionStore;
+use crate::commit::tracker::ReadTracker;
 use crate::input::raw_record::RawRecord;
+use crate::rule_book::RuleBook;
 
 const REFOLD_STEP_BYTES: usize = 1 << 20;
 const REQUEST_LIFE: Duration = Duration::from_secs(6 * 3600);
@@ -30,9 +32,12 @@ const CLOCK_MARGIN: Duration = Duration::from_secs(3600);
 
 impl Restore<'_> {
     /// With a rewrite, the progress is the one to record while that is under way.
-    pub(super) fn run_or_repair(&mut self, rules: Rules) -> Result<(Progress, Option<Rewrite>), Setback> {
+    pub(super) fn run_or_repair(
+        &mut self,
+        book: &RuleBook,
+    ) -> Result<(Progress, Option<Rewrite>), RestoreError> {
         let problem = match (self.run(), self.evidence.latest) {
-            (Err(Setback::Inconsistent(problem)), _) if self.is_repair_wanted()? => problem,
+            (Err(RestoreError::Inconsistent(problem)), _) if self.is_repair_wanted()? => problem,
             // A sound store hides damage to the changelog's earlier records.
             (Ok(_), Some(latest)) if self.is_repair_wanted()? && !self.is_whole(latest)? => {
                 "its changelog is not whole".to_owned()
@@ -47,11 +52,11 @@ impl Restore<'_> {
             partition = self.logs.partition,
             "repairing a partition, as an operator has asked: {problem}"
         );
-        self.repair(rules).map(|(progress, rewrite)| (progress, Some(rewrite)))
+        self.repair(book).map(|(progress, rewrite)| (progress, Some(rewrite)))
     }
 
     /// Whether an operator has lately asked for a repair of the topics as they are now.
-    fn is_repair_wanted(&mut self) -> Result<bool, Setback> {
+    fn is_repair_wanted(&mut self) -> Result<bool, RestoreError> {
         let Progress { lineage, is_half_repaired, .. } =
             self.evidence.latest.map(|latest| latest.progress).unwrap_or_default();
         if is_half_repaired || self.evidence.topic_ids.missing().any(|topic| topic == Topic::Replays) {
@@ -68,7 +73,7 @@ impl Restore<'_> {
         Ok(notes.0.iter().any(|(note, at)| *note == request && Timestamp::now().since(*at) < REQUEST_LIFE))
     }
 
-    fn repair(&mut self, rules: Rules) -> Result<(Progress, Rewrite), Setback> {
+    fn repair(&mut self, book: &RuleBook) -> Result<(Progress, Rewrite), RestoreError> {
         *self.is_store_proved = false;
         let (ids, raw, own) = (self.evidence.topic_ids, self.logs.extent(Topic::Raw)?, self.own_progress()?);
         let last_known = [self.evidence.latest.map(|latest| latest.progress), own].into_iter().flatten();
@@ -107,9 +112,9 @@ impl Restore<'_> {
             is_unpublished: false,
             ..known
         };
-        let unread = self.refold(rules, &mut meanwhile, next_offset..goal)?;
+        let unread = self.refold(book, &mut meanwhile, next_offset..goal)?;
 
-        let finished = self.finished(meanwhile, is_raw_lost, rules.window)?;
+        let finished = self.finished(meanwhile, is_raw_lost, book.rules().window)?;
         Ok((meanwhile, Rewrite::new(self.published(unread)?, finished)))
     }
 
@@ -119,7 +124,7 @@ impl Restore<'_> {
         meanwhile: Progress,
         is_raw_lost: bool,
         window: Duration,
-    ) -> Result<Progress, Setback> {
+    ) -> Result<Progress, RestoreError> {
         let (topic_ids, changelog_start) = (self.evidence.topic_ids, self.evidence.changelog.end);
         let mut finished = Progress { topic_ids, changelog_start, is_half_repaired: false, ..meanwhile };
         if is_raw_lost {
@@ -141,7 +146,7 @@ impl Restore<'_> {
     }
 
     /// The local store's progress, if the store is whole and of this partition's history.
-    fn own_progress(&self) -> Result<Option<Progress>, Setback> {
+    fn own_progress(&self) -> Result<Option<Progress>, RestoreError> {
         let lineage = self.evidence.latest.map(|latest| latest.progress.lineage);
         let is_ours =
             |own: &Progress| Some(own.lineage) == lineage || self.evidence.is_about_these_topics(own);
@@ -154,7 +159,7 @@ impl Restore<'_> {
     }
 
     /// The raw offset after the last that has left any trace.
-    fn outputs_reach(&mut self, known: &Progress) -> Result<i64, Setback> {
+    fn outputs_reach(&mut self, known: &Progress) -> Result<i64, RestoreError> {
         let mut reach = known.next_offset.max(self.evidence.group_offset.unwrap_or(0));
         for topic in [Topic::Events, Topic::DeadLetter] {
             self.logs.settled_extent(topic)?;
@@ -165,7 +170,7 @@ impl Restore<'_> {
     }
 
     /// Leaves the latest whole copy of the state in the store, if there is one: its own, or the changelog's.
-    fn best_copy(&mut self, own: Option<Progress>, newest: i64) -> Result<Option<Progress>, Setback> {
+    fn best_copy(&mut self, own: Option<Progress>, newest: i64) -> Result<Option<Progress>, RestoreError> {
         if own.is_some_and(|own| own.next_offset >= newest) {
             return Ok(own);
         }
@@ -173,7 +178,7 @@ impl Restore<'_> {
             && self.is_whole(latest)?
         {
             return match self.load(latest) {
-                Err(Setback::Inconsistent(_)) => self.own_progress(),
+                Err(RestoreError::Inconsistent(_)) => self.own_progress(),
                 loaded => loaded.map(Some),
             };
         }
@@ -181,7 +186,7 @@ impl Restore<'_> {
     }
 
     /// The raw offsets that became dead letters. A later release may read one, but only a replay may apply it.
-    fn dead_lettered(&mut self, progress: &Progress) -> Result<HashSet<i64>, Setback> {
+    fn dead_lettered(&mut self, progress: &Progress) -> Result<HashSet<i64>, RestoreError> {
         let (letters, mut offsets) = (self.logs.settled_extent(Topic::DeadLetter)?, HashSet::default());
         self.logs.each(Topic::DeadLetter, progress.dead_letters.start..letters.end, |letter| {
             offsets.extend(self.values.origin(Topic::DeadLetter, letter));
@@ -193,24 +198,28 @@ impl Restore<'_> {
     /// Returns the first record that was an event or a duplicate, and that today's definitions refuse.
     fn refold(
         &mut self,
-        rules: Rules,
+        book: &RuleBook,
         progress: &mut Progress,
         offsets: Range<i64>,
-    ) -> Result<Option<DeadLetter>, Setback> {
+    ) -> Result<Option<DeadLetter>, RestoreError> {
+        let rules = book.rules();
         let mut unread = None;
         *self.is_store_proved = false;
         let (partition, offset) = (self.logs.partition, self.evidence.changelog.end - 1);
         let letters = if offsets.is_empty() { HashSet::default() } else { self.dead_lettered(progress)? };
-        let mut fold = |store: &mut PartitionStore, records: Vec<RawRecord>| -> Result<(), Setback> {
+        let mut fold = |store: &mut PartitionStore, records: Vec<RawRecord>| -> Result<(), RestoreError> {
             refuse_held(rules, partition, &records)?;
-            let tally = Tally::new(&*store);
-            let mut batch = Batch::new(rules, &tally, partition, progress.cursor());
+            let tracker = ReadTracker::new(&*store);
+            let mut batch = Batch::new(rules, &tracker, partition, progress.cursor());
             records
                 .iter()
                 .try_for_each(|record| batch.add(record.offset, record.key(), record.delivery()))?;
             let mut folded = batch.finish();
             if !folded.first_uses.is_empty() {
-                return Err(Setback::Unnoted(folded.first_uses));
+                book.definitions.want(partition, folded.first_uses);
+                return Err(RestoreError::Unavailable(
+                    "its repair must first record how a source makes keys".to_owned(),
+                ));
             }
             folded.outputs.clear();
             let had_an_event_id = |letter: &&DeadLetter| {
@@ -220,7 +229,7 @@ impl Restore<'_> {
             };
             let mut letters = folded.dead_letters.iter().map(|letter| &letter.why);
             unread = unread.take().or_else(|| letters.find(had_an_event_id).cloned());
-            *progress = progress.after(&folded, &tally, &records)?;
+            *progress = tracker.progress_after(*progress, &folded, &records)?;
             folded.changes.into_iter().for_each(|change| store.put(change));
             store.advance(Checkpoint { progress: *progress, offset });
             if store.is_half_full() { Ok(store.flush()?) } else { Ok(()) }
@@ -246,18 +255,18 @@ impl Restore<'_> {
     }
 
     /// Reads the state topics, and refuses if the store is behind any state in them.
-    fn published(&mut self, unread: Option<DeadLetter>) -> Result<Published, Setback> {
+    fn published(&mut self, unread: Option<DeadLetter>) -> Result<Published, RestoreError> {
         let mut published = Published::default();
         for topic in [Topic::OrderState, Topic::UserState] {
             let (extent, name) = (self.logs.settled_extent(topic)?, self.logs.name(topic));
             self.logs.each(topic, extent, |record| {
                 let Some((key, state)) = self.values.state(topic, record) else { return Ok(()) };
-                if published.note(&key, &state, state_in(&self.store, &key)?) {
+                if published.note(&key, &state, self.store.state(&key)?) {
                     return Ok(());
                 }
                 Err(match &unread {
                     None => beyond_repair(format!("{name} has a state that cannot be made again from raw")),
-                    Some(DeadLetter { raw, message, .. }) => Setback::Stopped(format!(
+                    Some(DeadLetter { raw, message, .. }) => RestoreError::Stopped(format!(
                         "its repair needs the definition that read raw {raw}; put that back, and send SIGHUP \
                          (today's says: {message})"
                     )),
@@ -269,10 +278,10 @@ impl Restore<'_> {
 }
 
 /// A held source's record may have been an event, or a dead letter that is lost. Only its old definition can tell.
-fn refuse_held(rules: Rules, partition: i32, records: &[RawRecord]) -> Result<(), Setback> {
+fn refuse_held(rules: Rules, partition: i32, records: &[RawRecord]) -> Result<(), RestoreError> {
     let held = |record: &RawRecord| {
         let (source, why) = rules.standing.held.get_key_value(record.delivery().ok()?.source)?;
-        Some(Setback::Stopped(format!(
+        Some(RestoreError::Stopped(format!(
             "its repair must fold offset {} of raw partition {partition} again, and the source {source} is held: {why}",
             record.offset
         )))
@@ -284,8 +293,8 @@ fn before(Timestamp(time): Timestamp, span: Duration) -> Timestamp {
     Timestamp(time.saturating_sub_unsigned(span.as_millis() as u64))
 }
 
-fn beyond_repair(why: String) -> Setback {
-    Setback::Stopped(format!(
+fn beyond_repair(why: String) -> RestoreError {
+    RestoreError::Stopped(format!(
         "it cannot be repaired, because {why}; run `hookfold rebuild` to refold raw into a new prefix"
     ))
 }

@@ -8,8 +8,9 @@ use super::logs::Logs;
 use super::outputs::{self, OwnValues};
 use super::progress::{Checkpoint, Progress};
 use super::raw_start;
-use super::setback::Setback;
+use super::setback::RestoreError;
 use super::store::PartitionStore;
+use crate::crash_points;
 use crate::metrics::METRICS;
 
 /// One attempt at a partition.
@@ -24,7 +25,7 @@ pub(super) struct Restore<'a> {
 
 impl Restore<'_> {
     /// Returns the progress to go on from.
-    pub(super) fn run(&mut self) -> Result<Progress, Setback> {
+    pub(super) fn run(&mut self) -> Result<Progress, RestoreError> {
         self.evidence.judge(&self.logs, self.store.checkpoint())?;
         let mut progress = match self.evidence.latest {
             Some(latest) => self.load(latest)?,
@@ -53,7 +54,7 @@ impl Restore<'_> {
     }
 
     /// The progress of a partition that has never been processed.
-    fn begin(&self) -> Result<Progress, Setback> {
+    fn begin(&self) -> Result<Progress, RestoreError> {
         Ok(Progress {
             lineage: fastrand::u64(..),
             partitions: self.logs.kafka.partitions,
@@ -64,7 +65,7 @@ impl Restore<'_> {
     }
 
     /// Makes the store an exact copy of the changelog.
-    pub(super) fn load(&mut self, mut latest: Checkpoint) -> Result<Progress, Setback> {
+    pub(super) fn load(&mut self, mut latest: Checkpoint) -> Result<Progress, RestoreError> {
         let is_version_1 = latest.progress.digest.is_none();
         let start = self.evidence.changelog.start;
         if is_version_1 {
@@ -105,18 +106,19 @@ impl Restore<'_> {
     }
 
     /// Whether the changelog can be read and adds up. The store is not touched.
-    pub(super) fn is_whole(&mut self, latest: Checkpoint) -> Result<bool, Setback> {
+    pub(super) fn is_whole(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
         match changelog_digest(&mut self.logs, latest) {
-            Err(Setback::Stopped(_)) => Ok(false),
+            Err(RestoreError::Stopped(_)) => Ok(false),
             found => found.map(|found| latest.progress.digest.is_none_or(|digest| digest == found)),
         }
     }
 
-    fn copy_and_prove(&mut self, latest: Checkpoint) -> Result<bool, Setback> {
+    fn copy_and_prove(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
         *self.is_store_proved = false;
         let copied = catch_up(&mut self.logs, &mut self.store, latest, &mut |remaining| {
             METRICS.restore_remaining.set(remaining);
             METRICS.restored_records.inc();
+            crash_points::point("restore", || {});
         });
         METRICS.restore_remaining.set(0);
         *self.is_store_proved = copied.is_ok() && Some(self.store.digest()?) == latest.progress.digest;
@@ -128,7 +130,7 @@ impl Restore<'_> {
         copied.map_err(repairable).map(|()| *self.is_store_proved)
     }
 
-    fn discard_store(&mut self) -> Result<(), Setback> {
+    fn discard_store(&mut self) -> Result<(), RestoreError> {
         if self.store.is_empty()? {
             return Ok(());
         }
@@ -140,9 +142,9 @@ impl Restore<'_> {
 }
 
 /// Unreadable bytes in the changelog need no skip, since a repair can do without them.
-fn repairable(setback: Setback) -> Setback {
-    match setback {
-        Setback::Stopped(damage) => Setback::Inconsistent(damage),
+fn repairable(error: RestoreError) -> RestoreError {
+    match error {
+        RestoreError::Stopped(damage) => RestoreError::Inconsistent(damage),
         other => other,
     }
 }

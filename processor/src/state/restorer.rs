@@ -7,14 +7,15 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use hookfold_kafka::{Settings, Topic};
 
-use super::evidence::{Evidence, refusal};
+use super::evidence::Evidence;
 use super::logs::{Logs, Readers};
 use super::outputs::OwnValues;
 use super::progress::Progress;
 use super::restore::Restore;
 use super::rewrite::Rewrite;
-use super::setback::Setback;
+use super::setback::RestoreError;
 use super::store::{PartitionStore, Store, StoreError};
+use crate::definitions::notes::NoteError;
 use crate::error::Error;
 use crate::rule_book::RuleBook;
 
@@ -151,32 +152,37 @@ impl Worker {
                 tracing::info!(partition, offset, seconds, "restored a partition");
                 (News::Restored(restored.into()), None)
             }
-            Err(Setback::Cancelled) => return None,
-            Err(Setback::Waiting(why)) => {
+            Err(RestoreError::Cancelled) => return None,
+            Err(RestoreError::Unavailable(why)) => {
                 // A new client has no silent connection, stale leader or expired certificate.
                 self.disconnect();
                 (News::Waiting(why), Some(RETRY_PAUSE))
             }
-            Err(Setback::Unnoted(first_uses)) => {
-                self.rules.definitions.want(partition, first_uses);
-                return Some(RETRY_PAUSE);
-            }
-            Err(Setback::Inconsistent(problem)) => {
+            Err(RestoreError::Inconsistent(problem)) => {
                 (News::Stopped(format!("{problem}; `hookfold repair` mends the partition")), stopped_pause)
             }
-            Err(Setback::Stopped(why)) => (News::Stopped(why), stopped_pause),
-            Err(Setback::Fatal(error)) => (News::Fatal(error), None),
+            Err(RestoreError::Stopped(why)) => (News::Stopped(why), stopped_pause),
+            Err(RestoreError::Store(error)) => (News::Fatal(error.into()), None),
+            Err(error @ RestoreError::Repartitioned(_)) => {
+                (News::Fatal(Error::Unsafe(error.to_string())), None)
+            }
         };
         _ = job.news.send(news);
         pause
     }
 
-    fn attempt(&mut self, job: &Job) -> Result<Restored, Setback> {
+    fn attempt(&mut self, job: &Job) -> Result<Restored, RestoreError> {
         let (partition, kafka) = (job.partition, &self.kafka);
         if partition >= kafka.partitions {
-            return Err(refusal(format!("the partitions that were added to {}", kafka.topic(Topic::Raw))));
+            return Err(RestoreError::Repartitioned(format!(
+                "the partitions that were added to {}",
+                kafka.topic(Topic::Raw)
+            )));
         }
-        self.rules.definitions.settle(kafka, partition)?;
+        self.rules.definitions.settle(kafka, partition).map_err(|error| match error {
+            NoteError::Read(error) => error.into(),
+            other => RestoreError::Unavailable(other.to_string()),
+        })?;
         let readers = match &mut self.readers {
             Some(readers) => readers,
             none => none.insert(Readers::connect(kafka)?),
@@ -190,7 +196,7 @@ impl Worker {
             is_store_proved: self.proved.entry(partition).or_default(),
         };
         self.rules.refresh();
-        let (progress, rewrite) = restore.run_or_repair(self.rules.rules())?;
+        let (progress, rewrite) = restore.run_or_repair(&self.rules)?;
         let is_unrecorded = restore.evidence.latest.is_some_and(|latest| latest.progress != progress);
         Ok(Restored { store: restore.store, progress, is_unrecorded, rewrite })
     }

@@ -8,9 +8,10 @@ use foldhash::HashMap;
 use hookfold_fold::{Batch, Folded, Output, StoredState, Stream};
 use hookfold_schemas::{OrderState, OrderStatus, Record, UserState};
 
-use super::digest::{Digest, Tally};
+use super::digest::Digest;
 use super::progress::Progress;
 use super::store::{PartitionStore, Scanned, StoreError};
+use crate::commit::tracker::ReadTracker;
 use crate::rule_book::RuleBook;
 
 const NAMED_ORDERS: usize = 20;
@@ -142,7 +143,7 @@ impl Rewrite {
                 "order-state does not show that these orders completed, and no consumer will fulfil them now; compare them with fulfilment's ledger"
             );
         }
-        let mut progress = progress.after(&folded, &Tally::new(store), &[])?;
+        let mut progress = ReadTracker::new(store).progress_after(progress, &folded, &[])?;
         if scanned == Scanned::ToTheEnd {
             progress = Progress { digest: progress.digest, last_order: progress.last_order, ..self.finished };
         }

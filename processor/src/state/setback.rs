@@ -1,60 +1,54 @@
-//! Why a restore did not finish, which says what to do next.
+//! Why a partition's state could not be read from Kafka. Each kind calls for another response.
 
-use hookfold_fold::FirstUse;
 use hookfold_kafka::ScanError;
 use rdkafka::error::KafkaError;
 
 use super::store::StoreError;
-use crate::definitions::notes::NoteError;
-use crate::error::Error;
 
-pub(super) enum Setback {
-    /// The partition has another owner now.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum RestoreError {
+    /// The caller no longer wants the result.
+    #[error("it was cancelled")]
     Cancelled,
-    /// Kafka could not be asked. Try again soon.
-    Waiting(String),
-    /// A repair has met keyings that have no note. Try again once they are settled.
-    Unnoted(Vec<FirstUse>),
-    /// The topics contradict the partition's progress. It stops, and `hookfold repair` can mend it.
+    /// Kafka could not be asked, or a transaction is still open. Another attempt may soon succeed.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The topics contradict the partition's progress record. `hookfold repair` can mend that.
+    #[error("{0}")]
     Inconsistent(String),
-    /// It stops, and the message names the remedy.
+    /// A repair cannot mend it. The message names the remedy.
+    #[error("{0}")]
     Stopped(String),
-    /// The whole processor must end.
-    Fatal(Error),
+    /// Another number of partitions moves keys on every partition, so no partition may go on.
+    #[error("{0} would break deduplication; run `hookfold rebuild` to refold raw into a new prefix")]
+    Repartitioned(String),
+    #[error("the local store failed: {0}")]
+    Store(StoreError),
 }
 
-impl From<ScanError> for Setback {
+impl From<ScanError> for RestoreError {
     fn from(error: ScanError) -> Self {
         match error {
             ScanError::Damaged(_) => Self::Stopped(error.to_string()),
             _ if error.is_unauthorised() => {
-                Self::Waiting(format!("{error}; grant the ACLs listed in docs/deploying.md"))
+                Self::Unavailable(format!("{error}; grant the ACLs listed in docs/deploying.md"))
             }
-            _ => Self::Waiting(error.to_string()),
+            _ => Self::Unavailable(error.to_string()),
         }
     }
 }
 
-impl From<NoteError> for Setback {
-    fn from(error: NoteError) -> Self {
-        match error {
-            NoteError::Read(error) => error.into(),
-            other => Self::Waiting(other.to_string()),
-        }
-    }
-}
-
-impl From<KafkaError> for Setback {
+impl From<KafkaError> for RestoreError {
     fn from(error: KafkaError) -> Self {
-        Self::Waiting(error.to_string())
+        Self::Unavailable(error.to_string())
     }
 }
 
-impl From<StoreError> for Setback {
+impl From<StoreError> for RestoreError {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Undecodable(_) => Self::Stopped(error.to_string()),
-            _ => Self::Fatal(error.into()),
+            _ => Self::Store(error),
         }
     }
 }

@@ -14,9 +14,8 @@ use super::catch_up::catch_up;
 use super::digest::Digest;
 use super::evidence::{Evidence, changelog_lost};
 use super::logs::{Logs, Readers};
-use super::outputs::state_in;
 use super::progress::{PROGRESS_KEY, Progress};
-use super::setback::Setback;
+use super::setback::RestoreError;
 use super::store::{PartitionStore, Store, StoreError};
 
 /// Compaction can remove a record ahead of the reader, in favour of a later one. Reading on finds that one.
@@ -59,17 +58,17 @@ impl Snapshot {
         for partition in 0..kafka.partitions {
             let (mut store, mut waiting_since) = (store.partition(partition)?, None);
             let copied = loop {
-                let attempt = Readers::connect(kafka).map_err(Setback::from).and_then(|mut readers| {
+                let attempt = Readers::connect(kafka).map_err(RestoreError::from).and_then(|mut readers| {
                     let mut logs = Logs { kafka, partition, readers: &mut readers, cancelled: stop };
                     copy(&mut logs, &mut store, &mut |remaining| progress(partition, remaining))
                 });
-                let is_waiting = matches!(attempt, Err(Setback::Waiting(_)));
+                let is_waiting = matches!(attempt, Err(RestoreError::Unavailable(_)));
                 if !is_waiting || waiting_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
                     break attempt;
                 }
                 std::thread::sleep(RETRY_PAUSE);
             };
-            partitions.push((store, copied.map_err(|setback| failure(kafka, partition, setback))?));
+            partitions.push((store, copied.map_err(|error| failure(kafka, partition, error))?));
         }
         Ok(Self { kafka: kafka.clone(), partitions })
     }
@@ -81,7 +80,7 @@ impl Snapshot {
 
     pub fn state(&self, key: &str) -> Result<Option<StoredState>, SnapshotError> {
         let (store, _) = &self.partitions[self.kafka.partition_of(key.as_bytes()) as usize];
-        Ok(state_in(store, &entity_key(key))?)
+        Ok(store.state(&entity_key(key))?)
     }
 
     /// For showing progress. It may count replaced values too.
@@ -176,16 +175,20 @@ fn copy(
     logs: &mut Logs,
     store: &mut PartitionStore,
     on_record: &mut dyn FnMut(i64),
-) -> Result<Progress, Setback> {
+) -> Result<Progress, RestoreError> {
     for _ in 0..ATTEMPTS {
         let evidence = Evidence::gather(logs)?;
         evidence.judge(logs, None)?;
         let Some(latest) = evidence.latest else { return Ok(Progress::default()) };
         if evidence.group_offset > Some(latest.progress.next_offset) {
-            return Err(Setback::Waiting("its changelog ends before what has been processed".to_owned()));
+            return Err(RestoreError::Unavailable(
+                "its changelog ends before what has been processed".to_owned(),
+            ));
         }
         let Some(digest) = latest.progress.digest else {
-            return Err(Setback::Stopped("release 0.1.0 wrote it; upgrade the processors first".to_owned()));
+            return Err(RestoreError::Stopped(
+                "release 0.1.0 wrote it; upgrade the processors first".to_owned(),
+            ));
         };
         if store.checkpoint().is_some_and(|own| own.progress.lineage != latest.progress.lineage) {
             store.clear()?;
@@ -199,13 +202,11 @@ fn copy(
     Err(changelog_lost(logs, "what it holds does not add up to its progress record"))
 }
 
-fn failure(kafka: &Settings, partition: i32, setback: Setback) -> SnapshotError {
-    let why = match setback {
-        Setback::Cancelled => return SnapshotError::Interrupted,
-        Setback::Inconsistent(problem) => format!("{problem}; run `hookfold repair` first"),
-        Setback::Waiting(why) | Setback::Stopped(why) => why,
-        Setback::Fatal(error) => error.to_string(),
-        Setback::Unnoted(_) => unreachable!("a snapshot folds nothing"),
+fn failure(kafka: &Settings, partition: i32, error: RestoreError) -> SnapshotError {
+    let why = match error {
+        RestoreError::Cancelled => return SnapshotError::Interrupted,
+        RestoreError::Inconsistent(problem) => format!("{problem}; run `hookfold repair` first"),
+        other => other.to_string(),
     };
     SnapshotError::Unavailable(partition, kafka.prefix.clone(), why)
 }

@@ -18,7 +18,7 @@ use foldhash::HashMap;
 use super::digest::Digest;
 use super::progress::Checkpoint;
 pub(crate) use super::store_error::StoreError;
-use hookfold_fold::{Change, Committed, Undecodable};
+use hookfold_fold::{Change, Committed, StoredState, Undecodable, stored_state};
 
 /// Sorts before every changelog key, and is not in the changelog.
 pub(super) const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
@@ -228,6 +228,11 @@ impl PartitionStore {
     pub(crate) fn revert(&mut self) -> Result<(), StoreError> {
         *self = self.owner.partition(self.partition)?;
         Ok(())
+    }
+
+    /// The latest revision of the entity with this changelog key.
+    pub(crate) fn state(&self, key: &[u8]) -> Result<Option<StoredState>, StoreError> {
+        Ok(self.get(key, |value| stored_state(key, value))?.flatten().map(|(_, state)| state))
     }
 
     /// Reads every record, so it also finds each block that fails its checksum.

@@ -1,0 +1,80 @@
+//! Works out the progress record that a batch will commit.
+
+use std::cell::RefCell;
+
+use foldhash::HashMap;
+use hookfold_fold::{Change, Committed, Folded, Stream, Undecodable};
+use hookfold_schemas::Timestamp;
+
+use crate::input::raw_record::RawRecord;
+use crate::state::digest::Digest;
+use crate::state::progress::Progress;
+
+/// A batch reads the store through this, which remembers the digest of each value that was read. Updating the
+/// partition's digest for the batch's changes then needs no second read.
+pub(crate) struct ReadTracker<'a, C> {
+    store: &'a C,
+    /// The digest of each record that was read, by the digest of its key.
+    read: RefCell<HashMap<Digest, Digest>>,
+}
+
+impl<'a, C: Committed> ReadTracker<'a, C> {
+    pub(crate) fn new(store: &'a C) -> Self {
+        Self { store, read: RefCell::default() }
+    }
+
+    /// What `progress` becomes once `folded` has committed. `records` begins with the raw records that were folded.
+    pub(crate) fn progress_after(
+        &self,
+        mut progress: Progress,
+        folded: &Folded,
+        records: &[RawRecord],
+    ) -> Result<Progress, C::Error> {
+        progress.next_offset = folded.cursor.next_offset;
+        progress.clock = folded.cursor.clock;
+        progress.digest =
+            progress.digest.map(|digest| self.digest_after(digest, &folded.changes)).transpose()?;
+        if folded.has_deletion {
+            progress.deleted_at = Some(Timestamp::now());
+        }
+        if let Some(record) = records.iter().rfind(|record| record.offset < progress.next_offset) {
+            progress.last_raw = Some((record.offset, record.digest()));
+        }
+        if let Some(order) = folded.outputs.iter().rfind(|output| output.stream == Stream::Orders) {
+            let [key, value] = [&order.key, &order.value].map(|range| &folded.bytes[range.clone()]);
+            progress.last_order = Some(Digest::of(key, Some(value)));
+        }
+        Ok(progress)
+    }
+
+    /// The changes must have distinct keys.
+    fn digest_after(&self, mut digest: Digest, changes: &[Change]) -> Result<Digest, C::Error> {
+        for (key, value) in changes {
+            let remembered = self.read.borrow().get(&Digest::of_key(key)).copied();
+            let old = match remembered {
+                Some(old) => old,
+                None => self.store.get(key, |old| Ok(Digest::of(key, Some(old))))?.unwrap_or_default(),
+            };
+            digest = digest.minus(old).plus(Digest::of(key, value.as_deref()));
+        }
+        Ok(digest)
+    }
+}
+
+impl<C: Committed> Committed for ReadTracker<'_, C> {
+    type Error = C::Error;
+
+    fn get<T>(
+        &self,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
+    ) -> Result<Option<T>, C::Error> {
+        let mut digest = Digest::default();
+        let found = self.store.get(key, |value| {
+            digest = Digest::of(key, Some(value));
+            read(value)
+        })?;
+        self.read.borrow_mut().insert(Digest::of_key(key), digest);
+        Ok(found)
+    }
+}
