@@ -15,7 +15,7 @@ const FORMATS: [fn(&[u8]); 8] = [
     avro::<Event>,
     avro::<OrderState>,
     avro::<UserState>,
-    hookfold_processor::fuzz_progress,
+    hookfold_state::fuzz_progress,
     keying,
 ];
 

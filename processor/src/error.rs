@@ -3,8 +3,7 @@
 use std::path::PathBuf;
 
 use hookfold_kafka::ClientError;
-
-use crate::state::store::StoreError;
+use hookfold_state::StoreError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

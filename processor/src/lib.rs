@@ -10,18 +10,17 @@
 mod commit;
 mod control;
 mod crash_points;
-mod definitions;
+mod driver;
+mod erasure;
 mod error;
-mod health;
 mod input;
+mod keying;
+mod local_store;
 mod metrics;
-mod owned;
-mod partition;
+mod repair;
+mod restore;
 mod rule_book;
-mod scrubber;
 mod settings;
-mod state;
-mod transaction_loop;
 
 use std::time::{Duration, Instant};
 
@@ -29,21 +28,16 @@ use hookfold_kafka::Frames;
 
 pub use control::Control;
 use control::Trouble;
-pub use definitions::Definitions;
-pub use definitions::changes::{KeyingChanges, keying_changes};
-pub use definitions::notes::{KEYING_NOTE_PREFIX, NoteError};
 pub use error::Error;
+use hookfold_state::{StoreError, Unflushed};
+pub use keying::Definitions;
+pub use keying::changes::{KeyingChanges, keying_changes};
+pub use keying::notes::{KEYING_NOTE_PREFIX, NoteError};
+use local_store::cleanup::delete_set_aside_when_safe;
+use local_store::directory::StateDir;
+use local_store::recovery::open_store;
 use rule_book::RuleBook;
 pub use settings::Settings;
-use state::cleanup::delete_set_aside_when_safe;
-use state::directory::StateDir;
-#[doc(hidden)]
-pub use state::fuzzing::fuzz_progress;
-pub use state::processed::{Processed, damaged_topics, processed, processed_by, processed_until};
-pub use state::progress::Outcomes;
-use state::recovery::open_store;
-pub use state::snapshot::{Destination, Snapshot, SnapshotError};
-use state::store::{StoreError, Unflushed};
 
 /// A store that fails again this soon, on a disk that is not full, has a bad disk.
 const REPEATED_FAILURE_WINDOW: Duration = Duration::from_secs(600);
@@ -85,7 +79,7 @@ impl Processor {
             _cleanup = delete_set_aside_when_safe(kafka, self.state_dir.set_aside());
             let rule_book = RuleBook::new(kafka, frames, self.settings.window, self.definitions());
             let ended = opened.map_err(Error::Store).and_then(|store| {
-                transaction_loop::run(&self.settings, &self.state_dir, store, kafka, rule_book, control)
+                driver::run(&self.settings, &self.state_dir, store, kafka, rule_book, control)
             });
             let Err(Error::Store(error)) = ended else { return ended };
 

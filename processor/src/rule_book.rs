@@ -6,7 +6,7 @@ use std::time::Duration;
 use hookfold_fold::Rules;
 use hookfold_kafka::{Frames, MAX_VALUE_BYTES};
 
-use crate::definitions::{Current, Definitions};
+use crate::keying::{Current, Definitions};
 
 type PartitionOf = dyn Fn(&[u8]) -> i32 + Send + Sync;
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use hookfold_kafka::{Probe, Scan, Topic, headers_of, key_of, raw_headers};
-use hookfold_processor::processed_until;
 use hookfold_schemas::{Delivery, Record};
+use hookfold_state::processed_until;
 use rdkafka::Message;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::message::BorrowedMessage;

@@ -10,8 +10,8 @@ use hookfold_kafka::{
     Client, REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic, TopicIds, ask_leaders, offsets_of,
 };
 use hookfold_operations::{Cluster, FactReader};
-use hookfold_processor::processed_by;
 use hookfold_schemas::Timestamp;
+use hookfold_state::processed_by;
 use rdkafka::consumer::BaseConsumer;
 use rdkafka::{Message, Offset};
 

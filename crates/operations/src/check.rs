@@ -92,7 +92,7 @@ fn check_history(kafka: &Settings) -> Vec<Check> {
             format!("{} {what}; see \"A partition is stopped\" in docs/runbook.md", kafka.topic(topic));
         Check::new(Verdict::Failed, &format!("topic {}", topic.suffix()), finding)
     };
-    match hookfold_processor::damaged_topics(kafka) {
+    match hookfold_state::damaged_topics(kafka) {
         Ok(damaged) => damaged.into_iter().map(failure).collect(),
         Err(error @ ScanError::Damaged(_)) => vec![Check::new(Verdict::Failed, "kafka", error)],
         Err(error) => {

@@ -3,10 +3,9 @@
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::{Topic, raw_headers, with_header};
-use hookfold_processor::processed_until;
-use hookfold_providers::MAX_ID_BYTES;
-use hookfold_providers::Stub;
+use hookfold_providers::{MAX_ID_BYTES, Stub};
 use hookfold_schemas::{Delivery, RawPosition, Timestamp, UserState, entity_key};
+use hookfold_state::processed_until;
 
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};

@@ -111,7 +111,7 @@ pub enum Error {
     #[error(transparent)]
     Processor(#[from] hookfold_processor::Error),
     #[error(transparent)]
-    Snapshot(#[from] hookfold_processor::SnapshotError),
+    Snapshot(#[from] hookfold_state::SnapshotError),
     #[error(transparent)]
     Keyings(#[from] hookfold_processor::NoteError),
 }

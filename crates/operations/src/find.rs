@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use hookfold_kafka::{Scan, Topic, key_of};
-use hookfold_processor::processed_until;
 use hookfold_schemas::{OrderStatus, Timestamp};
+use hookfold_state::processed_until;
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 use serde::{Deserialize, Serialize};

@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use hookfold_kafka::{Scan, Topic, read_delivery};
-use hookfold_processor::{processed_by, processed_until};
 use hookfold_schemas::{EventType, RawPosition, Timestamp};
+use hookfold_state::{processed_by, processed_until};
 use rdkafka::Offset;
 use serde::{Deserialize, Serialize};
 

@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, HashMap};
 
 use hookfold_kafka::{Scan, Topic, headers_of, key_of, position_of, read_delivery, with_header};
-use hookfold_processor::processed_until;
 use hookfold_schemas::{RawPosition, Reason, Timestamp};
+use hookfold_state::processed_until;
 use rdkafka::Message;
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 use serde::de::DeserializeOwned;

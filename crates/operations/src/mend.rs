@@ -1,8 +1,8 @@
 //! The two ways back from bad data in Kafka. Each only leaves a note, on which the processors then act.
 
 use hookfold_kafka::{Note, Notes, Scan, ScanError, Stretch, Topic, TopicIds};
-use hookfold_processor::processed;
 use hookfold_schemas::Timestamp;
+use hookfold_state::processed;
 use rdkafka::message::OwnedHeaders;
 use rdkafka::{Message, Offset};
 

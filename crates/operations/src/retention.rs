@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use hookfold_kafka::{LayoutError, Probe, Scan, Settings, Timers, Topic};
-use hookfold_processor::processed_by;
 use hookfold_schemas::Timestamp;
+use hookfold_state::processed_by;
 use rdkafka::{Message, Offset};
 
 use crate::cluster::Cluster;

@@ -6,7 +6,6 @@
 //!   the error. Its successor aborts what it left open, and makes its late requests harmless.
 
 pub(crate) mod lanes;
-pub(crate) mod nudge;
-mod producer;
+pub(crate) mod producer;
 pub(crate) mod tracker;
 pub(crate) mod transaction;

@@ -40,7 +40,7 @@ pub(super) struct Producer {
 }
 
 #[derive(Default)]
-pub(super) struct Reports {
+pub(crate) struct Reports {
     tracked: Mutex<Offsets>,
     failure: Mutex<Option<KafkaError>>,
     has_disconnected: AtomicBool,
@@ -50,7 +50,7 @@ pub(super) struct Reports {
 
 impl Reports {
     /// Why a record was refused, if one has been since the last call.
-    pub(super) fn take_failure(&self) -> Option<KafkaError> {
+    pub(crate) fn take_failure(&self) -> Option<KafkaError> {
         self.failure.lock().expect("no panic while locked").take()
     }
 }

@@ -5,10 +5,9 @@ use std::cell::RefCell;
 use foldhash::HashMap;
 use hookfold_fold::{Change, Committed, Folded, Stream, Undecodable};
 use hookfold_schemas::Timestamp;
+use hookfold_state::{Digest, Progress};
 
 use crate::input::raw_record::RawRecord;
-use crate::state::digest::Digest;
-use crate::state::progress::Progress;
 
 /// A batch reads the store through this, which remembers the digest of each value that was read. Updating the
 /// partition's digest for the batch's changes then needs no second read.

@@ -7,6 +7,7 @@ use hookfold_fold::{CARRIED_HEADER, Folded, Letter, Stream};
 use hookfold_kafka::{Topic, with_header};
 use hookfold_providers::Stub;
 use hookfold_schemas::DeadLetter;
+use hookfold_state::{OFFSET_MARK, PROGRESS_KEY, Progress};
 use rdkafka::consumer::ConsumerGroupMetadata;
 use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::message::OwnedHeaders;
@@ -15,7 +16,6 @@ use rdkafka::{Offset, TopicPartitionList};
 use super::producer::{Fate, Offsets, Producer};
 use crate::crash_points;
 use crate::input::raw_record::RawRecord;
-use crate::state::progress::{OFFSET_MARK, PROGRESS_KEY, Progress};
 
 const STREAMS: [(Stream, Topic); 3] =
     [(Stream::Events, Topic::Events), (Stream::Users, Topic::UserState), (Stream::Orders, Topic::OrderState)];

@@ -4,10 +4,9 @@
 
 use hookfold_kafka::header_bytes_of;
 use hookfold_schemas::{Delivery, RawError};
+use hookfold_state::Digest;
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
-
-use crate::state::digest::Digest;
 
 pub(crate) struct RawRecord {
     pub offset: i64,

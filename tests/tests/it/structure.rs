@@ -10,12 +10,13 @@ use syn::{Item, UseTree};
 use crate::read;
 
 /// A crate may depend only on those in later rows.
-const LAYERS: [&[&str]; 8] = [
+const LAYERS: [&[&str]; 9] = [
     &["examples", "bench", "fuzz"],
     &["tests", "cli"],
     &["console"],
     &["crates/operations"],
     &["ingress", "processor"],
+    &["crates/state"],
     &["crates/fold"],
     &["crates/kafka", "crates/providers"],
     &["schemas"],

@@ -6,8 +6,8 @@ use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 
 use hookfold_kafka::{Decoder, RegistryError, Scan, ScanError, Topic, key_of};
-use hookfold_processor::{Processed, processed};
 use hookfold_schemas::{AvroError, Record, Timestamp};
+use hookfold_state::{Processed, processed};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 

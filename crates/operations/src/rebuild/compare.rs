@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use hookfold_fold::StoredState;
-use hookfold_processor::Snapshot;
 use hookfold_schemas::OrderStatus;
+use hookfold_state::Snapshot;
 use serde::Serialize;
 use serde_json::json;
 

@@ -7,8 +7,8 @@ use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::{LayoutError, Registry, Scan, ScanError, Settings, Topic, read_delivery};
-use hookfold_processor::processed_by;
 use hookfold_providers::Stub;
+use hookfold_state::processed_by;
 use rdkafka::Offset;
 
 use super::compare::{Compared, StateDifference, compare};

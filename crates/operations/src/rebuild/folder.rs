@@ -6,7 +6,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use hookfold_kafka::{Frames, REQUEST_TIMEOUT, Scan, Settings, Topic};
-use hookfold_processor::{Control, Processor, processed_by};
+use hookfold_processor::{Control, Processor};
+use hookfold_state::processed_by;
 use rdkafka::consumer::Consumer;
 
 use crate::error::{Error, Result};

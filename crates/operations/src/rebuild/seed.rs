@@ -3,9 +3,10 @@
 
 use hookfold_fold::{CARRIED_HEADER, carried_header};
 use hookfold_kafka::{Probe, Scan, Settings, Topic, TopicIds, headers_of, with_header};
-use hookfold_processor::{Destination, KEYING_NOTE_PREFIX, Snapshot, keying_changes, processed};
+use hookfold_processor::{KEYING_NOTE_PREFIX, keying_changes};
 use hookfold_providers::Unreadable;
 use hookfold_schemas::RawPosition;
+use hookfold_state::{Destination, Snapshot, processed};
 use rdkafka::message::OwnedHeaders;
 use rdkafka::{Message, Offset};
 

@@ -1,7 +1,7 @@
 //! Decides where a run of a rebuild begins, and refuses one that would lose anything in silence.
 
 use hookfold_kafka::{Probe, Settings, Topic};
-use hookfold_processor::processed;
+use hookfold_state::processed;
 
 use super::origin::{Origin, Phase};
 use crate::cluster::raw_topic_id;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 
 use hookfold_kafka::Settings;
-use hookfold_processor::Snapshot;
+use hookfold_state::Snapshot;
 use tempfile::TempDir;
 
 use crate::error::{Error, Result};

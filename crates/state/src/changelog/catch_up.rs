@@ -1,0 +1,62 @@
+//! Copies the changelog into the local store.
+
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use hookfold_kafka::Topic;
+use rdkafka::Message;
+use rdkafka::message::BorrowedMessage;
+
+use crate::changelog::digest::Digest;
+use crate::changelog::error::RestoreError;
+use crate::changelog::progress::{Checkpoint, PROGRESS_KEY};
+use crate::changelog::reader::Logs;
+use crate::store::PartitionStore;
+
+/// The most of a restore that a crash can undo.
+const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Reads on from the store's checkpoint to `latest`. The store must be empty, or of that lineage.
+///
+/// The last records stay in its buffer, so that a short catch-up from a bad changelog can be taken back.
+/// `on_record` is told how many offsets are left.
+pub fn catch_up(
+    logs: &mut Logs,
+    store: &mut PartitionStore,
+    latest: Checkpoint,
+    on_record: &mut dyn FnMut(i64),
+) -> Result<(), RestoreError> {
+    let start = store.checkpoint().map_or(latest.progress.changelog_start, |own| own.offset + 1);
+    let mut flushed_at = Instant::now();
+    let copied = logs.each(Topic::Changelog, start..latest.offset + 1, |record| {
+        if let Some(key) = state_key(record) {
+            store.put((key.into(), record.payload().map(Box::from)));
+        }
+        store.advance(Checkpoint { offset: record.offset(), ..latest });
+        if store.is_half_full() || flushed_at.elapsed() > FLUSH_INTERVAL {
+            store.flush()?;
+            flushed_at = Instant::now();
+        }
+        on_record(latest.offset - record.offset());
+        Ok(())
+    });
+    if matches!(copied, Err(RestoreError::Cancelled | RestoreError::Unavailable(_))) {
+        store.flush()?;
+    }
+    copied
+}
+
+/// The digest of what the changelog holds, found without touching the store.
+pub fn changelog_digest(logs: &mut Logs, latest: Checkpoint) -> Result<Digest, RestoreError> {
+    let mut by_key = HashMap::default();
+    logs.each(Topic::Changelog, latest.progress.changelog_start..latest.offset, |record| {
+        by_key.extend(state_key(record).map(|key| (Digest::of_key(key), Digest::of(key, record.payload()))));
+        Ok(())
+    })?;
+    Ok(by_key.into_values().fold(Digest::default(), Digest::plus))
+}
+
+/// The store keeps the keys that begin with 0 for itself.
+fn state_key<'a>(record: &'a BorrowedMessage) -> Option<&'a [u8]> {
+    record.key().filter(|key| *key != PROGRESS_KEY && key.first() > Some(&0))
+}

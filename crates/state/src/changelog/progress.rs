@@ -1,0 +1,175 @@
+//! The changelog record that ends each transaction on a partition, and says how far it has been processed.
+//!
+//! Its value is a version byte and then postcard. Version 1 ends after `swept_at`. A later release may
+//! append to version 2, since a reader ignores what follows the fields that it knows.
+
+use hookfold_fold::{Cursor, Undecodable};
+use hookfold_kafka::{Topic, TopicIds};
+use hookfold_schemas::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::changelog::digest::Digest;
+
+pub const PROGRESS_KEY: &[u8] = b"p";
+/// Marks the group offsets that a transaction wrote, as opposed to an operator's reset.
+pub const OFFSET_MARK: &str = "hookfold";
+const VERSION: u8 = 2;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    /// Random, and chosen when the partition is first processed or is repaired. A local store of another
+    /// lineage is no copy of this changelog.
+    pub lineage: u64,
+    /// How many partitions the topics had.
+    pub partitions: i32,
+    /// The raw offset to read next. Unlike the group's offset, this never expires.
+    pub next_offset: i64,
+    /// The latest time of receipt so far.
+    pub clock: Timestamp,
+    /// The clock when expired identities were last removed.
+    pub swept_at: Timestamp,
+    /// Of the partition's other records. Version 1 has none.
+    pub digest: Option<Digest>,
+    #[serde(with = "stored_ids")]
+    pub topic_ids: TopicIds,
+    /// The last raw record that was folded, and its offset. A `raw` that was cut and has grown again has another.
+    pub last_raw: Option<(i64, Digest)>,
+    /// The last record written to `order-state`.
+    pub last_order: Option<Digest>,
+    /// The changelog's records before this offset are no part of the state.
+    pub changelog_start: i64,
+    /// Whether some of the state came from another `raw` topic: one since deleted, or another prefix's.
+    pub has_earlier_raw: bool,
+    pub events: Outcomes,
+    pub dead_letters: Outcomes,
+    /// A repair has begun to write the partition again, and has not finished.
+    pub is_half_repaired: bool,
+    /// A rebuild has written the state here, and the state topics do not have all of it yet.
+    pub is_unpublished: bool,
+    /// When a user was last deleted, by the processor's own clock.
+    pub deleted_at: Option<Timestamp>,
+}
+
+/// Which part of `events` or `dead-letter` answers to which part of `raw`. Both are 0 until one of the two
+/// topics is deleted and made again.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Outcomes {
+    /// The records before this offset name positions in an earlier `raw`.
+    pub start: i64,
+    /// The raw records before this offset had their outcomes in an earlier topic.
+    pub raw_start: i64,
+}
+
+/// How far a local store has followed the changelog. It is stored as the progress, and then the offset.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Checkpoint {
+    /// During a restore, the progress that it is heading for.
+    pub progress: Progress,
+    /// The store has every changelog record up to this offset.
+    pub offset: i64,
+}
+
+impl Progress {
+    pub fn cursor(&self) -> Cursor {
+        Cursor { next_offset: self.next_offset, clock: self.clock }
+    }
+
+    pub fn outcomes_mut(&mut self) -> [(Topic, &mut Outcomes); 2] {
+        [(Topic::Events, &mut self.events), (Topic::DeadLetter, &mut self.dead_letters)]
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        postcard::to_extend(self, vec![VERSION]).expect("progress is plain data")
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, Undecodable> {
+        Self::take(bytes)
+            .map(|(progress, _)| progress)
+            .ok_or(Undecodable::for_version(bytes.first(), VERSION))
+    }
+
+    fn take(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        match bytes.split_first()? {
+            (1, fields) => {
+                let ((lineage, partitions, next_offset, clock, swept_at), rest) =
+                    postcard::take_from_bytes(fields).ok()?;
+                Some((Self { lineage, partitions, next_offset, clock, swept_at, ..Self::default() }, rest))
+            }
+            (&VERSION, fields) => postcard::take_from_bytes(fields).ok(),
+            _ => None,
+        }
+    }
+}
+
+impl Checkpoint {
+    pub fn encode(&self) -> Vec<u8> {
+        postcard::to_extend(&self.offset, self.progress.encode()).expect("an offset is plain data")
+    }
+
+    /// The offset comes last, so it cannot be found behind fields that this release does not know.
+    pub fn decode(bytes: &[u8]) -> Result<Self, Undecodable> {
+        let (progress, rest) =
+            Progress::take(bytes).ok_or(Undecodable::for_version(bytes.first(), VERSION))?;
+        match postcard::take_from_bytes(rest) {
+            Ok((offset, [])) => Ok(Self { progress, offset }),
+            Ok(_) => Err(Undecodable::LaterRelease),
+            Err(_) => Err(Undecodable::Malformed),
+        }
+    }
+}
+
+/// A list, so that a later release can have more topics.
+mod stored_ids {
+    use serde::{Deserializer, Serializer};
+
+    use super::{Deserialize, Serialize, TopicIds};
+
+    pub(super) fn serialize<S: Serializer>(ids: &TopicIds, serializer: S) -> Result<S::Ok, S::Error> {
+        ids.0[..].serialize(serializer)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<TopicIds, D::Error> {
+        let stored = Vec::<u64>::deserialize(deserializer)?;
+        Ok(TopicIds(std::array::from_fn(|index| stored.get(index).copied().unwrap_or_default())))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_versions_are_read_and_a_later_field_is_ignored() {
+        let first = Progress {
+            lineage: 11_878_938_523_987_435_150,
+            partitions: 1,
+            next_offset: 28,
+            clock: Timestamp(1_797_760_628_760),
+            swept_at: Timestamp(1_797_760_628_127),
+            ..Progress::default()
+        };
+        let sample = hex::decode("018ebde5b7e7f49deda4010238b0e091aed268bed691aed268").unwrap();
+        assert_eq!(Progress::decode(&sample).unwrap(), first);
+
+        let second = Progress {
+            digest: Some(Digest::of(b"e", Some(b"1"))),
+            topic_ids: TopicIds([1, 2, 3, 4, 5, 6, 7]),
+            last_raw: Some((27, Digest::default())),
+            last_order: Some(Digest::default()),
+            changelog_start: 8,
+            has_earlier_raw: true,
+            events: Outcomes { start: 9, raw_start: 10 },
+            dead_letters: Outcomes { start: 11, raw_start: 12 },
+            is_half_repaired: true,
+            is_unpublished: true,
+            deleted_at: Some(Timestamp(13)),
+            ..first
+        };
+        let sample = "028ebde5b7e7f49deda4010238b0e091aed268bed691aed268018b90988a8984bcc50a070102030405060701360001001001121416180101011a";
+        assert_eq!(hex::encode(second.encode()), sample);
+        assert_eq!(Progress::decode(&hex::decode(format!("{sample}0107")).unwrap()).unwrap(), second);
+
+        let checkpoint = Checkpoint { progress: second, offset: 71 };
+        assert_eq!(Checkpoint::decode(&checkpoint.encode()).unwrap(), checkpoint);
+    }
+}

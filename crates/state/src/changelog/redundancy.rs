@@ -1,0 +1,47 @@
+//! Proves that the changelog holds a partition's state, so that a local copy of that state may be deleted.
+
+use std::sync::atomic::AtomicBool;
+
+use hookfold_kafka::{Settings, Topic};
+
+use crate::changelog::catch_up::changelog_digest;
+use crate::changelog::error::RestoreError;
+use crate::changelog::progress::Checkpoint;
+use crate::changelog::reader::{Logs, Readers};
+use crate::changelog::status::{Evidence, changelog_lost};
+
+/// Reads the partition's whole changelog. `copy` is the local copy's checkpoint, if that is known. The error says
+/// why the local copy may still be needed.
+pub fn prove_redundant(
+    kafka: &Settings,
+    partition: i32,
+    copy: Option<Checkpoint>,
+    cancelled: &AtomicBool,
+) -> Result<(), String> {
+    // A prefix never loses a partition, so this copy belongs to other topics.
+    if partition >= kafka.partitions {
+        return Ok(());
+    }
+    let mut readers = Readers::connect(kafka).map_err(|error| error.to_string())?;
+    prove(&mut Logs { kafka, partition, readers: &mut readers, cancelled }, copy)
+        .map_err(|error| error.to_string())
+}
+
+fn prove(logs: &mut Logs, copy: Option<Checkpoint>) -> Result<(), RestoreError> {
+    let evidence = Evidence::gather(logs)?;
+    evidence.judge(logs, copy)?;
+    let Some(latest) = evidence.latest else {
+        let has_states =
+            !logs.extent(Topic::OrderState)?.is_empty() || !logs.extent(Topic::UserState)?.is_empty();
+        return if has_states { Err(changelog_lost(logs, "it is empty")) } else { Ok(()) };
+    };
+    let of_this_raw = copy.filter(|copy| evidence.topic_ids.is_same(&copy.progress.topic_ids, Topic::Raw));
+    let processed = evidence.group_offset.max(of_this_raw.map(|copy| copy.progress.next_offset));
+    if processed > Some(latest.progress.next_offset) {
+        return Err(changelog_lost(logs, "it ends before what has been processed"));
+    }
+    if latest.progress.digest != Some(changelog_digest(logs, latest)?) {
+        return Err(changelog_lost(logs, "what it holds does not add up to its progress record"));
+    }
+    Ok(())
+}

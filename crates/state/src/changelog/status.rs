@@ -1,0 +1,110 @@
+//! What the topics say of a partition before any state is read, and what can be judged from that alone.
+
+use std::ops::Range;
+
+use hookfold_fold::Undecodable;
+use hookfold_kafka::{ScanError, Topic, TopicIds};
+use rdkafka::Message;
+
+use crate::changelog::error::RestoreError;
+use crate::changelog::progress::{Checkpoint, PROGRESS_KEY, Progress};
+use crate::changelog::reader::{Logs, last_record};
+
+pub struct Evidence {
+    pub group_offset: Option<i64>,
+    pub topic_ids: TopicIds,
+    pub changelog: Range<i64>,
+    /// The changelog's last progress record.
+    pub latest: Option<Checkpoint>,
+    /// Why that record is not the changelog's last, as it should be.
+    broken_tail: Option<String>,
+}
+
+impl Evidence {
+    pub fn gather(logs: &mut Logs) -> Result<Self, RestoreError> {
+        // This comes first, since it waits out the last owner's transaction.
+        let group_offset = logs.group_offset();
+        let topic_ids = TopicIds::fetch(logs.readers.uncommitted.client(), logs.kafka)?;
+        if let Some(topic) = topic_ids.missing().find(|topic| *topic != Topic::Replays) {
+            let name = logs.kafka.topic(topic);
+            return Err(RestoreError::Stopped(format!(
+                "{name} has been deleted; restart a processor, which creates it, and then run `hookfold repair`"
+            )));
+        }
+        let (group_offset, changelog) = (group_offset?, logs.settled_extent(Topic::Changelog)?);
+
+        let mut last_offset = None;
+        let found =
+            last_record(&mut logs.readers.committed, (Topic::Changelog, logs.partition), 0, |record| {
+                last_offset = last_offset.max(Some(record.offset()));
+                let value = record.payload().unwrap_or_default();
+                (record.key() == Some(PROGRESS_KEY)).then(|| (record.offset(), value.to_vec()))
+            });
+        let mut evidence = Self { group_offset, topic_ids, changelog, latest: None, broken_tail: None };
+        match found {
+            Ok(Some((offset, value))) => match Progress::decode(&value) {
+                Ok(progress) => evidence.latest = Some(Checkpoint { progress, offset }),
+                Err(Undecodable::Malformed) => {}
+                Err(Undecodable::LaterRelease) => {
+                    return Err(RestoreError::Stopped(format!(
+                        "{} holds a record of a later format than this release reads; upgrade hookfold",
+                        logs.name(Topic::Changelog)
+                    )));
+                }
+            },
+            Ok(None) => {}
+            Err(ScanError::Damaged(stretch)) => {
+                evidence.broken_tail = Some(format!("{stretch} cannot be read"))
+            }
+            Err(error) => return Err(error.into()),
+        }
+        if last_offset != evidence.latest.map(|latest| latest.offset) {
+            evidence.broken_tail.get_or_insert_with(|| "it does not end with a progress record".to_owned());
+        }
+        Ok(evidence)
+    }
+
+    /// `own` is the local store's checkpoint. It may remember more than a damaged changelog does.
+    pub fn judge(&self, logs: &Logs, own: Option<Checkpoint>) -> Result<(), RestoreError> {
+        let lost = |why: &str| Err(changelog_lost(logs, why));
+        if let Some(why) = &self.broken_tail {
+            return lost(why);
+        }
+        let Some(Checkpoint { progress, offset }) = self.latest else {
+            let has_worked_here = own.is_some_and(|own| self.is_about_these_topics(&own.progress));
+            return if has_worked_here || self.group_offset.is_some() { lost("it is empty") } else { Ok(()) };
+        };
+        if progress.partitions != logs.kafka.partitions {
+            let was = progress.partitions;
+            return Err(RestoreError::Repartitioned(format!(
+                "the topics had {was} partitions, and another count"
+            )));
+        }
+        if progress.is_half_repaired {
+            return Err(RestoreError::Inconsistent("a repair was interrupted".to_owned()));
+        }
+        // Without `replays` dead letters look open again, and nothing worse.
+        if let Some(topic) =
+            self.topic_ids.replaced_since(&progress.topic_ids).find(|it| *it != Topic::Replays)
+        {
+            return Err(RestoreError::Inconsistent(format!(
+                "{} was deleted and made again",
+                logs.kafka.topic(topic)
+            )));
+        }
+        if own.is_some_and(|own| own.progress.lineage == progress.lineage && own.offset > offset) {
+            return lost("it ends before the local store's copy");
+        }
+        Ok(())
+    }
+
+    pub fn is_about_these_topics(&self, progress: &Progress) -> bool {
+        [Topic::Raw, Topic::OrderState]
+            .into_iter()
+            .any(|topic| self.topic_ids.is_same(&progress.topic_ids, topic))
+    }
+}
+
+pub fn changelog_lost(logs: &Logs, why: &str) -> RestoreError {
+    RestoreError::Inconsistent(format!("{} has lost committed records: {why}", logs.name(Topic::Changelog)))
+}

@@ -1,0 +1,117 @@
+//! Removes replaced values from one partition's files, which fjall would otherwise keep until it happens to compact them.
+
+use std::time::{Duration, Instant};
+
+use fjall::{AbstractTree, Database, Keyspace};
+use hookfold_schemas::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::changelog::progress::Checkpoint;
+use crate::store::{CHECKPOINT_KEY, Store, StoreError, TABLE_BYTES};
+
+/// Sorts before the checkpoint's key, so no scan meets it.
+const MARK_KEY: &[u8] = b"\0Scrubbed";
+const MARK_VERSION: u8 = 1;
+/// A reader holds old values for as long as its scan takes.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// How far scrubbing has got. One that is lost or unreadable costs only another round.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Mark {
+    /// The last deletion that the store has been purged of.
+    pub purged: Option<Timestamp>,
+    pub scrubbed_at: Timestamp,
+    /// Whether Kafka needs no more prompting to compact that deletion.
+    pub is_compactable: bool,
+}
+
+/// A partition's files, for a thread that works beside the transaction loop.
+pub struct Files {
+    database: Database,
+    keyspace: Keyspace,
+}
+
+impl Files {
+    pub fn of(store: &Store, partition: i32) -> Result<Self, StoreError> {
+        Ok(Self { database: store.database.clone(), keyspace: store.keyspace(partition)? })
+    }
+
+    /// The last deletion that has reached the disk.
+    pub fn deleted_at(&self) -> Result<Option<Timestamp>, StoreError> {
+        let checkpoint = self.keyspace.get(CHECKPOINT_KEY)?.map(|bytes| Checkpoint::decode(&bytes));
+        Ok(checkpoint.transpose()?.and_then(|checkpoint| checkpoint.progress.deleted_at))
+    }
+
+    pub fn mark(&self) -> Result<Mark, StoreError> {
+        let read = |bytes: &[u8]| postcard::from_bytes(bytes.strip_prefix(&[MARK_VERSION])?).ok();
+        Ok(self.keyspace.get(MARK_KEY)?.and_then(|bytes| read(&bytes)).unwrap_or_default())
+    }
+
+    pub fn set_mark(&self, mark: Mark) -> Result<(), StoreError> {
+        let mut table = self.keyspace.start_ingestion()?;
+        table
+            .write(MARK_KEY, postcard::to_extend(&mark, vec![MARK_VERSION]).expect("a mark is plain data"))?;
+        Ok(table.finish()?)
+    }
+
+    /// Writes every table again with only the latest values, and deletes the old ones.
+    pub fn purge(&self) -> Result<(), StoreError> {
+        let tree = &self.keyspace.tree;
+        tree.major_compact(TABLE_BYTES, self.outlast_readers()?).map_err(fjall::Error::from)?;
+        let unread_before = self.outlast_readers()?;
+        let deleted = tree.get_version_history_lock().maintenance(self.keyspace.path(), unread_before);
+        Ok(deleted.map_err(fjall::Error::from)?)
+    }
+
+    /// Waits until no reader can want anything that has been replaced by now, and returns fjall's number for that
+    /// point. It looks at its readers only after a write.
+    fn outlast_readers(&self) -> Result<u64, StoreError> {
+        let (now, started) = (self.database.seqno(), Instant::now());
+        for pause in (0..).map(|round| Duration::from_millis(10 << round)) {
+            self.set_mark(self.mark()?)?;
+            let unread_before = self.database.supervisor.snapshot_tracker.get_seqno_safe_to_gc();
+            if unread_before >= now {
+                return Ok(unread_before);
+            }
+            if started.elapsed() > PATIENCE {
+                break;
+            }
+            std::thread::sleep(pause);
+        }
+        Err(StoreError::Io(std::io::Error::other("a reader still holds the old values")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn holds(dir: &std::path::Path, text: &[u8]) -> bool {
+        std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()).any(|path| match path.is_dir() {
+            true => holds(&path, text),
+            // The journal is large and sparse, and takes no table's records.
+            false if path.extension().is_some_and(|it| it == "jnl") => false,
+            false => std::fs::read(path).unwrap().windows(text.len()).any(|window| window == text),
+        })
+    }
+
+    #[test]
+    fn a_purge_leaves_only_the_latest_values_and_a_mark_that_no_scan_meets() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(dir.path(), 1 << 20).unwrap();
+        let mut partition = store.partition(0).unwrap();
+        for value in ["mau.thu@example.com", "deleted"] {
+            partition.put((b"ea"[..].into(), Some(value.as_bytes().into())));
+            partition.flush().unwrap();
+        }
+        let (digest, files) = (partition.digest().unwrap(), Files::of(&store, 0).unwrap());
+        assert!(holds(dir.path(), b"mau.thu@example.com"));
+
+        files.purge().unwrap();
+        let mark = Mark { purged: Some(Timestamp(1)), scrubbed_at: Timestamp(2), is_compactable: true };
+        files.set_mark(mark).unwrap();
+        assert!(!holds(dir.path(), b"mau.thu@example.com"));
+        assert_eq!((partition.digest().unwrap(), files.mark().unwrap()), (digest, mark));
+        assert_eq!(*files.keyspace.get(MARK_KEY).unwrap().unwrap(), [1, 1, 2, 4, 1]);
+    }
+}

@@ -1,0 +1,77 @@
+//! The state directory: a lock, the instance's name, and the local store.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use hookfold_state::{StoreError, TABLE_BYTES};
+use sha2::{Digest, Sha256};
+
+use crate::error::Error;
+
+pub(crate) struct StateDir {
+    path: PathBuf,
+    /// Unique to this instance, and the same after a restart, so that the restart ends its open transaction.
+    pub instance: String,
+    _lock: File,
+}
+
+impl StateDir {
+    pub(crate) fn claim(path: &Path) -> Result<Self, Error> {
+        Self::try_claim(path).map_err(|error| Error::StateDir(path.to_owned(), error.to_string()))
+    }
+
+    fn try_claim(path: &Path) -> io::Result<Self> {
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        let path = path.canonicalize()?;
+        let lock = File::create(path.join("lock"))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => io::Error::other("another processor is using it"),
+            TryLockError::Error(error) => error,
+        })?;
+
+        let seed_file = path.join("instance");
+        if !fs::metadata(&seed_file).is_ok_and(|file| file.len() > 0) {
+            fs::write(&seed_file, format!("{:032x}\n", fastrand::u128(..)))?;
+        }
+        // With the host and path, a copied directory is another instance and cannot fence the original.
+        let digest = Sha256::new()
+            .chain_update(fs::read(seed_file)?)
+            .chain_update(rustix::system::uname().nodename().to_bytes())
+            .chain_update(path.as_os_str().as_encoded_bytes());
+        Ok(Self { instance: hex::encode(&digest.finalize()[..8]), path, _lock: lock })
+    }
+
+    pub(crate) fn store(&self) -> PathBuf {
+        self.path.join("store")
+    }
+
+    /// The folder of the stores that were too damaged to open.
+    pub(crate) fn set_aside(&self) -> PathBuf {
+        self.path.join("store.damaged")
+    }
+
+    /// Moves the store out of the way. Some of its partitions may be whole, so nothing is deleted.
+    pub(crate) fn set_store_aside(&self) -> io::Result<()> {
+        if self.store().exists() {
+            fs::create_dir_all(self.set_aside())?;
+            fs::rename(self.store(), self.set_aside().join(format!("{:016x}", fastrand::u64(..))))?;
+        }
+        Ok(())
+    }
+
+    /// Writes and removes a file of the size of one table. The error says why that failed.
+    pub(crate) fn probe_for_space(&self) -> Result<(), StoreError> {
+        let path = self.path.join("probe");
+        let written = File::create(&path).and_then(|mut file| {
+            // Zeros would take no room on a file system that compresses.
+            let mut bytes = vec![0; TABLE_BYTES as usize];
+            fastrand::fill(&mut bytes);
+            file.write_all(&bytes)?;
+            file.sync_data()
+        });
+        _ = fs::remove_file(path);
+        written.map_err(StoreError::Io)
+    }
+}

@@ -1,0 +1,185 @@
+//! The second half of a repair: writes a partition's whole state to the changelog again, and publishes each
+//! state that its topic lacks. A partition that a rebuild has seeded needs only the publishing.
+//!
+//! No such record shows a completion as new: its `previous_status` is its `status`. Nothing can prove that a
+//! consumer did not read the original before it was lost.
+
+use foldhash::HashMap;
+use hookfold_fold::{Batch, Folded, Output, StoredState, Stream};
+use hookfold_schemas::{OrderState, OrderStatus, Record, UserState};
+use hookfold_state::{Digest, PartitionStore, Progress, Scanned, StoreError};
+
+use crate::commit::tracker::ReadTracker;
+use crate::rule_book::RuleBook;
+
+const NAMED_ORDERS: usize = 20;
+
+/// The last record of each key in the state topics.
+#[derive(Default)]
+pub(crate) struct Published(HashMap<Digest, Revision>);
+
+#[derive(Clone, Copy)]
+struct Revision {
+    number: i64,
+    status: Option<OrderStatus>,
+    previous_status: Option<OrderStatus>,
+    /// Whether it says what the store says.
+    is_current: bool,
+}
+
+impl Published {
+    /// Says whether `stored` has come at least as far as `published`.
+    pub(crate) fn note(&mut self, key: &[u8], published: &StoredState, stored: Option<StoredState>) -> bool {
+        let Some(stored) = stored else { return false };
+        let is_current = stored.content() == published.content();
+        let previous_status = order(published).and_then(|order| order.previous_status);
+        let revision =
+            Revision { number: published.revision(), status: status(published), previous_status, is_current };
+        self.0.insert(Digest::of_key(key), revision);
+        is_current || stored.revision() >= revision.number && status(&stored) >= revision.status
+    }
+
+    /// Returns the entity's new changelog value. `unseen` gets its key if its topic lacks its completion.
+    fn restate(
+        &self,
+        book: &RuleBook,
+        (key, value): (&[u8], &[u8]),
+        folded: &mut Folded,
+        unseen: &mut Vec<String>,
+    ) -> Result<Box<[u8]>, StoreError> {
+        let (mut entity, name) = (hookfold_fold::decode_entity(value)?, String::from_utf8_lossy(&key[1..]));
+        let Some(stored) = entity.state(&name) else { return Ok(value.into()) };
+        let last = self.0.get(&Digest::of_key(key));
+        if let Some(last) = last.filter(|last| last.is_current) {
+            entity.set_revision(last.number, last.previous_status);
+            return Ok(hookfold_fold::encode_entity(&entity));
+        }
+
+        entity.set_revision(last.map_or(stored.revision(), |last| last.number + 1), status(&stored));
+        entity.state(&name).into_iter().for_each(|state| publish(book, &key[1..], state, folded));
+        let completed = Some(OrderStatus::Completed);
+        if status(&stored) == completed && last.and_then(|last| last.status) != completed {
+            unseen.push(name.into_owned());
+        }
+        Ok(hookfold_fold::encode_entity(&entity))
+    }
+}
+
+pub(crate) struct Rewrite {
+    /// `None` if nothing beyond `scanned` has been published, and the changelog is whole.
+    published: Option<Published>,
+    /// What the last step records.
+    finished: Progress,
+    scanned: Scanned,
+}
+
+/// One transaction's worth of a rewrite.
+pub(crate) struct Step {
+    pub folded: Folded,
+    pub size: usize,
+    pub progress: Progress,
+    pub scanned: Scanned,
+}
+
+impl Rewrite {
+    pub(crate) fn new(published: Published, finished: Progress) -> Self {
+        Self { published: Some(published), finished, scanned: Scanned::UpTo(Vec::new()) }
+    }
+
+    /// States are published in the order of their keys, so an interrupted publication goes on after `last_key`.
+    pub(crate) fn publication(last_key: Vec<u8>, seeded: Progress) -> Self {
+        let finished = Progress { is_unpublished: false, ..seeded };
+        Self { published: None, finished, scanned: Scanned::UpTo(last_key) }
+    }
+
+    pub(crate) fn is_done(&self) -> bool {
+        self.scanned == Scanned::ToTheEnd
+    }
+
+    pub(crate) fn committed(&mut self, partition: i32, scanned: Scanned) {
+        self.scanned = scanned;
+        if self.is_done() && self.published.is_some() {
+            tracing::warn!(partition, "repaired a partition; see \"After a repair\" in docs/runbook.md");
+        }
+    }
+
+    /// Deals with about `budget` bytes of the records that are left.
+    pub(crate) fn step(
+        &self,
+        book: &RuleBook,
+        (partition, store, progress): (i32, &PartitionStore, Progress),
+        budget: usize,
+    ) -> Result<Step, StoreError> {
+        let (mut folded, mut size) =
+            (Batch::new(book.rules(), store, partition, progress.cursor()).finish(), 0);
+        let mut unseen = Vec::new();
+        let scanned = match &self.scanned {
+            Scanned::ToTheEnd => Scanned::ToTheEnd,
+            Scanned::UpTo(after) => store.scan(after, |key, value| {
+                size += key.len() + value.len();
+                match (&self.published, key.first()) {
+                    (Some(published), Some(&hookfold_fold::ENTITY)) => {
+                        let value = published.restate(book, (key, value), &mut folded, &mut unseen)?;
+                        folded.changes.push((key.into(), Some(value)));
+                    }
+                    (Some(_), _) => folded.changes.push((key.into(), Some(value.into()))),
+                    (None, _) => {
+                        if let Some((name, state)) = hookfold_fold::stored_state(key, value)? {
+                            publish(book, name.as_bytes(), state, &mut folded);
+                        }
+                    }
+                }
+                Ok(size + folded.bytes.len() < budget)
+            })?,
+        };
+        if !unseen.is_empty() {
+            let (orders, first) = (unseen.len(), &unseen[..unseen.len().min(NAMED_ORDERS)]);
+            tracing::error!(
+                partition,
+                orders,
+                ?first,
+                "order-state does not show that these orders completed, and no consumer will fulfil them now; compare them with fulfilment's ledger"
+            );
+        }
+        let mut progress = ReadTracker::new(store).progress_after(progress, &folded, &[])?;
+        if scanned == Scanned::ToTheEnd {
+            progress = Progress { digest: progress.digest, last_order: progress.last_order, ..self.finished };
+        }
+        Ok(Step { size: size + folded.bytes.len(), folded, progress, scanned })
+    }
+}
+
+fn publish(book: &RuleBook, key: &[u8], state: StoredState, folded: &mut Folded) {
+    // Version 1 of the changelog did not keep the provider.
+    let provider = |stored: String, source: &str| match stored.as_str() {
+        "" => book.provider_of(source).to_owned(),
+        _ => stored,
+    };
+    let (start, bytes) = (folded.bytes.len(), &mut folded.bytes);
+    bytes.extend_from_slice(key);
+    let stream = match state {
+        StoredState::Order(order) => {
+            OrderState { provider: provider(order.provider, &order.source), ..*order }
+                .encode(book.rules().order_frame, bytes);
+            Stream::Orders
+        }
+        StoredState::User(user) => {
+            UserState { provider: provider(user.provider, &user.source), ..*user }
+                .encode(book.rules().user_frame, bytes);
+            Stream::Users
+        }
+    };
+    let middle = start + key.len();
+    folded.outputs.push(Output { stream, key: start..middle, value: middle..bytes.len() });
+}
+
+fn order(state: &StoredState) -> Option<&OrderState> {
+    match state {
+        StoredState::Order(order) => Some(order),
+        StoredState::User(_) => None,
+    }
+}
+
+fn status(state: &StoredState) -> Option<OrderStatus> {
+    order(state).map(|order| order.status)
+}

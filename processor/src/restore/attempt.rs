@@ -1,0 +1,148 @@
+//! Restores one partition, and proves that it can go on.
+
+use hookfold_kafka::Topic;
+use hookfold_state::{
+    Checkpoint, Evidence, Logs, PartitionStore, Progress, RestoreError, catch_up, changelog_digest,
+    changelog_lost,
+};
+
+use crate::crash_points;
+use crate::metrics::METRICS;
+use crate::restore::outputs::{self, OwnValues};
+use crate::restore::raw_start;
+
+/// One attempt at a partition.
+pub(crate) struct Restore<'a> {
+    pub logs: Logs<'a>,
+    pub evidence: Evidence,
+    pub store: PartitionStore,
+    pub values: &'a OwnValues,
+    /// Whether this process has proved the store before, and has since only added its own commits.
+    pub is_store_proved: &'a mut bool,
+}
+
+impl Restore<'_> {
+    /// Returns the progress to go on from.
+    pub(crate) fn run(&mut self) -> Result<Progress, RestoreError> {
+        self.evidence.judge(&self.logs, self.store.checkpoint())?;
+        let mut progress = match self.evidence.latest {
+            Some(latest) => self.load(latest)?,
+            None => self.begin()?,
+        };
+        let (store, group_offset) = (self.evidence.latest.map(|_| &self.store), self.evidence.group_offset);
+        outputs::prove(&mut self.logs, self.values, (store, &progress), group_offset)?;
+        if self.evidence.latest.is_none() {
+            self.discard_store()?;
+        }
+        let partition = self.logs.partition;
+        if group_offset > Some(progress.next_offset) {
+            tracing::warn!(
+                partition,
+                "a transaction committed its offsets and none of its outputs; doing it again"
+            );
+        }
+        progress.next_offset = raw_start::find(&mut self.logs, &progress)?;
+
+        let topic_ids = self.evidence.topic_ids.or(&progress.topic_ids);
+        for topic in topic_ids.replaced_since(&progress.topic_ids) {
+            let topic = self.logs.kafka.topic(topic);
+            tracing::warn!(partition, topic, "a topic was deleted and made again, and its notes are lost");
+        }
+        Ok(Progress { topic_ids, ..progress })
+    }
+
+    /// The progress of a partition that has never been processed.
+    fn begin(&self) -> Result<Progress, RestoreError> {
+        Ok(Progress {
+            lineage: fastrand::u64(..),
+            partitions: self.logs.kafka.partitions,
+            next_offset: self.logs.extent(Topic::Raw)?.start,
+            digest: Some(Default::default()),
+            ..Progress::default()
+        })
+    }
+
+    /// Makes the store an exact copy of the changelog.
+    pub(crate) fn load(&mut self, mut latest: Checkpoint) -> Result<Progress, RestoreError> {
+        let is_version_1 = latest.progress.digest.is_none();
+        let start = self.evidence.changelog.start;
+        if is_version_1 {
+            // That release did not say whether it had deleted anyone.
+            latest.progress.deleted_at = Some(latest.progress.clock);
+            latest.progress.digest = Some(changelog_digest(&mut self.logs, latest).map_err(repairable)?);
+        } else if start > latest.progress.changelog_start && !self.is_whole(latest)? {
+            // Found even behind a sound store, since the next owner may have none.
+            return Err(changelog_lost(&self.logs, &format!("it now begins at offset {start}")));
+        }
+        latest.progress.changelog_start = latest.progress.changelog_start.max(start);
+
+        let own = self.store.checkpoint().filter(|own| own.progress.lineage == latest.progress.lineage);
+        let is_current = own
+            .is_some_and(|own| (own.offset, own.progress.digest) == (latest.offset, latest.progress.digest));
+        let is_proved =
+            *self.is_store_proved && is_current || own.is_some() && self.copy_and_prove(latest)?;
+        if !is_proved {
+            // Either may be at fault, and the store may be the only whole copy. So it goes only if the changelog is whole.
+            let is_of_these_topics =
+                |stored: Checkpoint| self.evidence.is_about_these_topics(&stored.progress);
+            let may_be_whole = own.is_some() || self.store.checkpoint().is_some_and(is_of_these_topics);
+            let is_suspect = may_be_whole && (is_version_1 && start > 0 || !self.is_whole(latest)?);
+            if !is_suspect {
+                self.discard_store()?;
+            }
+            if is_suspect || !self.copy_and_prove(latest)? {
+                return Err(changelog_lost(
+                    &self.logs,
+                    "what it holds does not add up to its progress record",
+                ));
+            }
+        }
+        if is_version_1 && !outputs::has_every_order(&mut self.logs, self.values, &self.store)? {
+            return Err(changelog_lost(&self.logs, "it lacks an order that has been published"));
+        }
+        Ok(latest.progress)
+    }
+
+    /// Whether the changelog can be read and adds up. The store is not touched.
+    pub(crate) fn is_whole(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
+        match changelog_digest(&mut self.logs, latest) {
+            Err(RestoreError::Stopped(_)) => Ok(false),
+            found => found.map(|found| latest.progress.digest.is_none_or(|digest| digest == found)),
+        }
+    }
+
+    fn copy_and_prove(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
+        *self.is_store_proved = false;
+        let copied = catch_up(&mut self.logs, &mut self.store, latest, &mut |remaining| {
+            METRICS.restore_remaining.set(remaining);
+            METRICS.restored_records.inc();
+            crash_points::point("restore", || {});
+        });
+        METRICS.restore_remaining.set(0);
+        *self.is_store_proved = copied.is_ok() && Some(self.store.digest()?) == latest.progress.digest;
+        if *self.is_store_proved {
+            self.store.flush()?
+        } else {
+            self.store.revert()?
+        }
+        copied.map_err(repairable).map(|()| *self.is_store_proved)
+    }
+
+    fn discard_store(&mut self) -> Result<(), RestoreError> {
+        if self.store.is_empty()? {
+            return Ok(());
+        }
+        let partition = self.logs.partition;
+        tracing::warn!(partition, "the local store does not match the changelog; restoring it afresh");
+        METRICS.store_wipes.inc();
+        Ok(self.store.clear()?)
+    }
+}
+
+/// Unreadable bytes in the changelog need no skip, since a repair can do without them.
+fn repairable(error: RestoreError) -> RestoreError {
+    match error {
+        RestoreError::Stopped(damage) => RestoreError::Inconsistent(damage),
+        other => other,
+    }
+}

@@ -1,0 +1,85 @@
+//! Finds the raw offset at which a partition can go on, and refuses to pass over anything unexplained.
+
+use hookfold_kafka::{Notes, ScanError, Stretch, Topic};
+use hookfold_state::{Logs, Progress, RestoreError};
+use rdkafka::{Message, Offset};
+
+use crate::input::raw_record::RawRecord;
+use crate::metrics::METRICS;
+
+/// Whether `raw` still reaches as far as it was processed, with the same record there.
+pub(crate) fn has_kept_its_end(logs: &mut Logs, progress: &Progress) -> Result<bool, RestoreError> {
+    let raw = logs.extent(Topic::Raw)?;
+    let mut has_kept = progress.next_offset <= raw.end;
+    if let Some((offset, digest)) = progress.last_raw.filter(|(offset, _)| raw.contains(offset)) {
+        let read = logs.each(Topic::Raw, offset..offset + 1, |record| {
+            has_kept &= RawRecord::copy(record).digest() == digest;
+            Ok(())
+        });
+        // Damage to what has been processed is no reason to stop.
+        if !matches!(read, Err(RestoreError::Stopped(_))) {
+            read?;
+        }
+    }
+    Ok(has_kept)
+}
+
+/// The first offset, from the progress on, that holds a committed record or is yet to be written.
+pub(crate) fn find(logs: &mut Logs, progress: &Progress) -> Result<i64, RestoreError> {
+    if !has_kept_its_end(logs, progress)? {
+        let name = logs.name(Topic::Raw);
+        return Err(RestoreError::Inconsistent(format!("{name} has lost its end, which had been processed")));
+    }
+    let (partition, next_offset, raw) = (logs.partition, progress.next_offset, logs.extent(Topic::Raw)?);
+    let from = next_offset.max(raw.start);
+    let found = first_committed(logs, from)?;
+    let markers = explain_gap(logs, from, found)?;
+
+    if from > next_offset {
+        let lost = from - next_offset;
+        tracing::error!(
+            partition,
+            lost,
+            "raw records were deleted before they were processed; check the topic's retention"
+        );
+        METRICS.raw_lost.inc_by(lost as u64);
+    }
+    if found > from {
+        tracing::warn!(partition, from, to = found, "passing over raw offsets that hold no readable record");
+        METRICS.raw_gaps.inc_by(markers);
+    }
+    Ok(found)
+}
+
+fn first_committed(logs: &mut Logs, from: i64) -> Result<i64, RestoreError> {
+    let scan = &mut logs.readers.committed;
+    scan.open(Topic::Raw, [(logs.partition, Offset::Offset(from))])?;
+    let end = from + scan.remaining() as i64;
+    Ok(scan.next_record()?.map_or(end, |record| record.offset()))
+}
+
+/// hookfold writes `raw` without gaps. Another writer's transactions leave aborted records, and one empty
+/// offset for each marker, which this counts. Any longer hole is damage, unless an operator has skipped it.
+fn explain_gap(logs: &mut Logs, from: i64, to: i64) -> Result<u64, RestoreError> {
+    if from == to {
+        return Ok(0);
+    }
+    let (partition, scan) = (logs.partition, &mut logs.readers.uncommitted);
+    scan.open(Topic::Raw, [(partition, Offset::Offset(from))])?;
+    let (mut expected, mut markers) = (from, 0);
+    while expected < to {
+        let found = scan.next_record()?.map_or(to, |record| record.offset().min(to));
+        if found > expected {
+            let hole = Stretch { topic: Topic::Raw, partition, offsets: expected..found };
+            if Notes::read_if_allowed(logs.kafka, partition)?.skip(&hole) {
+                tracing::warn!("passing over {hole}, as an operator has asked");
+            } else if found == expected + 1 {
+                markers += 1;
+            } else {
+                return Err(ScanError::Damaged(hole).into());
+            }
+        }
+        expected = expected.max(found + 1);
+    }
+    Ok(markers)
+}
