@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use hookfold_operations::{Cluster, Fetcher, Found, State, Timeline, state};
+use hookfold_entities::State;
+use hookfold_operations::{Cluster, Fetcher, Found, Timeline, state};
 
 use crate::error::{Error, Result};
 use crate::index::Index;
@@ -114,7 +115,7 @@ impl Lookup {
     pub(crate) fn state(&self, key: &str, timeline: &Timeline, is_revealed: bool) -> Result<Option<State>> {
         let Some(latest) = timeline.revisions.last() else { return Ok(None) };
         let state = self.fetch(|fetcher| fetcher.state(key, latest))?.ok_or(Error::Superseded)?;
-        Ok(Some(if is_revealed { state } else { state.without_personal_details() }))
+        Ok(Some(if is_revealed { state } else { hookfold_operations::state_without_personal_details(state) }))
     }
 
     pub(crate) fn summarise(&self, index: &Index, keys: Vec<String>) -> Result<Vec<Found>> {

@@ -24,7 +24,7 @@ mod settings;
 
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::Frames;
+use hookfold_entities::Frames;
 
 pub use control::Control;
 use control::Trouble;

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hookfold_entities::Frames;
 use hookfold_fold::Rules;
-use hookfold_kafka::{Frames, MAX_VALUE_BYTES};
+use hookfold_kafka::MAX_VALUE_BYTES;
 
 use crate::keying::{Current, Definitions};
 
@@ -51,9 +52,7 @@ impl RuleBook {
             partition_of: &*self.partition_of,
             catalogue: &self.current.catalogue,
             standing: &self.current.standing,
-            event_frame: self.frames.event,
-            user_frame: self.frames.user,
-            order_frame: self.frames.order,
+            frames: self.frames,
             max_value_bytes: MAX_VALUE_BYTES,
             window: self.window,
         }

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use hookfold_kafka::{Scan, Settings, Topic, headers_of, key_of};
-use hookfold_operations::StateDecoder;
+use hookfold_entities::EntityKind;
+use hookfold_kafka::{Scan, Settings, StateDecoder, Topic, headers_of, key_of};
+use hookfold_operations::summary;
 use hookfold_schemas::DeadLetter;
 use rdkafka::{Message, Offset};
 
@@ -15,12 +16,8 @@ pub(super) struct Changes(Vec<(Topic, Scan)>);
 impl Changes {
     pub(super) fn from_now(kafka: &Settings) -> Result<Self> {
         let ends = || (0..kafka.partitions).map(|partition| (partition, Offset::End));
-        let topics = [Topic::UserState, Topic::OrderState, Topic::DeadLetter];
-        topics
-            .into_iter()
-            .map(|topic| Ok((topic, Scan::new(kafka, topic, ends())?)))
-            .collect::<Result<_>>()
-            .map(Self)
+        let topics = EntityKind::ALL.map(EntityKind::topic).into_iter().chain([Topic::DeadLetter]);
+        topics.map(|topic| Ok((topic, Scan::new(kafka, topic, ends())?))).collect::<Result<_>>().map(Self)
     }
 
     /// Returns only on failure.
@@ -29,11 +26,14 @@ impl Changes {
         loop {
             for (topic, scan) in &self.0 {
                 while let Some(record) = scan.follow(Duration::ZERO)? {
-                    let change = match DeadLetter::read(headers_of(&record)) {
-                        Some(letter) => format!("{}: {}", letter.reason, letter.message),
-                        None => match decoder.decode(*topic, record.payload().unwrap_or_default()) {
-                            Ok(state) => state.summary(),
+                    let change = match EntityKind::of_topic(*topic) {
+                        Some(kind) => match decoder.decode(kind, record.payload().unwrap_or_default()) {
+                            Ok(state) => summary(&state),
                             Err(error) => error.to_string(),
+                        },
+                        None => match DeadLetter::read(headers_of(&record)) {
+                            Some(letter) => format!("{}: {}", letter.reason, letter.message),
+                            None => "a record that is not a dead letter".to_owned(),
                         },
                     };
                     output::line(format!("{:11}  {}  {change}", topic.suffix(), key_of(&record)))?;

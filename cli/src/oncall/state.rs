@@ -1,7 +1,8 @@
 //! `hookfold state`: one user or order now.
 
 use anyhow::{Result, bail};
-use hookfold_operations::{Fetcher, State, leaves, state, state_since};
+use hookfold_entities::State;
+use hookfold_operations::{Fetcher, leaves, state, state_since, summary};
 
 use super::{KeyArgs, blame_unknown_source, connect, console, source_of};
 use crate::config::Config;
@@ -17,7 +18,7 @@ pub(crate) fn run(args: &KeyArgs) -> Result<()> {
     if args.common.json {
         return Ok(output::json(&state)?);
     }
-    output::line(format!("{}  {}", args.key, state.summary()))?;
+    output::line(format!("{}  {}", args.key, summary(&state)))?;
     let rows =
         leaves(serde_json::to_value(&state)?).into_iter().map(|(path, value)| [format!("  {path}"), value]);
     Ok(output::table(rows)?)
@@ -35,7 +36,7 @@ fn look_up(config: &Config, key: &str) -> Result<Option<State>> {
         return Ok(Some(state));
     }
     // Any later revision is further on in the same partition.
-    match state_since(&cluster, key, (latest.topic(), latest.position.offset), progress)? {
+    match state_since(&cluster, key, (latest.kind(), latest.position.offset), progress)? {
         None => Ok(state(&cluster, key, progress)?),
         found => Ok(found),
     }

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hookfold_kafka::{Decoder, Scan, Topic, headers_of, key_of};
-use hookfold_operations::{Cluster, State, StateDecoder};
+use hookfold_entities::{EntityKind, State};
+use hookfold_kafka::{Decoder, Scan, StateDecoder, Topic, headers_of, key_of};
+use hookfold_operations::Cluster;
 use hookfold_schemas::Event;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
@@ -66,10 +67,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         }
         has_printed = true;
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        let value = record.payload().map(|bytes| match topic {
-            Topic::Raw | Topic::DeadLetter => Ok(Value::Body(text(bytes))),
-            Topic::Events => events.decode(bytes).map(|event| Value::Event(event.into())),
-            _ => states.decode(topic, bytes).map(Value::State),
+        let value = record.payload().map(|bytes| match EntityKind::of_topic(topic) {
+            Some(kind) => states.decode(kind, bytes).map(Value::State),
+            None if topic == Topic::Events => events.decode(bytes).map(|event| Value::Event(event.into())),
+            None => Ok(Value::Body(text(bytes))),
         });
         let (partition, offset) = (record.partition(), record.offset());
         let value = value.transpose().with_context(|| format!("{} {partition}:{offset}", topic.suffix()))?;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hookfold_kafka::{Frames, LayoutError, Probe, Registry, RegistryError, Topic};
+use hookfold_entities::Frames;
+use hookfold_kafka::{LayoutError, Probe, Registry, RegistryError, Topic};
 use hookfold_processor::{Control, Definitions, Processor};
 use prometheus::register_int_gauge;
 use tokio::signal::unix::{Signal, SignalKind, signal};

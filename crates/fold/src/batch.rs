@@ -5,16 +5,17 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use hookfold_entities::{EntityKind, Frames, State, Topic};
 use hookfold_providers::{Catalogue, Normalised, Nothing, Read, Stub, Unreadable, version_1};
 use hookfold_schemas::{
-    DeadLetter, Delivery, EventType, Frame, RawError, RawPosition, Reason, Record, Timestamp, entity_key,
+    DeadLetter, Delivery, EventType, RawError, RawPosition, Reason, Record, Timestamp, entity_key,
 };
 
 use super::identity::{Identity, Window};
 use super::letter::{self, Letter};
 pub use super::pending::Committed;
 use super::pending::{Open, Pending};
-use super::records::{Change, StoredState, Undecodable};
+use super::records::{Change, Undecodable};
 use super::repeat::{self, Repeat};
 use super::standing::{FirstUse, Standing};
 
@@ -27,9 +28,7 @@ pub struct Rules<'a> {
     pub partition_of: &'a (dyn Fn(&[u8]) -> i32 + Sync),
     pub catalogue: &'a Catalogue,
     pub standing: &'a Standing,
-    pub event_frame: Frame,
-    pub user_frame: Frame,
-    pub order_frame: Frame,
+    pub frames: Frames,
     /// The largest event or state that its topic takes.
     pub max_value_bytes: usize,
     pub window: Duration,
@@ -43,14 +42,6 @@ pub struct Cursor {
     pub clock: Timestamp,
 }
 
-/// Which of the Avro topics a record is for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Stream {
-    Events,
-    Users,
-    Orders,
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Outcome {
     Event,
@@ -61,7 +52,7 @@ pub enum Outcome {
 
 /// A record for a public topic. Its key and value are ranges of `Folded::bytes`.
 pub struct Output {
-    pub stream: Stream,
+    pub topic: Topic,
     pub key: Range<usize>,
     pub value: Range<usize>,
 }
@@ -283,7 +274,7 @@ impl Folded {
     ) -> Result<(), Stop<C::Error>> {
         let bytes = &mut self.bytes;
         let key = append(bytes, |out| out.extend_from_slice(entity.key.as_bytes()));
-        let event = append(bytes, |out| read.event.encode(rules.event_frame, out));
+        let event = append(bytes, |out| read.event.encode(rules.frames.event, out));
         // A state grows by no more than the event's size, and a deletion must always get through.
         let fits = entity.size() + event.len() <= rules.max_value_bytes
             || read.event.r#type == EventType::USER_DELETED;
@@ -302,21 +293,20 @@ impl Folded {
         })?;
 
         if !is_repeat {
-            self.outputs.push(Output { stream: Stream::Events, key: key.clone(), value: event });
+            self.outputs.push(Output { topic: Topic::Events, key: key.clone(), value: event });
         }
-        let (stream, value) = match revision {
-            None => return Ok(()),
-            Some(StoredState::User(user)) => {
-                self.has_deletion |= user.deleted;
-                (Stream::Users, append(bytes, |out| user.encode(rules.user_frame, out)))
+        let Some(state) = revision else { return Ok(()) };
+        match &state {
+            State::User(user) => self.has_deletion |= user.deleted,
+            State::Order(order) if order.conflict && !had_conflict => {
+                self.order_conflicts.push(order.source.clone())
             }
-            Some(StoredState::Order(order)) => {
-                self.order_conflicts.extend((order.conflict && !had_conflict).then(|| order.source.clone()));
-                (Stream::Orders, append(bytes, |out| order.encode(rules.order_frame, out)))
-            }
-        };
+            State::Order(_) => {}
+        }
+        let kind = EntityKind::of_state(&state);
+        let value = append(bytes, |out| state.encode(rules.frames.state(kind), out));
         entity.set_size(value.len());
-        self.outputs.push(Output { stream, key, value });
+        self.outputs.push(Output { topic: kind.topic(), key, value });
         Ok(())
     }
 }

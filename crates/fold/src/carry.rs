@@ -1,8 +1,9 @@
 //! What becomes of one changelog record when its state is carried into another prefix.
 
+use hookfold_entities::State;
 use hookfold_schemas::Timestamp;
 
-use super::records::{self, StoredState, Undecodable};
+use super::records::{self, Undecodable};
 use super::version_1;
 
 pub struct Carried {
@@ -24,7 +25,7 @@ pub fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, Unde
     if value.first() == Some(&1) {
         version_1::correct_future_stamps(&mut entity, clock);
     }
-    if let Some(StoredState::Order(order)) = entity.state(name) {
+    if let Some(State::Order(order)) = entity.state(name) {
         entity.set_revision(order.revision, Some(order.status));
     }
     let (value, has_overflowed) = (records::encode_entity(&entity), entity.has_overflowed);

@@ -1,7 +1,8 @@
 //! All that is remembered of one user or order: its state, and the events already seen.
 
+use hookfold_entities::State;
 use hookfold_providers::Normalised;
-use hookfold_schemas::{Event, OrderState, OrderStatus, UserState};
+use hookfold_schemas::{Event, OrderStatus};
 
 use super::doubt::casts_doubt;
 use super::encoding::{Stored, Undecodable, stored};
@@ -26,52 +27,20 @@ pub struct Entity {
 
 stored! { Entity { 0 seen, 1 has_overflowed, 2 order, 3 user } }
 
-/// The latest revision of a user or order. If release 0.1.0 made it, `provider`, `revised_by` and `revised_at`
-/// are blank.
-#[derive(Debug, Clone, PartialEq)]
-pub enum StoredState {
-    User(Box<UserState>),
-    Order(Box<OrderState>),
-}
-
-impl StoredState {
-    pub fn revision(&self) -> i64 {
-        match self {
-            Self::User(user) => user.revision,
-            Self::Order(order) => order.revision,
-        }
-    }
-
-    /// Without what depends on arrival order, or on the changelog's version.
-    pub fn content(&self) -> Self {
-        let (provider, revised_by) = (String::new(), String::new());
-        let (revision, revised_at) = (0, Default::default());
-        match self.clone() {
-            Self::Order(order) => Self::Order(
-                OrderState { provider, revision, revised_by, revised_at, previous_status: None, ..*order }
-                    .into(),
-            ),
-            Self::User(user) => {
-                Self::User(UserState { provider, revision, revised_by, revised_at, ..*user }.into())
-            }
-        }
-    }
-}
-
 impl Entity {
     /// Takes the event's fields, and gives the revision that they cause. An error names a limit, and changes nothing.
     pub(super) fn apply(
         &mut self,
         read: &mut Normalised,
         is_repeat: bool,
-    ) -> Result<Option<StoredState>, &'static str> {
+    ) -> Result<Option<State>, &'static str> {
         let fields = (read.event.order.take(), read.event.user.take());
         let Event { source, entity_id, .. } = &read.event;
         Ok(match fields {
             (Some(fields), _) => {
                 let order = self.order.get_or_insert_default();
                 let is_revised = order.apply(read, *fields, is_repeat)?;
-                is_revised.then(|| StoredState::Order(order.public(source, entity_id).into()))
+                is_revised.then(|| State::Order(order.public(source, entity_id).into()))
             }
             (_, Some(fields)) => {
                 let user = self.user.get_or_insert_default();
@@ -81,7 +50,7 @@ impl Entity {
                     // A short digest of a date of birth would give it away to anyone who tries them all.
                     self.seen.iter_mut().for_each(|identity| identity.statement = Statement::default());
                 }
-                is_revised.then(|| StoredState::User(user.public(source, entity_id).into()))
+                is_revised.then(|| State::User(user.public(source, entity_id).into()))
             }
             (None, None) => None,
         })
@@ -107,10 +76,10 @@ impl Entity {
     }
 
     /// The public record of the entity whose key is `{source}:{id}`, if it has had a revision.
-    pub fn state(&self, key: &str) -> Option<StoredState> {
+    pub fn state(&self, key: &str) -> Option<State> {
         let (source, id) = key.split_once(':')?;
-        let order = self.order.as_ref().map(|order| StoredState::Order(order.public(source, id).into()));
-        let user = self.user.as_ref().map(|user| StoredState::User(user.public(source, id).into()));
+        let order = self.order.as_ref().map(|order| State::Order(order.public(source, id).into()));
+        let user = self.user.as_ref().map(|user| State::User(user.public(source, id).into()));
         order.into_iter().chain(user).find(|state| state.revision() > 0)
     }
 

@@ -31,13 +31,11 @@ mod tests;
 mod user;
 mod version_1;
 
-pub use batch::{Batch, Committed, Cursor, Folded, Outcome, Output, Rules, Stream};
+pub use batch::{Batch, Committed, Cursor, Folded, Outcome, Output, Rules};
 pub use carry::{Carried, carry};
 pub use entity::Entity;
 #[doc(hidden)]
 pub use fuzzing::fuzz_record;
 pub use letter::{CARRIED_HEADER, Letter, carried_header};
-pub use records::{
-    Change, ENTITY, StoredState, Undecodable, decode_entity, encode_entity, entity_key, stored_state,
-};
+pub use records::{Change, ENTITY, Undecodable, decode_entity, encode_entity, entity_key, stored_state};
 pub use standing::{FirstUse, Standing};

@@ -1,10 +1,11 @@
 //! The entities and identities that a batch has read or changed, on top of what is committed.
 
 use foldhash::HashMap;
+use hookfold_entities::State;
 use hookfold_providers::{EventId, Normalised};
 
 use super::encoding::Undecodable;
-use super::entity::{Entity, INLINE_IDENTITIES, StoredState};
+use super::entity::{Entity, INLINE_IDENTITIES};
 use super::identity::{Identity, Window};
 use super::records::{self, Change};
 use super::version_1;
@@ -158,7 +159,7 @@ impl<C: Committed> Open<'_, C> {
         &mut self,
         read: &mut Normalised,
         is_repeat: bool,
-    ) -> Result<Option<StoredState>, &'static str> {
+    ) -> Result<Option<State>, &'static str> {
         let revision = self.touched.entity.apply(read, is_repeat)?;
         self.touched.is_changed |= revision.is_some();
         Ok(revision)

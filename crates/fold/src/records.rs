@@ -8,12 +8,12 @@
 //! A value begins with its version. Version 2 is written, as `encoding` describes. Version 1 is read, and stays
 //! until its record next changes. `samples/` holds both.
 
+use hookfold_entities::State;
 use hookfold_providers::EventId;
 
 use super::encoding::Stored;
 pub use super::encoding::Undecodable;
 use super::entity::Entity;
-pub use super::entity::StoredState;
 use super::identity::Identity;
 use super::version_1;
 
@@ -25,7 +25,7 @@ pub(crate) const IDENTITY: u8 = b'i';
 pub type Change = (Box<[u8]>, Option<Box<[u8]>>);
 
 /// The entity's key and state, if this changelog record holds one.
-pub fn stored_state(key: &[u8], value: &[u8]) -> Result<Option<(String, StoredState)>, Undecodable> {
+pub fn stored_state(key: &[u8], value: &[u8]) -> Result<Option<(String, State)>, Undecodable> {
     let Some(key) = key.strip_prefix(&[ENTITY]) else { return Ok(None) };
     let key = String::from_utf8_lossy(key).into_owned();
     Ok(decode_entity(value)?.state(&key).map(|state| (key, state)))

@@ -1,30 +1,31 @@
 mod bundled;
 
+use hookfold_entities::Topic;
 use hookfold_schemas::{OrderState, OrderStatus, Record, Timestamp, UserState};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
+use super::batch::Outcome;
 use super::batch::tests::{Changelog, Sent, WINDOW, sent};
-use super::batch::{Outcome, Stream};
 
 /// Every revision, with each delivery in a batch of its own and `pause` milliseconds after the last.
-fn revisions<T: Record>(stream: Stream, events: &[Sent], pause: i64) -> Vec<T> {
+fn revisions<T: Record>(topic: Topic, events: &[Sent], pause: i64) -> Vec<T> {
     let (mut changelog, mut revisions) = (Changelog::default(), Vec::new());
     for (turn, sent) in (0..).zip(events) {
         let folded = changelog.process(turn * pause, std::slice::from_ref(sent));
         assert_eq!(folded.dead_letters, []);
-        revisions.extend(folded.values(stream));
+        revisions.extend(folded.values(topic));
     }
     revisions
 }
 
 fn order_revisions(events: &[Sent]) -> Vec<OrderState> {
-    revisions(Stream::Orders, events, 0)
+    revisions(Topic::OrderState, events, 0)
 }
 
 fn user_revisions(events: &[Sent]) -> Vec<UserState> {
-    revisions(Stream::Users, events, 0)
+    revisions(Topic::UserState, events, 0)
 }
 
 fn without_order_bookkeeping(order: OrderState) -> OrderState {
@@ -117,7 +118,7 @@ fn a_repeat_that_says_more_is_a_revision_but_no_event_and_one_that_says_less_is_
     let (mut changelog, partial) = (Changelog::default(), without(&full, "sku").with("ref-1", ""));
     changelog.process(0, std::slice::from_ref(&partial));
     let folded = changelog.process(0, &[full.clone(), partial, full.clone()]);
-    let [order] = &folded.values::<OrderState>(Stream::Orders)[..] else { panic!("one revision") };
+    let [order] = &folded.values::<OrderState>(Topic::OrderState)[..] else { panic!("one revision") };
     assert_eq!((folded.outputs.len(), order.revision, order.just_completed()), (1, 2, false));
     assert_eq!(Some(without_order_bookkeeping(order.clone())), final_order(&[full]));
 }
@@ -349,7 +350,7 @@ fn user_events() -> impl Strategy<Value = Vec<Sent>> {
 
 fn end_as_the_same_order(first: &[Sent], second: &[Sent]) -> Result<(), TestCaseError> {
     prop_assert_eq!(final_order(first), final_order(second));
-    let after_the_window = revisions::<OrderState>(Stream::Orders, second, WINDOW + 1).pop();
+    let after_the_window = revisions::<OrderState>(Topic::OrderState, second, WINDOW + 1).pop();
     prop_assert_eq!(after_the_window.map(without_order_bookkeeping), final_order(first));
     let revisions = order_revisions(second);
     prop_assert!(revisions.iter().filter(|state| state.just_completed()).count() <= 1);
@@ -378,7 +379,7 @@ proptest! {
         prop_assert_eq!(user_revisions(&twice), user_revisions(&second));
         // After the window each repeat is an event again. One dated in the future then counts as of a later time.
         let twice: Vec<_> = twice.iter().map(|event| event.with("4070908800", "1790000003")).collect();
-        let late = |events| revisions::<UserState>(Stream::Users, events, WINDOW + 1);
+        let late = |events| revisions::<UserState>(Topic::UserState, events, WINDOW + 1);
         prop_assert_eq!(late(&twice), late(&twice[..second.len()]));
     }
 }

@@ -5,6 +5,7 @@
 
 mod bulk;
 mod client;
+mod decoder;
 mod events;
 mod https;
 mod layout;
@@ -20,7 +21,9 @@ mod topics;
 
 pub use bulk::queue_all;
 pub use client::Client;
+pub use decoder::{Decoder, StateDecoder};
 pub use events::{serve_errors, serve_reports};
+pub use hookfold_entities::Topic;
 pub use layout::{
     Finding, Inspection, LayoutError, Probe, SESSION_TIMEOUT_MS, Severity, TRANSACTION_TIMEOUT_MS, Timers,
     TopicStatus,
@@ -28,8 +31,8 @@ pub use layout::{
 pub use leaders::{REQUEST_TIMEOUT, ask_leaders, offsets_of};
 pub use oauth::{Properties, Tokens};
 pub use record::{header_bytes_of, headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
-pub use registry::{Decoder, Frames, Registry, RegistryError, RegistrySettings};
+pub use registry::{Registry, RegistryError, RegistrySettings};
 pub use scan::{Note, Notes, Scan, ScanError, Stretch, is_damage};
 pub use settings::{ClientError, IN_MEMORY_CLIENT_ID, Settings, check_property};
 pub use topic_ids::TopicIds;
-pub use topics::{MAX_VALUE_BYTES, Topic};
+pub use topics::{MAX_VALUE_BYTES, compacted_personal_topics, max_message_bytes};

@@ -1,14 +1,13 @@
-//! A Confluent-compatible schema registry, and the reading of values in either framing.
+//! A Confluent-compatible schema registry.
 
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 use std::path::PathBuf;
 
-use hookfold_schemas::{AvroError, DatumReader, Event, Frame, OrderState, Record, UserState};
+use hookfold_entities::Frames;
+use hookfold_schemas::AvroError;
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Value, json};
 
-use crate::{Settings, Topic, https};
+use crate::{Settings, https};
 
 const CONTENT_TYPE: &str = "application/vnd.schemaregistry.v1+json";
 
@@ -48,24 +47,6 @@ pub enum RegistryError {
     Unexpected(u16, String),
     #[error(transparent)]
     Avro(#[from] AvroError),
-}
-
-/// What stands in front of the values on each Avro topic.
-#[derive(Debug, Clone, Copy)]
-pub struct Frames {
-    pub event: Frame,
-    pub user: Frame,
-    pub order: Frame,
-}
-
-impl Frames {
-    pub fn single_object() -> Self {
-        Self {
-            event: Event::single_object_frame(),
-            user: UserState::single_object_frame(),
-            order: OrderState::single_object_frame(),
-        }
-    }
 }
 
 /// Its calls block.
@@ -115,13 +96,7 @@ impl Registry {
         kafka: &Settings,
         id_of: impl Fn(&str, &str) -> Result<u32, RegistryError>,
     ) -> Result<Frames, RegistryError> {
-        let frame =
-            |topic, schema| id_of(&format!("{}-value", kafka.topic(topic)), schema).map(Frame::Registry);
-        Ok(Frames {
-            event: frame(Topic::Events, Event::schema())?,
-            user: frame(Topic::UserState, UserState::schema())?,
-            order: frame(Topic::OrderState, OrderState::schema())?,
-        })
+        Frames::registered(|topic, schema| id_of(&format!("{}-value", kafka.topic(topic)), schema))
     }
 
     fn look_up(&self, subject: &str, schema: &str) -> Result<u32, RegistryError> {
@@ -140,7 +115,7 @@ impl Registry {
         }
     }
 
-    fn schema(&self, id: u32) -> Result<String, RegistryError> {
+    pub(crate) fn schema(&self, id: u32) -> Result<String, RegistryError> {
         let (status, answer) = self.call(&format!("/schemas/ids/{id}"), None)?;
         let schema = answer["schema"].as_str().filter(|_| status == 200);
         schema.map(str::to_owned).ok_or_else(|| RegistryError::Unexpected(status, detail(&answer)))
@@ -182,27 +157,4 @@ fn transport_error(error: ureq::Error) -> RegistryError {
 fn detail(answer: &Value) -> String {
     let message = answer["message"].as_str().or(answer["messages"][0].as_str());
     message.unwrap_or("no detail given").chars().take(300).collect()
-}
-
-/// Reads values in single-object encoding, and in the Confluent wire format if it has a registry.
-pub struct Decoder<T> {
-    registry: Option<Registry>,
-    readers: HashMap<u32, DatumReader<T>>,
-}
-
-impl<T: Record> Decoder<T> {
-    pub fn new(registry: Option<Registry>) -> Self {
-        Self { registry, readers: HashMap::new() }
-    }
-
-    pub fn decode(&mut self, value: &[u8]) -> Result<T, RegistryError> {
-        let (Some(registry), (Frame::Registry(id), datum)) = (&self.registry, Frame::split(value)?) else {
-            return Ok(T::decode(value)?);
-        };
-        let reader = match self.readers.entry(id) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(unknown) => unknown.insert(T::reader(&registry.schema(id)?)?),
-        };
-        Ok(reader(datum)?)
-    }
 }

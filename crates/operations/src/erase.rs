@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use hookfold_entities::{EntityKind, State};
 use hookfold_kafka::{Topic, raw_headers, with_header};
 use hookfold_providers::{MAX_ID_BYTES, Stub};
 use hookfold_schemas::{Delivery, RawPosition, Timestamp, UserState, entity_key};
@@ -11,7 +12,7 @@ use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::marks::Marks;
 use crate::progress::OnProgress;
-use crate::state::{State, state, state_since};
+use crate::state::{state, state_since};
 use crate::writer::Writer;
 
 /// As for the ids in a body.
@@ -73,7 +74,7 @@ pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<Recorded> {
         std::thread::sleep(POLL_INTERVAL);
     }
     marks.await_transactions(Topic::UserState, partition)?;
-    let latest = match state_since(cluster, &key, (Topic::UserState, states_end), &mut |_| {})? {
+    let latest = match state_since(cluster, &key, (EntityKind::User, states_end), &mut |_| {})? {
         None => state(cluster, &key, &mut |_| {})?,
         revised => revised,
     };

@@ -1,6 +1,9 @@
 //! What one record says of its key. A scan and the console's index both tell a history from these.
 
-use hookfold_kafka::{Decoder, RegistryError, Topic, headers_of, key_of, position_of, read_delivery};
+use hookfold_entities::{EntityKind, State};
+use hookfold_kafka::{
+    Decoder, RegistryError, StateDecoder, Topic, headers_of, key_of, position_of, read_delivery,
+};
 use hookfold_providers::{Identified, Nothing, version_1};
 use hookfold_schemas::{DeadLetter, Delivery, Event, OrderStatus, RawPosition, Timestamp};
 use rdkafka::Message;
@@ -8,8 +11,9 @@ use rdkafka::message::BorrowedMessage;
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::Cluster;
+use crate::personal::state_without_personal_details;
 use crate::references::{self, OnReference};
-use crate::state::{State, StateDecoder};
+use crate::state::summary;
 
 /// The console stores these, so a change here needs a new version of its index. No message or warning quotes a
 /// personal detail.
@@ -56,7 +60,11 @@ pub struct Revision {
 
 impl Revision {
     pub fn topic(&self) -> Topic {
-        if self.status.is_some() { Topic::OrderState } else { Topic::UserState }
+        self.kind().topic()
+    }
+
+    pub fn kind(&self) -> EntityKind {
+        if self.status.is_some() { EntityKind::Order } else { EntityKind::User }
     }
 
     fn of(state: &State, position: RawPosition) -> Self {
@@ -65,7 +73,7 @@ impl Revision {
             State::User(user) => (None, false, user.deleted),
         };
         let (revised_by, revised_at) = state.cause();
-        let (revision, revised_by, summary) = (state.revision(), revised_by.to_owned(), state.summary());
+        let (revision, revised_by, summary) = (state.revision(), revised_by.to_owned(), summary(state));
         Self { revision, revised_by, revised_at, summary, status, conflict, deleted, position }
     }
 }
@@ -116,9 +124,10 @@ impl<'a> FactReader<'a> {
                 Fact::Event { raw: event.raw, heading: event.into() }
             }
             Topic::OrderState | Topic::UserState => {
-                let state = self.states.decode(topic, value)?;
+                let Some(kind) = EntityKind::of_topic(topic) else { return Ok(None) };
+                let state = self.states.decode(kind, value)?;
                 references::of_state(&state, refer);
-                let state = if self.is_impersonal { state.without_personal_details() } else { state };
+                let state = if self.is_impersonal { state_without_personal_details(state) } else { state };
                 Fact::Revision(Revision::of(&state, position_of(record)))
             }
             Topic::DeadLetter => match DeadLetter::read(headers_of(record)) {

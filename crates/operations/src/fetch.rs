@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use hookfold_kafka::{Scan, Topic, key_of, read_delivery};
+use hookfold_entities::State;
+use hookfold_kafka::{Scan, StateDecoder, Topic, key_of, read_delivery};
 use hookfold_providers::Catalogue;
 use hookfold_schemas::{Event, RawPosition};
 use rdkafka::message::BorrowedMessage;
@@ -12,7 +13,7 @@ use crate::cluster::Cluster;
 use crate::error::Result;
 use crate::facts::Revision;
 use crate::history::Step;
-use crate::state::{State, StateDecoder};
+use crate::state::summary;
 
 /// Short, since a person is waiting.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -53,7 +54,7 @@ impl Fetcher {
         let (topic, states) = (revision.topic(), &mut self.states);
         read_one(&mut self.scan, topic, revision.position, |record| {
             let value = record.payload().filter(|_| key_of(record) == key);
-            Ok(value.map(|value| states.decode(topic, value)).transpose()?)
+            Ok(value.map(|value| states.decode(revision.kind(), value)).transpose()?)
         })
     }
 
@@ -85,7 +86,7 @@ impl Fetcher {
             if let Some(step) = steps.iter_mut().rfind(|step| step.revision() == Some(revision.revision))
                 && let Some(state) = self.state(key, revision)?
             {
-                step.set_summary(state.summary());
+                step.set_summary(summary(&state));
             }
         }
         Ok(())

@@ -3,38 +3,35 @@
 //! A user's personal details are all that is said of them except ids, event types and times. The functions here
 //! name what stays, so that a field added later is personal until someone decides otherwise.
 
+use hookfold_entities::State;
 use hookfold_schemas::{Creator, Event, UserEvent, UserState};
 
-use crate::state::State;
-
-impl State {
-    /// It can be told even once they are left out.
-    pub fn may_have_personal_details(&self) -> bool {
-        match self {
-            Self::Order(order) => order.created_by.is_some(),
-            Self::User(user) => !user.deleted,
-        }
+/// It can be told even once they are left out.
+pub fn may_have_personal_details(state: &State) -> bool {
+    match state {
+        State::Order(order) => order.created_by.is_some(),
+        State::User(user) => !user.deleted,
     }
+}
 
-    pub fn without_personal_details(self) -> Self {
-        match self {
-            Self::Order(mut order) => {
-                forget_name(&mut order.created_by);
-                Self::Order(order)
-            }
-            Self::User(user) => Self::User(Box::new(UserState {
-                source: user.source,
-                provider: user.provider,
-                user_id: user.user_id,
-                member_id: user.member_id,
-                revision: user.revision,
-                revised_by: user.revised_by,
-                revised_at: user.revised_at,
-                deleted: user.deleted,
-                activated: user.activated,
-                ..UserState::default()
-            })),
+pub fn state_without_personal_details(state: State) -> State {
+    match state {
+        State::Order(mut order) => {
+            forget_name(&mut order.created_by);
+            State::Order(order)
         }
+        State::User(user) => State::User(Box::new(UserState {
+            source: user.source,
+            provider: user.provider,
+            user_id: user.user_id,
+            member_id: user.member_id,
+            revision: user.revision,
+            revised_by: user.revised_by,
+            revised_at: user.revised_at,
+            deleted: user.deleted,
+            activated: user.activated,
+            ..UserState::default()
+        })),
     }
 }
 

@@ -1,9 +1,8 @@
 //! The texts by which an order or user can be found. All are ids, and none is a personal detail.
 
+use hookfold_entities::State;
 use hookfold_providers::Catalogue;
 use hookfold_schemas::{Crypto, Delivery, Event};
-
-use crate::state::State;
 
 pub(crate) type OnReference<'a> = &'a mut dyn FnMut(&str);
 

@@ -3,7 +3,7 @@
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{Client, ClientError, Settings, Topic, position_of};
+use hookfold_kafka::{Client, ClientError, Settings, Topic, max_message_bytes, position_of};
 use hookfold_schemas::RawPosition;
 use rdkafka::ClientContext;
 use rdkafka::error::{KafkaResult, RDKafkaErrorCode};
@@ -48,7 +48,7 @@ impl Writer {
             .set("enable.gapless.guarantee", "true")
             .set("message.timeout.ms", "0")
             // The broker holds a whole batch to the topic's limit. A larger record still goes, alone.
-            .set("batch.size", (topic.max_message_bytes() / 2).to_string());
+            .set("batch.size", (max_message_bytes(topic) / 2).to_string());
         let producer = kafka.open_with(&config, Receipts::default()).map_err(ClientError::from)?;
         Ok(Self { kafka: kafka.clone(), topic: kafka.topic(topic), producer, sent: 0 })
     }

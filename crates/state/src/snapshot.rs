@@ -6,7 +6,8 @@ use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
-use hookfold_fold::{Carried, Committed, StoredState, Undecodable, carry, entity_key, stored_state};
+use hookfold_entities::State;
+use hookfold_fold::{Carried, Committed, Undecodable, carry, entity_key, stored_state};
 use hookfold_kafka::{Settings, TopicIds};
 use hookfold_schemas::Timestamp;
 
@@ -78,7 +79,7 @@ impl Snapshot {
         self.partitions.iter().map(|(_, progress)| progress.next_offset).collect()
     }
 
-    pub fn state(&self, key: &str) -> Result<Option<StoredState>, SnapshotError> {
+    pub fn state(&self, key: &str) -> Result<Option<State>, SnapshotError> {
         let (store, _) = &self.partitions[self.kafka.partition_of(key.as_bytes()) as usize];
         Ok(store.state(&entity_key(key))?)
     }
@@ -90,7 +91,7 @@ impl Snapshot {
 
     pub fn each_state<E: From<SnapshotError>>(
         &self,
-        mut visit: impl FnMut(&str, StoredState) -> Result<(), E>,
+        mut visit: impl FnMut(&str, State) -> Result<(), E>,
     ) -> Result<(), E> {
         self.partitions.iter().try_for_each(|(store, _)| {
             each_record(store, |key, value| {

@@ -3,7 +3,8 @@
 use std::cell::RefCell;
 
 use foldhash::HashMap;
-use hookfold_fold::{Change, Committed, Folded, Stream, Undecodable};
+use hookfold_fold::{Change, Committed, Folded, Undecodable};
+use hookfold_kafka::Topic;
 use hookfold_schemas::Timestamp;
 use hookfold_state::{Digest, Progress};
 
@@ -39,7 +40,7 @@ impl<'a, C: Committed> ReadTracker<'a, C> {
         if let Some(record) = records.iter().rfind(|record| record.offset < progress.next_offset) {
             progress.last_raw = Some((record.offset, record.digest()));
         }
-        if let Some(order) = folded.outputs.iter().rfind(|output| output.stream == Stream::Orders) {
+        if let Some(order) = folded.outputs.iter().rfind(|output| output.topic == Topic::OrderState) {
             let [key, value] = [&order.key, &order.value].map(|range| &folded.bytes[range.clone()]);
             progress.last_order = Some(Digest::of(key, Some(value)));
         }

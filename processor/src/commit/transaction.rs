@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use hookfold_fold::{CARRIED_HEADER, Folded, Letter, Stream};
+use hookfold_entities::EntityKind;
+use hookfold_fold::{CARRIED_HEADER, Folded, Letter};
 use hookfold_kafka::{Topic, with_header};
 use hookfold_providers::Stub;
 use hookfold_schemas::DeadLetter;
@@ -16,9 +17,6 @@ use rdkafka::{Offset, TopicPartitionList};
 use super::producer::{Fate, Offsets, Producer};
 use crate::crash_points;
 use crate::input::raw_record::RawRecord;
-
-const STREAMS: [(Stream, Topic); 3] =
-    [(Stream::Events, Topic::Events), (Stream::Users, Topic::UserState), (Stream::Orders, Topic::OrderState)];
 
 /// One partition's part of a transaction.
 #[derive(Clone, Copy)]
@@ -97,8 +95,8 @@ fn write(producer: &Producer, batches: &[Work]) -> KafkaResult<Offsets> {
 
 fn write_outputs(producer: &Producer, folded: &Folded) -> KafkaResult<()> {
     let bytes = |range: &Range<usize>| &folded.bytes[range.clone()];
-    for (stream, topic) in STREAMS {
-        let outputs = folded.outputs.iter().filter(|output| output.stream == stream);
+    for topic in [Topic::Events].into_iter().chain(EntityKind::ALL.map(EntityKind::topic)) {
+        let outputs = folded.outputs.iter().filter(|output| output.topic == topic);
         let records = outputs.map(|output| (bytes(&output.key), Some(bytes(&output.value))));
         producer.send_all(topic, folded.partition, records)?;
     }

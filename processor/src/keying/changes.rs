@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hookfold_fold::{StoredState, entity_key, stored_state};
+use hookfold_fold::{entity_key, stored_state};
 use hookfold_kafka::{Scan, ScanError, Settings, Topic};
 use hookfold_providers::{Catalogue, Listing, Provider};
 use rdkafka::{Message, Offset};
@@ -108,18 +108,15 @@ impl StateScan {
     fn judge(&mut self, key: &[u8], value: &[u8]) {
         let Some(index) = self.open.iter().position(|(prefix, _)| key.starts_with(prefix)) else { return };
         let (_, (source, listing)) = &self.open[index];
-        let provider = match stored_state(key, value) {
-            Ok(Some((_, StoredState::Order(order)))) => order.provider,
-            Ok(Some((_, StoredState::User(user)))) => user.provider,
-            Ok(None) | Err(_) => return,
-        };
+        let Ok(Some((_, state))) = stored_state(key, value) else { return };
+        let provider = state.provider();
         // Release 0.1.0 did not store it.
         let is_any_built_in =
             provider.is_empty() && listing.formerly.iter().any(|former| !former.is_defined());
-        if !is_any_built_in && listing.named(&provider).is_none() {
-            self.found.changes.insert(source.clone(), switch(&provider, listing));
+        if !is_any_built_in && listing.named(provider).is_none() {
+            self.found.changes.insert(source.clone(), switch(provider, listing));
             self.open.swap_remove(index);
-        } else if listing.named(&provider).is_some_and(Provider::is_defined) {
+        } else if listing.named(provider).is_some_and(Provider::is_defined) {
             self.found.unknowable.insert(source.clone());
         }
     }

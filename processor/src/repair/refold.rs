@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use foldhash::HashSet;
+use hookfold_entities::EntityKind;
 use hookfold_fold::{Batch, Rules};
 use hookfold_kafka::{Note, Notes, Topic};
 use hookfold_providers::Identified;
@@ -18,7 +19,7 @@ use crate::commit::tracker::ReadTracker;
 use crate::input::raw_record::RawRecord;
 use crate::repair::rewrite::{Published, Rewrite};
 use crate::restore::attempt::Restore;
-use crate::restore::outputs::{last_origin, last_state_key};
+use crate::restore::outputs::{last_raw_offset, last_state_key};
 use crate::restore::raw_start::has_kept_its_end;
 use crate::rule_book::RuleBook;
 
@@ -160,7 +161,7 @@ impl Restore<'_> {
         let mut reach = known.next_offset.max(self.evidence.group_offset.unwrap_or(0));
         for topic in [Topic::Events, Topic::DeadLetter] {
             self.logs.settled_extent(topic)?;
-            let origin = last_origin(&mut self.logs, self.values, topic, known)?;
+            let origin = last_raw_offset(&mut self.logs, self.values, topic, known)?;
             reach = reach.max(origin.map_or(0, |offset| offset + 1));
         }
         Ok(reach)
@@ -186,7 +187,7 @@ impl Restore<'_> {
     fn dead_lettered(&mut self, progress: &Progress) -> Result<HashSet<i64>, RestoreError> {
         let (letters, mut offsets) = (self.logs.settled_extent(Topic::DeadLetter)?, HashSet::default());
         self.logs.each(Topic::DeadLetter, progress.dead_letters.start..letters.end, |letter| {
-            offsets.extend(self.values.origin(Topic::DeadLetter, letter));
+            offsets.extend(self.values.raw_offset(Topic::DeadLetter, letter));
             Ok(())
         })?;
         Ok(offsets)
@@ -254,10 +255,11 @@ impl Restore<'_> {
     /// Reads the state topics, and refuses if the store is behind any state in them.
     fn published(&mut self, unread: Option<DeadLetter>) -> Result<Published, RestoreError> {
         let mut published = Published::default();
-        for topic in [Topic::OrderState, Topic::UserState] {
+        for kind in EntityKind::ALL {
+            let topic = kind.topic();
             let (extent, name) = (self.logs.settled_extent(topic)?, self.logs.name(topic));
             self.logs.each(topic, extent, |record| {
-                let Some((key, state)) = self.values.state(topic, record) else { return Ok(()) };
+                let Some((key, state)) = self.values.state(kind, record) else { return Ok(()) };
                 if published.note(&key, &state, self.store.state(&key)?) {
                     return Ok(());
                 }

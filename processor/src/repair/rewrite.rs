@@ -5,8 +5,9 @@
 //! consumer did not read the original before it was lost.
 
 use foldhash::HashMap;
-use hookfold_fold::{Batch, Folded, Output, StoredState, Stream};
-use hookfold_schemas::{OrderState, OrderStatus, Record, UserState};
+use hookfold_entities::{EntityKind, State};
+use hookfold_fold::{Batch, Folded, Output};
+use hookfold_schemas::OrderStatus;
 use hookfold_state::{Digest, PartitionStore, Progress, Scanned, StoreError};
 
 use crate::commit::tracker::ReadTracker;
@@ -29,10 +30,10 @@ struct Revision {
 
 impl Published {
     /// Says whether `stored` has come at least as far as `published`.
-    pub(crate) fn note(&mut self, key: &[u8], published: &StoredState, stored: Option<StoredState>) -> bool {
+    pub(crate) fn note(&mut self, key: &[u8], published: &State, stored: Option<State>) -> bool {
         let Some(stored) = stored else { return false };
         let is_current = stored.content() == published.content();
-        let previous_status = order(published).and_then(|order| order.previous_status);
+        let previous_status = published.as_order().and_then(|order| order.previous_status);
         let revision =
             Revision { number: published.revision(), status: status(published), previous_status, is_current };
         self.0.insert(Digest::of_key(key), revision);
@@ -149,37 +150,23 @@ impl Rewrite {
     }
 }
 
-fn publish(book: &RuleBook, key: &[u8], state: StoredState, folded: &mut Folded) {
+fn publish(book: &RuleBook, key: &[u8], mut state: State, folded: &mut Folded) {
     // Version 1 of the changelog did not keep the provider.
-    let provider = |stored: String, source: &str| match stored.as_str() {
-        "" => book.provider_of(source).to_owned(),
-        _ => stored,
-    };
-    let (start, bytes) = (folded.bytes.len(), &mut folded.bytes);
-    bytes.extend_from_slice(key);
-    let stream = match state {
-        StoredState::Order(order) => {
-            OrderState { provider: provider(order.provider, &order.source), ..*order }
-                .encode(book.rules().order_frame, bytes);
-            Stream::Orders
-        }
-        StoredState::User(user) => {
-            UserState { provider: provider(user.provider, &user.source), ..*user }
-                .encode(book.rules().user_frame, bytes);
-            Stream::Users
-        }
-    };
-    let middle = start + key.len();
-    folded.outputs.push(Output { stream, key: start..middle, value: middle..bytes.len() });
-}
-
-fn order(state: &StoredState) -> Option<&OrderState> {
-    match state {
-        StoredState::Order(order) => Some(order),
-        StoredState::User(_) => None,
+    if state.provider().is_empty() {
+        state.set_provider(book.provider_of(state.source()).to_owned());
     }
+    let kind = EntityKind::of_state(&state);
+    let start = folded.bytes.len();
+    folded.bytes.extend_from_slice(key);
+    state.encode(book.rules().frames.state(kind), &mut folded.bytes);
+    let middle = start + key.len();
+    folded.outputs.push(Output {
+        topic: kind.topic(),
+        key: start..middle,
+        value: middle..folded.bytes.len(),
+    });
 }
 
-fn status(state: &StoredState) -> Option<OrderStatus> {
-    order(state).map(|order| order.status)
+fn status(state: &State) -> Option<OrderStatus> {
+    state.as_order().map(|order| order.status)
 }

@@ -8,7 +8,7 @@ use hookfold_state::{
 
 use crate::crash_points;
 use crate::metrics::METRICS;
-use crate::restore::outputs::{self, OwnValues};
+use crate::restore::outputs::{self, OutputDecoder};
 use crate::restore::raw_start;
 
 /// One attempt at a partition.
@@ -16,7 +16,7 @@ pub(crate) struct Restore<'a> {
     pub logs: Logs<'a>,
     pub evidence: Evidence,
     pub store: PartitionStore,
-    pub values: &'a OwnValues,
+    pub values: &'a OutputDecoder,
     /// Whether this process has proved the store before, and has since only added its own commits.
     pub is_store_proved: &'a mut bool,
 }

@@ -12,7 +12,7 @@ use crate::error::Error;
 use crate::keying::notes::NoteError;
 use crate::repair::rewrite::Rewrite;
 use crate::restore::attempt::Restore;
-use crate::restore::outputs::OwnValues;
+use crate::restore::outputs::OutputDecoder;
 use crate::rule_book::RuleBook;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
@@ -79,7 +79,7 @@ impl Restorer {
     pub(crate) fn start(kafka: &Settings, rules: RuleBook, store: Store) -> Self {
         let (kafka, (jobs, queue)) = (kafka.clone(), mpsc::channel());
         let work = move || {
-            let values = OwnValues::new();
+            let values = OutputDecoder::new();
             Worker { kafka, rules, store, values, readers: None, proved: HashMap::default() }.serve(&queue);
         };
         let thread = std::thread::Builder::new().name("restore".into()).spawn(work);
@@ -108,7 +108,7 @@ struct Worker {
     kafka: Settings,
     rules: RuleBook,
     store: Store,
-    values: OwnValues,
+    values: OutputDecoder,
     readers: Option<Readers>,
     proved: HashMap<i32, bool>,
 }

@@ -10,7 +10,7 @@ use syn::{Item, UseTree};
 use crate::read;
 
 /// A crate may depend only on those in later rows.
-const LAYERS: [&[&str]; 9] = [
+const LAYERS: [&[&str]; 10] = [
     &["examples", "bench", "fuzz"],
     &["tests", "cli"],
     &["console"],
@@ -19,6 +19,7 @@ const LAYERS: [&[&str]; 9] = [
     &["crates/state"],
     &["crates/fold"],
     &["crates/kafka", "crates/providers"],
+    &["crates/entities"],
     &["schemas"],
 ];
 

@@ -1,6 +1,9 @@
 //! One order or user: its state, its conflicts and its deliveries.
 
-use hookfold_operations::{Conflict, ConflictKind, Difference, State, Timeline, conflicts, leaves};
+use hookfold_entities::State;
+use hookfold_operations::{
+    Conflict, ConflictKind, Difference, Timeline, conflicts, leaves, may_have_personal_details,
+};
 use maud::{Markup, html};
 
 use super::layout::Page;
@@ -97,12 +100,12 @@ fn privacy(key: &str, lookup: &Lookup, state: &State, is_revealed: bool) -> Mark
     html! {
         @if is_revealed {
             p.notice { "Personal details are shown, and this view was logged. " a href=(entity_path(key)) { "Hide them" } }
-        } @else if lookup.settings.personal_details && state.may_have_personal_details() {
+        } @else if lookup.settings.personal_details && may_have_personal_details(state) {
             p.muted.small {
                 a rel="nofollow" href=(address(&entity_path(key), &[("reveal", "true")])) { "Show personal details" }
                 ". Each view is logged."
             }
-        } @else if state.may_have_personal_details() {
+        } @else if may_have_personal_details(state) {
             p.muted.small { "This console shows no personal details." }
         }
     }

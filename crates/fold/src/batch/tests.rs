@@ -1,6 +1,6 @@
 use std::collections::BTreeMap;
 
-use hookfold_schemas::{Event, OrderState, UserState};
+use hookfold_schemas::{Event, OrderState};
 
 use super::*;
 
@@ -62,9 +62,7 @@ impl Changelog {
             partition_of: &|_| home,
             catalogue: &Catalogue::default(),
             standing: &Standing::default(),
-            event_frame: Event::single_object_frame(),
-            user_frame: UserState::single_object_frame(),
-            order_frame: OrderState::single_object_frame(),
+            frames: hookfold_entities::Frames::single_object(),
             max_value_bytes: 4 << 20,
             window: Duration::from_millis(WINDOW as u64),
         };
@@ -110,8 +108,8 @@ impl Changelog {
 }
 
 impl Folded {
-    pub(crate) fn values<T: Record>(&self, stream: Stream) -> Vec<T> {
-        let outputs = self.outputs.iter().filter(|output| output.stream == stream);
+    pub(crate) fn values<T: Record>(&self, topic: Topic) -> Vec<T> {
+        let outputs = self.outputs.iter().filter(|output| output.topic == topic);
         outputs.map(|output| T::decode(&self.bytes[output.value.clone()]).unwrap()).collect()
     }
 }
@@ -138,8 +136,7 @@ fn each_record_has_exactly_one_outcome_and_an_entity_one_changelog_record() {
     let letters: Vec<_> =
         folded.dead_letters.iter().map(|letter| (letter.why.raw.offset, letter.why.reason)).collect();
     assert_eq!(letters, [(2, Reason::Conflict), (3, Reason::Unsupported), (4, Reason::Malformed)]);
-    let events: Vec<_> =
-        folded.values::<Event>(Stream::Events).iter().map(|event| event.raw.offset).collect();
+    let events: Vec<_> = folded.values::<Event>(Topic::Events).iter().map(|event| event.raw.offset).collect();
     assert_eq!(events, [0, 6]);
     assert_eq!(folded.outcomes.iter().map(|(.., count)| count).sum::<u64>(), 7);
     assert_eq!((folded.changes.len(), folded.cursor.next_offset), (1, 7));
@@ -184,12 +181,12 @@ fn a_record_on_the_wrong_partition_or_without_headers_is_a_dead_letter() {
 #[test]
 fn after_the_window_a_repeat_is_an_event_but_neither_completes_nor_refunds_again() {
     let (mut changelog, story) = (Changelog::default(), [sent("divit/paid"), sent("divit/refunded")]);
-    assert_eq!(changelog.process(1, &story).values::<OrderState>(Stream::Orders).len(), 2);
+    assert_eq!(changelog.process(1, &story).values::<OrderState>(Topic::OrderState).len(), 2);
     assert!(changelog.process(1 + WINDOW, &story).outputs.is_empty());
 
     let late = changelog.process(2 + WINDOW, &story);
-    assert_eq!(late.values::<Event>(Stream::Events).len(), 1);
-    assert_eq!(late.values::<OrderState>(Stream::Orders), []);
+    assert_eq!(late.values::<Event>(Topic::Events).len(), 1);
+    assert_eq!(late.values::<OrderState>(Topic::OrderState), []);
 }
 
 #[test]
@@ -262,7 +259,7 @@ fn nothing_that_follows_a_deletion_holds_a_detail_and_retries_are_still_recognis
     ];
     let folded = changelog.process(2, &deliveries);
 
-    let events = folded.values::<Event>(Stream::Events);
+    let events = folded.values::<Event>(Topic::Events);
     assert_eq!(Vec::from_iter(events.iter().map(|event| event.raw.offset)), [1, 4]);
     let letters = folded.dead_letters.iter().map(|letter| (letter.why.reason, letter.stub.is_some()));
     assert_eq!(Vec::from_iter(letters), [(Reason::Conflict, true), (Reason::Unsupported, true)]);

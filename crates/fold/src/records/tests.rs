@@ -1,10 +1,11 @@
+use hookfold_entities::Topic;
 use hookfold_schemas::{OrderState, OrderStatus, Reason, UserState};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::batch::Outcome;
 use crate::batch::tests::{Changelog, Sent, sent};
-use crate::batch::{Outcome, Stream};
 use crate::fields::{Leaf, Path, Record, Tree, records};
 use crate::statement::{Digests, Spelling, Statement};
 
@@ -42,7 +43,7 @@ fn sampled() -> Vec<Sent> {
     SAMPLED.map(sent).into_iter().chain((0..20).map(|number| refund(&format!("n-{number}"), "1"))).collect()
 }
 
-fn state(changelog: &Changelog, key: &str) -> StoredState {
+fn state(changelog: &Changelog, key: &str) -> State {
     let key = entity_key(key);
     stored_state(&key, &changelog.0[&key]).unwrap().unwrap().1
 }
@@ -80,12 +81,12 @@ fn carry_on(mut changelog: Changelog) {
         sent("galaxyjoy/activated"),
     ];
     let folded = changelog.process(0, &next);
-    let orders = folded.values::<OrderState>(Stream::Orders);
+    let orders = folded.values::<OrderState>(Topic::OrderState);
     let orders: Vec<_> = orders.iter().map(|order| (order.revision, order.status, order.conflict)).collect();
     assert_eq!(orders, [(2, OrderStatus::Completed, true), (22, OrderStatus::Refunded, false)]);
 
     // The profile update is older than the sampled eKYC event, so only the activation counts.
-    let [user] = &folded.values::<UserState>(Stream::Users)[..] else { panic!("one revision") };
+    let [user] = &folded.values::<UserState>(Topic::UserState)[..] else { panic!("one revision") };
     assert_eq!((user.revision, user.activated), (5, true));
     assert_eq!(user.profile.as_ref().unwrap().email.as_deref(), Some("mau.thu@example.com"));
     assert_eq!(
@@ -97,19 +98,20 @@ fn carry_on(mut changelog: Changelog) {
 #[test]
 fn both_versions_give_the_whole_public_record_but_for_version_1s_bookkeeping() {
     let published = Changelog::default().process(0, &sampled());
-    let (orders, users) = (published.values::<OrderState>(Stream::Orders), published.values(Stream::Users));
+    let (orders, users) =
+        (published.values::<OrderState>(Topic::OrderState), published.values(Topic::UserState));
     let (old, new) = (changelog(VERSION_1), changelog(VERSION_2));
     for source in ["gameso", "carry1st", "onramp", "divit"] {
         let key = format!("{source}:id-1");
         let mut order = orders.iter().rfind(|order| order.source == source).unwrap().clone();
-        assert_eq!(state(&new, &key), StoredState::Order(order.clone().into()));
+        assert_eq!(state(&new, &key), State::Order(order.clone().into()));
         (order.provider, order.revised_by, order.revised_at) = Default::default();
-        assert_eq!(state(&old, &key), StoredState::Order(order.into()));
+        assert_eq!(state(&old, &key), State::Order(order.into()));
     }
     let mut user: UserState = users.into_iter().last().unwrap();
-    assert_eq!(state(&new, "galaxyjoy:id-1"), StoredState::User(user.clone().into()));
+    assert_eq!(state(&new, "galaxyjoy:id-1"), State::User(user.clone().into()));
     (user.provider, user.revised_by, user.revised_at) = Default::default();
-    assert_eq!(state(&old, "galaxyjoy:id-1"), StoredState::User(user.into()));
+    assert_eq!(state(&old, "galaxyjoy:id-1"), State::User(user.into()));
 }
 
 #[test]
@@ -118,7 +120,7 @@ fn the_next_revision_follows_one_that_was_set() {
     let mut entity = decode_entity(&changelog.0[&key]).unwrap();
     entity.set_revision(40, Some(OrderStatus::Completed));
     changelog.0.insert(key, encode_entity(&entity));
-    let next = changelog.process(0, &[refund("last", "1")]).values::<OrderState>(Stream::Orders);
+    let next = changelog.process(0, &[refund("last", "1")]).values::<OrderState>(Topic::OrderState);
     assert_eq!((next[0].revision, next[0].just_completed()), (41, false));
 }
 
@@ -137,7 +139,7 @@ fn a_repeat_fills_in_an_order_of_version_1_and_neither_completes_nor_refunds_it_
     ];
     let repeats = repeats.map(|repeat| repeat.with("id-1", "less"));
     let folded = changelog.process(0, &repeats);
-    let orders = folded.values::<OrderState>(Stream::Orders);
+    let orders = folded.values::<OrderState>(Topic::OrderState);
     assert_eq!((folded.outputs.len(), &folded.dead_letters[..]), (4, &[][..]));
     assert!(orders.iter().all(|order| order.status == OrderStatus::Completed && !order.just_completed()));
     let filled = [
@@ -174,7 +176,7 @@ fn a_retry_of_what_version_1_recorded_is_a_duplicate_though_it_would_now_be_refu
 fn a_chargeback_that_version_1_let_pass_is_a_conflict_at_the_next_event() {
     let paid = sent("onramp/completed").with("id-1", "reversed");
     let order =
-        changelog(VERSION_1_MISREAD).process(0, &[paid]).values::<OrderState>(Stream::Orders).remove(0);
+        changelog(VERSION_1_MISREAD).process(0, &[paid]).values::<OrderState>(Topic::OrderState).remove(0);
     assert_eq!((order.conflict, order.payment_status.as_deref()), (true, Some("chargeback")));
 }
 
@@ -185,11 +187,11 @@ fn a_user_of_version_1_is_filled_in_and_is_not_frozen_by_a_time_in_the_future() 
     let repeat = sent("galaxyjoy/created").with("id-1", "less").with("05-11-1990", "20011012");
     // It was dated 2099, and received in December 2026.
     let update = sent("galaxyjoy/updated-profile").with("id-1", "frozen").with("1790000010", "1799000000");
-    let users = changelog.process(9_000_000_000, &[update]).values::<UserState>(Stream::Users);
+    let users = changelog.process(9_000_000_000, &[update]).values::<UserState>(Topic::UserState);
     assert_eq!(users[0].profile.as_ref().unwrap().email, None);
 
     changelog.1 = Default::default();
-    let users = changelog.process(0, std::slice::from_ref(&repeat)).values::<UserState>(Stream::Users);
+    let users = changelog.process(0, std::slice::from_ref(&repeat)).values::<UserState>(Topic::UserState);
     assert_eq!(users[0].profile.as_ref().unwrap().email.as_deref(), Some("mau.thu@example.com"));
     assert!(changelog.contradiction(&repeat.with("Thử", "Other")).contains("`user.profile.first_name`"));
 }

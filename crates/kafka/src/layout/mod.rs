@@ -17,11 +17,11 @@ use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::metadata::Metadata;
 
+use crate::Topic;
 use crate::client::Client;
 use crate::events::serve_errors;
 use crate::oauth::{Properties, Tokens};
 use crate::settings::{ClientError, Settings};
-use crate::topics::Topic;
 use broker_rules::{Broker, LOGS};
 pub use broker_rules::{SESSION_TIMEOUT_MS, TRANSACTION_TIMEOUT_MS};
 use creation::{Answer, Choice, Setting, choose};

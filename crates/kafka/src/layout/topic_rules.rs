@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::finding::Severity::{Fatal, Unsound, Warning};
 use super::finding::{Config, Finding};
+use crate::Topic;
 use crate::settings::Settings;
-use crate::topics::{ERASURE_LAG, TRANSITION_LAG, Topic};
+use crate::topics::{ERASURE_LAG, Retention, TRANSITION_LAG, max_message_bytes, topic_config};
 
 /// Past this, a deleted user's details outstay the month that privacy laws commonly allow.
 const LONGEST_ERASURE_LAG: Duration = ERASURE_LAG.saturating_mul(30);
@@ -27,7 +28,7 @@ pub(super) struct Replicas {
 }
 
 pub(super) fn creation_config(settings: &Settings, topic: Topic) -> Vec<(&'static str, String)> {
-    topic.creation_config(settings.min_insync_replicas(), settings.raw_retention, settings.events_retention)
+    topic_config(topic, settings.min_insync_replicas(), settings.raw_retention, settings.events_retention)
 }
 
 /// On a broker with Kafka's defaults.
@@ -108,10 +109,10 @@ pub(super) fn judge(settings: &Settings, topic: Topic, described: &Described) ->
     expect(
         Fatal,
         "cleanup.policy",
-        &|value| value == topic.cleanup_policy(),
+        &|value| value == Retention::of(topic).cleanup_policy(),
         "records that are needed would go",
     );
-    let needed = topic.max_message_bytes() as i128;
+    let needed = max_message_bytes(topic) as i128;
     expect(Fatal, "max.message.bytes", &|value| number(value) >= needed, "a large webhook would be refused");
     let replicas = i128::from(settings.min_insync_replicas());
     expect(
@@ -120,8 +121,8 @@ pub(super) fn judge(settings: &Settings, topic: Topic, described: &Described) ->
         &|value| number(value) >= replicas,
         "one lost disk can lose records",
     );
-    match topic {
-        Topic::Raw | Topic::DeadLetter => {
+    match Retention::of(topic) {
+        Retention::Webhooks => {
             let trimmed = "older webhooks cannot be rebuilt from or replayed";
             match settings.raw_retention {
                 Some(wanted) => {
@@ -132,15 +133,15 @@ pub(super) fn judge(settings: &Settings, topic: Topic, described: &Described) ->
             }
             expect(Warning, "retention.bytes", &|value| number(value) < 0, trimmed);
         }
-        Topic::UserState | Topic::Changelog => {
+        Retention::CompactedSoon => {
             let is_bounded = |value: &str| number(value) <= millis(LONGEST_ERASURE_LAG);
             expect(Warning, "max.compaction.lag.ms", &is_bounded, "a deleted user's details may stay");
         }
-        Topic::OrderState => {
+        Retention::CompactedLate => {
             let is_long = |value: &str| number(value) >= millis(TRANSITION_LAG);
             expect(Warning, "min.compaction.lag.ms", &is_long, "a lagging consumer can miss a completion");
         }
-        Topic::Events | Topic::Replays => {}
+        Retention::Events | Retention::Notes => {}
     }
     findings
 }

@@ -3,7 +3,8 @@
 //! Compaction can remove a record ahead of a reader, in favour of one past the end that the reader set out
 //! for. So an entity whose two sides are apart is only a suspect, until both have been read on a few times.
 
-use hookfold_fold::{StoredState, stored_state};
+use hookfold_entities::State;
+use hookfold_fold::stored_state;
 use hookfold_kafka::{Topic, key_of};
 use hookfold_schemas::{OrderState, Record, Timestamp, UserState};
 use rdkafka::Message;
@@ -298,10 +299,10 @@ fn describe_apart(entity: &Entity) -> String {
     format!("the changelog holds {stored}, and the topic {latest}")
 }
 
-fn stored_version(key: &str, state: StoredState) -> (Name, Version) {
+fn stored_version(key: &str, state: State) -> (Name, Version) {
     let (kind, version) = match state {
-        StoredState::User(user) => (Kind::User, user_version(*user)),
-        StoredState::Order(order) => (Kind::Order, order_version(*order)),
+        State::User(user) => (Kind::User, user_version(*user)),
+        State::Order(order) => (Kind::Order, order_version(*order)),
     };
     (Name { key: short_key(key), kind }, version)
 }

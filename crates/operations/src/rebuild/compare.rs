@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hookfold_fold::StoredState;
+use hookfold_entities::State;
 use hookfold_schemas::OrderStatus;
 use hookfold_state::Snapshot;
 use serde::Serialize;
@@ -10,9 +10,10 @@ use serde_json::json;
 
 use crate::erased::Erased;
 use crate::error::{Error, Result};
+use crate::personal::state_without_personal_details;
 use crate::progress::{OnProgress, Progress, Stage};
 use crate::shown::leaves;
-use crate::state::State;
+use crate::state::gist;
 
 /// It shows no personal detail.
 #[derive(Debug, Serialize)]
@@ -50,14 +51,14 @@ pub(super) fn compare(
 ) -> Result<Compared> {
     let (mut compared, mut done) = (Compared::default(), 0);
     let total = old.approximate_records() + new.approximate_records();
-    let mut judge = |key: &str, sides: Option<[Option<StoredState>; 2]>| {
+    let mut judge = |key: &str, sides: Option<[Option<State>; 2]>| {
         done = total.min(done + 1);
         progress(Progress { stage: Stage::Comparing, done, total });
         let Some(sides) = sides else { return };
         compared.entities += 1;
         // The copy has left out the details of a user who was deleted after the snapshot.
         let is_erased_since =
-            matches!(&sides[0], Some(StoredState::User(user)) if !user.deleted) && erased.contains(key);
+            matches!(&sides[0], Some(State::User(user)) if !user.deleted) && erased.contains(key);
         let sides = sides.map(|side| side.map(|state| state.content()));
         if sides[0] != sides[1] && !is_erased_since {
             compared.differences += 1;
@@ -76,13 +77,13 @@ pub(super) fn compare(
 }
 
 impl StateDifference {
-    fn of(key: &str, sides: [Option<StoredState>; 2]) -> Self {
-        let [was_completed, is_completed] = sides.each_ref().map(
-            |side| matches!(side, Some(StoredState::Order(order)) if order.status >= OrderStatus::Completed),
-        );
-        let whole = sides.map(|side| side.map(State::from));
+    fn of(key: &str, sides: [Option<State>; 2]) -> Self {
+        let [was_completed, is_completed] = sides
+            .each_ref()
+            .map(|side| matches!(side, Some(State::Order(order)) if order.status >= OrderStatus::Completed));
+        let whole = sides;
         let [old_fields, new_fields] = whole.each_ref().map(fields_of);
-        let shown = whole.map(|side| side.map(State::without_personal_details));
+        let shown = whole.map(|side| side.map(state_without_personal_details));
         let [old_shown, new_shown] = shown.each_ref().map(fields_of);
 
         let has_both = shown.iter().all(Option::is_some);
@@ -92,7 +93,7 @@ impl StateDifference {
                 let (old, new) = (old_shown.get(name).cloned(), new_shown.get(name).cloned());
                 FieldDifference { field: name.clone(), old, new }
             });
-        let [old, new] = shown.map(|side| side.map(|state| state.gist()));
+        let [old, new] = shown.map(|side| side.map(|state| gist(&state)));
         let is_completed_only_in_new = is_completed && !was_completed;
         Self { key: key.to_owned(), old, new, fields: fields.collect(), is_completed_only_in_new }
     }

@@ -5,7 +5,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use hookfold_kafka::{Frames, REQUEST_TIMEOUT, Scan, Settings, Topic};
+use hookfold_entities::Frames;
+use hookfold_kafka::{REQUEST_TIMEOUT, Scan, Settings, Topic};
 use hookfold_processor::{Control, Processor};
 use hookfold_state::processed_by;
 use rdkafka::consumer::Consumer;

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use hookfold_kafka::{Frames, Probe, Registry, Settings, Topic};
+use hookfold_entities::Frames;
+use hookfold_kafka::{Probe, Registry, Settings, Topic};
 use hookfold_processor::Processor;
 
 use super::copier::Copier;

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::AtomicBool;
 
+use hookfold_entities::EntityKind;
 use hookfold_kafka::{Settings, Topic};
 
 use crate::changelog::catch_up::changelog_digest;
@@ -31,9 +32,12 @@ fn prove(logs: &mut Logs, copy: Option<Checkpoint>) -> Result<(), RestoreError> 
     let evidence = Evidence::gather(logs)?;
     evidence.judge(logs, copy)?;
     let Some(latest) = evidence.latest else {
-        let has_states =
-            !logs.extent(Topic::OrderState)?.is_empty() || !logs.extent(Topic::UserState)?.is_empty();
-        return if has_states { Err(changelog_lost(logs, "it is empty")) } else { Ok(()) };
+        for kind in EntityKind::ALL {
+            if !logs.extent(kind.topic())?.is_empty() {
+                return Err(changelog_lost(logs, "it is empty"));
+            }
+        }
+        return Ok(());
     };
     let of_this_raw = copy.filter(|copy| evidence.topic_ids.is_same(&copy.progress.topic_ids, Topic::Raw));
     let processed = evidence.group_offset.max(of_this_raw.map(|copy| copy.progress.next_offset));

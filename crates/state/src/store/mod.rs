@@ -21,7 +21,8 @@ use foldhash::HashMap;
 use crate::changelog::digest::Digest;
 use crate::changelog::progress::Checkpoint;
 pub use error::StoreError;
-use hookfold_fold::{Change, Committed, StoredState, Undecodable, stored_state};
+use hookfold_entities::State;
+use hookfold_fold::{Change, Committed, Undecodable, stored_state};
 
 /// Sorts before every changelog key, and is not in the changelog.
 const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
@@ -234,7 +235,7 @@ impl PartitionStore {
     }
 
     /// The latest revision of the entity with this changelog key.
-    pub fn state(&self, key: &[u8]) -> Result<Option<StoredState>, StoreError> {
+    pub fn state(&self, key: &[u8]) -> Result<Option<State>, StoreError> {
         Ok(self.get(key, |value| stored_state(key, value))?.flatten().map(|(_, state)| state))
     }
 

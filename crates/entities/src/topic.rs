@@ -1,0 +1,43 @@
+//! The topics of one prefix.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Topic {
+    Raw,
+    Events,
+    UserState,
+    OrderState,
+    DeadLetter,
+    Changelog,
+    /// Private to hookfold. It holds notes of replays, dismissals, skips, repairs, keyings and a rebuild's origin.
+    Replays,
+}
+
+impl Topic {
+    /// Progress records store the topics' ids in this order, so a new topic goes last, here and in the enum.
+    pub const ALL: [Self; 7] = [
+        Self::Raw,
+        Self::Events,
+        Self::UserState,
+        Self::OrderState,
+        Self::DeadLetter,
+        Self::Changelog,
+        Self::Replays,
+    ];
+
+    pub fn named(suffix: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|topic| topic.suffix() == suffix)
+    }
+
+    /// The topic's name without its prefix.
+    pub fn suffix(self) -> &'static str {
+        match self {
+            Self::Raw => "raw",
+            Self::Events => "events",
+            Self::UserState => "user-state",
+            Self::OrderState => "order-state",
+            Self::DeadLetter => "dead-letter",
+            Self::Changelog => "changelog",
+            Self::Replays => "replays",
+        }
+    }
+}
