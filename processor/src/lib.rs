@@ -13,13 +13,13 @@ mod crash_points;
 mod driver;
 mod erasure;
 mod error;
+mod fold_context;
 mod input;
 mod keying;
 mod local_store;
 mod metrics;
 mod repair;
 mod restore;
-mod rule_book;
 mod settings;
 
 use std::time::{Duration, Instant};
@@ -29,6 +29,7 @@ use hookfold_entities::Frames;
 pub use control::Control;
 use control::Trouble;
 pub use error::Error;
+use fold_context::FoldContext;
 use hookfold_state::{StoreError, Unflushed};
 pub use keying::Definitions;
 pub use keying::changes::{KeyingChanges, keying_changes};
@@ -36,7 +37,6 @@ pub use keying::notes::{KEYING_NOTE_PREFIX, NoteError};
 use local_store::cleanup::delete_set_aside_when_safe;
 use local_store::directory::StateDir;
 use local_store::recovery::open_store;
-use rule_book::RuleBook;
 pub use settings::Settings;
 
 /// A store that fails again this soon, on a disk that is not full, has a bad disk.
@@ -77,9 +77,9 @@ impl Processor {
             let opened =
                 open_store(&self.state_dir, self.settings.store_memory, failure.as_ref(), &unflushed);
             _cleanup = delete_set_aside_when_safe(kafka, self.state_dir.set_aside());
-            let rule_book = RuleBook::new(kafka, frames, self.settings.window, self.definitions());
+            let fold_context = FoldContext::new(kafka, frames, self.settings.window, self.definitions());
             let ended = opened.map_err(Error::Store).and_then(|store| {
-                driver::run(&self.settings, &self.state_dir, store, kafka, rule_book, control)
+                driver::run(&self.settings, &self.state_dir, store, kafka, fold_context, control)
             });
             let Err(Error::Store(error)) = ended else { return ended };
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::{LazyLock, Mutex};
 
-use hookfold_fold::{Folded, Outcome};
+use hookfold_fold::{BatchOutput, DeliveryOutcome};
 use hookfold_providers::Nothing;
 use hookfold_schemas::{Reason, Timestamp};
 use prometheus::{
@@ -188,16 +188,18 @@ impl Metrics {
         source
     }
 
-    pub(crate) fn committed(&self, folded: &Folded) {
+    pub(crate) fn committed(&self, folded: &BatchOutput) {
         for (source, outcome, count) in &folded.outcomes {
             let source = self.label(source);
             let counter = match outcome {
-                Outcome::Event => self.events.with_label_values(&[source]),
-                Outcome::Duplicate => self.duplicates.with_label_values(&[source]),
-                Outcome::Nothing(Nothing::Ping) => self.pings.with_label_values(&[source]),
-                Outcome::Nothing(Nothing::Ignored) => self.ignored.with_label_values(&[source, "type"]),
-                Outcome::Nothing(Nothing::Test) => self.ignored.with_label_values(&[source, "test"]),
-                Outcome::DeadLetter(reason) => {
+                DeliveryOutcome::Event => self.events.with_label_values(&[source]),
+                DeliveryOutcome::Duplicate => self.duplicates.with_label_values(&[source]),
+                DeliveryOutcome::Nothing(Nothing::Ping) => self.pings.with_label_values(&[source]),
+                DeliveryOutcome::Nothing(Nothing::Ignored) => {
+                    self.ignored.with_label_values(&[source, "type"])
+                }
+                DeliveryOutcome::Nothing(Nothing::Test) => self.ignored.with_label_values(&[source, "test"]),
+                DeliveryOutcome::DeadLetter(reason) => {
                     tracing::warn!(source, %reason, count, "wrote dead letters; see `hookfold dead-letters list`");
                     self.dead_letters.with_label_values(&[source, reason.as_str()])
                 }

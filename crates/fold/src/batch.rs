@@ -12,22 +12,22 @@ use hookfold_schemas::{
 };
 
 use super::identity::{Identity, Window};
-use super::letter::{self, Letter};
-pub use super::pending::Committed;
+use super::keyings::{KeyingStatus, NewKeying};
+use super::letter::{self, NewDeadLetter};
+pub use super::pending::CommittedState;
 use super::pending::{Open, Pending};
-use super::records::{Change, Undecodable};
+use super::records::{Change, DecodeError};
 use super::repeat::{self, Repeat};
-use super::standing::{FirstUse, Standing};
 
 /// Longer than any entity's key.
 const MAX_KEY_BYTES: usize = 1024;
 
 #[derive(Clone, Copy)]
-pub struct Rules<'a> {
+pub struct FoldConfig<'a> {
     /// The partition on which a key belongs.
     pub partition_of: &'a (dyn Fn(&[u8]) -> i32 + Sync),
     pub catalogue: &'a Catalogue,
-    pub standing: &'a Standing,
+    pub keyings: &'a KeyingStatus,
     pub frames: Frames,
     /// The largest event or state that its topic takes.
     pub max_value_bytes: usize,
@@ -43,33 +43,33 @@ pub struct Cursor {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Outcome {
+pub enum DeliveryOutcome {
     Event,
     Duplicate,
     Nothing(Nothing),
     DeadLetter(Reason),
 }
 
-/// A record for a public topic. Its key and value are ranges of `Folded::bytes`.
-pub struct Output {
+/// A record for a public topic. Its key and value are ranges of `BatchOutput::bytes`.
+pub struct OutputRecord {
     pub topic: Topic,
     pub key: Range<usize>,
     pub value: Range<usize>,
 }
 
-pub struct Folded {
+pub struct BatchOutput {
     pub partition: i32,
     pub bytes: Vec<u8>,
-    pub outputs: Vec<Output>,
-    pub dead_letters: Vec<Letter>,
+    pub outputs: Vec<OutputRecord>,
+    pub dead_letters: Vec<NewDeadLetter>,
     pub changes: Vec<Change>,
     /// With any of these, the batch must not be committed.
-    pub first_uses: Vec<FirstUse>,
+    pub new_keyings: Vec<NewKeying>,
     pub cursor: Cursor,
     /// Whether it deletes a user, whose details must then be scrubbed from what was written before.
     pub has_deletion: bool,
     /// Counts by source, for the metrics.
-    pub outcomes: Vec<(String, Outcome, u64)>,
+    pub outcomes: Vec<(String, DeliveryOutcome, u64)>,
     pub order_conflicts: Vec<String>,
     /// The source of each delivery that the ingress took under another definition.
     pub other_definitions: Vec<String>,
@@ -78,10 +78,10 @@ pub struct Folded {
 }
 
 pub struct Batch<'a, C> {
-    rules: Rules<'a>,
+    rules: FoldConfig<'a>,
     pending: Pending<'a, C>,
     dead_letter_bytes: usize,
-    folded: Folded,
+    folded: BatchOutput,
 }
 
 /// Why a delivery was not folded.
@@ -91,9 +91,9 @@ enum Stop<E> {
     Store(E),
 }
 
-impl<'a, C: Committed> Batch<'a, C> {
-    pub fn new(rules: Rules<'a>, committed: &'a C, partition: i32, cursor: Cursor) -> Self {
-        let folded = Folded {
+impl<'a, C: CommittedState> Batch<'a, C> {
+    pub fn new(rules: FoldConfig<'a>, committed: &'a C, partition: i32, cursor: Cursor) -> Self {
+        let folded = BatchOutput {
             partition,
             cursor,
             has_deletion: false,
@@ -101,7 +101,7 @@ impl<'a, C: Committed> Batch<'a, C> {
             outputs: Vec::new(),
             dead_letters: Vec::new(),
             changes: Vec::new(),
-            first_uses: Vec::new(),
+            new_keyings: Vec::new(),
             other_definitions: Vec::new(),
             outcomes: Vec::new(),
             order_conflicts: Vec::new(),
@@ -151,8 +151,12 @@ impl<'a, C: Committed> Batch<'a, C> {
             Err(Stop::DeadLetter(Unreadable { reason, message })) => {
                 self.dead_letter_bytes += delivery.as_ref().map_or(0, |delivery| delivery.body.len());
                 let stub = self.stub_if_deleted(key, delivery.as_ref().ok())?;
-                self.folded.dead_letters.push(Letter { why: DeadLetter { reason, message, raw }, stub });
-                Outcome::DeadLetter(reason)
+                self.folded.dead_letters.push(NewDeadLetter {
+                    why: DeadLetter { reason, message, raw },
+                    field: None,
+                    stub,
+                });
+                DeliveryOutcome::DeadLetter(reason)
             }
         };
 
@@ -164,20 +168,20 @@ impl<'a, C: Committed> Batch<'a, C> {
         Ok(())
     }
 
-    fn fold(&mut self, delivery: &Delivery, raw: RawPosition) -> Result<Outcome, Stop<C::Error>> {
+    fn fold(&mut self, delivery: &Delivery, raw: RawPosition) -> Result<DeliveryOutcome, Stop<C::Error>> {
         if let Some(carried) = letter::carried(delivery) {
             return Err(Stop::DeadLetter(carried));
         }
         let mut read = match self.rules.catalogue.read_as_stamped(delivery, raw) {
             Ok(Read::Event(read)) => read,
-            Ok(Read::Nothing(nothing)) => return Ok(Outcome::Nothing(nothing)),
+            Ok(Read::Nothing(nothing)) => return Ok(DeliveryOutcome::Nothing(nothing)),
             Err(_) if self.was_recorded_in_version_1(delivery).map_err(Stop::Store)? => {
-                return Ok(Outcome::Duplicate);
+                return Ok(DeliveryOutcome::Duplicate);
             }
             Err(unreadable) => return Err(Stop::DeadLetter(unreadable)),
         };
         // A stub holds its own key and identity, so no definition can have changed them.
-        if let Some(why) = self.rules.standing.held.get(delivery.source).filter(|_| !Stub::is_in(delivery)) {
+        if let Some(why) = self.rules.keyings.held.get(delivery.source).filter(|_| !Stub::is_in(delivery)) {
             return Err(refusal(Reason::Unsupported, format!("{why}; then replay")));
         }
         let key = entity_key(delivery.source, &read.event.entity_id);
@@ -188,7 +192,7 @@ impl<'a, C: Committed> Batch<'a, C> {
                 format!("the entity belongs on partition {home}; replay it"),
             ));
         }
-        self.rules.standing.find_first_use(&read, &mut self.folded.first_uses);
+        self.rules.keyings.find_new_keying(&read, &mut self.folded.new_keyings);
 
         let window = self.window();
         let mut entity = self.pending.open(&key, window).map_err(Stop::Store)?;
@@ -204,10 +208,10 @@ impl<'a, C: Committed> Batch<'a, C> {
             }
             self.folded.write(self.rules, &mut entity, read, false)?;
             entity.remember(identity);
-            return Ok(Outcome::Event);
+            return Ok(DeliveryOutcome::Event);
         };
 
-        let damaged = |error: Undecodable| Stop::Store(error.into());
+        let damaged = |error: DecodeError| Stop::Store(error.into());
         match repeat::compare(&known, entity.entity(), delivery, &read).map_err(damaged)? {
             Repeat::Contradicts(message) => return Err(refusal(Reason::Conflict, message)),
             Repeat::SaysMore { statement, of_balance } => {
@@ -222,7 +226,7 @@ impl<'a, C: Committed> Batch<'a, C> {
             }
             Repeat::SaysNoMore | Repeat::AsRecorded => {}
         }
-        Ok(Outcome::Duplicate)
+        Ok(DeliveryOutcome::Duplicate)
     }
 
     /// The record's own key counts too, since this processor may lack the definition that made it.
@@ -258,16 +262,16 @@ impl<'a, C: Committed> Batch<'a, C> {
         Ok(())
     }
 
-    pub fn finish(self) -> Folded {
-        Folded { changes: self.pending.into_changes(), ..self.folded }
+    pub fn finish(self) -> BatchOutput {
+        BatchOutput { changes: self.pending.into_changes(), ..self.folded }
     }
 }
 
-impl Folded {
+impl BatchOutput {
     /// Writes the event unless it is a repeat, and the revision that it causes. A refusal changes nothing.
-    fn write<C: Committed>(
+    fn write<C: CommittedState>(
         &mut self,
-        rules: Rules,
+        rules: FoldConfig,
         entity: &mut Open<C>,
         mut read: Normalised,
         is_repeat: bool,
@@ -293,7 +297,7 @@ impl Folded {
         })?;
 
         if !is_repeat {
-            self.outputs.push(Output { topic: Topic::Events, key: key.clone(), value: event });
+            self.outputs.push(OutputRecord { topic: Topic::Events, key: key.clone(), value: event });
         }
         let Some(state) = revision else { return Ok(()) };
         match &state {
@@ -306,7 +310,7 @@ impl Folded {
         let kind = EntityKind::of_state(&state);
         let value = append(bytes, |out| state.encode(rules.frames.state(kind), out));
         entity.set_size(value.len());
-        self.outputs.push(Output { topic: kind.topic(), key, value });
+        self.outputs.push(OutputRecord { topic: kind.topic(), key, value });
         Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use hookfold_entities::State;
 use hookfold_schemas::Timestamp;
 
-use super::records::{self, Undecodable};
+use super::records::{self, DecodeError};
 use super::version_1;
 
 pub struct Carried {
@@ -15,13 +15,13 @@ pub struct Carried {
 }
 
 /// An order's `previous_status` becomes its status, so that no completion looks new. `clock` is its partition's.
-pub fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, Undecodable> {
+pub fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, DecodeError> {
     let Some(name) = key.strip_prefix(&[records::ENTITY]) else {
         let entity = records::decode_identity(key, value)?.entity;
         return Ok(Carried { entity, value: value.into(), has_overflowed: false });
     };
     let (name, mut entity) =
-        (str::from_utf8(name).map_err(|_| Undecodable::Malformed)?, records::decode_entity(value)?);
+        (str::from_utf8(name).map_err(|_| DecodeError::Malformed)?, records::decode_entity(value)?);
     if value.first() == Some(&1) {
         version_1::correct_future_stamps(&mut entity, clock);
     }

@@ -9,14 +9,14 @@ use hookfold_schemas::{Amount, Date, OrderStatus, Timestamp};
 
 /// Why a stored record cannot be read.
 #[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
-pub enum Undecodable {
+pub enum DecodeError {
     #[error("a stored record has a version or a field of a later release; upgrade hookfold")]
     LaterRelease,
     #[error("a stored record is malformed")]
     Malformed,
 }
 
-impl Undecodable {
+impl DecodeError {
     /// The error for a value whose first byte is no version from 1 to `latest`. Versions stay below the printable
     /// characters, so that text which something else wrote is not taken for the work of a later release.
     pub fn for_version(first_byte: Option<&u8>, latest: u8) -> Self {
@@ -28,7 +28,7 @@ impl Undecodable {
 pub(super) trait Stored: Sized {
     fn write(&self, out: &mut Vec<u8>);
     /// Takes one value from the front of `input`.
-    fn read(input: &mut &[u8]) -> Result<Self, Undecodable>;
+    fn read(input: &mut &[u8]) -> Result<Self, DecodeError>;
 }
 
 /// Numbers a record's fields, from 0 to 63 and in rising order. **A number is never changed or used again.**
@@ -46,11 +46,11 @@ macro_rules! stored {
                 })*
             }
 
-            fn read(input: &mut &[u8]) -> Result<Self, $crate::encoding::Undecodable> {
-                use $crate::encoding::{Stored, Undecodable};
+            fn read(input: &mut &[u8]) -> Result<Self, $crate::encoding::DecodeError> {
+                use $crate::encoding::{Stored, DecodeError};
                 let present = u64::read(input)?;
                 if present & !($(1 << $number)|*) != 0 {
-                    return Err(Undecodable::LaterRelease);
+                    return Err(DecodeError::LaterRelease);
                 }
                 Ok(Self {
                     $($field: if present >> $number & 1 == 1 { Stored::read(input)? } else { Default::default() }),*
@@ -66,9 +66,9 @@ pub(super) fn is_set<T: Default + PartialEq>(field: &T) -> bool {
 }
 
 /// Takes a postcard value from the front of `input`.
-pub(super) fn take<'a, T: serde::Deserialize<'a>>(input: &mut &'a [u8]) -> Result<T, Undecodable> {
+pub(super) fn take<'a, T: serde::Deserialize<'a>>(input: &mut &'a [u8]) -> Result<T, DecodeError> {
     let value;
-    (value, *input) = postcard::take_from_bytes(input).map_err(|_| Undecodable::Malformed)?;
+    (value, *input) = postcard::take_from_bytes(input).map_err(|_| DecodeError::Malformed)?;
     Ok(value)
 }
 
@@ -82,7 +82,7 @@ macro_rules! scalars {
                 $write;
             }
 
-            fn read(input: &mut &[u8]) -> Result<Self, Undecodable> {
+            fn read(input: &mut &[u8]) -> Result<Self, DecodeError> {
                 take(input)
             }
         }
@@ -128,7 +128,7 @@ impl<T: Stored> Stored for Option<T> {
         self.iter().for_each(|value| value.write(out));
     }
 
-    fn read(input: &mut &[u8]) -> Result<Self, Undecodable> {
+    fn read(input: &mut &[u8]) -> Result<Self, DecodeError> {
         T::read(input).map(Some)
     }
 }
@@ -138,7 +138,7 @@ impl<T: Stored> Stored for Box<T> {
         T::write(self, out);
     }
 
-    fn read(input: &mut &[u8]) -> Result<Self, Undecodable> {
+    fn read(input: &mut &[u8]) -> Result<Self, DecodeError> {
         T::read(input).map(Self::new)
     }
 }
@@ -149,7 +149,7 @@ impl<T: Stored> Stored for Vec<T> {
         self.iter().for_each(|value| value.write(out));
     }
 
-    fn read(input: &mut &[u8]) -> Result<Self, Undecodable> {
+    fn read(input: &mut &[u8]) -> Result<Self, DecodeError> {
         (0..usize::read(input)?).map(|_| T::read(input)).collect()
     }
 }

@@ -5,7 +5,7 @@ use hookfold_providers::Normalised;
 use hookfold_schemas::{Event, OrderStatus};
 
 use super::doubt::casts_doubt;
-use super::encoding::{Stored, Undecodable, stored};
+use super::encoding::{DecodeError, Stored, stored};
 use super::identity::Identity;
 use super::order::Order;
 use super::statement::Statement;
@@ -93,7 +93,7 @@ impl Entity {
     }
 
     /// Reads `seen` without the rest, which the expiry sweep has no use for.
-    pub(super) fn read_seen(input: &mut &[u8]) -> Result<Vec<Identity>, Undecodable> {
+    pub(super) fn read_seen(input: &mut &[u8]) -> Result<Vec<Identity>, DecodeError> {
         let has_seen = u64::read(input)? & 1 == 1;
         if has_seen { Vec::read(input) } else { Ok(Vec::new()) }
     }

@@ -1,21 +1,26 @@
 //! A dead letter as a batch leaves it, and one that a rebuild has carried over from another prefix.
 
 use hookfold_providers::{Stub, Unreadable};
-use hookfold_schemas::{DeadLetter, Delivery};
+use hookfold_schemas::{DeadLetter, Delivery, Reason};
 
 /// Marks a raw record that is to be a dead letter again, whatever it reads as today. The value is `1 REASON MESSAGE`,
 /// where 1 is the format's version. No HTTP header can have this name.
 pub const CARRIED_HEADER: &str = "hookfold:letter";
+/// On a dead letter, the path of the field at fault. It is empty if no one field is at fault, and absent from the
+/// letters that releases up to 0.2.0 wrote. A raw record with [`CARRIED_HEADER`] may have it too.
+pub const FIELD_HEADER: &str = "hookfold:field";
 
 #[derive(Debug, PartialEq)]
-pub struct Letter {
+pub struct NewDeadLetter {
     pub why: DeadLetter,
+    /// The value of [`FIELD_HEADER`].
+    pub field: Option<String>,
     /// Takes the body's place, if its user is deleted.
     pub stub: Option<Stub>,
 }
 
 /// The value of [`CARRIED_HEADER`].
-pub fn carried_header(Unreadable { reason, message }: &Unreadable) -> String {
+pub fn carried_header(reason: Reason, message: &str) -> String {
     format!("1 {reason} {message}")
 }
 

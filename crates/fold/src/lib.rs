@@ -16,6 +16,7 @@ mod entity;
 mod fields;
 mod fuzzing;
 mod identity;
+mod keyings;
 mod letter;
 mod order;
 mod payment;
@@ -24,18 +25,17 @@ mod records;
 mod repeat;
 mod revision;
 mod stamps;
-mod standing;
 mod statement;
 #[cfg(test)]
 mod tests;
 mod user;
 mod version_1;
 
-pub use batch::{Batch, Committed, Cursor, Folded, Outcome, Output, Rules};
+pub use batch::{Batch, BatchOutput, CommittedState, Cursor, DeliveryOutcome, FoldConfig, OutputRecord};
 pub use carry::{Carried, carry};
 pub use entity::Entity;
 #[doc(hidden)]
 pub use fuzzing::fuzz_record;
-pub use letter::{CARRIED_HEADER, Letter, carried_header};
-pub use records::{Change, ENTITY, Undecodable, decode_entity, encode_entity, entity_key, stored_state};
-pub use standing::{FirstUse, Standing};
+pub use keyings::{KeyingStatus, NewKeying};
+pub use letter::{CARRIED_HEADER, FIELD_HEADER, NewDeadLetter, carried_header};
+pub use records::{Change, DecodeError, ENTITY, changelog_key, decode_entity, encode_entity, stored_state};

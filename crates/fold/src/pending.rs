@@ -4,20 +4,20 @@ use foldhash::HashMap;
 use hookfold_entities::State;
 use hookfold_providers::{EventId, Normalised};
 
-use super::encoding::Undecodable;
+use super::encoding::DecodeError;
 use super::entity::{Entity, INLINE_IDENTITIES};
 use super::identity::{Identity, Window};
 use super::records::{self, Change};
 use super::version_1;
 
 /// Reads what earlier transactions committed.
-pub trait Committed {
-    type Error: From<Undecodable>;
+pub trait CommittedState {
+    type Error: From<DecodeError>;
 
     fn get<T>(
         &self,
         key: &[u8],
-        read: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
+        read: impl FnOnce(&[u8]) -> Result<T, DecodeError>,
     ) -> Result<Option<T>, Self::Error>;
 }
 
@@ -57,7 +57,7 @@ pub(super) struct Open<'a, C> {
     window: Window,
 }
 
-impl<'a, C: Committed> Pending<'a, C> {
+impl<'a, C: CommittedState> Pending<'a, C> {
     pub(super) fn new(committed: &'a C) -> Self {
         let (changed, identities) = Default::default();
         Self { committed, latest: None, changed, identities, loaded_bytes: 0 }
@@ -72,7 +72,7 @@ impl<'a, C: Committed> Pending<'a, C> {
     }
 
     pub(super) fn open<'b>(&'b mut self, key: &'b str, window: Window) -> Result<Open<'b, C>, C::Error> {
-        let stored_key = records::entity_key(key);
+        let stored_key = records::changelog_key(key);
         if self.latest.as_ref().is_none_or(|(latest, _)| *latest != stored_key) {
             self.close_latest();
             let touched = self.load(&stored_key, window)?;
@@ -112,7 +112,7 @@ impl<'a, C: Committed> Pending<'a, C> {
         match key.split_first() {
             Some((&records::ENTITY, key)) if records::decode_seen(hint)?.iter().any(has_expired) => {
                 let touched =
-                    self.open(str::from_utf8(key).map_err(|_| Undecodable::Malformed)?, window)?.touched;
+                    self.open(str::from_utf8(key).map_err(|_| DecodeError::Malformed)?, window)?.touched;
                 let expired = touched.entity.seen.extract_if(.., |identity| has_expired(identity)).count();
                 touched.is_changed |= expired > 0;
                 Ok(expired as u64)
@@ -142,7 +142,7 @@ impl<'a, C: Committed> Pending<'a, C> {
     }
 }
 
-impl<C: Committed> Open<'_, C> {
+impl<C: CommittedState> Open<'_, C> {
     pub(super) fn entity(&self) -> &Entity {
         &self.touched.entity
     }

@@ -11,8 +11,8 @@
 use hookfold_entities::State;
 use hookfold_providers::EventId;
 
+pub use super::encoding::DecodeError;
 use super::encoding::Stored;
-pub use super::encoding::Undecodable;
 use super::entity::Entity;
 use super::identity::Identity;
 use super::version_1;
@@ -25,13 +25,13 @@ pub(crate) const IDENTITY: u8 = b'i';
 pub type Change = (Box<[u8]>, Option<Box<[u8]>>);
 
 /// The entity's key and state, if this changelog record holds one.
-pub fn stored_state(key: &[u8], value: &[u8]) -> Result<Option<(String, State)>, Undecodable> {
+pub fn stored_state(key: &[u8], value: &[u8]) -> Result<Option<(String, State)>, DecodeError> {
     let Some(key) = key.strip_prefix(&[ENTITY]) else { return Ok(None) };
     let key = String::from_utf8_lossy(key).into_owned();
     Ok(decode_entity(value)?.state(&key).map(|state| (key, state)))
 }
 
-pub fn entity_key(key: &str) -> Box<[u8]> {
+pub fn changelog_key(key: &str) -> Box<[u8]> {
     [&[ENTITY], key.as_bytes()].concat().into()
 }
 
@@ -54,35 +54,35 @@ fn encode_whole(value: &impl Stored) -> Box<[u8]> {
     bytes.as_slice().into()
 }
 
-pub fn decode_entity(value: &[u8]) -> Result<Entity, Undecodable> {
+pub fn decode_entity(value: &[u8]) -> Result<Entity, DecodeError> {
     decode_whole(value, version_1::entity)
 }
 
-pub(super) fn decode_identity(key: &[u8], value: &[u8]) -> Result<Identity, Undecodable> {
-    let id = EventId(*key.last_chunk().ok_or(Undecodable::Malformed)?);
+pub(super) fn decode_identity(key: &[u8], value: &[u8]) -> Result<Identity, DecodeError> {
+    let id = EventId(*key.last_chunk().ok_or(DecodeError::Malformed)?);
     decode_whole(value, |input| version_1::identity(id, input))
 }
 
 /// An entity's own identities, without its state.
-pub(super) fn decode_seen(value: &[u8]) -> Result<Vec<Identity>, Undecodable> {
+pub(super) fn decode_seen(value: &[u8]) -> Result<Vec<Identity>, DecodeError> {
     match value.split_first() {
         Some((1, mut input)) => version_1::seen(&mut input),
         Some((&VERSION, mut input)) => Entity::read_seen(&mut input),
-        _ => Err(Undecodable::for_version(value.first(), VERSION)),
+        _ => Err(DecodeError::for_version(value.first(), VERSION)),
     }
 }
 
 fn decode_whole<T: Stored>(
     value: &[u8],
-    read_version_1: impl FnOnce(&mut &[u8]) -> Result<T, Undecodable>,
-) -> Result<T, Undecodable> {
-    let (version, mut input) = value.split_first().ok_or(Undecodable::Malformed)?;
+    read_version_1: impl FnOnce(&mut &[u8]) -> Result<T, DecodeError>,
+) -> Result<T, DecodeError> {
+    let (version, mut input) = value.split_first().ok_or(DecodeError::Malformed)?;
     let decoded = match *version {
         1 => read_version_1(&mut input)?,
         VERSION => T::read(&mut input)?,
-        _ => return Err(Undecodable::for_version(Some(version), VERSION)),
+        _ => return Err(DecodeError::for_version(Some(version), VERSION)),
     };
-    if input.is_empty() { Ok(decoded) } else { Err(Undecodable::Malformed) }
+    if input.is_empty() { Ok(decoded) } else { Err(DecodeError::Malformed) }
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ use hookfold_providers::version_1::{self as released, Payload};
 use hookfold_providers::{EventId, Normalised};
 use hookfold_schemas::{Balance, Delivery, OrderEvent, Timestamp, UserEvent};
 
-use super::encoding::Undecodable;
+use super::encoding::DecodeError;
 use super::entity::Entity;
 use super::fields::{Leaf, Path, Tree};
 use super::identity::Identity;
@@ -58,7 +58,7 @@ pub(super) fn compare(
     entity: &Entity,
     delivery: &Delivery,
     read: &Normalised,
-) -> Result<Repeat, Undecodable> {
+) -> Result<Repeat, DecodeError> {
     let Some(meaning) = known.meaning else {
         if known.statement == statement_of(read) {
             return Ok(Repeat::SaysNoMore);

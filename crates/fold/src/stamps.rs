@@ -3,7 +3,7 @@
 use hookfold_providers::{EventId, Normalised};
 use hookfold_schemas::Timestamp;
 
-use super::encoding::{Stored, Undecodable, stored};
+use super::encoding::{DecodeError, Stored, stored};
 use super::fields::Record;
 
 const MAX_NAME_CHARACTERS: usize = 300;
@@ -147,7 +147,7 @@ impl Stored for Stamps {
         self.0.write(out);
     }
 
-    fn read(input: &mut &[u8]) -> Result<Self, Undecodable> {
+    fn read(input: &mut &[u8]) -> Result<Self, DecodeError> {
         Vec::read(input).map(Self)
     }
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::encoding::{Stored, Undecodable, take, write_bytes};
+use super::encoding::{DecodeError, Stored, take, write_bytes};
 use super::fields::{Leaf, Path, Tree};
 
 /// Each leaf's key as a varint, then its digest. A remark's key is odd, is made from its content, and has no digest.
@@ -52,7 +52,7 @@ impl Statement {
         }
     }
 
-    pub(super) fn digests(&self) -> Result<Digests, Undecodable> {
+    pub(super) fn digests(&self) -> Result<Digests, DecodeError> {
         let (mut digests, mut rest) = (Digests::default(), &self.0[..]);
         while !rest.is_empty() {
             let key = take(&mut rest)?;
@@ -126,7 +126,7 @@ impl Stored for Statement {
         write_bytes(&self.0, out);
     }
 
-    fn read(input: &mut &[u8]) -> Result<Self, Undecodable> {
+    fn read(input: &mut &[u8]) -> Result<Self, DecodeError> {
         take(input).map(|bytes: &[u8]| Self(bytes.to_vec()))
     }
 }

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use super::batch::Outcome;
+use super::batch::DeliveryOutcome;
 use super::batch::tests::{Changelog, Sent, WINDOW, sent};
 
 /// Every revision, with each delivery in a batch of its own and `pause` milliseconds after the last.
@@ -141,7 +141,7 @@ fn a_contradiction_names_its_field_even_after_that_was_overwritten_and_quotes_no
 
     // A digest would confirm a guess at an address, so a deletion leaves none to compare with.
     changelog.process(0, &[sent("galaxyjoy/deleted")]);
-    assert_eq!(changelog.outcome(0, &created.with("mau.thu", "other")), Outcome::Duplicate);
+    assert_eq!(changelog.outcome(0, &created.with("mau.thu", "other")), DeliveryOutcome::Duplicate);
 }
 
 #[test]

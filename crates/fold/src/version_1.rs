@@ -10,7 +10,7 @@ use hookfold_providers::version_1::{Layout, Meaning, meaning};
 use hookfold_schemas::{OrderEvent, OrderState, OrderStatus, Timestamp, UserEvent, UserState};
 use serde::Deserialize;
 
-use super::encoding::{Undecodable, take};
+use super::encoding::{DecodeError, take};
 use super::entity::Entity;
 use super::fields::Record;
 use super::identity::Identity;
@@ -44,17 +44,17 @@ struct FrozenUserStamp {
     id: EventId,
 }
 
-pub(super) fn identity(id: EventId, input: &mut &[u8]) -> Result<Identity, Undecodable> {
+pub(super) fn identity(id: EventId, input: &mut &[u8]) -> Result<Identity, DecodeError> {
     let FrozenIdentity { meaning, seen_at } = take(input)?;
     Ok(Identity { id, seen_at, meaning: Some(meaning), ..Identity::default() })
 }
 
 /// The first field of an entity.
-pub(super) fn seen(input: &mut &[u8]) -> Result<Vec<Identity>, Undecodable> {
+pub(super) fn seen(input: &mut &[u8]) -> Result<Vec<Identity>, DecodeError> {
     (0..take::<usize>(input)?).map(|_| identity(take(input)?, input)).collect()
 }
 
-pub(super) fn entity(input: &mut &[u8]) -> Result<Entity, Undecodable> {
+pub(super) fn entity(input: &mut &[u8]) -> Result<Entity, DecodeError> {
     Ok(Entity {
         seen: seen(input)?,
         has_overflowed: take(input)?,
@@ -63,9 +63,9 @@ pub(super) fn entity(input: &mut &[u8]) -> Result<Entity, Undecodable> {
     })
 }
 
-fn order(input: &mut &[u8]) -> Result<Order, Undecodable> {
+fn order(input: &mut &[u8]) -> Result<Order, DecodeError> {
     const CRYPTO_AS_A_WHOLE: u64 = 1 << 9;
-    let state = OrderState::read(input).ok_or(Undecodable::Malformed)?;
+    let state = OrderState::read(input).ok_or(DecodeError::Malformed)?;
     let (stamps, went_wrong): (Vec<(FrozenOrderStamp, u64)>, bool) = take(input)?;
     let payment = Payment::of(state.payment_status.as_deref());
     let holder = |(stamp, held): (FrozenOrderStamp, u64)| {
@@ -84,7 +84,7 @@ fn order(input: &mut &[u8]) -> Result<Order, Undecodable> {
         previous_status: state.previous_status,
         conflict: state.conflict,
         went_wrong: went_wrong || payment == Payment::Reversed,
-        refunds: Layout::read(input).ok_or(Undecodable::Malformed)?,
+        refunds: Layout::read(input).ok_or(DecodeError::Malformed)?,
         stamps: Stamps(stamps.into_iter().map(holder).collect()),
         details: OrderEvent {
             provider_status: state.provider_status,
@@ -115,11 +115,11 @@ fn order(input: &mut &[u8]) -> Result<Order, Undecodable> {
     })
 }
 
-fn user(input: &mut &[u8]) -> Result<User, Undecodable> {
+fn user(input: &mut &[u8]) -> Result<User, DecodeError> {
     /// Each group's first bit and number of fields, in the one set that all shared.
     const BITS: [(Group, u32, u32); 4] = [(Group::OWN, 0, 2), (PROFILE, 2, 12), (TIER, 14, 3), (EKYC, 17, 5)];
     let UserState { revision, deleted, activated, member_id, profile, balance, tier, ekyc, .. } =
-        Layout::read(input).ok_or(Undecodable::Malformed)?;
+        Layout::read(input).ok_or(DecodeError::Malformed)?;
     let holder = |(stamp, held): (FrozenUserStamp, u64)| {
         let FrozenUserStamp { time, is_update, provider_event_id, id } = stamp;
         let name = provider_event_id.unwrap_or_default();

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use hookfold_entities::State;
-use hookfold_fold::{Carried, Committed, Undecodable, carry, entity_key, stored_state};
+use hookfold_fold::{Carried, CommittedState, DecodeError, carry, changelog_key, stored_state};
 use hookfold_kafka::{Settings, TopicIds};
 use hookfold_schemas::Timestamp;
 
@@ -81,7 +81,7 @@ impl Snapshot {
 
     pub fn state(&self, key: &str) -> Result<Option<State>, SnapshotError> {
         let (store, _) = &self.partitions[self.kafka.partition_of(key.as_bytes()) as usize];
-        Ok(store.state(&entity_key(key))?)
+        Ok(store.state(&changelog_key(key))?)
     }
 
     /// For showing progress. It may count replaced values too.
@@ -212,7 +212,7 @@ fn failure(kafka: &Settings, partition: i32, error: RestoreError) -> SnapshotErr
     SnapshotError::Unavailable(partition, kafka.prefix.clone(), why)
 }
 
-fn undecodable(error: Undecodable) -> SnapshotError {
+fn undecodable(error: DecodeError) -> SnapshotError {
     StoreError::from(error).into()
 }
 

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use foldhash::HashMap;
-use hookfold_fold::{Change, Committed, Folded, Undecodable};
+use hookfold_fold::{BatchOutput, Change, CommittedState, DecodeError};
 use hookfold_kafka::Topic;
 use hookfold_schemas::Timestamp;
 use hookfold_state::{Digest, Progress};
@@ -18,7 +18,7 @@ pub(crate) struct ReadTracker<'a, C> {
     read: RefCell<HashMap<Digest, Digest>>,
 }
 
-impl<'a, C: Committed> ReadTracker<'a, C> {
+impl<'a, C: CommittedState> ReadTracker<'a, C> {
     pub(crate) fn new(store: &'a C) -> Self {
         Self { store, read: RefCell::default() }
     }
@@ -27,7 +27,7 @@ impl<'a, C: Committed> ReadTracker<'a, C> {
     pub(crate) fn progress_after(
         &self,
         mut progress: Progress,
-        folded: &Folded,
+        folded: &BatchOutput,
         records: &[RawRecord],
     ) -> Result<Progress, C::Error> {
         progress.next_offset = folded.cursor.next_offset;
@@ -61,13 +61,13 @@ impl<'a, C: Committed> ReadTracker<'a, C> {
     }
 }
 
-impl<C: Committed> Committed for ReadTracker<'_, C> {
+impl<C: CommittedState> CommittedState for ReadTracker<'_, C> {
     type Error = C::Error;
 
     fn get<T>(
         &self,
         key: &[u8],
-        read: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
+        read: impl FnOnce(&[u8]) -> Result<T, DecodeError>,
     ) -> Result<Option<T>, C::Error> {
         let mut digest = Digest::default();
         let found = self.store.get(key, |value| {

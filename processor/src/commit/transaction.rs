@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hookfold_entities::EntityKind;
-use hookfold_fold::{CARRIED_HEADER, Folded, Letter};
+use hookfold_fold::{BatchOutput, CARRIED_HEADER, NewDeadLetter};
 use hookfold_kafka::{Topic, with_header};
 use hookfold_providers::Stub;
 use hookfold_schemas::DeadLetter;
@@ -21,7 +21,7 @@ use crate::input::raw_record::RawRecord;
 /// One partition's part of a transaction.
 #[derive(Clone, Copy)]
 pub(crate) struct Work<'a> {
-    pub folded: &'a Folded,
+    pub folded: &'a BatchOutput,
     pub progress: &'a Progress,
     /// The raw records that it was made from.
     pub records: &'a [RawRecord],
@@ -93,7 +93,7 @@ fn write(producer: &Producer, batches: &[Work]) -> KafkaResult<Offsets> {
     producer.drain()
 }
 
-fn write_outputs(producer: &Producer, folded: &Folded) -> KafkaResult<()> {
+fn write_outputs(producer: &Producer, folded: &BatchOutput) -> KafkaResult<()> {
     let bytes = |range: &Range<usize>| &folded.bytes[range.clone()];
     for topic in [Topic::Events].into_iter().chain(EntityKind::ALL.map(EntityKind::topic)) {
         let outputs = folded.outputs.iter().filter(|output| output.topic == topic);
@@ -104,7 +104,7 @@ fn write_outputs(producer: &Producer, folded: &Folded) -> KafkaResult<()> {
 }
 
 fn write_dead_letters(producer: &Producer, Work { folded, records, .. }: &Work) -> KafkaResult<()> {
-    for Letter { why, stub } in &folded.dead_letters {
+    for NewDeadLetter { why, stub, .. } in &folded.dead_letters {
         let raw = &records[records.partition_point(|record| record.offset < why.raw.offset)];
         let kept =
             raw.headers().filter(|(name, _)| !DeadLetter::HEADERS.contains(name) && *name != CARRIED_HEADER);

@@ -23,13 +23,13 @@ use crate::driver::owned::Owned;
 use crate::driver::partition::{Partition, Prepared};
 use crate::erasure::scrubber::Scrubber;
 use crate::error::Error;
+use crate::fold_context::FoldContext;
 use crate::input::group::{Group, Rebalance};
 use crate::input::raw_record::RawRecord;
 use crate::input::watch::Watch;
 use crate::local_store::directory::StateDir;
 use crate::metrics::METRICS;
 use crate::restore::restorer::Restorer;
-use crate::rule_book::RuleBook;
 use crate::settings::Settings;
 
 const MAX_BATCH_RECORDS: usize = 5000;
@@ -49,10 +49,10 @@ pub(crate) fn run(
     state_dir: &StateDir,
     store: Store,
     kafka: &hookfold_kafka::Settings,
-    rule_book: RuleBook,
+    fold_context: FoldContext,
     control: &Control,
 ) -> Result<(), Error> {
-    let restorer = Restorer::start(kafka, rule_book.clone(), store.clone());
+    let restorer = Restorer::start(kafka, fold_context.clone(), store.clone());
     let scrubber = Scrubber::start(kafka, &state_dir.instance, store.clone());
     let watched = control.clone();
     let watch = Watch::start(kafka, move || watched.publish())?;
@@ -60,7 +60,7 @@ pub(crate) fn run(
         rayon::ThreadPoolBuilder::new().num_threads(settings.threads).thread_name(|n| format!("fold-{n}"));
     let mut this = TransactionLoop {
         kafka,
-        rule_book,
+        fold_context,
         commit_interval: settings.commit_interval,
         owned: Owned::new(kafka, &store, &restorer, &scrubber, &watch),
         lanes: Lanes::new(kafka, &state_dir.instance),
@@ -79,7 +79,7 @@ pub(crate) fn run(
 
 struct TransactionLoop<'a> {
     kafka: &'a hookfold_kafka::Settings,
-    rule_book: RuleBook,
+    fold_context: FoldContext,
     commit_interval: Duration,
     owned: Owned<'a>,
     lanes: Lanes<'a>,
@@ -116,7 +116,7 @@ impl TransactionLoop<'_> {
         let partitions = || self.owned.active.values();
         let mut records: usize = partitions().map(|partition| partition.pending.records.len()).sum();
         let mut bytes: usize = partitions().map(|partition| partition.pending.bytes()).sum();
-        let mut timeout = if partitions().any(|partition| partition.has_work(self.rule_book.rules())) {
+        let mut timeout = if partitions().any(|partition| partition.has_work(self.fold_context.config())) {
             Duration::ZERO
         } else if self.owned.is_restoring() {
             BUSY_POLL
@@ -213,15 +213,15 @@ impl TransactionLoop<'_> {
     }
 
     fn commit(&mut self) -> Result<(), Error> {
-        self.rule_book.refresh();
-        let (rule_book, rules) = (&self.rule_book, self.rule_book.rules());
+        self.fold_context.refresh();
+        let (fold_context, rules) = (&self.fold_context, self.fold_context.config());
         let mut busy: Vec<_> = self.owned.active.values_mut().filter(|it| it.has_work(rules)).collect();
         if busy.is_empty() {
             return Ok(());
         }
         self.committed_at = Instant::now();
         let budget = self.budget / busy.len();
-        let prepare = |partition: &mut &mut Partition| partition.prepare(rule_book, budget);
+        let prepare = |partition: &mut &mut Partition| partition.prepare(fold_context, budget);
         let records: usize = busy.iter().map(|partition| partition.pending.records.len()).sum();
         let results: Vec<Result<Prepared, StoreError>> = if records < PARALLEL_RECORDS {
             busy.iter_mut().map(prepare).collect()
@@ -239,8 +239,8 @@ impl TransactionLoop<'_> {
                 Err(error) => return Err(error.into()),
             }
         }
-        if prepared.iter().any(|batch| !batch.folded.first_uses.is_empty()) {
-            return self.note_first_uses(prepared);
+        if prepared.iter().any(|batch| !batch.folded.new_keyings.is_empty()) {
+            return self.note_new_keyings(prepared);
         }
 
         crash_points::point("after-fold", || {});
@@ -256,11 +256,11 @@ impl TransactionLoop<'_> {
 
     /// Drops the batches. A partition that met a definition's rule for the first time goes on once its restore has
     /// noted how that rule makes keys.
-    fn note_first_uses(&mut self, prepared: Vec<Prepared>) -> Result<(), Error> {
+    fn note_new_keyings(&mut self, prepared: Vec<Prepared>) -> Result<(), Error> {
         for Prepared { folded, .. } in
-            prepared.into_iter().filter(|batch| !batch.folded.first_uses.is_empty())
+            prepared.into_iter().filter(|batch| !batch.folded.new_keyings.is_empty())
         {
-            self.rule_book.definitions.want(folded.partition, folded.first_uses);
+            self.fold_context.definitions.want(folded.partition, folded.new_keyings);
             self.owned.restore(folded.partition, &self.group)?;
         }
         Ok(())

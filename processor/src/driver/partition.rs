@@ -2,17 +2,17 @@
 
 use std::time::{Duration, Instant};
 
-use hookfold_fold::{Batch, Folded, Rules};
+use hookfold_fold::{Batch, BatchOutput, FoldConfig};
 use hookfold_schemas::Timestamp;
 use hookfold_state::{Checkpoint, PartitionStore, Progress, Scanned, StoreError};
 
 use crate::commit::tracker::ReadTracker;
 use crate::commit::transaction::Work;
+use crate::fold_context::FoldContext;
 use crate::input::pending::Pending;
 use crate::input::watch::Sight;
 use crate::repair::rewrite::{Rewrite, Step};
 use crate::restore::restorer::Restored;
-use crate::rule_book::RuleBook;
 
 /// A sweep reads the whole store, so it runs only this often in a window. Until then an expired identity
 /// takes up room, but decides nothing.
@@ -37,7 +37,7 @@ pub(crate) struct Partition {
 
 /// A batch, and where the partition will stand once it has committed.
 pub(crate) struct Prepared {
-    pub folded: Folded,
+    pub folded: BatchOutput,
     pub size: usize,
     progress: Progress,
     /// How far it took a sweep or a rewrite.
@@ -78,7 +78,7 @@ impl Partition {
             || sight.take_has_shrunk(self.id, changelog_start)
     }
 
-    pub(crate) fn has_work(&self, rules: Rules) -> bool {
+    pub(crate) fn has_work(&self, rules: FoldConfig) -> bool {
         !self.pending.records.is_empty()
             || self.is_unrecorded
             || self.rewrite.is_some()
@@ -86,18 +86,21 @@ impl Partition {
             || self.is_sweep_due(rules)
     }
 
-    fn is_sweep_due(&self, rules: Rules) -> bool {
+    fn is_sweep_due(&self, rules: FoldConfig) -> bool {
         self.progress.clock.since(self.progress.swept_at) > rules.window / SWEEPS_PER_WINDOW
     }
 
     /// Folds pending records until the batch holds about `budget` bytes, and takes a step of any sweep.
-    pub(crate) fn prepare(&mut self, book: &RuleBook, budget: usize) -> Result<Prepared, StoreError> {
+    pub(crate) fn prepare(&mut self, context: &FoldContext, budget: usize) -> Result<Prepared, StoreError> {
         if let Some(rewrite) = &self.rewrite {
-            let Step { folded, size, progress, scanned } =
-                rewrite.step(book, (self.id, &self.store, self.progress), budget.min(REWRITE_STEP_BYTES))?;
+            let Step { folded, size, progress, scanned } = rewrite.step(
+                context,
+                (self.id, &self.store, self.progress),
+                budget.min(REWRITE_STEP_BYTES),
+            )?;
             return Ok(Prepared { folded, size, progress, scanned: Some(scanned) });
         }
-        let rules = book.rules();
+        let rules = context.config();
         if self.sweep.is_none() && self.is_sweep_due(rules) {
             // A sweep reads only what is on disk.
             self.store.flush()?;

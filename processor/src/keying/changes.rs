@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hookfold_fold::{entity_key, stored_state};
+use hookfold_fold::{changelog_key, stored_state};
 use hookfold_kafka::{Scan, ScanError, Settings, Topic};
 use hookfold_providers::{Catalogue, Listing, Provider};
 use rdkafka::{Message, Offset};
@@ -77,7 +77,7 @@ pub(super) struct StateScan {
 
 impl StateScan {
     pub(super) fn new(sources: Vec<(String, Listing)>) -> Self {
-        let open = sources.into_iter().map(|it| (entity_key(&format!("{}:", it.0)), it)).collect();
+        let open = sources.into_iter().map(|it| (changelog_key(&format!("{}:", it.0)), it)).collect();
         Self { open, next_offsets: BTreeMap::new(), found: KeyingChanges::default() }
     }
 

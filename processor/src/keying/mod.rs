@@ -13,7 +13,7 @@ mod survey;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use hookfold_fold::{FirstUse, Standing};
+use hookfold_fold::{KeyingStatus, NewKeying};
 use hookfold_kafka::Settings;
 use hookfold_providers::{Catalogue, Listing};
 
@@ -30,13 +30,13 @@ struct Shared {
     known: Mutex<Known>,
     current: Mutex<Arc<Current>>,
     /// What each partition's restore must note.
-    wanted: Mutex<BTreeMap<i32, Vec<FirstUse>>>,
+    wanted: Mutex<BTreeMap<i32, Vec<NewKeying>>>,
 }
 
 /// All that a batch needs.
 pub(crate) struct Current {
     pub catalogue: Catalogue,
-    pub standing: Standing,
+    pub keyings: KeyingStatus,
 }
 
 #[derive(Default)]
@@ -90,7 +90,7 @@ impl Definitions {
         let mut changes = scan.found.changes.clone();
         changes.extend(against_notes(&catalogue, &known.notes));
         let before = self.current();
-        if let Some((source, change)) = changes.iter().find(|it| !before.standing.held.contains_key(it.0)) {
+        if let Some((source, change)) = changes.iter().find(|it| !before.keyings.held.contains_key(it.0)) {
             return Err(format!("sources.{source}: {change}"));
         }
         METRICS.declare_sources(catalogue.sources().map(|(source, _)| source));
@@ -106,8 +106,8 @@ impl Definitions {
     }
 
     /// Leaves these for the partition's next restore.
-    pub(crate) fn want(&self, partition: i32, first_uses: Vec<FirstUse>) {
-        lock(&self.0.wanted).insert(partition, first_uses);
+    pub(crate) fn want(&self, partition: i32, new_keyings: Vec<NewKeying>) {
+        lock(&self.0.wanted).insert(partition, new_keyings);
     }
 
     /// Notes what the partition has met, or holds its source. After an error it is to be called again.
@@ -118,10 +118,10 @@ impl Definitions {
             self.publish(&known);
         }
         let wanted = lock(&self.0.wanted).get(&partition).cloned().unwrap_or_default();
-        for first_use in &wanted {
-            if let Err(error) = known.note(kafka, first_use) {
+        for new_keying in &wanted {
+            if let Err(error) = known.note(kafka, new_keying) {
                 let Some(why) = error.lasting() else { return Err(error) };
-                known.refused.insert(first_use.source.clone(), unguarded(&why));
+                known.refused.insert(new_keying.source.clone(), unguarded(&why));
             }
             self.publish(&known);
         }
@@ -132,12 +132,11 @@ impl Definitions {
     fn publish(&self, known: &Known) {
         let now = Arc::new(known.judge());
         let before = std::mem::replace(&mut *lock(&self.0.current), now.clone());
-        for (source, why) in
-            now.standing.held.iter().filter(|it| before.standing.held.get(it.0) != Some(it.1))
+        for (source, why) in now.keyings.held.iter().filter(|it| before.keyings.held.get(it.0) != Some(it.1))
         {
             tracing::error!(source, "holding a source, whose events become dead letters: {why}");
         }
-        METRICS.held_sources.set(now.standing.held.len() as i64);
+        METRICS.held_sources.set(now.keyings.held.len() as i64);
     }
 }
 
@@ -149,8 +148,8 @@ impl Known {
     fn judge(&self) -> Current {
         let keyings = |notes: &[Note]| notes.iter().map(|note| note.keying.clone()).collect();
         let noted = self.notes.0.iter().map(|(source, notes)| (source.clone(), keyings(notes))).collect();
-        let standing = Standing { held: self.held().into_iter().collect(), noted: Some(noted) };
-        Current { catalogue: self.catalogue.clone(), standing }
+        let keyings = KeyingStatus { held: self.held().into_iter().collect(), noted: Some(noted) };
+        Current { catalogue: self.catalogue.clone(), keyings }
     }
 
     /// Even built-in providers wait for this, since a source may have had a definition before.
@@ -209,7 +208,7 @@ impl Known {
         Ok(())
     }
 
-    fn note(&mut self, kafka: &Settings, FirstUse { source, keying }: &FirstUse) -> Result<(), NoteError> {
+    fn note(&mut self, kafka: &Settings, NewKeying { source, keying }: &NewKeying) -> Result<(), NoteError> {
         let listing = self.catalogue.get(source).cloned();
         // A reload has overtaken the batch that met it.
         let is_stale = listing.as_ref().is_some_and(|listing| {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use foldhash::HashSet;
 use hookfold_entities::EntityKind;
-use hookfold_fold::{Batch, Rules};
+use hookfold_fold::{Batch, FoldConfig};
 use hookfold_kafka::{Note, Notes, Topic};
 use hookfold_providers::Identified;
 use hookfold_schemas::{DeadLetter, Timestamp};
@@ -16,12 +16,12 @@ use hookfold_state::{Checkpoint, Digest, Outcomes, PartitionStore, Progress, Res
 use rdkafka::Message;
 
 use crate::commit::tracker::ReadTracker;
+use crate::fold_context::FoldContext;
 use crate::input::raw_record::RawRecord;
 use crate::repair::rewrite::{Published, Rewrite};
 use crate::restore::attempt::Restore;
 use crate::restore::outputs::{last_raw_offset, last_state_key};
 use crate::restore::raw_start::has_kept_its_end;
-use crate::rule_book::RuleBook;
 
 const REFOLD_STEP_BYTES: usize = 1 << 20;
 const REQUEST_LIFE: Duration = Duration::from_secs(6 * 3600);
@@ -32,7 +32,7 @@ impl Restore<'_> {
     /// With a rewrite, the progress is the one to record while that is under way.
     pub(crate) fn run_or_repair(
         &mut self,
-        book: &RuleBook,
+        context: &FoldContext,
     ) -> Result<(Progress, Option<Rewrite>), RestoreError> {
         let problem = match (self.run(), self.evidence.latest) {
             (Err(RestoreError::Inconsistent(problem)), _) if self.is_repair_wanted()? => problem,
@@ -50,7 +50,7 @@ impl Restore<'_> {
             partition = self.logs.partition,
             "repairing a partition, as an operator has asked: {problem}"
         );
-        self.repair(book).map(|(progress, rewrite)| (progress, Some(rewrite)))
+        self.repair(context).map(|(progress, rewrite)| (progress, Some(rewrite)))
     }
 
     /// Whether an operator has lately asked for a repair of the topics as they are now.
@@ -71,7 +71,7 @@ impl Restore<'_> {
         Ok(notes.0.iter().any(|(note, at)| *note == request && Timestamp::now().since(*at) < REQUEST_LIFE))
     }
 
-    fn repair(&mut self, book: &RuleBook) -> Result<(Progress, Rewrite), RestoreError> {
+    fn repair(&mut self, context: &FoldContext) -> Result<(Progress, Rewrite), RestoreError> {
         *self.is_store_proved = false;
         let (ids, raw, own) = (self.evidence.topic_ids, self.logs.extent(Topic::Raw)?, self.own_progress()?);
         let last_known = [self.evidence.latest.map(|latest| latest.progress), own].into_iter().flatten();
@@ -110,9 +110,9 @@ impl Restore<'_> {
             is_unpublished: false,
             ..known
         };
-        let unread = self.refold(book, &mut meanwhile, next_offset..goal)?;
+        let unread = self.refold(context, &mut meanwhile, next_offset..goal)?;
 
-        let finished = self.finished(meanwhile, is_raw_lost, book.rules().window)?;
+        let finished = self.finished(meanwhile, is_raw_lost, context.config().window)?;
         Ok((meanwhile, Rewrite::new(self.published(unread)?, finished)))
     }
 
@@ -196,11 +196,11 @@ impl Restore<'_> {
     /// Returns the first record that was an event or a duplicate, and that today's definitions refuse.
     fn refold(
         &mut self,
-        book: &RuleBook,
+        context: &FoldContext,
         progress: &mut Progress,
         offsets: Range<i64>,
     ) -> Result<Option<DeadLetter>, RestoreError> {
-        let rules = book.rules();
+        let rules = context.config();
         let mut unread = None;
         *self.is_store_proved = false;
         let (partition, offset) = (self.logs.partition, self.evidence.changelog.end - 1);
@@ -213,8 +213,8 @@ impl Restore<'_> {
                 .iter()
                 .try_for_each(|record| batch.add(record.offset, record.key(), record.delivery()))?;
             let mut folded = batch.finish();
-            if !folded.first_uses.is_empty() {
-                book.definitions.want(partition, folded.first_uses);
+            if !folded.new_keyings.is_empty() {
+                context.definitions.want(partition, folded.new_keyings);
                 return Err(RestoreError::Unavailable(
                     "its repair must first record how a source makes keys".to_owned(),
                 ));
@@ -277,9 +277,9 @@ impl Restore<'_> {
 }
 
 /// A held source's record may have been an event, or a dead letter that is lost. Only its old definition can tell.
-fn refuse_held(rules: Rules, partition: i32, records: &[RawRecord]) -> Result<(), RestoreError> {
+fn refuse_held(rules: FoldConfig, partition: i32, records: &[RawRecord]) -> Result<(), RestoreError> {
     let held = |record: &RawRecord| {
-        let (source, why) = rules.standing.held.get_key_value(record.delivery().ok()?.source)?;
+        let (source, why) = rules.keyings.held.get_key_value(record.delivery().ok()?.source)?;
         Some(RestoreError::Stopped(format!(
             "its repair must fold offset {} of raw partition {partition} again, and the source {source} is held: {why}",
             record.offset

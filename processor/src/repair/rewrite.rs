@@ -6,12 +6,12 @@
 
 use foldhash::HashMap;
 use hookfold_entities::{EntityKind, State};
-use hookfold_fold::{Batch, Folded, Output};
+use hookfold_fold::{Batch, BatchOutput, OutputRecord};
 use hookfold_schemas::OrderStatus;
 use hookfold_state::{Digest, PartitionStore, Progress, Scanned, StoreError};
 
 use crate::commit::tracker::ReadTracker;
-use crate::rule_book::RuleBook;
+use crate::fold_context::FoldContext;
 
 const NAMED_ORDERS: usize = 20;
 
@@ -43,9 +43,9 @@ impl Published {
     /// Returns the entity's new changelog value. `unseen` gets its key if its topic lacks its completion.
     fn restate(
         &self,
-        book: &RuleBook,
+        context: &FoldContext,
         (key, value): (&[u8], &[u8]),
-        folded: &mut Folded,
+        folded: &mut BatchOutput,
         unseen: &mut Vec<String>,
     ) -> Result<Box<[u8]>, StoreError> {
         let (mut entity, name) = (hookfold_fold::decode_entity(value)?, String::from_utf8_lossy(&key[1..]));
@@ -57,7 +57,7 @@ impl Published {
         }
 
         entity.set_revision(last.map_or(stored.revision(), |last| last.number + 1), status(&stored));
-        entity.state(&name).into_iter().for_each(|state| publish(book, &key[1..], state, folded));
+        entity.state(&name).into_iter().for_each(|state| publish(context, &key[1..], state, folded));
         let completed = Some(OrderStatus::Completed);
         if status(&stored) == completed && last.and_then(|last| last.status) != completed {
             unseen.push(name.into_owned());
@@ -76,7 +76,7 @@ pub(crate) struct Rewrite {
 
 /// One transaction's worth of a rewrite.
 pub(crate) struct Step {
-    pub folded: Folded,
+    pub folded: BatchOutput,
     pub size: usize,
     pub progress: Progress,
     pub scanned: Scanned,
@@ -107,12 +107,12 @@ impl Rewrite {
     /// Deals with about `budget` bytes of the records that are left.
     pub(crate) fn step(
         &self,
-        book: &RuleBook,
+        context: &FoldContext,
         (partition, store, progress): (i32, &PartitionStore, Progress),
         budget: usize,
     ) -> Result<Step, StoreError> {
         let (mut folded, mut size) =
-            (Batch::new(book.rules(), store, partition, progress.cursor()).finish(), 0);
+            (Batch::new(context.config(), store, partition, progress.cursor()).finish(), 0);
         let mut unseen = Vec::new();
         let scanned = match &self.scanned {
             Scanned::ToTheEnd => Scanned::ToTheEnd,
@@ -120,13 +120,13 @@ impl Rewrite {
                 size += key.len() + value.len();
                 match (&self.published, key.first()) {
                     (Some(published), Some(&hookfold_fold::ENTITY)) => {
-                        let value = published.restate(book, (key, value), &mut folded, &mut unseen)?;
+                        let value = published.restate(context, (key, value), &mut folded, &mut unseen)?;
                         folded.changes.push((key.into(), Some(value)));
                     }
                     (Some(_), _) => folded.changes.push((key.into(), Some(value.into()))),
                     (None, _) => {
                         if let Some((name, state)) = hookfold_fold::stored_state(key, value)? {
-                            publish(book, name.as_bytes(), state, &mut folded);
+                            publish(context, name.as_bytes(), state, &mut folded);
                         }
                     }
                 }
@@ -150,17 +150,17 @@ impl Rewrite {
     }
 }
 
-fn publish(book: &RuleBook, key: &[u8], mut state: State, folded: &mut Folded) {
+fn publish(context: &FoldContext, key: &[u8], mut state: State, folded: &mut BatchOutput) {
     // Version 1 of the changelog did not keep the provider.
     if state.provider().is_empty() {
-        state.set_provider(book.provider_of(state.source()).to_owned());
+        state.set_provider(context.provider_of(state.source()).to_owned());
     }
     let kind = EntityKind::of_state(&state);
     let start = folded.bytes.len();
     folded.bytes.extend_from_slice(key);
-    state.encode(book.rules().frames.state(kind), &mut folded.bytes);
+    state.encode(context.config().frames.state(kind), &mut folded.bytes);
     let middle = start + key.len();
-    folded.outputs.push(Output {
+    folded.outputs.push(OutputRecord {
         topic: kind.topic(),
         key: start..middle,
         value: middle..folded.bytes.len(),

@@ -32,7 +32,7 @@ impl OutputDecoder {
     pub(crate) fn state(&self, kind: EntityKind, record: &BorrowedMessage) -> Option<(Box<[u8]>, State)> {
         let key = str::from_utf8(record.key()?).ok()?;
         let state = self.states[kind as usize](datum(record)?).ok()?;
-        Some((hookfold_fold::entity_key(key), state))
+        Some((hookfold_fold::changelog_key(key), state))
     }
 
     /// The offset of the raw record that an event or a dead letter was made from.

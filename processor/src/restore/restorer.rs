@@ -9,11 +9,11 @@ use hookfold_kafka::{Settings, Topic};
 use hookfold_state::{Evidence, Logs, PartitionStore, Progress, Readers, RestoreError, Store, StoreError};
 
 use crate::error::Error;
+use crate::fold_context::FoldContext;
 use crate::keying::notes::NoteError;
 use crate::repair::rewrite::Rewrite;
 use crate::restore::attempt::Restore;
 use crate::restore::outputs::OutputDecoder;
-use crate::rule_book::RuleBook;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// A stopped partition is looked at again, in case a good replica has taken over or an operator has acted.
@@ -76,7 +76,7 @@ pub(crate) struct Restorer {
 }
 
 impl Restorer {
-    pub(crate) fn start(kafka: &Settings, rules: RuleBook, store: Store) -> Self {
+    pub(crate) fn start(kafka: &Settings, rules: FoldContext, store: Store) -> Self {
         let (kafka, (jobs, queue)) = (kafka.clone(), mpsc::channel());
         let work = move || {
             let values = OutputDecoder::new();
@@ -106,7 +106,7 @@ impl Drop for Restorer {
 
 struct Worker {
     kafka: Settings,
-    rules: RuleBook,
+    rules: FoldContext,
     store: Store,
     values: OutputDecoder,
     readers: Option<Readers>,

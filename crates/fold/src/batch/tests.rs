@@ -43,25 +43,25 @@ impl Sent {
 #[derive(Default, Clone)]
 pub(crate) struct Changelog(pub BTreeMap<Box<[u8]>, Box<[u8]>>, pub Cursor);
 
-impl Committed for Changelog {
-    type Error = Undecodable;
+impl CommittedState for Changelog {
+    type Error = DecodeError;
 
     fn get<T>(
         &self,
         key: &[u8],
-        read: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
-    ) -> Result<Option<T>, Undecodable> {
+        read: impl FnOnce(&[u8]) -> Result<T, DecodeError>,
+    ) -> Result<Option<T>, DecodeError> {
         self.0.get(key).map(|value| read(value)).transpose()
     }
 }
 
 impl Changelog {
     /// Folds partition 0, as if every key belonged on `home`.
-    fn commit(&mut self, home: i32, fill: impl FnOnce(&mut Batch<Self>)) -> Folded {
-        let rules = Rules {
+    fn commit(&mut self, home: i32, fill: impl FnOnce(&mut Batch<Self>)) -> BatchOutput {
+        let rules = FoldConfig {
             partition_of: &|_| home,
             catalogue: &Catalogue::default(),
-            standing: &Standing::default(),
+            keyings: &KeyingStatus::default(),
             frames: hookfold_entities::Frames::single_object(),
             max_value_bytes: 4 << 20,
             window: Duration::from_millis(WINDOW as u64),
@@ -79,7 +79,7 @@ impl Changelog {
         folded
     }
 
-    pub(crate) fn process(&mut self, received_at: i64, deliveries: &[Sent]) -> Folded {
+    pub(crate) fn process(&mut self, received_at: i64, deliveries: &[Sent]) -> BatchOutput {
         self.commit(0, |batch| {
             for sent in deliveries {
                 batch.add(batch.folded.cursor.next_offset, b"", Ok(sent.delivery(received_at))).unwrap();
@@ -87,14 +87,17 @@ impl Changelog {
         })
     }
 
-    pub(crate) fn outcome(&mut self, received_at: i64, sent: &Sent) -> Outcome {
+    pub(crate) fn outcome(&mut self, received_at: i64, sent: &Sent) -> DeliveryOutcome {
         self.process(received_at, std::slice::from_ref(sent)).outcomes[0].1
     }
 
     /// The message of the conflict that this delivery must be.
     pub(crate) fn contradiction(&mut self, sent: &Sent) -> String {
         let mut folded = self.process(0, std::slice::from_ref(sent));
-        assert_eq!((folded.outcomes[0].1, folded.changes.len()), (Outcome::DeadLetter(Reason::Conflict), 0));
+        assert_eq!(
+            (folded.outcomes[0].1, folded.changes.len()),
+            (DeliveryOutcome::DeadLetter(Reason::Conflict), 0)
+        );
         folded.dead_letters.remove(0).why.message
     }
 
@@ -107,7 +110,7 @@ impl Changelog {
     }
 }
 
-impl Folded {
+impl BatchOutput {
     pub(crate) fn values<T: Record>(&self, topic: Topic) -> Vec<T> {
         let outputs = self.outputs.iter().filter(|output| output.topic == topic);
         outputs.map(|output| T::decode(&self.bytes[output.value.clone()]).unwrap()).collect()
@@ -195,7 +198,7 @@ fn a_replay_with_an_old_time_of_receipt_is_remembered_for_a_whole_window() {
     changelog.process(10 * WINDOW, &[sent("divit/ping")]);
     assert_eq!(
         [changelog.outcome(1, &paid), changelog.outcome(1, &paid)],
-        [Outcome::Event, Outcome::Duplicate]
+        [DeliveryOutcome::Event, DeliveryOutcome::Duplicate]
     );
 }
 
@@ -207,16 +210,19 @@ fn an_entitys_record_does_not_grow_with_its_events_and_expired_identities_go() {
     let early = largest(&changelog);
     changelog.process(1, &updates[20..]);
     assert!(largest(&changelog) == early && early < Some(2000));
-    assert_eq!(changelog.process(2, &updates).outcomes, [("galaxyjoy".to_owned(), Outcome::Duplicate, 500)]);
+    assert_eq!(
+        changelog.process(2, &updates).outcomes,
+        [("galaxyjoy".to_owned(), DeliveryOutcome::Duplicate, 500)]
+    );
     assert_eq!(
         changelog.outcome(2, &updates[499].with("Silver", "Gold")),
-        Outcome::DeadLetter(Reason::Conflict)
+        DeliveryOutcome::DeadLetter(Reason::Conflict)
     );
     assert_eq!(changelog.sweep(), 0);
 
-    assert_eq!(changelog.outcome(2 + WINDOW, &sent("divit/ping")), Outcome::Nothing(Nothing::Ping));
+    assert_eq!(changelog.outcome(2 + WINDOW, &sent("divit/ping")), DeliveryOutcome::Nothing(Nothing::Ping));
     assert_eq!((changelog.sweep(), changelog.0.len()), (500, 1));
-    assert_eq!(changelog.outcome(2 + WINDOW, &updates[499]), Outcome::Event);
+    assert_eq!(changelog.outcome(2 + WINDOW, &updates[499]), DeliveryOutcome::Event);
 }
 
 #[test]
@@ -238,9 +244,9 @@ fn a_state_that_would_outgrow_its_topic_refuses_the_event_but_not_a_deletion() {
             sent("galaxyjoy/activated").with("00000000-0000", field).with(r#""phone_number""#, &data);
         changelog.outcome(1, &update)
     });
-    assert_eq!(outcomes[3..], [Outcome::Event, Outcome::DeadLetter(Reason::Oversized)]);
+    assert_eq!(outcomes[3..], [DeliveryOutcome::Event, DeliveryOutcome::DeadLetter(Reason::Oversized)]);
     let deletion = sent("galaxyjoy/deleted").with("Asked", &"x".repeat(1_000_000));
-    assert_eq!(changelog.outcome(1, &deletion), Outcome::Event);
+    assert_eq!(changelog.outcome(1, &deletion), DeliveryOutcome::Event);
     assert!(changelog.0.values().all(|value| value.len() < 1000));
 }
 

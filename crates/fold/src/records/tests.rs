@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::batch::Outcome;
+use crate::batch::DeliveryOutcome;
 use crate::batch::tests::{Changelog, Sent, sent};
 use crate::fields::{Leaf, Path, Record, Tree, records};
 use crate::statement::{Digests, Spelling, Statement};
@@ -44,7 +44,7 @@ fn sampled() -> Vec<Sent> {
 }
 
 fn state(changelog: &Changelog, key: &str) -> State {
-    let key = entity_key(key);
+    let key = changelog_key(key);
     stored_state(&key, &changelog.0[&key]).unwrap().unwrap().1
 }
 
@@ -63,13 +63,13 @@ fn a_changelog_of_either_version_is_carried_on_from() {
 
 fn carry_on(mut changelog: Changelog) {
     let repeats = changelog.process(0, &sampled());
-    assert!(repeats.outcomes.iter().all(|(_, outcome, _)| *outcome == Outcome::Duplicate));
+    assert!(repeats.outcomes.iter().all(|(_, outcome, _)| *outcome == DeliveryOutcome::Duplicate));
     assert!(repeats.outputs.is_empty() && repeats.changes.is_empty());
     // One refund's identity is in its entity's record, and the other has a record of its own.
     for reference in ["n-0", "n-19"] {
         let says_more =
             refund(reference, "1").with(r#""refundRef""#, r#""customerID":"buyer-3","refundRef""#);
-        assert_eq!(changelog.outcome(0, &says_more), Outcome::Duplicate);
+        assert_eq!(changelog.outcome(0, &says_more), DeliveryOutcome::Duplicate);
         assert!(changelog.contradiction(&refund(reference, "2")).contains("`order.refund.amount"));
         assert!(changelog.contradiction(&says_more.with("buyer-3", "other")).contains("`order.customer_id`"));
     }
@@ -116,7 +116,7 @@ fn both_versions_give_the_whole_public_record_but_for_version_1s_bookkeeping() {
 
 #[test]
 fn the_next_revision_follows_one_that_was_set() {
-    let (mut changelog, key) = (changelog(VERSION_1), entity_key("divit:id-1"));
+    let (mut changelog, key) = (changelog(VERSION_1), changelog_key("divit:id-1"));
     let mut entity = decode_entity(&changelog.0[&key]).unwrap();
     entity.set_revision(40, Some(OrderStatus::Completed));
     changelog.0.insert(key, encode_entity(&entity));
@@ -160,7 +160,7 @@ fn a_repeat_fills_in_an_order_of_version_1_and_neither_completes_nor_refunds_it_
 fn an_event_of_version_1_is_compared_even_after_its_fields_were_overwritten() {
     let (mut changelog, new) =
         (changelog(VERSION_1_MISREAD), sent("carry1st/new").with("id-1", "overwritten"));
-    assert_eq!(changelog.outcome(0, &new.with(r#""cart-9""#, "null")), Outcome::Duplicate);
+    assert_eq!(changelog.outcome(0, &new.with(r#""cart-9""#, "null")), DeliveryOutcome::Duplicate);
     assert!(changelog.contradiction(&new.with("2599", "1")).contains("`order.total.amount`"));
 }
 
@@ -168,8 +168,11 @@ fn an_event_of_version_1_is_compared_even_after_its_fields_were_overwritten() {
 fn a_retry_of_what_version_1_recorded_is_a_duplicate_though_it_would_now_be_refused() {
     let (mut changelog, body) =
         (changelog(VERSION_1_MISREAD), sent("carry1st/successful").with(":40", r#":"1,000""#));
-    assert_eq!(changelog.outcome(0, &body.with("id-1", "unread")), Outcome::Duplicate);
-    assert_eq!(changelog.outcome(0, &body.with("id-1", "less")), Outcome::DeadLetter(Reason::Malformed));
+    assert_eq!(changelog.outcome(0, &body.with("id-1", "unread")), DeliveryOutcome::Duplicate);
+    assert_eq!(
+        changelog.outcome(0, &body.with("id-1", "less")),
+        DeliveryOutcome::DeadLetter(Reason::Malformed)
+    );
 }
 
 #[test]
@@ -209,8 +212,8 @@ fn a_new_optional_field_needs_no_version_or_migration_and_makes_no_retry_a_confl
         added: Option<i64>,
     }
     records! { Before { 0 name } After { 0 name, 1 added } }
-    fn decode<T: Stored>(value: &[u8]) -> Result<T, Undecodable> {
-        decode_whole(value, |_| Err(Undecodable::Malformed))
+    fn decode<T: Stored>(value: &[u8]) -> Result<T, DecodeError> {
+        decode_whole(value, |_| Err(DecodeError::Malformed))
     }
 
     let before = Before { name: Some("a".into()) };
@@ -226,7 +229,7 @@ fn a_new_optional_field_needs_no_version_or_migration_and_makes_no_retry_a_confl
     assert!(stored.fill(retry.clone()) && stored == retry);
 
     // The earlier release stops, rather than drop the field.
-    assert_eq!(decode::<Before>(&encode_whole(&stored)), Err(Undecodable::LaterRelease));
+    assert_eq!(decode::<Before>(&encode_whole(&stored)), Err(DecodeError::LaterRelease));
 }
 
 proptest! {

@@ -4,7 +4,6 @@
 use hookfold_fold::{CARRIED_HEADER, carried_header};
 use hookfold_kafka::{Probe, Scan, Settings, Topic, TopicIds, headers_of, with_header};
 use hookfold_processor::{KEYING_NOTE_PREFIX, keying_changes};
-use hookfold_providers::Unreadable;
 use hookfold_schemas::RawPosition;
 use hookfold_state::{Destination, Snapshot, processed};
 use rdkafka::message::OwnedHeaders;
@@ -119,7 +118,7 @@ pub(super) fn carry_letters(
         let (Attempt { place, failed, .. }, Letter { status, reason, message, .. }) = (&attempts[0], letter);
         let is_unfinished = matches!(status, LetterStatus::Open | LetterStatus::Dismissed);
         if is_unfinished && is_before(*failed, &seed.raw) && !is_before(*place, &starts) {
-            due.push((*place, carried_header(&Unreadable { reason, message })))?;
+            due.push((*place, carried_header(reason, &message)))?;
         }
         Ok(())
     };

@@ -3,7 +3,7 @@
 //! Its value is a version byte and then postcard. Version 1 ends after `swept_at`. A later release may
 //! append to version 2, since a reader ignores what follows the fields that it knows.
 
-use hookfold_fold::{Cursor, Undecodable};
+use hookfold_fold::{Cursor, DecodeError};
 use hookfold_kafka::{Topic, TopicIds};
 use hookfold_schemas::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -82,10 +82,10 @@ impl Progress {
         postcard::to_extend(self, vec![VERSION]).expect("progress is plain data")
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, Undecodable> {
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         Self::take(bytes)
             .map(|(progress, _)| progress)
-            .ok_or(Undecodable::for_version(bytes.first(), VERSION))
+            .ok_or(DecodeError::for_version(bytes.first(), VERSION))
     }
 
     fn take(bytes: &[u8]) -> Option<(Self, &[u8])> {
@@ -107,13 +107,13 @@ impl Checkpoint {
     }
 
     /// The offset comes last, so it cannot be found behind fields that this release does not know.
-    pub fn decode(bytes: &[u8]) -> Result<Self, Undecodable> {
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         let (progress, rest) =
-            Progress::take(bytes).ok_or(Undecodable::for_version(bytes.first(), VERSION))?;
+            Progress::take(bytes).ok_or(DecodeError::for_version(bytes.first(), VERSION))?;
         match postcard::take_from_bytes(rest) {
             Ok((offset, [])) => Ok(Self { progress, offset }),
-            Ok(_) => Err(Undecodable::LaterRelease),
-            Err(_) => Err(Undecodable::Malformed),
+            Ok(_) => Err(DecodeError::LaterRelease),
+            Err(_) => Err(DecodeError::Malformed),
         }
     }
 }

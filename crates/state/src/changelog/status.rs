@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use hookfold_fold::Undecodable;
+use hookfold_fold::DecodeError;
 use hookfold_kafka::{ScanError, Topic, TopicIds};
 use rdkafka::Message;
 
@@ -44,8 +44,8 @@ impl Evidence {
         match found {
             Ok(Some((offset, value))) => match Progress::decode(&value) {
                 Ok(progress) => evidence.latest = Some(Checkpoint { progress, offset }),
-                Err(Undecodable::Malformed) => {}
-                Err(Undecodable::LaterRelease) => {
+                Err(DecodeError::Malformed) => {}
+                Err(DecodeError::LaterRelease) => {
                     return Err(RestoreError::Stopped(format!(
                         "{} holds a record of a later format than this release reads; upgrade hookfold",
                         logs.name(Topic::Changelog)

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use hookfold_fold::Undecodable;
+use hookfold_fold::DecodeError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -14,13 +14,13 @@ pub enum StoreError {
     Damaged { partition: Option<i32>, cause: String },
     /// The bytes passed their checksum, so they are what was written. This stops only their partition.
     #[error("{0}{remedy}", remedy = remedy_for(.0))]
-    Undecodable(#[from] Undecodable),
+    Undecodable(#[from] DecodeError),
 }
 
-fn remedy_for(error: &Undecodable) -> &'static str {
+fn remedy_for(error: &DecodeError) -> &'static str {
     match error {
-        Undecodable::LaterRelease => "",
-        Undecodable::Malformed => {
+        DecodeError::LaterRelease => "",
+        DecodeError::Malformed => {
             "; restart the processor, and run `hookfold rebuild` if the partition then stops again"
         }
     }

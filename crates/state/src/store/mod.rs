@@ -22,7 +22,7 @@ use crate::changelog::digest::Digest;
 use crate::changelog::progress::Checkpoint;
 pub use error::StoreError;
 use hookfold_entities::State;
-use hookfold_fold::{Change, Committed, Undecodable, stored_state};
+use hookfold_fold::{Change, CommittedState, DecodeError, stored_state};
 
 /// Sorts before every changelog key, and is not in the changelog.
 const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
@@ -153,7 +153,7 @@ impl Store {
 fn read_checkpoint(keyspace: &Keyspace) -> Result<Option<Checkpoint>, StoreError> {
     match keyspace.get(CHECKPOINT_KEY)?.map(|bytes| Checkpoint::decode(&bytes)).transpose() {
         // No checkpoint is in the changelog, so a restore replaces this one with a sound one.
-        Err(Undecodable::Malformed) => Err(StoreError::damaged("its checkpoint is malformed")),
+        Err(DecodeError::Malformed) => Err(StoreError::damaged("its checkpoint is malformed")),
         checkpoint => Ok(checkpoint?),
     }
 }
@@ -319,13 +319,13 @@ impl PartitionStore {
     }
 }
 
-impl Committed for PartitionStore {
+impl CommittedState for PartitionStore {
     type Error = StoreError;
 
     fn get<T>(
         &self,
         key: &[u8],
-        read: impl FnOnce(&[u8]) -> Result<T, Undecodable>,
+        read: impl FnOnce(&[u8]) -> Result<T, DecodeError>,
     ) -> Result<Option<T>, StoreError> {
         Ok(match self.buffer.get(key) {
             Some(buffered) => buffered.as_deref().map(read).transpose()?,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookfold_entities::Frames;
-use hookfold_fold::Rules;
+use hookfold_fold::FoldConfig;
 use hookfold_kafka::MAX_VALUE_BYTES;
 
 use crate::keying::{Current, Definitions};
@@ -12,7 +12,7 @@ use crate::keying::{Current, Definitions};
 type PartitionOf = dyn Fn(&[u8]) -> i32 + Send + Sync;
 
 #[derive(Clone)]
-pub(crate) struct RuleBook {
+pub(crate) struct FoldContext {
     partition_of: Arc<PartitionOf>,
     frames: Frames,
     window: Duration,
@@ -21,7 +21,7 @@ pub(crate) struct RuleBook {
     current: Arc<Current>,
 }
 
-impl RuleBook {
+impl FoldContext {
     pub(crate) fn new(
         kafka: &hookfold_kafka::Settings,
         frames: Frames,
@@ -47,11 +47,11 @@ impl RuleBook {
         self.current.catalogue.get(source).map_or(source, |listing| &listing.provider.name)
     }
 
-    pub(crate) fn rules(&self) -> Rules<'_> {
-        Rules {
+    pub(crate) fn config(&self) -> FoldConfig<'_> {
+        FoldConfig {
             partition_of: &*self.partition_of,
             catalogue: &self.current.catalogue,
-            standing: &self.current.standing,
+            keyings: &self.current.keyings,
             frames: self.frames,
             max_value_bytes: MAX_VALUE_BYTES,
             window: self.window,
