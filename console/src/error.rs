@@ -46,8 +46,8 @@ impl Error {
     pub(crate) fn partition(&self) -> Option<i32> {
         match self {
             Self::Undecodable { at, .. } => Some(at.partition),
-            Self::Operation(hookfold_operations::Error::Scan(ScanError::Damaged(stretch))) => {
-                Some(stretch.partition)
+            Self::Operation(hookfold_operations::Error::Scan(ScanError::Damaged(range))) => {
+                Some(range.partition)
             }
             _ => None,
         }

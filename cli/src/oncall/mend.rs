@@ -1,7 +1,7 @@
 //! `hookfold skip` and `hookfold repair`: the ways back for a stopped partition.
 
 use anyhow::{Context, Result};
-use hookfold_kafka::{Stretch, Topic};
+use hookfold_kafka::{OffsetRange, Topic};
 use hookfold_operations::{plan_repair, plan_skip, record_notes};
 use serde_json::json;
 
@@ -36,22 +36,22 @@ pub(crate) struct RepairArgs {
 }
 
 pub(crate) fn skip(args: &SkipArgs) -> Result<()> {
-    let stretch = Stretch::parse(args.topic, &args.offsets)
+    let range = OffsetRange::parse(args.topic, &args.offsets)
         .context("write the offsets as PARTITION:FIRST-LAST, such as 3:120-125")?;
     let cluster = connect(&args.common.config.load_or_dev()?)?;
-    let note = plan_skip(&cluster, stretch.clone())?;
+    let note = plan_skip(&cluster, range.clone())?;
     if args.yes {
         record_notes(&cluster, &[note])?;
     }
-    let Stretch { topic, partition, offsets } = &stretch;
+    let OffsetRange { topic, partition, offsets } = &range;
     if args.common.json {
         let (topic, first, last) = (topic.suffix(), offsets.start, offsets.end - 1);
         let line = json!({ "topic": topic, "partition": partition, "first": first, "last": last, "recorded": args.yes });
         return Ok(output::json(&line)?);
     }
     output::line(match args.yes {
-        true => format!("Recorded a skip of {stretch}. Readers now pass over it."),
-        false => format!("{stretch} cannot be read. Add --yes to give up whatever it held."),
+        true => format!("Recorded a skip of {range}. Readers now pass over it."),
+        false => format!("{range} cannot be read. Add --yes to give up whatever it held."),
     })?;
     if *topic == Topic::Raw {
         output::line(

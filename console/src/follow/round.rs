@@ -6,9 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{
-    Client, REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic, TopicIds, ask_leaders, offsets_of,
-};
+use hookfold_kafka::{Client, REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic, TopicIds, Watermarks};
 use hookfold_operations::{Cluster, FactReader};
 use hookfold_schemas::Timestamp;
 use hookfold_state::processed_by;
@@ -37,7 +35,7 @@ impl Clients {
         let config = kafka.consumer(&[("fetch.wait.max.ms", "10"), ("fetch.queue.backoff.ms", "1")]);
         let probe = kafka.open(config.clone().remove("group.id").set("isolation.level", "read_uncommitted"));
         let probe = probe.map_err(hookfold_kafka::ClientError::from)?;
-        Ok(Self { scan: Scan::idle(kafka, config)?.with_patience(PATIENCE), probe })
+        Ok(Self { scan: Scan::idle(kafka, config)?.with_timeout(PATIENCE), probe })
     }
 }
 
@@ -97,13 +95,17 @@ impl<'a> Round<'a> {
 
     /// Where each of the topic's partitions begins or ends.
     fn offsets(&self, topic: Topic, which: Offset) -> Result<Vec<(i32, i64)>> {
-        let (probe, name) = (&self.clients.probe, self.cluster.kafka.topic(topic));
-        let partitions: Vec<_> = (0..self.cluster.kafka.partitions).collect();
-        let ask = |_| offsets_of(probe, &name, &partitions, which);
-        match ask_leaders(probe, &name, REQUEST_TIMEOUT, ask) {
-            Ok(offsets) if offsets.len() == partitions.len() => Ok(offsets),
-            Ok(_) => Err(ScanError::Stalled(name).into()),
-            Err(error) => Err(ScanError::Kafka(name, error).into()),
+        let kafka = &self.cluster.kafka;
+        let partitions: Vec<_> = (0..kafka.partitions).collect();
+        let watermarks = Watermarks::new(&self.clients.probe, kafka).retrying_for(REQUEST_TIMEOUT);
+        let offsets = match which {
+            Offset::End => watermarks.ends(topic, &partitions)?,
+            _ => watermarks.starts(topic, &partitions)?,
+        };
+        if offsets.len() == partitions.len() {
+            Ok(offsets)
+        } else {
+            Err(ScanError::Stalled(kafka.topic(topic)).into())
         }
     }
 
@@ -228,7 +230,7 @@ impl<'a> Round<'a> {
             (Some(next), _) => Ok(next),
             // A dead letter of any age may still be open.
             (None, Some(since)) if ![Topic::DeadLetter, Topic::Replays].contains(&topic) => {
-                Ok(self.clients.scan.offset_at(topic, partition, since)?)
+                Ok(self.clients.scan.watermarks().offset_at(topic, partition, since)?)
             }
             (None, _) => Ok(0),
         }

@@ -9,7 +9,6 @@ mod decoder;
 mod events;
 mod https;
 mod layout;
-mod leaders;
 pub mod local;
 mod oauth;
 mod record;
@@ -18,6 +17,7 @@ mod scan;
 mod settings;
 mod topic_ids;
 mod topics;
+mod watermarks;
 
 pub use bulk::queue_all;
 pub use client::Client;
@@ -28,11 +28,11 @@ pub use layout::{
     Finding, Inspection, LayoutError, Probe, SESSION_TIMEOUT_MS, Severity, TRANSACTION_TIMEOUT_MS, Timers,
     TopicStatus,
 };
-pub use leaders::{REQUEST_TIMEOUT, ask_leaders, offsets_of};
 pub use oauth::{Properties, Tokens};
 pub use record::{header_bytes_of, headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
 pub use registry::{Registry, RegistryError, RegistrySettings};
-pub use scan::{Note, Notes, Scan, ScanError, Stretch, is_damage};
+pub use scan::{LogReader, Note, Notes, OffsetRange, Scan, ScanError, SkipPolicy, is_damage};
 pub use settings::{ClientError, IN_MEMORY_CLIENT_ID, Settings, check_property};
 pub use topic_ids::TopicIds;
 pub use topics::{MAX_VALUE_BYTES, compacted_personal_topics, max_message_bytes};
+pub use watermarks::{REQUEST_TIMEOUT, Watermarks};

@@ -8,8 +8,8 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::types::RDKafkaRespErr;
 
-use crate::leaders::REQUEST_TIMEOUT;
-use crate::scan::ScanError;
+use crate::ScanError;
+use crate::watermarks::REQUEST_TIMEOUT;
 use crate::{Settings, Topic};
 
 /// A broker before Kafka 2.8 gives no ids, and none is given to a user who may not see the topic.

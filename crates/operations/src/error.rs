@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
-use hookfold_kafka::{ClientError, LayoutError, RegistryError, ScanError, Stretch, Topic};
+use hookfold_kafka::{ClientError, LayoutError, OffsetRange, RegistryError, ScanError, Topic};
 use hookfold_schemas::RawPosition;
 use rdkafka::error::KafkaError;
 
@@ -83,9 +83,9 @@ pub enum Error {
     #[error("there is no partition {partition}; the topics have {count}, numbered from 0")]
     NoPartition { partition: i32, count: i32 },
     #[error("some of {0} can be read, or is yet to be written; name the offsets as the processor's log does")]
-    NotDamaged(Stretch),
+    NotDamaged(OffsetRange),
     #[error("what cannot be read there is {0}; name exactly that")]
-    OtherDamage(Stretch),
+    OtherDamage(OffsetRange),
     #[error(
         "no dead letter at {0} matches; take its position from the RAW column of `hookfold dead-letters list`"
     )]

@@ -41,7 +41,7 @@ impl Fetcher {
             ("fetch.queue.backoff.ms", "1"),
             ("max.partition.fetch.bytes", "1024"),
         ];
-        let scan = Scan::idle(&cluster.kafka, cluster.kafka.consumer(&tuning))?.with_patience(PATIENCE);
+        let scan = Scan::idle(&cluster.kafka, cluster.kafka.consumer(&tuning))?.with_timeout(PATIENCE);
         Ok(Self {
             scan,
             states: StateDecoder::new(cluster.registry.clone()),

@@ -260,7 +260,8 @@ pub fn expiry(Cluster { kafka, .. }: &Cluster, key: &str, steps: &[Step]) -> Res
     }
     let partition = kafka.partition_of(key.as_bytes());
     let mut scan = Scan::for_short_reads(kafka)?;
-    if scan.extent(Topic::Raw, partition)?.start == 0 && !processed_by(&mut scan, partition)?.has_earlier_raw
+    if scan.watermarks().of(Topic::Raw, partition)?.start == 0
+        && !processed_by(&mut scan, partition)?.has_earlier_raw
     {
         return Ok(None);
     }

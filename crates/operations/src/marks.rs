@@ -3,9 +3,8 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic};
+use hookfold_kafka::{Scan, ScanError, Settings, Topic};
 use hookfold_schemas::Timestamp;
-use rdkafka::consumer::Consumer;
 
 use crate::error::{Error, Result};
 
@@ -35,22 +34,22 @@ impl Marks {
 
     /// Asks only once.
     pub(crate) fn length(&self, topic: Topic, partition: i32) -> Option<u64> {
-        let (low, high) = self
-            .committed
-            .client()
-            .fetch_watermarks(&self.kafka.topic(topic), partition, REQUEST_TIMEOUT)
+        let offsets = hookfold_kafka::Watermarks::new(self.committed.client(), &self.kafka)
+            .of(topic, partition)
             .ok()?;
-        u64::try_from(high - low).ok()
+        u64::try_from(offsets.end - offsets.start).ok()
     }
 
     /// From the first offset that is kept to the first of an open transaction, or else the end.
     pub(crate) fn committed(&self, topic: Topic, partition: i32) -> Result<Range<i64>> {
-        self.committed.extent(topic, partition).map_err(unreadable(topic))
+        self.committed.watermarks().of(topic, partition).map_err(unreadable(topic))
     }
 
     /// Each partition's end, past any open transaction.
     pub(crate) fn ends(&self, topic: Topic) -> Result<Vec<i64>> {
-        let end = |partition| Ok(self.uncommitted.extent(topic, partition).map_err(unreadable(topic))?.end);
+        let end = |partition| {
+            Ok(self.uncommitted.watermarks().of(topic, partition).map_err(unreadable(topic))?.end)
+        };
         (0..self.kafka.partitions).map(end).collect()
     }
 
@@ -59,8 +58,10 @@ impl Marks {
     /// A commit reaches its partitions one by one. After this, a transaction that was seen committed on any
     /// other topic is visible on this one too.
     pub(crate) fn await_transactions(&self, topic: Topic, partition: i32) -> Result<()> {
-        let (end, started) =
-            (self.uncommitted.extent(topic, partition).map_err(unreadable(topic))?.end, Instant::now());
+        let (end, started) = (
+            self.uncommitted.watermarks().of(topic, partition).map_err(unreadable(topic))?.end,
+            Instant::now(),
+        );
         loop {
             let visible = self.committed(topic, partition)?.end;
             if visible >= end {
@@ -79,7 +80,7 @@ impl Marks {
 
     /// The first offset written at or after `time`, or else the end.
     pub(crate) fn offset_at(&self, topic: Topic, partition: i32, time: Timestamp) -> Result<i64> {
-        self.committed.offset_at(topic, partition, time).map_err(unreadable(topic))
+        self.committed.watermarks().offset_at(topic, partition, time).map_err(unreadable(topic))
     }
 }
 

@@ -1,6 +1,6 @@
 //! The two ways back from bad data in Kafka. Each only leaves a note, on which the processors then act.
 
-use hookfold_kafka::{Note, Notes, Scan, ScanError, Stretch, Topic, TopicIds};
+use hookfold_kafka::{Note, Notes, OffsetRange, Scan, ScanError, Topic, TopicIds};
 use hookfold_schemas::Timestamp;
 use hookfold_state::processed;
 use rdkafka::message::OwnedHeaders;
@@ -10,23 +10,23 @@ use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::writer::Writer;
 
-/// The note that lets every reader pass over `stretch`. It must be exactly what cannot be read, so that a
+/// The note that lets every reader pass over `range`. It must be exactly what cannot be read, so that a
 /// slip of the finger gives up nothing else.
-pub fn plan_skip(cluster: &Cluster, stretch: Stretch) -> Result<Note> {
+pub fn plan_skip(cluster: &Cluster, range: OffsetRange) -> Result<Note> {
     let kafka = &cluster.kafka;
-    check_partition(cluster, stretch.partition)?;
-    if Notes::read(kafka, stretch.partition)?.skip(&stretch) {
-        return Ok(Note::Skip(stretch));
+    check_partition(cluster, range.partition)?;
+    if Notes::read(kafka, range.partition)?.skip(&range) {
+        return Ok(Note::Skip(range));
     }
-    let start = stretch.offsets.start;
-    let mut scan = Scan::new(kafka, stretch.topic, [(stretch.partition, Offset::Offset(start))])?;
+    let start = range.offsets.start;
+    let mut scan = Scan::new(kafka, range.topic, [(range.partition, Offset::Offset(start))])?;
     let end = scan.ends().first().map_or(start, |(_, end)| *end);
     let first_record = match scan.next_record() {
-        Err(ScanError::Damaged(found)) if found == stretch => return Ok(Note::Skip(stretch)),
+        Err(ScanError::Damaged(found)) if found == range => return Ok(Note::Skip(range)),
         Err(ScanError::Damaged(found)) => return Err(Error::OtherDamage(found)),
         read => read?.map_or(end, |record| record.offset()),
     };
-    if first_record < stretch.offsets.end { Err(Error::NotDamaged(stretch)) } else { Ok(Note::Skip(stretch)) }
+    if first_record < range.offsets.end { Err(Error::NotDamaged(range)) } else { Ok(Note::Skip(range)) }
 }
 
 /// The notes that ask for these partitions to be repaired. A processor ignores one for a sound partition.

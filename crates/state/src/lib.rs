@@ -12,7 +12,7 @@ pub use changelog::digest::Digest;
 pub use changelog::error::RestoreError;
 pub use changelog::processed::{Processed, damaged_topics, processed, processed_by, processed_until};
 pub use changelog::progress::{Checkpoint, OFFSET_MARK, Outcomes, PROGRESS_KEY, Progress};
-pub use changelog::reader::{Logs, Readers, last_record};
+pub use changelog::reader::PartitionReader;
 pub use changelog::redundancy::prove_redundant;
 pub use changelog::status::{Evidence, changelog_lost};
 #[doc(hidden)]

@@ -15,7 +15,7 @@ use crate::changelog::catch_up::catch_up;
 use crate::changelog::digest::Digest;
 use crate::changelog::error::RestoreError;
 use crate::changelog::progress::{PROGRESS_KEY, Progress};
-use crate::changelog::reader::{Logs, Readers};
+use crate::changelog::reader::PartitionReader;
 use crate::changelog::status::{Evidence, changelog_lost};
 use crate::store::{PartitionStore, Store, StoreError};
 
@@ -59,10 +59,11 @@ impl Snapshot {
         for partition in 0..kafka.partitions {
             let (mut store, mut waiting_since) = (store.partition(partition)?, None);
             let copied = loop {
-                let attempt = Readers::connect(kafka).map_err(RestoreError::from).and_then(|mut readers| {
-                    let mut logs = Logs { kafka, partition, readers: &mut readers, cancelled: stop };
-                    copy(&mut logs, &mut store, &mut |remaining| progress(partition, remaining))
-                });
+                let attempt =
+                    PartitionReader::connect(kafka).map_err(RestoreError::from).and_then(|mut log| {
+                        let mut reader = PartitionReader { kafka, partition, log: &mut log, cancelled: stop };
+                        copy(&mut reader, &mut store, &mut |remaining| progress(partition, remaining))
+                    });
                 let is_waiting = matches!(attempt, Err(RestoreError::Unavailable(_)));
                 if !is_waiting || waiting_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
                     break attempt;
@@ -173,13 +174,13 @@ impl Snapshot {
 }
 
 fn copy(
-    logs: &mut Logs,
+    reader: &mut PartitionReader,
     store: &mut PartitionStore,
     on_record: &mut dyn FnMut(i64),
 ) -> Result<Progress, RestoreError> {
     for _ in 0..ATTEMPTS {
-        let evidence = Evidence::gather(logs)?;
-        evidence.judge(logs, None)?;
+        let evidence = Evidence::gather(reader)?;
+        evidence.judge(reader, None)?;
         let Some(latest) = evidence.latest else { return Ok(Progress::default()) };
         if evidence.group_offset > Some(latest.progress.next_offset) {
             return Err(RestoreError::Unavailable(
@@ -194,13 +195,13 @@ fn copy(
         if store.checkpoint().is_some_and(|own| own.progress.lineage != latest.progress.lineage) {
             store.clear()?;
         }
-        catch_up(logs, store, latest, on_record)?;
+        catch_up(reader, store, latest, on_record)?;
         store.flush()?;
         if store.digest()? == digest {
             return Ok(latest.progress);
         }
     }
-    Err(changelog_lost(logs, "what it holds does not add up to its progress record"))
+    Err(changelog_lost(reader, "what it holds does not add up to its progress record"))
 }
 
 fn failure(kafka: &Settings, partition: i32, error: RestoreError) -> SnapshotError {

@@ -116,10 +116,10 @@ impl Worker {
     fn ensure_writes_since(&self, time: Timestamp, partition: i32) -> Result<()> {
         let mut config = self.kafka.consumer(&[]);
         config.set("isolation.level", "read_uncommitted");
-        let scan = Scan::idle(&self.kafka, config)?.with_patience(Duration::from_secs(5));
+        let scan = Scan::idle(&self.kafka, config)?.with_timeout(Duration::from_secs(5));
         for topic in TOPICS {
-            let end = scan.extent(topic, partition)?.end;
-            if end > 0 && scan.offset_at(topic, partition, time)? >= end {
+            let end = scan.watermarks().of(topic, partition)?.end;
+            if end > 0 && scan.watermarks().offset_at(topic, partition, time)? >= end {
                 nudge(&self.kafka, &self.instance, topic, partition)?;
             }
         }

@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{Client, ClientError, ScanError, Settings, Topic, TopicIds, offsets_of, serve_errors};
+use hookfold_kafka::{Client, ClientError, ScanError, Settings, Topic, TopicIds, Watermarks, serve_errors};
 use hookfold_schemas::Timestamp;
-use rdkafka::Offset;
 use rdkafka::consumer::BaseConsumer;
 
 use crate::metrics::METRICS;
@@ -77,15 +76,14 @@ impl Watch {
         let before: BTreeMap<_, _> =
             self.sight().owned().map(|(id, position)| (id, position.next_offset)).collect();
         let owned: Vec<_> = before.keys().copied().collect();
-        let ends = offsets(client, &kafka.topic(Topic::Raw), &owned, Offset::End);
+        let ends = Watermarks::new(client, kafka).ends(Topic::Raw, &owned);
         let is_blind = ends.as_ref().map_or(true, |ends| ends.len() < owned.len());
         let blind_since = self.sight().blind_since.unwrap_or(asked_at);
         self.sight().blind_since = is_blind.then_some(blind_since);
         for (partition, end) in ends? {
             self.sight().measure(partition, end, now, before.get(&partition) > Some(&end));
         }
-        for (partition, start) in offsets(client, &kafka.topic(Topic::Changelog), &owned, Offset::Beginning)?
-        {
+        for (partition, start) in Watermarks::new(client, kafka).starts(Topic::Changelog, &owned)? {
             self.sight().positions.entry(partition).and_modify(|position| position.changelog_start = start);
         }
         Ok(())
@@ -95,15 +93,6 @@ impl Watch {
 /// A client that is told a partition's true end, past any open transaction.
 fn connect(kafka: &Settings) -> Result<Client<BaseConsumer>, ClientError> {
     Ok(kafka.open(kafka.consumer(&[]).remove("group.id").set("isolation.level", "read_uncommitted"))?)
-}
-
-fn offsets(
-    client: &BaseConsumer,
-    topic: &str,
-    partitions: &[i32],
-    which: Offset,
-) -> Result<Vec<(i32, i64)>, ScanError> {
-    offsets_of(client, topic, partitions, which).map_err(|error| ScanError::Kafka(topic.to_owned(), error))
 }
 
 impl Sight {

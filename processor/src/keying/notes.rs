@@ -112,7 +112,7 @@ impl Notes {
 
     /// For the restore thread, which tries again.
     pub(super) fn read_briefly(kafka: &Settings) -> Result<Self, NoteError> {
-        Self::read_with(Scan::for_short_reads(kafka)?.with_patience(PATIENCE))
+        Self::read_with(Scan::for_short_reads(kafka)?.with_timeout(PATIENCE))
     }
 
     fn read_with(mut scan: Scan) -> Result<Self, NoteError> {

@@ -41,13 +41,13 @@ impl Restore<'_> {
                 "its changelog is not whole".to_owned()
             }
             (Ok(progress), _) if progress.is_unpublished => {
-                let last_key = last_state_key(&mut self.logs, self.values)?;
+                let last_key = last_state_key(&mut self.reader, self.values)?;
                 return Ok((progress, Some(Rewrite::publication(last_key, progress))));
             }
             (result, _) => return Ok((result?, None)),
         };
         tracing::warn!(
-            partition = self.logs.partition,
+            partition = self.reader.partition,
             "repairing a partition, as an operator has asked: {problem}"
         );
         self.repair(context).map(|(progress, rewrite)| (progress, Some(rewrite)))
@@ -60,12 +60,12 @@ impl Restore<'_> {
         if is_half_repaired || self.evidence.topic_ids.missing().any(|topic| topic == Topic::Replays) {
             return Ok(is_half_repaired);
         }
-        if self.logs.offset_at(Topic::Replays, before(Timestamp::now(), REQUEST_LIFE))?
-            >= self.logs.extent(Topic::Replays)?.end
+        if self.reader.offset_at(Topic::Replays, before(Timestamp::now(), REQUEST_LIFE))?
+            >= self.reader.watermarks(Topic::Replays)?.end
         {
             return Ok(false);
         }
-        let (kafka, partition) = (self.logs.kafka, self.logs.partition);
+        let (kafka, partition) = (self.reader.kafka, self.reader.partition);
         let request = Note::Repair { partition, lineage, topic_ids: self.evidence.topic_ids.summary() };
         let notes = Notes::read_if_allowed(kafka, partition)?;
         Ok(notes.0.iter().any(|(note, at)| *note == request && Timestamp::now().since(*at) < REQUEST_LIFE))
@@ -73,14 +73,15 @@ impl Restore<'_> {
 
     fn repair(&mut self, context: &FoldContext) -> Result<(Progress, Rewrite), RestoreError> {
         *self.is_store_proved = false;
-        let (ids, raw, own) = (self.evidence.topic_ids, self.logs.extent(Topic::Raw)?, self.own_progress()?);
+        let (ids, raw, own) =
+            (self.evidence.topic_ids, self.reader.watermarks(Topic::Raw)?, self.own_progress()?);
         let last_known = [self.evidence.latest.map(|latest| latest.progress), own].into_iter().flatten();
         let mut known = last_known.max_by_key(|progress| progress.next_offset).unwrap_or_default();
         let replaced: Vec<_> = ids.replaced_since(&known.topic_ids).collect();
         for (_, outcomes) in known.outcomes_mut().into_iter().filter(|(topic, _)| replaced.contains(topic)) {
             outcomes.start = 0;
         }
-        let is_raw_lost = replaced.contains(&Topic::Raw) || !has_kept_its_end(&mut self.logs, &known)?;
+        let is_raw_lost = replaced.contains(&Topic::Raw) || !has_kept_its_end(&mut self.reader, &known)?;
         let goal = if is_raw_lost { known.next_offset } else { self.outputs_reach(&known)?.min(raw.end) };
 
         let best = self.best_copy(own, known.next_offset)?;
@@ -89,7 +90,7 @@ impl Restore<'_> {
         if lacks_earlier_raw || base.next_offset < goal && (is_raw_lost || base.next_offset < raw.start) {
             return Err(beyond_repair(format!(
                 "{} no longer holds what is needed",
-                self.logs.name(Topic::Raw)
+                self.reader.name(Topic::Raw)
             )));
         }
         if best.is_none() {
@@ -97,7 +98,7 @@ impl Restore<'_> {
         }
         // Until the rewrite ends, the progress names the old topics. So one that is interrupted is done again.
         let Progress { next_offset, clock, digest, last_raw, .. } = base;
-        let (lineage, partitions) = (fastrand::u64(1..), self.logs.kafka.partitions);
+        let (lineage, partitions) = (fastrand::u64(1..), self.reader.kafka.partitions);
         let mut meanwhile = Progress {
             lineage,
             partitions,
@@ -129,13 +130,13 @@ impl Restore<'_> {
             // What was written since the loss is later than all that was processed. What is read again
             // meanwhile is within the window, and so a duplicate.
             let since = before(meanwhile.clock, CLOCK_MARGIN.min(window / 2));
-            finished.next_offset = self.logs.offset_at(Topic::Raw, since)?.min(meanwhile.next_offset);
+            finished.next_offset = self.reader.offset_at(Topic::Raw, since)?.min(meanwhile.next_offset);
             (finished.last_raw, finished.has_earlier_raw) = (None, true);
         }
         let raw_start = finished.next_offset;
         for (topic, outcomes) in finished.outcomes_mut() {
             if is_raw_lost {
-                *outcomes = Outcomes { start: self.logs.settled_extent(topic)?.end, raw_start };
+                *outcomes = Outcomes { start: self.reader.await_transactions(topic)?.end, raw_start };
             } else if topic_ids.replaced_since(&meanwhile.topic_ids).any(|replaced| replaced == topic) {
                 outcomes.raw_start = raw_start;
             }
@@ -160,8 +161,8 @@ impl Restore<'_> {
     fn outputs_reach(&mut self, known: &Progress) -> Result<i64, RestoreError> {
         let mut reach = known.next_offset.max(self.evidence.group_offset.unwrap_or(0));
         for topic in [Topic::Events, Topic::DeadLetter] {
-            self.logs.settled_extent(topic)?;
-            let origin = last_raw_offset(&mut self.logs, self.values, topic, known)?;
+            self.reader.await_transactions(topic)?;
+            let origin = last_raw_offset(&mut self.reader, self.values, topic, known)?;
             reach = reach.max(origin.map_or(0, |offset| offset + 1));
         }
         Ok(reach)
@@ -185,8 +186,8 @@ impl Restore<'_> {
 
     /// The raw offsets that became dead letters. A later release may read one, but only a replay may apply it.
     fn dead_lettered(&mut self, progress: &Progress) -> Result<HashSet<i64>, RestoreError> {
-        let (letters, mut offsets) = (self.logs.settled_extent(Topic::DeadLetter)?, HashSet::default());
-        self.logs.each(Topic::DeadLetter, progress.dead_letters.start..letters.end, |letter| {
+        let (letters, mut offsets) = (self.reader.await_transactions(Topic::DeadLetter)?, HashSet::default());
+        self.reader.each(Topic::DeadLetter, progress.dead_letters.start..letters.end, |letter| {
             offsets.extend(self.values.raw_offset(Topic::DeadLetter, letter));
             Ok(())
         })?;
@@ -203,7 +204,7 @@ impl Restore<'_> {
         let rules = context.config();
         let mut unread = None;
         *self.is_store_proved = false;
-        let (partition, offset) = (self.logs.partition, self.evidence.changelog.end - 1);
+        let (partition, offset) = (self.reader.partition, self.evidence.changelog.end - 1);
         let letters = if offsets.is_empty() { HashSet::default() } else { self.dead_lettered(progress)? };
         let mut fold = |store: &mut PartitionStore, records: Vec<RawRecord>| -> Result<(), RestoreError> {
             refuse_held(rules, partition, &records)?;
@@ -233,7 +234,7 @@ impl Restore<'_> {
             if store.is_half_full() { Ok(store.flush()?) } else { Ok(()) }
         };
         let (mut records, mut bytes) = (Vec::new(), 0);
-        self.logs.each(Topic::Raw, offsets.clone(), |record| {
+        self.reader.each(Topic::Raw, offsets.clone(), |record| {
             if letters.contains(&record.offset()) {
                 return Ok(());
             }
@@ -257,8 +258,8 @@ impl Restore<'_> {
         let mut published = Published::default();
         for kind in EntityKind::ALL {
             let topic = kind.topic();
-            let (extent, name) = (self.logs.settled_extent(topic)?, self.logs.name(topic));
-            self.logs.each(topic, extent, |record| {
+            let (offsets, name) = (self.reader.await_transactions(topic)?, self.reader.name(topic));
+            self.reader.each(topic, offsets, |record| {
                 let Some((key, state)) = self.values.state(kind, record) else { return Ok(()) };
                 if published.note(&key, &state, self.store.state(&key)?) {
                     return Ok(());

@@ -2,8 +2,8 @@
 
 use hookfold_kafka::Topic;
 use hookfold_state::{
-    Checkpoint, Evidence, Logs, PartitionStore, Progress, RestoreError, catch_up, changelog_digest,
-    changelog_lost,
+    Checkpoint, Evidence, PartitionReader, PartitionStore, Progress, RestoreError, catch_up,
+    changelog_digest, changelog_lost,
 };
 
 use crate::crash_points;
@@ -13,7 +13,7 @@ use crate::restore::raw_start;
 
 /// One attempt at a partition.
 pub(crate) struct Restore<'a> {
-    pub logs: Logs<'a>,
+    pub reader: PartitionReader<'a>,
     pub evidence: Evidence,
     pub store: PartitionStore,
     pub values: &'a OutputDecoder,
@@ -24,28 +24,28 @@ pub(crate) struct Restore<'a> {
 impl Restore<'_> {
     /// Returns the progress to go on from.
     pub(crate) fn run(&mut self) -> Result<Progress, RestoreError> {
-        self.evidence.judge(&self.logs, self.store.checkpoint())?;
+        self.evidence.judge(&self.reader, self.store.checkpoint())?;
         let mut progress = match self.evidence.latest {
             Some(latest) => self.load(latest)?,
             None => self.begin()?,
         };
         let (store, group_offset) = (self.evidence.latest.map(|_| &self.store), self.evidence.group_offset);
-        outputs::prove(&mut self.logs, self.values, (store, &progress), group_offset)?;
+        outputs::prove(&mut self.reader, self.values, (store, &progress), group_offset)?;
         if self.evidence.latest.is_none() {
             self.discard_store()?;
         }
-        let partition = self.logs.partition;
+        let partition = self.reader.partition;
         if group_offset > Some(progress.next_offset) {
             tracing::warn!(
                 partition,
                 "a transaction committed its offsets and none of its outputs; doing it again"
             );
         }
-        progress.next_offset = raw_start::find(&mut self.logs, &progress)?;
+        progress.next_offset = raw_start::find(&mut self.reader, &progress)?;
 
         let topic_ids = self.evidence.topic_ids.or(&progress.topic_ids);
         for topic in topic_ids.replaced_since(&progress.topic_ids) {
-            let topic = self.logs.kafka.topic(topic);
+            let topic = self.reader.kafka.topic(topic);
             tracing::warn!(partition, topic, "a topic was deleted and made again, and its notes are lost");
         }
         Ok(Progress { topic_ids, ..progress })
@@ -55,8 +55,8 @@ impl Restore<'_> {
     fn begin(&self) -> Result<Progress, RestoreError> {
         Ok(Progress {
             lineage: fastrand::u64(..),
-            partitions: self.logs.kafka.partitions,
-            next_offset: self.logs.extent(Topic::Raw)?.start,
+            partitions: self.reader.kafka.partitions,
+            next_offset: self.reader.watermarks(Topic::Raw)?.start,
             digest: Some(Default::default()),
             ..Progress::default()
         })
@@ -69,10 +69,10 @@ impl Restore<'_> {
         if is_version_1 {
             // That release did not say whether it had deleted anyone.
             latest.progress.deleted_at = Some(latest.progress.clock);
-            latest.progress.digest = Some(changelog_digest(&mut self.logs, latest).map_err(repairable)?);
+            latest.progress.digest = Some(changelog_digest(&mut self.reader, latest).map_err(repairable)?);
         } else if start > latest.progress.changelog_start && !self.is_whole(latest)? {
             // Found even behind a sound store, since the next owner may have none.
-            return Err(changelog_lost(&self.logs, &format!("it now begins at offset {start}")));
+            return Err(changelog_lost(&self.reader, &format!("it now begins at offset {start}")));
         }
         latest.progress.changelog_start = latest.progress.changelog_start.max(start);
 
@@ -92,20 +92,20 @@ impl Restore<'_> {
             }
             if is_suspect || !self.copy_and_prove(latest)? {
                 return Err(changelog_lost(
-                    &self.logs,
+                    &self.reader,
                     "what it holds does not add up to its progress record",
                 ));
             }
         }
-        if is_version_1 && !outputs::has_every_order(&mut self.logs, self.values, &self.store)? {
-            return Err(changelog_lost(&self.logs, "it lacks an order that has been published"));
+        if is_version_1 && !outputs::has_every_order(&mut self.reader, self.values, &self.store)? {
+            return Err(changelog_lost(&self.reader, "it lacks an order that has been published"));
         }
         Ok(latest.progress)
     }
 
     /// Whether the changelog can be read and adds up. The store is not touched.
     pub(crate) fn is_whole(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
-        match changelog_digest(&mut self.logs, latest) {
+        match changelog_digest(&mut self.reader, latest) {
             Err(RestoreError::Stopped(_)) => Ok(false),
             found => found.map(|found| latest.progress.digest.is_none_or(|digest| digest == found)),
         }
@@ -113,7 +113,7 @@ impl Restore<'_> {
 
     fn copy_and_prove(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
         *self.is_store_proved = false;
-        let copied = catch_up(&mut self.logs, &mut self.store, latest, &mut |remaining| {
+        let copied = catch_up(&mut self.reader, &mut self.store, latest, &mut |remaining| {
             METRICS.restore_remaining.set(remaining);
             METRICS.restored_records.inc();
             crash_points::point("restore", || {});
@@ -132,7 +132,7 @@ impl Restore<'_> {
         if self.store.is_empty()? {
             return Ok(());
         }
-        let partition = self.logs.partition;
+        let partition = self.reader.partition;
         tracing::warn!(partition, "the local store does not match the changelog; restoring it afresh");
         METRICS.store_wipes.inc();
         Ok(self.store.clear()?)

@@ -6,7 +6,7 @@ use hookfold_entities::{EntityKind, State};
 use hookfold_kafka::{ScanError, Topic, headers_of};
 use hookfold_schemas::{DatumReader, DeadLetter, Event, Frame, Record};
 use hookfold_state::{
-    Digest, Logs, PartitionStore, Progress, RestoreError, StoreError, changelog_lost, last_record,
+    Digest, PartitionReader, PartitionStore, Progress, RestoreError, StoreError, changelog_lost,
 };
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
@@ -55,14 +55,14 @@ fn has_reached(store: &PartitionStore, key: &[u8], published: &State) -> Result<
 /// Proves that the state accounts for the last outputs, and that `order-state` ends where it was left. A
 /// partition that has never been processed has no store.
 pub(crate) fn prove(
-    logs: &mut Logs,
+    reader: &mut PartitionReader,
     values: &OutputDecoder,
     (store, progress): (Option<&PartitionStore>, &Progress),
     group_offset: Option<i64>,
 ) -> Result<(), RestoreError> {
     for topic in topics_to_check(progress, group_offset) {
-        logs.settled_extent(topic)?;
-        let last = match last_output(logs, values, topic, progress) {
+        reader.await_transactions(topic)?;
+        let last = match last_output(reader, values, topic, progress) {
             // The ACLs of release 0.1.0 gave no right to read the other outputs, and nothing here suggests a gap.
             Err(error) if error.is_unauthorised() && group_offset <= Some(progress.next_offset) => continue,
             last => last?,
@@ -76,10 +76,10 @@ pub(crate) fn prove(
             }
         };
         if is_ahead {
-            return Err(changelog_lost(logs, &format!("{} is ahead of it", logs.kafka.topic(topic))));
+            return Err(changelog_lost(reader, &format!("{} is ahead of it", reader.kafka.topic(topic))));
         }
         if topic == Topic::OrderState && progress.last_order.is_some() && progress.last_order != digest {
-            return Err(RestoreError::Inconsistent(format!("{} has lost its end", logs.name(topic))));
+            return Err(RestoreError::Inconsistent(format!("{} has lost its end", reader.name(topic))));
         }
     }
     Ok(())
@@ -110,30 +110,32 @@ enum LastOutput {
 }
 
 fn last_output(
-    logs: &mut Logs,
+    reader: &mut PartitionReader,
     values: &OutputDecoder,
     topic: Topic,
     progress: &Progress,
 ) -> Result<Option<LastOutput>, ScanError> {
     let Some(kind) = EntityKind::of_topic(topic) else {
         return Ok(
-            last_raw_offset(logs, values, topic, progress)?.map(|offset| LastOutput::FromRaw { offset })
+            last_raw_offset(reader, values, topic, progress)?.map(|offset| LastOutput::FromRaw { offset })
         );
     };
-    last_record(&mut logs.readers.committed, (topic, logs.partition), 0, |record| {
+    reader.find_last(topic, 0, |record| {
         let (key, state) = values.state(kind, record)?;
         Some(LastOutput::State { key, state, digest: Digest::of(record.key()?, record.payload()) })
     })
 }
 
 /// The greatest changelog key among the state topics' last records. It is empty if those topics are.
-pub(crate) fn last_state_key(logs: &mut Logs, values: &OutputDecoder) -> Result<Vec<u8>, RestoreError> {
+pub(crate) fn last_state_key(
+    reader: &mut PartitionReader,
+    values: &OutputDecoder,
+) -> Result<Vec<u8>, RestoreError> {
     let mut greatest = Vec::new();
     for kind in EntityKind::ALL {
-        logs.settled_extent(kind.topic())?;
-        let last = last_record(&mut logs.readers.committed, (kind.topic(), logs.partition), 0, |record| {
-            Some(values.state(kind, record)?.0.into_vec())
-        })?;
+        reader.await_transactions(kind.topic())?;
+        let last =
+            reader.find_last(kind.topic(), 0, |record| Some(values.state(kind, record)?.0.into_vec()))?;
         greatest = greatest.max(last.unwrap_or_default());
     }
     Ok(greatest)
@@ -141,27 +143,25 @@ pub(crate) fn last_state_key(logs: &mut Logs, values: &OutputDecoder) -> Result<
 
 /// The raw offset that the last event, or the last dead letter, was made from.
 pub(crate) fn last_raw_offset(
-    logs: &mut Logs,
+    reader: &mut PartitionReader,
     values: &OutputDecoder,
     topic: Topic,
     progress: &Progress,
 ) -> Result<Option<i64>, ScanError> {
     let floor = if topic == Topic::Events { progress.events.start } else { progress.dead_letters.start };
-    last_record(&mut logs.readers.committed, (topic, logs.partition), floor, |it| {
-        values.raw_offset(topic, it)
-    })
+    reader.find_last(topic, floor, |it| values.raw_offset(topic, it))
 }
 
 /// Whether the store has every published revision of every order. It stands in for the digest that
 /// version 1 lacks.
 pub(crate) fn has_every_order(
-    logs: &mut Logs,
+    reader: &mut PartitionReader,
     values: &OutputDecoder,
     store: &PartitionStore,
 ) -> Result<bool, RestoreError> {
-    let extent = logs.settled_extent(Topic::OrderState)?;
+    let offsets = reader.await_transactions(Topic::OrderState)?;
     let mut has_all = true;
-    logs.each(Topic::OrderState, extent, |record| {
+    reader.each(Topic::OrderState, offsets, |record| {
         if let Some((key, published)) = values.state(EntityKind::Order, record) {
             has_all &= has_reached(store, &key, &published)?;
         }

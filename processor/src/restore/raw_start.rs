@@ -1,18 +1,21 @@
 //! Finds the raw offset at which a partition can go on, and refuses to pass over anything unexplained.
 
-use hookfold_kafka::{Notes, ScanError, Stretch, Topic};
-use hookfold_state::{Logs, Progress, RestoreError};
+use hookfold_kafka::{Notes, OffsetRange, ScanError, Topic};
+use hookfold_state::{PartitionReader, Progress, RestoreError};
 use rdkafka::{Message, Offset};
 
 use crate::input::raw_record::RawRecord;
 use crate::metrics::METRICS;
 
 /// Whether `raw` still reaches as far as it was processed, with the same record there.
-pub(crate) fn has_kept_its_end(logs: &mut Logs, progress: &Progress) -> Result<bool, RestoreError> {
-    let raw = logs.extent(Topic::Raw)?;
+pub(crate) fn has_kept_its_end(
+    reader: &mut PartitionReader,
+    progress: &Progress,
+) -> Result<bool, RestoreError> {
+    let raw = reader.watermarks(Topic::Raw)?;
     let mut has_kept = progress.next_offset <= raw.end;
     if let Some((offset, digest)) = progress.last_raw.filter(|(offset, _)| raw.contains(offset)) {
-        let read = logs.each(Topic::Raw, offset..offset + 1, |record| {
+        let read = reader.each(Topic::Raw, offset..offset + 1, |record| {
             has_kept &= RawRecord::copy(record).digest() == digest;
             Ok(())
         });
@@ -25,15 +28,16 @@ pub(crate) fn has_kept_its_end(logs: &mut Logs, progress: &Progress) -> Result<b
 }
 
 /// The first offset, from the progress on, that holds a committed record or is yet to be written.
-pub(crate) fn find(logs: &mut Logs, progress: &Progress) -> Result<i64, RestoreError> {
-    if !has_kept_its_end(logs, progress)? {
-        let name = logs.name(Topic::Raw);
+pub(crate) fn find(reader: &mut PartitionReader, progress: &Progress) -> Result<i64, RestoreError> {
+    if !has_kept_its_end(reader, progress)? {
+        let name = reader.name(Topic::Raw);
         return Err(RestoreError::Inconsistent(format!("{name} has lost its end, which had been processed")));
     }
-    let (partition, next_offset, raw) = (logs.partition, progress.next_offset, logs.extent(Topic::Raw)?);
+    let (partition, next_offset, raw) =
+        (reader.partition, progress.next_offset, reader.watermarks(Topic::Raw)?);
     let from = next_offset.max(raw.start);
-    let found = first_committed(logs, from)?;
-    let markers = explain_gap(logs, from, found)?;
+    let found = first_committed(reader, from)?;
+    let markers = explain_gap(reader, from, found)?;
 
     if from > next_offset {
         let lost = from - next_offset;
@@ -51,27 +55,27 @@ pub(crate) fn find(logs: &mut Logs, progress: &Progress) -> Result<i64, RestoreE
     Ok(found)
 }
 
-fn first_committed(logs: &mut Logs, from: i64) -> Result<i64, RestoreError> {
-    let scan = &mut logs.readers.committed;
-    scan.open(Topic::Raw, [(logs.partition, Offset::Offset(from))])?;
+fn first_committed(reader: &mut PartitionReader, from: i64) -> Result<i64, RestoreError> {
+    let scan = &mut reader.log.committed;
+    scan.open(Topic::Raw, [(reader.partition, Offset::Offset(from))])?;
     let end = from + scan.remaining() as i64;
     Ok(scan.next_record()?.map_or(end, |record| record.offset()))
 }
 
 /// hookfold writes `raw` without gaps. Another writer's transactions leave aborted records, and one empty
 /// offset for each marker, which this counts. Any longer hole is damage, unless an operator has skipped it.
-fn explain_gap(logs: &mut Logs, from: i64, to: i64) -> Result<u64, RestoreError> {
+fn explain_gap(reader: &mut PartitionReader, from: i64, to: i64) -> Result<u64, RestoreError> {
     if from == to {
         return Ok(0);
     }
-    let (partition, scan) = (logs.partition, &mut logs.readers.uncommitted);
+    let (partition, scan) = (reader.partition, &mut reader.log.uncommitted);
     scan.open(Topic::Raw, [(partition, Offset::Offset(from))])?;
     let (mut expected, mut markers) = (from, 0);
     while expected < to {
         let found = scan.next_record()?.map_or(to, |record| record.offset().min(to));
         if found > expected {
-            let hole = Stretch { topic: Topic::Raw, partition, offsets: expected..found };
-            if Notes::read_if_allowed(logs.kafka, partition)?.skip(&hole) {
+            let hole = OffsetRange { topic: Topic::Raw, partition, offsets: expected..found };
+            if Notes::read_if_allowed(reader.kafka, partition)?.skip(&hole) {
                 tracing::warn!("passing over {hole}, as an operator has asked");
             } else if found == expected + 1 {
                 markers += 1;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use hookfold_kafka::{Settings, Topic};
-use hookfold_state::{Evidence, Logs, PartitionStore, Progress, Readers, RestoreError, Store, StoreError};
+use hookfold_state::{Evidence, PartitionReader, PartitionStore, Progress, RestoreError, Store, StoreError};
 
 use crate::error::Error;
 use crate::fold_context::FoldContext;
@@ -80,7 +80,7 @@ impl Restorer {
         let (kafka, (jobs, queue)) = (kafka.clone(), mpsc::channel());
         let work = move || {
             let values = OutputDecoder::new();
-            Worker { kafka, rules, store, values, readers: None, proved: HashMap::default() }.serve(&queue);
+            Worker { kafka, rules, store, values, log: None, proved: HashMap::default() }.serve(&queue);
         };
         let thread = std::thread::Builder::new().name("restore".into()).spawn(work);
         Self { jobs: Some(jobs), thread: Some(thread.expect("a thread can be started")) }
@@ -109,7 +109,7 @@ struct Worker {
     rules: FoldContext,
     store: Store,
     values: OutputDecoder,
-    readers: Option<Readers>,
+    log: Option<hookfold_kafka::LogReader>,
     proved: HashMap<i32, bool>,
 }
 
@@ -179,14 +179,14 @@ impl Worker {
             NoteError::Read(error) => error.into(),
             other => RestoreError::Unavailable(other.to_string()),
         })?;
-        let readers = match &mut self.readers {
-            Some(readers) => readers,
-            none => none.insert(Readers::connect(kafka)?),
+        let log = match &mut self.log {
+            Some(log) => log,
+            none => none.insert(PartitionReader::connect(kafka)?),
         };
-        let mut logs = Logs { kafka, partition, readers, cancelled: &job.cancelled };
+        let mut reader = PartitionReader { kafka, partition, log, cancelled: &job.cancelled };
         let mut restore = Restore {
-            evidence: Evidence::gather(&mut logs)?,
-            logs,
+            evidence: Evidence::gather(&mut reader)?,
+            reader,
             store: self.store.partition(partition)?,
             values: &self.values,
             is_store_proved: self.proved.entry(partition).or_default(),
@@ -199,8 +199,8 @@ impl Worker {
 
     /// Closing a client can wait for Kafka, so it is left to another thread.
     fn disconnect(&mut self) {
-        if let Some(readers) = self.readers.take() {
-            std::thread::spawn(|| drop(readers));
+        if let Some(log) = self.log.take() {
+            std::thread::spawn(|| drop(log));
         }
     }
 }

@@ -4,14 +4,20 @@
 //! a skip of them.
 
 mod damage;
+mod error;
+mod log_reader;
 mod notes;
+mod range;
 mod reader;
 
 use rdkafka::{ClientConfig, Offset};
 
-pub use damage::{Stretch, is_damage};
+pub use damage::is_damage;
+pub use error::ScanError;
+pub use log_reader::LogReader;
 pub use notes::{Note, Notes};
-pub use reader::{Scan, ScanError};
+pub use range::OffsetRange;
+pub use reader::{Scan, SkipPolicy};
 
 use crate::{Settings, Topic};
 
@@ -39,8 +45,8 @@ impl Scan {
 
     /// A scan with its own client settings, which reads nothing until it is opened.
     pub fn idle(settings: &Settings, config: ClientConfig) -> Result<Self, ScanError> {
-        Self::with_excuse(settings, config, |settings, stretch| {
-            Ok(Notes::read_if_allowed(settings, stretch.partition)?.skip(stretch))
+        Self::with_skip_policy(settings, config, |settings, range| {
+            Ok(Notes::read_if_allowed(settings, range.partition)?.skip(range))
         })
     }
 }

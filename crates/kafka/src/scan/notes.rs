@@ -11,14 +11,15 @@ use hookfold_schemas::Timestamp;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::{Message, Offset};
 
-use super::damage::Stretch;
-use super::reader::{Scan, ScanError};
+use super::error::ScanError;
+use super::range::OffsetRange;
+use super::reader::Scan;
 use crate::{Settings, Topic};
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Note {
     /// Readers may pass over these offsets where they cannot read them.
-    Skip(Stretch),
+    Skip(OffsetRange),
     /// It holds only for the topics as they were then, and a repair changes the lineage, so it is used once.
     Repair { partition: i32, lineage: u64, topic_ids: u64 },
 }
@@ -30,14 +31,14 @@ pub struct Notes(pub Vec<(Note, Timestamp)>);
 impl Note {
     pub fn partition(&self) -> i32 {
         match self {
-            Self::Skip(Stretch { partition, .. }) | Self::Repair { partition, .. } => *partition,
+            Self::Skip(OffsetRange { partition, .. }) | Self::Repair { partition, .. } => *partition,
         }
     }
 
     /// Its key and value.
     pub fn encode(&self, Timestamp(time): Timestamp) -> (String, String) {
         match self {
-            Self::Skip(stretch) => (format!("skip {stretch}"), format!("1 {time}")),
+            Self::Skip(range) => (format!("skip {range}"), format!("1 {time}")),
             Self::Repair { partition, lineage, topic_ids } => {
                 (format!("repair {partition}"), format!("1 {time} {lineage} {topic_ids}"))
             }
@@ -48,7 +49,7 @@ impl Note {
         let text = format!("{} {}", str::from_utf8(key).ok()?, str::from_utf8(value).ok()?);
         let (note, time) = match text.split(' ').collect::<Vec<_>>()[..] {
             ["skip", topic, offsets, "1", time, ..] => {
-                (Self::Skip(Stretch::parse(Topic::named(topic)?, offsets)?), time)
+                (Self::Skip(OffsetRange::parse(Topic::named(topic)?, offsets)?), time)
             }
             ["repair", partition, "1", time, lineage, ids, ..] => {
                 let (lineage, topic_ids) = (lineage.parse().ok()?, ids.parse().ok()?);
@@ -63,7 +64,7 @@ impl Note {
 impl Notes {
     pub fn read(settings: &Settings, partition: i32) -> Result<Self, ScanError> {
         // A note that is lost to damage only leaves a reader stopped, so this one reader goes on.
-        let mut scan = Scan::with_excuse(settings, settings.consumer(&[]), |_, _| Ok(true))?;
+        let mut scan = Scan::with_skip_policy(settings, settings.consumer(&[]), |_, _| Ok(true))?;
         scan.open(Topic::Replays, [(partition, Offset::Beginning)])?;
         let mut notes = Vec::new();
         while let Some(record) = scan.next_record()? {
@@ -89,9 +90,9 @@ impl Notes {
         }
     }
 
-    /// Whether an operator has allowed all of `stretch` to be passed over.
-    pub fn skip(&self, stretch: &Stretch) -> bool {
-        self.0.iter().any(|(note, _)| matches!(note, Note::Skip(skip) if skip.covers(stretch)))
+    /// Whether an operator has allowed all of `range` to be passed over.
+    pub fn skip(&self, range: &OffsetRange) -> bool {
+        self.0.iter().any(|(note, _)| matches!(note, Note::Skip(skip) if skip.covers(range)))
     }
 }
 
@@ -101,7 +102,7 @@ mod tests {
 
     #[test]
     fn notes_of_format_1_are_written_and_read() {
-        let skip = Note::Skip(Stretch { topic: Topic::OrderState, partition: 3, offsets: 120..126 });
+        let skip = Note::Skip(OffsetRange { topic: Topic::OrderState, partition: 3, offsets: 120..126 });
         let repair = Note::Repair { partition: 3, lineage: 71, topic_ids: 9 };
         for (note, key, value) in
             [(skip, "skip order-state 3:120-125", "1 17"), (repair, "repair 3", "1 17 71 9")]

@@ -4,52 +4,29 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use hookfold_schemas::Timestamp;
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::error::KafkaError;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 
-use super::damage::{Prober, Stretch, is_damage, is_out_of_range};
-use crate::leaders::ask_leaders;
+use super::damage::{Prober, is_damage, is_out_of_range};
+use super::error::ScanError;
+use super::range::OffsetRange;
+use crate::watermarks::Watermarks;
 use crate::{Client, ClientError, Settings, Topic};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
-#[derive(Debug, thiserror::Error)]
-pub enum ScanError {
-    #[error(transparent)]
-    Client(#[from] ClientError),
-    #[error("cannot read {0}: {1}")]
-    Kafka(String, KafkaError),
-    #[error("reading {0} makes no progress")]
-    Stalled(String),
-    #[error(
-        "{0} cannot be read: its bytes are damaged or missing; make a replica with a good copy the leader, \
-         or give those records up with `hookfold skip {0}`"
-    )]
-    Damaged(Stretch),
-    #[error("{0} holds damaged bytes; `hookfold audit` says where")]
-    DamagedSomewhere(String),
-}
-
-impl ScanError {
-    pub fn is_unauthorised(&self) -> bool {
-        let code = Some(RDKafkaErrorCode::TopicAuthorizationFailed);
-        matches!(self, Self::Kafka(_, error) if error.rdkafka_error_code() == code)
-    }
-}
-
-/// Says whether unreadable offsets may be passed over.
-type Excuse = fn(&Settings, &Stretch) -> Result<bool, ScanError>;
+/// Says whether a scan may pass over offsets that it cannot read.
+pub type SkipPolicy = fn(&Settings, &OffsetRange) -> Result<bool, ScanError>;
 
 pub struct Scan {
     consumer: Client<BaseConsumer>,
-    plan: Plan,
+    state: ScanState,
 }
 
 /// All but the consumer, which a record borrows.
-struct Plan {
+struct ScanState {
     settings: Settings,
     topic: Topic,
     name: String,
@@ -59,33 +36,34 @@ struct Plan {
     reach: Vec<(i32, i64)>,
     /// The one partition being read, once damage has been met. An error does not name its partition.
     alone: Option<i32>,
-    patience: Duration,
-    excuse: Excuse,
+    timeout: Duration,
+    may_skip: SkipPolicy,
 }
 
 impl Scan {
-    pub(super) fn with_excuse(
+    /// It reads nothing until it is opened.
+    pub fn with_skip_policy(
         settings: &Settings,
         mut config: ClientConfig,
-        excuse: Excuse,
+        may_skip: SkipPolicy,
     ) -> Result<Self, ScanError> {
         config.set("enable.partition.eof", "true");
-        let plan = Plan {
+        let state = ScanState {
             settings: settings.clone(),
             topic: Topic::Raw,
             name: String::new(),
             remaining: BTreeMap::new(),
             reach: Vec::new(),
             alone: None,
-            patience: PATIENCE,
-            excuse,
+            timeout: DEFAULT_TIMEOUT,
+            may_skip,
         };
-        Ok(Self { consumer: settings.open(&config).map_err(ClientError::from)?, plan })
+        Ok(Self { consumer: settings.open(&config).map_err(ClientError::from)?, state })
     }
 
     /// How long any one step may wait for Kafka.
-    pub fn with_patience(mut self, patience: Duration) -> Self {
-        self.plan.patience = patience;
+    pub fn with_timeout(mut self, timeout: Duration) -> Self {
+        self.state.timeout = timeout;
         self
     }
 
@@ -97,7 +75,7 @@ impl Scan {
     ) -> Result<(), ScanError> {
         let (mut positions, mut reach, mut remaining) = (Vec::new(), Vec::new(), BTreeMap::new());
         for (partition, start) in starts {
-            let Range { start: low, end: high } = self.extent(topic, partition)?;
+            let Range { start: low, end: high } = self.watermarks().of(topic, partition)?;
             let start = match start {
                 Offset::Offset(offset) => offset.max(low),
                 Offset::OffsetTail(count) => (high - count).max(low),
@@ -110,37 +88,21 @@ impl Scan {
                 remaining.insert(partition, start..high);
             }
         }
-        let plan = &mut self.plan;
-        (plan.topic, plan.name) = (topic, plan.settings.topic(topic));
-        (plan.remaining, plan.reach, plan.alone) = (remaining, reach, None);
-        plan.assign(&self.consumer, positions)
+        let state = &mut self.state;
+        (state.topic, state.name) = (topic, state.settings.topic(topic));
+        (state.remaining, state.reach, state.alone) = (remaining, reach, None);
+        state.assign(&self.consumer, positions)
     }
 
     /// Stops fetching, until it is opened again.
     pub fn close(&mut self) {
-        self.plan.remaining.clear();
+        self.state.remaining.clear();
         _ = self.consumer.unassign();
     }
 
-    /// The offsets that a partition has now. A reader of committed records is told none past an open
-    /// transaction.
-    pub fn extent(&self, topic: Topic, partition: i32) -> Result<Range<i64>, ScanError> {
-        self.plan.extent(&self.consumer, &self.plan.settings.topic(topic), partition)
-    }
-
-    /// The first offset that was written at or after `time`, or else the end.
-    pub fn offset_at(&self, topic: Topic, partition: i32, time: Timestamp) -> Result<i64, ScanError> {
-        let (name, end) = (self.plan.settings.topic(topic), self.extent(topic, partition)?.end);
-        let found = ask_leaders(&self.consumer, &name, self.plan.patience, |timeout| {
-            let mut times = TopicPartitionList::new();
-            times.add_partition_offset(&name, partition, Offset::Offset(time.0.max(0)))?;
-            let offsets = self.consumer.offsets_for_times(times, timeout)?;
-            offsets.elements().first().map(|found| found.error().map(|()| found.offset())).transpose()
-        });
-        match found.map_err(|error| ScanError::Kafka(name, error))? {
-            Some(Offset::Offset(offset)) => Ok(offset),
-            _ => Ok(end),
-        }
+    /// Asks on the scan's own connections, and with its isolation level.
+    pub fn watermarks(&self) -> Watermarks<'_> {
+        self.state.watermarks(&self.consumer)
     }
 
     /// For asking about the cluster on the same connections.
@@ -150,36 +112,36 @@ impl Scan {
 
     /// How many offsets are left. Transaction markers and compacted records count too.
     pub fn remaining(&self) -> u64 {
-        self.plan.remaining.values().map(|range| (range.end - range.start) as u64).sum()
+        self.state.remaining.values().map(|range| (range.end - range.start) as u64).sum()
     }
 
     /// Where each unfinished partition ends.
     pub fn ends(&self) -> Vec<(i32, i64)> {
-        self.plan.remaining.iter().map(|(partition, range)| (*partition, range.end)).collect()
+        self.state.remaining.iter().map(|(partition, range)| (*partition, range.end)).collect()
     }
 
     /// Where each partition that was opened goes on, once the scan has ended.
     pub fn reach(&self) -> &[(i32, i64)] {
-        &self.plan.reach
+        &self.state.reach
     }
 
     /// The next record, or `None` at the end.
     pub fn next_record(&mut self) -> Result<Option<BorrowedMessage<'_>>, ScanError> {
-        let (consumer, plan) = (&self.consumer, &mut self.plan);
+        let (consumer, state) = (&self.consumer, &mut self.state);
         let (mut moved_at, mut looked_at, mut last_error) = (Instant::now(), Instant::now(), None);
-        while !plan.remaining.is_empty() {
-            if plan.alone.is_some_and(|partition| !plan.remaining.contains_key(&partition)) {
-                plan.read_first_alone(consumer)?;
+        while !state.remaining.is_empty() {
+            if state.alone.is_some_and(|partition| !state.remaining.contains_key(&partition)) {
+                state.read_first_alone(consumer)?;
             }
             let is_suspect = match consumer.poll(Duration::from_millis(100)) {
-                Some(Ok(record)) if !plan.is_believable(consumer, &record)? => true,
-                Some(Ok(record)) if plan.advance(&record) => return Ok(Some(record)),
+                Some(Ok(record)) if !state.is_believable(consumer, &record)? => true,
+                Some(Ok(record)) if state.advance(&record) => return Ok(Some(record)),
                 Some(Err(KafkaError::PartitionEOF(partition))) => {
-                    plan.remaining.remove(&partition);
+                    state.remaining.remove(&partition);
                     false
                 }
                 Some(Err(error)) if is_damage(&error) || is_out_of_range(&error) => true,
-                Some(Err(error)) => match plan.failed(error) {
+                Some(Err(error)) => match state.failed(error) {
                     error if error.is_unauthorised() => return Err(error),
                     error => {
                         last_error = Some(error);
@@ -188,17 +150,45 @@ impl Scan {
                 },
                 Some(Ok(_)) | None => false,
             };
-            let is_overdue = looked_at.elapsed() > plan.patience;
+            let is_overdue = looked_at.elapsed() > state.timeout;
             if let Some(error) = last_error.take_if(|_| is_overdue) {
                 return Err(error);
             }
             if is_suspect || is_overdue {
-                if plan.get_past_damage(consumer)? {
+                if state.get_past_damage(consumer)? {
                     moved_at = Instant::now();
-                } else if moved_at.elapsed() > 2 * plan.patience {
-                    return Err(ScanError::Stalled(plan.name.clone()));
+                } else if moved_at.elapsed() > 2 * state.timeout {
+                    return Err(ScanError::Stalled(state.name.clone()));
                 }
                 looked_at = Instant::now();
+            }
+        }
+        Ok(None)
+    }
+
+    /// Finds the partition's last record, from `floor` on, of which `read` makes anything. It reads backwards from the
+    /// end in growing steps.
+    pub fn find_last<T>(
+        &mut self,
+        (topic, partition): (Topic, i32),
+        floor: i64,
+        mut read: impl FnMut(&BorrowedMessage) -> Option<T>,
+    ) -> Result<Option<T>, ScanError> {
+        let offsets = self.watermarks().of(topic, partition)?;
+        let floor = floor.max(offsets.start);
+        let mut start = offsets.end;
+        // A transaction's marker takes an offset too.
+        let mut step: i64 = 2;
+        while start > floor {
+            start = (offsets.end - step).max(floor);
+            step = step.saturating_mul(16);
+            self.open(topic, [(partition, Offset::Offset(start))])?;
+            let mut last = None;
+            while let Some(record) = self.next_record()? {
+                last = read(&record).or(last);
+            }
+            if last.is_some() {
+                return Ok(last);
             }
         }
         Ok(None)
@@ -207,22 +197,22 @@ impl Scan {
     /// Waits up to `timeout` for a record, past the end too. librdkafka mends broker faults by itself.
     pub fn follow(&self, timeout: Duration) -> Result<Option<BorrowedMessage<'_>>, ScanError> {
         match self.consumer.poll(timeout) {
-            Some(Err(error)) if is_damage(&error) => Err(ScanError::DamagedSomewhere(self.plan.name.clone())),
-            Some(Err(error)) if is_out_of_range(&error) => Err(self.plan.failed(error)),
+            Some(Err(error)) if is_damage(&error) => {
+                Err(ScanError::DamagedSomewhere(self.state.name.clone()))
+            }
+            Some(Err(error)) if is_out_of_range(&error) => Err(self.state.failed(error)),
             polled => Ok(polled.and_then(Result::ok)),
         }
     }
 }
 
-impl Plan {
+impl ScanState {
     fn failed(&self, error: KafkaError) -> ScanError {
         ScanError::Kafka(self.name.clone(), error)
     }
 
-    fn extent(&self, consumer: &BaseConsumer, topic: &str, partition: i32) -> Result<Range<i64>, ScanError> {
-        let ask = |timeout| consumer.fetch_watermarks(topic, partition, timeout);
-        let marks = ask_leaders(consumer, topic, self.patience, ask);
-        marks.map(|(low, high)| low..high).map_err(|error| ScanError::Kafka(topic.to_owned(), error))
+    fn watermarks<'a>(&'a self, consumer: &'a BaseConsumer) -> Watermarks<'a> {
+        Watermarks::new(consumer, &self.settings).retrying_for(self.timeout)
     }
 
     fn assign(
@@ -240,7 +230,7 @@ impl Plan {
     fn is_believable(&self, consumer: &BaseConsumer, record: &BorrowedMessage) -> Result<bool, ScanError> {
         let is_past =
             self.remaining.get(&record.partition()).is_some_and(|range| record.offset() >= range.end);
-        Ok(!is_past || record.offset() < self.extent(consumer, &self.name, record.partition())?.end)
+        Ok(!is_past || record.offset() < self.watermarks(consumer).of(self.topic, record.partition())?.end)
     }
 
     /// Says whether the record is one of those asked for.
@@ -269,12 +259,13 @@ impl Plan {
     fn get_past_damage(&mut self, consumer: &BaseConsumer) -> Result<bool, ScanError> {
         let Some((&partition, range)) = self.remaining.first_key_value() else { return Ok(false) };
         // Retention may have overtaken the scan, which is no damage.
-        let (start, end) = (range.start.max(self.extent(consumer, &self.name, partition)?.start), range.end);
-        let prober = Prober { consumer, topic: &self.name, partition, end };
-        let readable = prober.first_readable(start).map_err(|error| self.failed(error))?;
-        let stretch = Stretch { topic: self.topic, partition, offsets: start..readable };
-        if readable > start && !(self.excuse)(&self.settings, &stretch)? {
-            return Err(ScanError::Damaged(stretch));
+        let (start, end) =
+            (range.start.max(self.watermarks(consumer).of(self.topic, partition)?.start), range.end);
+        let prober = Prober { consumer, settings: &self.settings, topic: self.topic, partition, end };
+        let readable = prober.first_readable(start)?;
+        let range = OffsetRange { topic: self.topic, partition, offsets: start..readable };
+        if readable > start && !(self.may_skip)(&self.settings, &range)? {
+            return Err(ScanError::Damaged(range));
         }
         self.remaining.insert(partition, readable..end);
         self.remaining.retain(|_, range| !range.is_empty());

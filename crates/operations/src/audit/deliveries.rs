@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use hookfold_kafka::{Notes, Stretch, Topic, key_of, position_of, read_delivery};
+use hookfold_kafka::{Notes, OffsetRange, Topic, key_of, position_of, read_delivery};
 use hookfold_providers::{Catalogue, Identified, Nothing, Read};
 use hookfold_schemas::{Delivery, EventType, Timestamp};
 use rdkafka::Message;
@@ -228,8 +228,11 @@ impl Walk<'_> {
             (self.start, self.next_offset, self.first_receipt) = (first_kept, first_kept, None);
         }
         if self.next_offset < until && is_in_scope {
-            let gap =
-                Stretch { topic: Topic::Raw, partition: self.partition.id, offsets: self.next_offset..until };
+            let gap = OffsetRange {
+                topic: Topic::Raw,
+                partition: self.partition.id,
+                offsets: self.next_offset..until,
+            };
             if Notes::read(&self.partition.cluster.kafka, gap.partition).is_ok_and(|notes| notes.skip(&gap)) {
                 self.partition.tally().skipped += (until - self.next_offset) as u64;
             } else {

@@ -146,8 +146,7 @@ impl<'a> Partition<'a> {
 
 pub(super) fn unreadable(topic: Topic) -> impl Fn(ScanError) -> Error {
     move |error| {
-        let offset =
-            if let ScanError::Damaged(stretch) = &error { Some(stretch.offsets.start) } else { None };
+        let offset = if let ScanError::Damaged(range) = &error { Some(range.offsets.start) } else { None };
         Error::Unreadable { topic, offset, cause: error.to_string() }
     }
 }

@@ -155,7 +155,7 @@ impl Copier {
             let found = record.as_ref().map_or(left.end, Message::offset);
             let wanted = record.filter(self.is_wanted);
             let copy = wanted.map(|it| Copied::of(&it, position_of(&it), &self.catalogue, &self.erased));
-            if found > left.start && scan.extent(Topic::Raw, partition)?.start > left.start {
+            if found > left.start && scan.watermarks().of(Topic::Raw, partition)?.start > left.start {
                 if !self.accepts_loss {
                     return Err(Error::Overtaken { topic: self.from.topic(Topic::Raw), partition });
                 }

@@ -78,7 +78,7 @@ impl Folder {
     fn published(&self) -> Result<u64> {
         let partitions =
             (0..self.kafka.partitions).flat_map(|id| [(Topic::OrderState, id), (Topic::UserState, id)]);
-        partitions.map(|(topic, id)| Ok(self.scan.extent(topic, id)?.end as u64)).sum()
+        partitions.map(|(topic, id)| Ok(self.scan.watermarks().of(topic, id)?.end as u64)).sum()
     }
 
     /// Fails as soon as the processor does.

@@ -10,7 +10,7 @@ use rdkafka::message::BorrowedMessage;
 use crate::changelog::digest::Digest;
 use crate::changelog::error::RestoreError;
 use crate::changelog::progress::{Checkpoint, PROGRESS_KEY};
-use crate::changelog::reader::Logs;
+use crate::changelog::reader::PartitionReader;
 use crate::store::PartitionStore;
 
 /// The most of a restore that a crash can undo.
@@ -21,14 +21,14 @@ const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
 /// The last records stay in its buffer, so that a short catch-up from a bad changelog can be taken back.
 /// `on_record` is told how many offsets are left.
 pub fn catch_up(
-    logs: &mut Logs,
+    reader: &mut PartitionReader,
     store: &mut PartitionStore,
     latest: Checkpoint,
     on_record: &mut dyn FnMut(i64),
 ) -> Result<(), RestoreError> {
     let start = store.checkpoint().map_or(latest.progress.changelog_start, |own| own.offset + 1);
     let mut flushed_at = Instant::now();
-    let copied = logs.each(Topic::Changelog, start..latest.offset + 1, |record| {
+    let copied = reader.each(Topic::Changelog, start..latest.offset + 1, |record| {
         if let Some(key) = state_key(record) {
             store.put((key.into(), record.payload().map(Box::from)));
         }
@@ -47,9 +47,9 @@ pub fn catch_up(
 }
 
 /// The digest of what the changelog holds, found without touching the store.
-pub fn changelog_digest(logs: &mut Logs, latest: Checkpoint) -> Result<Digest, RestoreError> {
+pub fn changelog_digest(reader: &mut PartitionReader, latest: Checkpoint) -> Result<Digest, RestoreError> {
     let mut by_key = HashMap::default();
-    logs.each(Topic::Changelog, latest.progress.changelog_start..latest.offset, |record| {
+    reader.each(Topic::Changelog, latest.progress.changelog_start..latest.offset, |record| {
         by_key.extend(state_key(record).map(|key| (Digest::of_key(key), Digest::of(key, record.payload()))));
         Ok(())
     })?;

@@ -4,7 +4,6 @@ use hookfold_kafka::{Scan, ScanError, Settings, Topic, TopicIds};
 use rdkafka::Message;
 
 use crate::changelog::progress::{Outcomes, PROGRESS_KEY, Progress};
-use crate::changelog::reader::last_record;
 
 /// How far one partition has been processed, and which part of its topics that speaks for.
 #[derive(Debug, Clone, Copy, Default)]
@@ -64,14 +63,14 @@ pub fn damaged_topics(kafka: &Settings) -> Result<Vec<(Topic, &'static str)>, Sc
     let (mut scan, mut found) = (Scan::for_short_reads(kafka)?, Vec::new());
     let ids = TopicIds::fetch(scan.client(), kafka)?;
     for partition in 0..kafka.partitions {
-        let has_orders = last_record(&mut scan, (Topic::OrderState, partition), 0, |_| Some(()))?.is_some();
+        let has_orders = scan.find_last((Topic::OrderState, partition), 0, |_| Some(()))?.is_some();
         let Some(progress) = latest(&mut scan, partition)? else {
             found.extend(has_orders.then_some((Topic::Changelog, "has lost its records")));
             continue;
         };
         let replaced = ids.replaced_since(&progress.topic_ids).filter(|topic| *topic != Topic::Replays);
         found.extend(replaced.map(|topic| (topic, "was deleted and made again")));
-        if scan.extent(Topic::Changelog, partition)?.start > progress.changelog_start {
+        if scan.watermarks().of(Topic::Changelog, partition)?.start > progress.changelog_start {
             found.push((Topic::Changelog, "has lost its first records"));
         }
     }
@@ -81,7 +80,7 @@ pub fn damaged_topics(kafka: &Settings) -> Result<Vec<(Topic, &'static str)>, Sc
 }
 
 fn latest(scan: &mut Scan, partition: i32) -> Result<Option<Progress>, ScanError> {
-    last_record(scan, (Topic::Changelog, partition), 0, |record| {
+    scan.find_last((Topic::Changelog, partition), 0, |record| {
         Progress::decode(record.payload().filter(|_| record.key() == Some(PROGRESS_KEY))?).ok()
     })
 }

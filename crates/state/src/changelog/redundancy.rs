@@ -8,7 +8,7 @@ use hookfold_kafka::{Settings, Topic};
 use crate::changelog::catch_up::changelog_digest;
 use crate::changelog::error::RestoreError;
 use crate::changelog::progress::Checkpoint;
-use crate::changelog::reader::{Logs, Readers};
+use crate::changelog::reader::PartitionReader;
 use crate::changelog::status::{Evidence, changelog_lost};
 
 /// Reads the partition's whole changelog. `copy` is the local copy's checkpoint, if that is known. The error says
@@ -23,18 +23,18 @@ pub fn prove_redundant(
     if partition >= kafka.partitions {
         return Ok(());
     }
-    let mut readers = Readers::connect(kafka).map_err(|error| error.to_string())?;
-    prove(&mut Logs { kafka, partition, readers: &mut readers, cancelled }, copy)
+    let mut log = PartitionReader::connect(kafka).map_err(|error| error.to_string())?;
+    prove(&mut PartitionReader { kafka, partition, log: &mut log, cancelled }, copy)
         .map_err(|error| error.to_string())
 }
 
-fn prove(logs: &mut Logs, copy: Option<Checkpoint>) -> Result<(), RestoreError> {
-    let evidence = Evidence::gather(logs)?;
-    evidence.judge(logs, copy)?;
+fn prove(reader: &mut PartitionReader, copy: Option<Checkpoint>) -> Result<(), RestoreError> {
+    let evidence = Evidence::gather(reader)?;
+    evidence.judge(reader, copy)?;
     let Some(latest) = evidence.latest else {
         for kind in EntityKind::ALL {
-            if !logs.extent(kind.topic())?.is_empty() {
-                return Err(changelog_lost(logs, "it is empty"));
+            if !reader.watermarks(kind.topic())?.is_empty() {
+                return Err(changelog_lost(reader, "it is empty"));
             }
         }
         return Ok(());
@@ -42,10 +42,10 @@ fn prove(logs: &mut Logs, copy: Option<Checkpoint>) -> Result<(), RestoreError> 
     let of_this_raw = copy.filter(|copy| evidence.topic_ids.is_same(&copy.progress.topic_ids, Topic::Raw));
     let processed = evidence.group_offset.max(of_this_raw.map(|copy| copy.progress.next_offset));
     if processed > Some(latest.progress.next_offset) {
-        return Err(changelog_lost(logs, "it ends before what has been processed"));
+        return Err(changelog_lost(reader, "it ends before what has been processed"));
     }
-    if latest.progress.digest != Some(changelog_digest(logs, latest)?) {
-        return Err(changelog_lost(logs, "what it holds does not add up to its progress record"));
+    if latest.progress.digest != Some(changelog_digest(reader, latest)?) {
+        return Err(changelog_lost(reader, "what it holds does not add up to its progress record"));
     }
     Ok(())
 }

@@ -8,7 +8,7 @@ use rdkafka::Message;
 
 use crate::changelog::error::RestoreError;
 use crate::changelog::progress::{Checkpoint, PROGRESS_KEY, Progress};
-use crate::changelog::reader::{Logs, last_record};
+use crate::changelog::reader::PartitionReader;
 
 pub struct Evidence {
     pub group_offset: Option<i64>,
@@ -21,25 +21,24 @@ pub struct Evidence {
 }
 
 impl Evidence {
-    pub fn gather(logs: &mut Logs) -> Result<Self, RestoreError> {
+    pub fn gather(reader: &mut PartitionReader) -> Result<Self, RestoreError> {
         // This comes first, since it waits out the last owner's transaction.
-        let group_offset = logs.group_offset();
-        let topic_ids = TopicIds::fetch(logs.readers.uncommitted.client(), logs.kafka)?;
+        let group_offset = reader.group_offset();
+        let topic_ids = TopicIds::fetch(reader.log.uncommitted.client(), reader.kafka)?;
         if let Some(topic) = topic_ids.missing().find(|topic| *topic != Topic::Replays) {
-            let name = logs.kafka.topic(topic);
+            let name = reader.kafka.topic(topic);
             return Err(RestoreError::Stopped(format!(
                 "{name} has been deleted; restart a processor, which creates it, and then run `hookfold repair`"
             )));
         }
-        let (group_offset, changelog) = (group_offset?, logs.settled_extent(Topic::Changelog)?);
+        let (group_offset, changelog) = (group_offset?, reader.await_transactions(Topic::Changelog)?);
 
         let mut last_offset = None;
-        let found =
-            last_record(&mut logs.readers.committed, (Topic::Changelog, logs.partition), 0, |record| {
-                last_offset = last_offset.max(Some(record.offset()));
-                let value = record.payload().unwrap_or_default();
-                (record.key() == Some(PROGRESS_KEY)).then(|| (record.offset(), value.to_vec()))
-            });
+        let found = reader.find_last(Topic::Changelog, 0, |record| {
+            last_offset = last_offset.max(Some(record.offset()));
+            let value = record.payload().unwrap_or_default();
+            (record.key() == Some(PROGRESS_KEY)).then(|| (record.offset(), value.to_vec()))
+        });
         let mut evidence = Self { group_offset, topic_ids, changelog, latest: None, broken_tail: None };
         match found {
             Ok(Some((offset, value))) => match Progress::decode(&value) {
@@ -48,14 +47,12 @@ impl Evidence {
                 Err(DecodeError::LaterRelease) => {
                     return Err(RestoreError::Stopped(format!(
                         "{} holds a record of a later format than this release reads; upgrade hookfold",
-                        logs.name(Topic::Changelog)
+                        reader.name(Topic::Changelog)
                     )));
                 }
             },
             Ok(None) => {}
-            Err(ScanError::Damaged(stretch)) => {
-                evidence.broken_tail = Some(format!("{stretch} cannot be read"))
-            }
+            Err(ScanError::Damaged(range)) => evidence.broken_tail = Some(format!("{range} cannot be read")),
             Err(error) => return Err(error.into()),
         }
         if last_offset != evidence.latest.map(|latest| latest.offset) {
@@ -65,8 +62,8 @@ impl Evidence {
     }
 
     /// `own` is the local store's checkpoint. It may remember more than a damaged changelog does.
-    pub fn judge(&self, logs: &Logs, own: Option<Checkpoint>) -> Result<(), RestoreError> {
-        let lost = |why: &str| Err(changelog_lost(logs, why));
+    pub fn judge(&self, reader: &PartitionReader, own: Option<Checkpoint>) -> Result<(), RestoreError> {
+        let lost = |why: &str| Err(changelog_lost(reader, why));
         if let Some(why) = &self.broken_tail {
             return lost(why);
         }
@@ -74,7 +71,7 @@ impl Evidence {
             let has_worked_here = own.is_some_and(|own| self.is_about_these_topics(&own.progress));
             return if has_worked_here || self.group_offset.is_some() { lost("it is empty") } else { Ok(()) };
         };
-        if progress.partitions != logs.kafka.partitions {
+        if progress.partitions != reader.kafka.partitions {
             let was = progress.partitions;
             return Err(RestoreError::Repartitioned(format!(
                 "the topics had {was} partitions, and another count"
@@ -89,7 +86,7 @@ impl Evidence {
         {
             return Err(RestoreError::Inconsistent(format!(
                 "{} was deleted and made again",
-                logs.kafka.topic(topic)
+                reader.kafka.topic(topic)
             )));
         }
         if own.is_some_and(|own| own.progress.lineage == progress.lineage && own.offset > offset) {
@@ -105,6 +102,6 @@ impl Evidence {
     }
 }
 
-pub fn changelog_lost(logs: &Logs, why: &str) -> RestoreError {
-    RestoreError::Inconsistent(format!("{} has lost committed records: {why}", logs.name(Topic::Changelog)))
+pub fn changelog_lost(reader: &PartitionReader, why: &str) -> RestoreError {
+    RestoreError::Inconsistent(format!("{} has lost committed records: {why}", reader.name(Topic::Changelog)))
 }
