@@ -7,6 +7,7 @@
 use std::time::Duration;
 
 use hookfold_kafka::{Scan, Settings, Topic, queue_all, serve_reports};
+use hookfold_state::scans;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::producer::{BaseProducer, Producer};
 use rdkafka::{Message, Offset, TopicPartitionList};
@@ -80,7 +81,7 @@ fn main() {
 
 impl Partition {
     fn load(input: &Settings, id: i32) -> Self {
-        let open = |topic| Scan::new(input, topic, [(id, Offset::Beginning)]).unwrap();
+        let open = |topic| scans::open(input, topic, [(id, Offset::Beginning)]).unwrap();
         let recordings = OUTPUTS.map(|topic| Recording::of(open(topic)));
         Self { id, recordings, committed: 0, read: 0, end: open(Topic::Raw).remaining() as usize }
     }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::{Scan, Topic, key_of};
+use hookfold_state::scans;
 use hookfold_tests::{PATIENCE, Story, Webhook};
 
 use crate::bench::{Bench, SEED, median};
@@ -38,7 +39,7 @@ pub(crate) fn compare(bench: &mut Bench) {
             follow(&mut job, &deployment, &deployment, 0, 1.0);
 
             let ends = (0..).zip(deployment.ends(Topic::Events).into_iter().map(rdkafka::Offset::Offset));
-            let scan = Scan::new(&deployment.kafka, Topic::Events, ends).unwrap();
+            let scan = scans::open(&deployment.kafka, Topic::Events, ends).unwrap();
             let (requests, start) = (load::requests(paced), Instant::now() + Duration::from_secs(1));
             let mut millis = std::thread::scope(|scope| {
                 let watching = scope.spawn(|| watch(&scan, paced, start));

@@ -33,7 +33,7 @@ use fold_context::FoldContext;
 use hookfold_state::{StoreError, Unflushed};
 pub use keying::Definitions;
 pub use keying::changes::{KeyingChanges, keying_changes};
-pub use keying::notes::{KEYING_NOTE_PREFIX, NoteError};
+pub use keying::notes::KeyingError;
 use local_store::cleanup::delete_set_aside_when_safe;
 use local_store::directory::StateDir;
 use local_store::recovery::open_store;

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use hookfold_kafka::{Probe, Scan, Topic, headers_of, key_of, raw_headers};
+use hookfold_kafka::{Probe, Topic, headers_of, key_of, raw_headers};
 use hookfold_schemas::{Delivery, Record};
-use hookfold_state::processed_until;
+use hookfold_state::{processed_until, scans};
 use rdkafka::Message;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::message::BorrowedMessage;
@@ -70,7 +70,7 @@ impl Deployment {
         let start =
             |partition: i32| rdkafka::Offset::Offset(starts.get(partition as usize).copied().unwrap_or(0));
         let mut scan =
-            Scan::new(&self.kafka, topic, (0..self.kafka.partitions).map(|id| (id, start(id)))).unwrap();
+            scans::open(&self.kafka, topic, (0..self.kafka.partitions).map(|id| (id, start(id)))).unwrap();
         while let Some(record) = scan.next_record().unwrap() {
             visit(&record);
         }

@@ -7,6 +7,7 @@ use hookfold_entities::EntityKind;
 use hookfold_kafka::{Scan, Settings, StateDecoder, Topic, headers_of, key_of};
 use hookfold_operations::summary;
 use hookfold_schemas::DeadLetter;
+use hookfold_state::scans;
 use rdkafka::{Message, Offset};
 
 use crate::output;
@@ -17,7 +18,7 @@ impl Changes {
     pub(super) fn from_now(kafka: &Settings) -> Result<Self> {
         let ends = || (0..kafka.partitions).map(|partition| (partition, Offset::End));
         let topics = EntityKind::ALL.map(EntityKind::topic).into_iter().chain([Topic::DeadLetter]);
-        topics.map(|topic| Ok((topic, Scan::new(kafka, topic, ends())?))).collect::<Result<_>>().map(Self)
+        topics.map(|topic| Ok((topic, scans::open(kafka, topic, ends())?))).collect::<Result<_>>().map(Self)
     }
 
     /// Returns only on failure.

@@ -4,10 +4,11 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Result, ensure};
 use hookfold_operations::{
-    Cluster, Decision, Dismissal, Dismissed, Letter, LetterFilter, ReplayTotals, dead_letters,
-    has_dead_letters, letter_body,
+    Cluster, Decision, Dismissed, Letter, LetterFilter, ReplayTotals, dead_letters, has_dead_letters,
+    letter_body,
 };
 use hookfold_schemas::{RawPosition, Reason, Timestamp};
+use hookfold_state::replays::Dismissal;
 use serde::Serialize;
 
 use super::{CommonArgs, connect, parse_time, unknown_source};

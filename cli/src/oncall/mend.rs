@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use hookfold_kafka::{OffsetRange, Topic};
-use hookfold_operations::{plan_repair, plan_skip, record_notes};
+use hookfold_operations::{plan_repair, plan_skip, record_requests};
 use serde_json::json;
 
 use super::{CommonArgs, connect, topic_parser};
@@ -41,7 +41,7 @@ pub(crate) fn skip(args: &SkipArgs) -> Result<()> {
     let cluster = connect(&args.common.config.load_or_dev()?)?;
     let note = plan_skip(&cluster, range.clone())?;
     if args.yes {
-        record_notes(&cluster, &[note])?;
+        record_requests(&cluster, &[note])?;
     }
     let OffsetRange { topic, partition, offsets } = &range;
     if args.common.json {
@@ -69,7 +69,7 @@ pub(crate) fn repair(args: &RepairArgs) -> Result<()> {
     };
     let notes = plan_repair(&cluster, partitions.iter().copied())?;
     if args.yes {
-        record_notes(&cluster, &notes)?;
+        record_requests(&cluster, &notes)?;
     }
     if args.common.json {
         return Ok(output::json(&json!({ "partitions": partitions, "recorded": args.yes }))?);

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hookfold_entities::{EntityKind, State};
-use hookfold_kafka::{Decoder, Scan, StateDecoder, Topic, headers_of, key_of};
+use hookfold_kafka::{Decoder, StateDecoder, Topic, headers_of, key_of};
 use hookfold_operations::Cluster;
 use hookfold_schemas::Event;
+use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 use serde::Serialize;
@@ -83,7 +84,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let home = args.key.as_ref().map(|key| kafka.partition_of(key.as_bytes()));
     let starts =
         || (0..kafka.partitions).filter(|id| home.is_none_or(|home| home == *id)).map(|id| (id, start));
-    let scans = args.topics.iter().map(|topic| Ok((*topic, Scan::new(&kafka, *topic, starts())?)));
+    let scans = args.topics.iter().map(|topic| Ok((*topic, scans::open(&kafka, *topic, starts())?)));
     let mut scans = scans.collect::<Result<Vec<_>>>()?;
     if args.no_follow {
         for (topic, scan) in &mut scans {

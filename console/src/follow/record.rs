@@ -1,8 +1,9 @@
 //! What the index keeps of one record.
 
 use hookfold_kafka::{RegistryError, Topic, headers_of, key_of, position_of};
-use hookfold_operations::{FactReader, LetterNote, LetterRecord};
+use hookfold_operations::{FactReader, LetterRecord};
 use hookfold_schemas::{AvroError, Timestamp};
+use hookfold_state::replays::Note;
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 
@@ -21,7 +22,7 @@ pub(super) fn add(
     batch.count(key.len() + value.len());
     match topic {
         Topic::Replays => {
-            if let Some((letter, note)) = LetterNote::read(key.as_bytes(), headers_of(record), value) {
+            if let Ok(Note::Letter(letter, note)) = Note::read(record) {
                 batch.add_note(letter, note);
             }
             return Ok(());

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use hookfold_kafka::{Client, REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic, TopicIds, Watermarks};
 use hookfold_operations::{Cluster, FactReader};
 use hookfold_schemas::Timestamp;
-use hookfold_state::processed_by;
+use hookfold_state::{processed_by, scans};
 use rdkafka::consumer::BaseConsumer;
 use rdkafka::{Message, Offset};
 
@@ -35,7 +35,7 @@ impl Clients {
         let config = kafka.consumer(&[("fetch.wait.max.ms", "10"), ("fetch.queue.backoff.ms", "1")]);
         let probe = kafka.open(config.clone().remove("group.id").set("isolation.level", "read_uncommitted"));
         let probe = probe.map_err(hookfold_kafka::ClientError::from)?;
-        Ok(Self { scan: Scan::idle(kafka, config)?.with_timeout(PATIENCE), probe })
+        Ok(Self { scan: scans::idle(kafka, config)?.with_timeout(PATIENCE), probe })
     }
 }
 

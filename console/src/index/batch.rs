@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use foldhash::HashMap;
-use hookfold_operations::{Fact, LetterNote, LetterRecord};
+use hookfold_operations::{Fact, LetterRecord};
 use hookfold_providers::is_source_name;
 use hookfold_schemas::{RawPosition, Timestamp};
+use hookfold_state::replays::LetterNote;
 
 use super::terms::Term;
 use crate::answers::MAX_TEXT_BYTES;

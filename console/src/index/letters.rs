@@ -1,7 +1,8 @@
 //! The dead letters in the index. `LetterStatus::of` decides which are open, as it does for the commands.
 
-use hookfold_operations::{Dismissal, LetterNote, LetterStatus};
+use hookfold_operations::LetterStatus;
 use hookfold_schemas::{RawPosition, Reason, Timestamp};
+use hookfold_state::replays::{Dismissal, LetterNote};
 use rusqlite::{Connection, OptionalExtension, Result, params};
 
 use super::batch::Attempt;

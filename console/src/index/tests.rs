@@ -1,8 +1,7 @@
 use hookfold_kafka::{Settings, Topic};
-use hookfold_operations::{
-    Content, Dismissal, Fact, Heading, LetterNote, LetterRecord, LetterStatus, Revision,
-};
+use hookfold_operations::{Content, Fact, Heading, LetterRecord, LetterStatus, Revision};
 use hookfold_schemas::{OrderStatus, RawPosition, Reason, Timestamp};
+use hookfold_state::replays::{Dismissal, LetterNote};
 use rusqlite::Connection;
 use tempfile::TempDir;
 

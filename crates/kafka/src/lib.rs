@@ -18,6 +18,7 @@ mod settings;
 mod topic_ids;
 mod topics;
 mod watermarks;
+mod writer;
 
 pub use bulk::queue_all;
 pub use client::Client;
@@ -31,8 +32,9 @@ pub use layout::{
 pub use oauth::{Properties, Tokens};
 pub use record::{header_bytes_of, headers_of, key_of, position_of, raw_headers, read_delivery, with_header};
 pub use registry::{Registry, RegistryError, RegistrySettings};
-pub use scan::{LogReader, Note, Notes, OffsetRange, Scan, ScanError, SkipPolicy, is_damage};
+pub use scan::{LogReader, OffsetRange, Scan, ScanError, SkipPolicy, is_damage};
 pub use settings::{ClientError, IN_MEMORY_CLIENT_ID, Settings, check_property};
 pub use topic_ids::TopicIds;
-pub use topics::{MAX_VALUE_BYTES, compacted_personal_topics, max_message_bytes};
+pub use topics::{MAX_VALUE_BYTES, compacted_personal_topics};
 pub use watermarks::{REQUEST_TIMEOUT, Watermarks};
+pub use writer::{WriteError, Writer};

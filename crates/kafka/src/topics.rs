@@ -58,7 +58,7 @@ pub fn compacted_personal_topics() -> impl Iterator<Item = Topic> {
 }
 
 /// The least `max.message.bytes` that the topic may have.
-pub fn max_message_bytes(topic: Topic) -> usize {
+pub(crate) fn max_message_bytes(topic: Topic) -> usize {
     match Retention::of(topic) {
         Retention::Webhooks => MAX_BODY_BYTES + RECORD_OVERHEAD,
         Retention::Notes => 1 << 16,

@@ -1,7 +1,8 @@
 //! The topics of one prefix, and the registry that their values may name.
 
-use hookfold_kafka::{Probe, Registry, Scan, Settings, Topic, TopicIds};
+use hookfold_kafka::{Probe, Registry, Settings, Topic, TopicIds};
 use hookfold_providers::Catalogue;
+use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
@@ -40,7 +41,7 @@ impl Cluster {
         mut visit: impl FnMut(&BorrowedMessage) -> Result<()>,
     ) -> Result<()> {
         let key = key.as_bytes();
-        let scan = Scan::new(&self.kafka, topic, [(self.kafka.partition_of(key), start)])?;
+        let scan = scans::open(&self.kafka, topic, [(self.kafka.partition_of(key), start)])?;
         each_record(
             scan,
             topic,
@@ -51,7 +52,7 @@ impl Cluster {
 }
 
 pub(crate) fn raw_topic_id(kafka: &Settings) -> Result<Option<String>> {
-    let scan = Scan::idle(kafka, kafka.consumer(&[]))?;
+    let scan = scans::idle(kafka, kafka.consumer(&[]))?;
     Ok(TopicIds::fetch_of(scan.client(), kafka, &[Topic::Raw])?.text_of(Topic::Raw))
 }
 

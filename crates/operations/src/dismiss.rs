@@ -2,17 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use hookfold_kafka::{Settings, Topic, read_delivery};
+use hookfold_kafka::{Settings, Topic, Writer, read_delivery};
 use hookfold_schemas::{RawPosition, Timestamp};
+use hookfold_state::replays::{Dismissal, LetterNote};
 use rdkafka::message::BorrowedMessage;
 
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
-use crate::letter_records::{Dismissal, LetterNote, LetterRecord, LetterStatus};
+use crate::letter_records::{LetterRecord, LetterStatus};
 use crate::letters::{Attempt, Letter, LetterFilter, each_letter, has_failed, send_note};
 use crate::progress::OnProgress;
 use crate::replay::replays_in_raw;
-use crate::writer::Writer;
 
 const MAX_NOTE_BYTES: usize = 1000;
 

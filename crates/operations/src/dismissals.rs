@@ -2,18 +2,19 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use hookfold_kafka::{Probe, Scan, Settings, Topic, headers_of, key_of, read_delivery};
+use hookfold_kafka::{Probe, Settings, Topic, Writer, headers_of, key_of, read_delivery};
 use hookfold_providers::Catalogue;
 use hookfold_schemas::RawPosition;
+use hookfold_state::replays::{Dismissal, LetterNote};
+use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 use serde::Serialize;
 
 use crate::copy::origin_of;
 use crate::error::Result;
-use crate::letter_records::{Dismissal, LetterNote, LetterRecord};
+use crate::letter_records::LetterRecord;
 use crate::letters::{read_note, send_note};
 use crate::progress::{OnProgress, each_record};
-use crate::writer::Writer;
 
 /// A dismissed letter that a rebuild did not make a dead letter again. It may have become an event there.
 #[derive(Debug, Clone, Serialize)]
@@ -107,7 +108,7 @@ pub(crate) fn each_of_topic(
     mut visit: impl FnMut(&BorrowedMessage),
 ) -> Result<()> {
     let Some(partitions) = Probe::new(kafka)?.partitions(topic)? else { return Ok(()) };
-    each_record(Scan::whole(&Settings { partitions, ..kafka.clone() }, topic)?, topic, progress, |record| {
+    each_record(scans::whole(&Settings { partitions, ..kafka.clone() }, topic)?, topic, progress, |record| {
         visit(record);
         Ok(())
     })

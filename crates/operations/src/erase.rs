@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use hookfold_entities::{EntityKind, State};
-use hookfold_kafka::{Topic, raw_headers, with_header};
+use hookfold_kafka::{Topic, Writer, raw_headers, with_header};
 use hookfold_providers::{MAX_ID_BYTES, Stub};
 use hookfold_schemas::{Delivery, RawPosition, Timestamp, UserState, entity_key};
 use hookfold_state::processed_until;
@@ -13,7 +13,6 @@ use crate::error::{Error, Result};
 use crate::marks::Marks;
 use crate::progress::OnProgress;
 use crate::state::{state, state_since};
-use crate::writer::Writer;
 
 /// As for the ids in a body.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -107,6 +106,6 @@ impl Erasure {
         let (source, provider, headers) = (&*self.source, &*self.provider, Stub::headers([]).collect());
         let delivery = Delivery { source, provider, received_at: at, headers, ..Delivery::default() };
         let headers = header.into_iter().fold(raw_headers(&delivery), with_header);
-        writer.send(&self.key(), headers, &Stub::erasure(&self.source, &self.user_id, at).body())
+        Ok(writer.send(&self.key(), headers, &Stub::erasure(&self.source, &self.user_id, at).body())?)
     }
 }

@@ -2,9 +2,10 @@
 
 use std::collections::HashSet;
 
-use hookfold_kafka::{Decoder, Probe, Registry, Scan, Settings, Topic, key_of, read_delivery};
+use hookfold_kafka::{Decoder, Probe, Registry, Settings, Topic, key_of, read_delivery};
 use hookfold_providers::{Catalogue, Normalised, Stub};
 use hookfold_schemas::{EventType, RawPosition, UserState, entity_key};
+use hookfold_state::scans;
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 
@@ -85,7 +86,7 @@ pub(crate) fn each_deleted(
     mut visit: impl FnMut(&str, UserState) -> Result<()>,
 ) -> Result<()> {
     let Some(partitions) = Probe::new(kafka)?.partitions(Topic::UserState)? else { return Ok(()) };
-    let scan = Scan::whole(&Settings { partitions, ..kafka.clone() }, Topic::UserState)?;
+    let scan = scans::whole(&Settings { partitions, ..kafka.clone() }, Topic::UserState)?;
     let mut decoder = Decoder::<UserState>::new(registry.cloned());
     each_record(scan, Topic::UserState, progress, |record| {
         let user = record.payload().map(|value| decoder.decode(value)).transpose()?;

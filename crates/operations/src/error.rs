@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
-use hookfold_kafka::{ClientError, LayoutError, OffsetRange, RegistryError, ScanError, Topic};
+use hookfold_kafka::{ClientError, LayoutError, OffsetRange, RegistryError, ScanError, Topic, WriteError};
 use hookfold_schemas::RawPosition;
 use rdkafka::error::KafkaError;
 
@@ -74,12 +74,6 @@ pub enum Error {
     Scratch(#[source] io::Error),
     #[error("cannot read {}: {cause}", topic.suffix())]
     Unreadable { topic: Topic, offset: Option<i64>, cause: String },
-    #[error("cannot write to {0}")]
-    Write(String, #[source] KafkaError),
-    #[error("Kafka did not take a record")]
-    NotTaken(#[source] KafkaError),
-    #[error("Kafka took no record for a minute; run the same command to resume")]
-    WriteStalled,
     #[error("there is no partition {partition}; the topics have {count}, numbered from 0")]
     NoPartition { partition: i32, count: i32 },
     #[error("some of {0} can be read, or is yet to be written; name the offsets as the processor's log does")]
@@ -107,11 +101,13 @@ pub enum Error {
     #[error(transparent)]
     Scan(#[from] ScanError),
     #[error(transparent)]
+    Write(#[from] WriteError),
+    #[error(transparent)]
     Registry(#[from] RegistryError),
     #[error(transparent)]
     Processor(#[from] hookfold_processor::Error),
     #[error(transparent)]
     Snapshot(#[from] hookfold_state::SnapshotError),
     #[error(transparent)]
-    Keyings(#[from] hookfold_processor::NoteError),
+    Keyings(#[from] hookfold_processor::KeyingError),
 }

@@ -6,6 +6,7 @@ use hookfold_entities::State;
 use hookfold_kafka::{Scan, StateDecoder, Topic, key_of, read_delivery};
 use hookfold_providers::Catalogue;
 use hookfold_schemas::{Event, RawPosition};
+use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
@@ -41,7 +42,7 @@ impl Fetcher {
             ("fetch.queue.backoff.ms", "1"),
             ("max.partition.fetch.bytes", "1024"),
         ];
-        let scan = Scan::idle(&cluster.kafka, cluster.kafka.consumer(&tuning))?.with_timeout(PATIENCE);
+        let scan = scans::idle(&cluster.kafka, cluster.kafka.consumer(&tuning))?.with_timeout(PATIENCE);
         Ok(Self {
             scan,
             states: StateDecoder::new(cluster.registry.clone()),

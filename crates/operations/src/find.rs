@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use hookfold_kafka::{Scan, Topic, key_of};
+use hookfold_kafka::{Topic, key_of};
 use hookfold_schemas::{OrderStatus, Timestamp};
-use hookfold_state::processed_until;
+use hookfold_state::{processed_until, scans};
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 use serde::{Deserialize, Serialize};
@@ -96,6 +96,6 @@ fn each_of_every_topic(
     mut visit: impl FnMut(Topic, &BorrowedMessage) -> Result<()>,
 ) -> Result<()> {
     TOPICS.into_iter().try_for_each(|topic| {
-        each_record(Scan::whole(&cluster.kafka, topic)?, topic, progress, |record| visit(topic, record))
+        each_record(scans::whole(&cluster.kafka, topic)?, topic, progress, |record| visit(topic, record))
     })
 }

@@ -2,9 +2,9 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
-use hookfold_kafka::{Scan, Topic, read_delivery};
+use hookfold_kafka::{Topic, read_delivery};
 use hookfold_schemas::{EventType, RawPosition, Timestamp};
-use hookfold_state::{processed_by, processed_until};
+use hookfold_state::{processed_by, processed_until, scans};
 use rdkafka::Offset;
 use serde::{Deserialize, Serialize};
 
@@ -259,7 +259,7 @@ pub fn expiry(Cluster { kafka, .. }: &Cluster, key: &str, steps: &[Step]) -> Res
         return Ok(None);
     }
     let partition = kafka.partition_of(key.as_bytes());
-    let mut scan = Scan::for_short_reads(kafka)?;
+    let mut scan = scans::for_short_reads(kafka)?;
     if scan.watermarks().of(Topic::Raw, partition)?.start == 0
         && !processed_by(&mut scan, partition)?.has_earlier_raw
     {

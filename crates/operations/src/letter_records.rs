@@ -1,20 +1,8 @@
 //! What one record says of a dead letter, and the rule for its status. Nothing here does I/O.
-//!
-//! A letter is named by its delivery's first raw position. That is the key of its notes in the private `replays`
-//! topic, where the last one counts. The topic's other keys are not about letters.
-//!
-//! | note | value | header `dismissed` |
-//! |---|---|---|
-//! | replayed | `1 PARTITION:OFFSET`, of the replay | |
-//! | dismissed | `1 PARTITION:-1` | `1 TIME NOTE` |
-//!
-//! 1 is the format's version, and TIME is in Unix milliseconds. A release that knows no dismissals takes one for
-//! a replay that was processed long ago, so it leaves the letter alone too.
 
 use hookfold_schemas::{DeadLetter, Delivery, RawPosition, Reason, Timestamp};
-use serde::{Deserialize, Serialize};
-
-const DISMISSED_HEADER: &str = "dismissed";
+use hookfold_state::replays::LetterNote;
+use serde::Serialize;
 
 /// One record of the dead-letter topic. A letter gets another each time that a replay of it fails.
 #[derive(Debug, Clone, PartialEq)]
@@ -60,59 +48,6 @@ fn field_at_fault(reason: Reason, message: &str) -> Option<&str> {
         _ => message.strip_prefix('`')?,
     };
     from_field.split_once('`').map(|(field, _)| field)
-}
-
-/// What an operator last did about a letter.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum LetterNote {
-    /// Where the replay is in raw.
-    Replayed(RawPosition),
-    Dismissed(Dismissal),
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Dismissal {
-    pub at: Timestamp,
-    pub note: String,
-}
-
-/// A note as it is written to the `replays` topic.
-pub(crate) struct NoteRecord {
-    pub key: String,
-    pub header: Option<(&'static str, String)>,
-    pub value: String,
-}
-
-impl LetterNote {
-    /// The letter that a record of the `replays` topic is about, and what it says.
-    pub fn read<'a>(
-        key: &[u8],
-        headers: impl IntoIterator<Item = (&'a str, &'a [u8])>,
-        value: &[u8],
-    ) -> Option<(RawPosition, Self)> {
-        let letter = str::from_utf8(key).ok()?.parse().ok()?;
-        let replay = of_version_1(value)?.parse().ok()?;
-        let header = headers.into_iter().find(|(name, _)| *name == DISMISSED_HEADER);
-        let dismissal = header.and_then(|(_, text)| {
-            let (time, note) = of_version_1(text)?.split_once(' ')?;
-            Some(Dismissal { at: Timestamp(time.parse().ok()?), note: note.to_owned() })
-        });
-        Some((letter, dismissal.map_or(Self::Replayed(replay), Self::Dismissed)))
-    }
-
-    pub(crate) fn record(&self, letter: RawPosition) -> NoteRecord {
-        let (replay, header) = match self {
-            Self::Replayed(replay) => (*replay, None),
-            Self::Dismissed(Dismissal { at, note }) => {
-                (RawPosition { offset: -1, ..letter }, Some((DISMISSED_HEADER, format!("1 {} {note}", at.0))))
-            }
-        };
-        NoteRecord { key: letter.to_string(), header, value: format!("1 {replay}") }
-    }
-}
-
-fn of_version_1(bytes: &[u8]) -> Option<&str> {
-    str::from_utf8(bytes).ok()?.strip_prefix("1 ")
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -166,6 +101,8 @@ pub fn replay_command(letter: RawPosition, reason: Reason) -> String {
 
 #[cfg(test)]
 mod tests {
+    use hookfold_state::replays::Dismissal;
+
     use super::*;
 
     const LETTER: RawPosition = RawPosition { partition: 3, offset: 71 };
@@ -176,25 +113,8 @@ mod tests {
     }
 
     #[test]
-    fn notes_of_format_1_are_written_and_read() {
-        for (note, header, value) in [
-            (LetterNote::Replayed(REPLAY), None, "1 0:9"),
-            (dismissed(" paid\nby hand "), Some(("dismissed", "1 17  paid\nby hand ")), "1 3:-1"),
-        ] {
-            let record = note.record(LETTER);
-            assert_eq!((record.key.as_str(), record.value.as_str()), ("3:71", value));
-            assert_eq!(record.header, header.map(|(name, text)| (name, text.to_owned())));
-            let header = header.map(|(name, text)| (name, text.as_bytes()));
-            assert_eq!(LetterNote::read(b"3:71", header, value.as_bytes()), Some((LETTER, note)));
-        }
-        assert_eq!(LetterNote::read(b"skip raw 3:1-2", None, b"1 17"), None);
-        assert_eq!(LetterNote::read(b"3:71", None, b"2 0:9"), None);
-    }
-
-    #[test]
     fn a_reader_that_ignores_the_header_takes_a_dismissed_letter_for_resolved() {
-        let record = dismissed("a test").record(LETTER);
-        let (_, note) = LetterNote::read(record.key.as_bytes(), None, record.value.as_bytes()).unwrap();
+        let note = LetterNote::Replayed(RawPosition { offset: -1, ..LETTER });
         let status = LetterStatus::of(Some(&note), |replay| replay == LETTER, |replay| replay.offset < 0);
         assert_eq!(status, LetterStatus::Resolved);
     }

@@ -2,20 +2,21 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use hookfold_kafka::{Scan, Topic, headers_of, key_of, position_of, read_delivery, with_header};
+use hookfold_kafka::{Topic, Writer, headers_of, key_of, position_of, read_delivery};
 use hookfold_schemas::{RawPosition, Reason, Timestamp};
-use hookfold_state::processed_until;
+use hookfold_state::replays::Note;
+use hookfold_state::replays::{Dismissal, LetterNote};
+use hookfold_state::{processed_until, scans};
 use rdkafka::Message;
-use rdkafka::message::{BorrowedMessage, OwnedHeaders};
+use rdkafka::message::BorrowedMessage;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
-use crate::letter_records::{Dismissal, LetterNote, LetterRecord, LetterStatus, NoteRecord};
+use crate::letter_records::{LetterRecord, LetterStatus};
 use crate::progress::{OnProgress, each_record};
 use crate::sorter::{Sorted, Sorter};
-use crate::writer::Writer;
 
 #[derive(Serialize)]
 pub struct Letter {
@@ -112,7 +113,7 @@ pub(crate) fn each_letter<T: Ord + Serialize + DeserializeOwned>(
     // Before the dead letters, so that a processed replay that failed again is among them.
     let mut notes = Notes::read(cluster, progress)?;
     let mut attempts = Sorter::new();
-    each_record(Scan::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
+    each_record(scans::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
         let Some(letter) = LetterRecord::read(headers_of(record)) else { return Ok(()) };
         attempts.push(Attempt::of(record, annotate(record, &letter), letter))
     })?;
@@ -173,14 +174,15 @@ impl<T> Attempt<T> {
 }
 
 pub(crate) fn read_note(record: &BorrowedMessage) -> Option<(RawPosition, LetterNote)> {
-    LetterNote::read(record.key()?, headers_of(record), record.payload()?)
+    match Note::read(record) {
+        Ok(Note::Letter(letter, note)) => Some((letter, note)),
+        _ => None,
+    }
 }
 
 /// `writer` is the `replays` topic's.
 pub(crate) fn send_note(writer: &mut Writer, letter: RawPosition, note: &LetterNote) -> Result<()> {
-    let NoteRecord { key, header, value } = note.record(letter);
-    let header = header.iter().map(|(name, text)| (*name, text.as_bytes()));
-    writer.send(&key, header.fold(OwnedHeaders::new(), with_header), value.as_bytes())
+    Ok(Note::Letter(letter, note.clone()).send(writer)?)
 }
 
 /// The `replays` topic.
@@ -194,7 +196,7 @@ struct Notes {
 impl Notes {
     fn read(cluster: &Cluster, progress: OnProgress) -> Result<Self> {
         let (mut notes, mut partitions) = (Sorter::new(), BTreeSet::new());
-        each_record(Scan::whole(&cluster.kafka, Topic::Replays)?, Topic::Replays, progress, |record| {
+        each_record(scans::whole(&cluster.kafka, Topic::Replays)?, Topic::Replays, progress, |record| {
             let Some((letter, note)) = read_note(record) else { return Ok(()) };
             if let LetterNote::Replayed(replay) = note {
                 partitions.insert(replay.partition);
@@ -222,7 +224,7 @@ impl Notes {
 /// A letter's body as its sender signed it, whatever its status.
 pub fn letter_body(cluster: &Cluster, raw: RawPosition, progress: OnProgress) -> Result<Vec<u8>> {
     let mut body = None;
-    each_record(Scan::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
+    each_record(scans::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
         if LetterRecord::read(headers_of(record)).is_some_and(|it| it.raw == raw || it.letter() == raw) {
             body = Some(record.payload().unwrap_or_default().to_vec());
         }
@@ -234,7 +236,7 @@ pub fn letter_body(cluster: &Cluster, raw: RawPosition, progress: OnProgress) ->
 /// Whether any dead letter, open or not, came from `source`.
 pub fn has_dead_letters(cluster: &Cluster, source: &str, progress: OnProgress) -> Result<bool> {
     let mut is_found = false;
-    each_record(Scan::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
+    each_record(scans::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
         is_found |= read_delivery(record).map_or("", |delivery| delivery.source) == source;
         Ok(())
     })?;

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use hookfold_kafka::{Scan, ScanError, Settings, Topic};
 use hookfold_schemas::Timestamp;
+use hookfold_state::scans;
 
 use crate::error::{Error, Result};
 
@@ -23,7 +24,7 @@ impl Marks {
         let client = |isolation| {
             let mut config = kafka.consumer(&[]);
             config.remove("group.id").set("isolation.level", isolation);
-            Scan::idle(kafka, config)
+            scans::idle(kafka, config)
         };
         Ok(Self {
             kafka: kafka.clone(),

@@ -1,38 +1,37 @@
 //! The two ways back from bad data in Kafka. Each only leaves a note, on which the processors then act.
 
-use hookfold_kafka::{Note, Notes, OffsetRange, Scan, ScanError, Topic, TopicIds};
+use hookfold_kafka::{OffsetRange, ScanError, Topic, TopicIds, Writer};
 use hookfold_schemas::Timestamp;
-use hookfold_state::processed;
-use rdkafka::message::OwnedHeaders;
+use hookfold_state::replays::{Note, Request, Requests};
+use hookfold_state::{processed, scans};
 use rdkafka::{Message, Offset};
 
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
-use crate::writer::Writer;
 
 /// The note that lets every reader pass over `range`. It must be exactly what cannot be read, so that a
 /// slip of the finger gives up nothing else.
-pub fn plan_skip(cluster: &Cluster, range: OffsetRange) -> Result<Note> {
+pub fn plan_skip(cluster: &Cluster, range: OffsetRange) -> Result<Request> {
     let kafka = &cluster.kafka;
     check_partition(cluster, range.partition)?;
-    if Notes::read(kafka, range.partition)?.skip(&range) {
-        return Ok(Note::Skip(range));
+    if Requests::read(kafka, range.partition)?.skip(&range) {
+        return Ok(Request::Skip(range));
     }
     let start = range.offsets.start;
-    let mut scan = Scan::new(kafka, range.topic, [(range.partition, Offset::Offset(start))])?;
+    let mut scan = scans::open(kafka, range.topic, [(range.partition, Offset::Offset(start))])?;
     let end = scan.ends().first().map_or(start, |(_, end)| *end);
     let first_record = match scan.next_record() {
-        Err(ScanError::Damaged(found)) if found == range => return Ok(Note::Skip(range)),
+        Err(ScanError::Damaged(found)) if found == range => return Ok(Request::Skip(range)),
         Err(ScanError::Damaged(found)) => return Err(Error::OtherDamage(found)),
         read => read?.map_or(end, |record| record.offset()),
     };
-    if first_record < range.offsets.end { Err(Error::NotDamaged(range)) } else { Ok(Note::Skip(range)) }
+    if first_record < range.offsets.end { Err(Error::NotDamaged(range)) } else { Ok(Request::Skip(range)) }
 }
 
 /// The notes that ask for these partitions to be repaired. A processor ignores one for a sound partition.
-pub fn plan_repair(cluster: &Cluster, partitions: impl IntoIterator<Item = i32>) -> Result<Vec<Note>> {
+pub fn plan_repair(cluster: &Cluster, partitions: impl IntoIterator<Item = i32>) -> Result<Vec<Request>> {
     let kafka = &cluster.kafka;
-    let ids = TopicIds::fetch(Scan::idle(kafka, kafka.consumer(&[]))?.client(), kafka)?;
+    let ids = TopicIds::fetch(scans::idle(kafka, kafka.consumer(&[]))?.client(), kafka)?;
     if let Some(topic) = ids.missing().next() {
         return Err(Error::NoTopic(kafka.topic(topic)));
     }
@@ -42,18 +41,18 @@ pub fn plan_repair(cluster: &Cluster, partitions: impl IntoIterator<Item = i32>)
             Err(ScanError::Damaged(_)) => 0,
             found => found?.lineage,
         };
-        Ok(Note::Repair { partition, lineage, topic_ids: ids.summary() })
+        Ok(Request::Repair { partition, lineage, topic_ids: ids.summary() })
     };
     partitions.into_iter().map(note).collect()
 }
 
-pub fn record_notes(cluster: &Cluster, notes: &[Note]) -> Result<()> {
+pub fn record_requests(cluster: &Cluster, requests: &[Request]) -> Result<()> {
     let mut writer = Writer::new(&cluster.kafka, Topic::Replays)?;
-    for note in notes {
-        let (key, value) = note.encode(Timestamp::now());
-        writer.send_to(note.partition(), &key, OwnedHeaders::new(), value.as_bytes())?;
+    for request in requests {
+        Note::Request(request.clone(), Timestamp::now()).send(&mut writer)?;
     }
-    writer.confirm().map(drop)
+    writer.confirm()?;
+    Ok(())
 }
 
 fn check_partition(cluster: &Cluster, partition: i32) -> Result<()> {

@@ -6,9 +6,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use hookfold_kafka::{Scan, Settings, Topic, position_of, raw_headers, read_delivery};
+use hookfold_kafka::{Settings, Topic, Writer, position_of, raw_headers, read_delivery};
 use hookfold_providers::{Catalogue, Read, STAMP_HEADER, Stub};
 use hookfold_schemas::{DeadLetter, RawPosition, Reason, Timestamp};
+use hookfold_state::replays::LetterNote;
+use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 use serde::{Deserialize, Serialize};
@@ -18,12 +20,11 @@ use crate::copy::{ORIGIN_HEADER, is_event_now_ignored};
 use crate::dismissals::Dismissals;
 use crate::erased::Erased;
 use crate::error::Error;
-use crate::letter_records::{LetterNote, LetterRecord, LetterStatus};
+use crate::letter_records::{LetterRecord, LetterStatus};
 use crate::letters::{LetterFilter, each_letter, send_note};
 use crate::marks::Marks;
 use crate::progress::{OnProgress, Progress, Stage, each_record};
 use crate::sorter::{Sorted, Sorter};
-use crate::writer::Writer;
 
 const BATCH_LETTERS: usize = 2000;
 /// How far the clock of whoever replayed a letter may have been behind that of the processor that wrote it.
@@ -205,7 +206,7 @@ pub(crate) fn replays_in_raw(
             marks.offset_at(Topic::Raw, partition, Timestamp(time.0.saturating_sub(CLOCK_SKEW_MS)))?;
         starts.push((partition, Offset::Offset(start)));
     }
-    each_record(Scan::new(kafka, Topic::Raw, starts)?, Topic::Raw, progress, |record| {
+    each_record(scans::open(kafka, Topic::Raw, starts)?, Topic::Raw, progress, |record| {
         let letter = read_delivery(record).ok().and_then(|delivery| delivery.replay_of);
         letter.map_or(Ok(()), |letter| replays.push((letter, position_of(record))))
     })?;
@@ -258,7 +259,8 @@ impl<'a> Writers<'a> {
             let replay = letter.unnoted.or_else(|| written.next()).expect("one receipt for each record");
             send_note(&mut self.notes, letter.raw, &LetterNote::Replayed(replay))?;
         }
-        self.notes.confirm().map(drop)
+        self.notes.confirm()?;
+        Ok(())
     }
 
     /// Reads the letters' bodies again, and sends each that needs it.
@@ -267,7 +269,7 @@ impl<'a> Writers<'a> {
             letters.iter_mut().filter(|letter| letter.outcome.is_ok() && letter.unnoted.is_none()).peekable();
         let Some(start) = wanted.peek().map(|letter| letter.place) else { return Ok(()) };
         let mut scan =
-            Scan::new(self.kafka, Topic::DeadLetter, [(start.partition, Offset::Offset(start.offset))])?;
+            scans::open(self.kafka, Topic::DeadLetter, [(start.partition, Offset::Offset(start.offset))])?;
         while wanted.peek().is_some() {
             let record = scan.next_record()?;
             let offset = record.as_ref().map_or(i64::MAX, Message::offset);

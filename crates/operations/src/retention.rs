@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use hookfold_kafka::{LayoutError, Probe, Scan, Settings, Timers, Topic};
+use hookfold_kafka::{LayoutError, Probe, Settings, Timers, Topic};
 use hookfold_schemas::Timestamp;
-use hookfold_state::processed_by;
+use hookfold_state::{processed_by, scans};
 use rdkafka::{Message, Offset};
 
 use crate::cluster::Cluster;
@@ -110,7 +110,7 @@ pub fn retention_used(cluster: &Cluster) -> Result<[(Topic, f64); 2]> {
 }
 
 fn oldest_unprocessed(Cluster { kafka, .. }: &Cluster) -> Result<Option<Timestamp>> {
-    let (mut scan, mut times) = (Scan::for_short_reads(kafka)?, Vec::new());
+    let (mut scan, mut times) = (scans::for_short_reads(kafka)?, Vec::new());
     for partition in 0..kafka.partitions {
         let next_offset = processed_by(&mut scan, partition)?.next_offset;
         scan.open(Topic::Raw, [(partition, Offset::Offset(next_offset))])?;

@@ -1,9 +1,11 @@
-//! What hookfold stores for its own use: the changelog and the local store.
+//! What hookfold stores for its own use: the changelog, the local store and the notes in `replays`.
 //!
 //! Internal to hookfold: this crate's items are not a stable interface.
 
 mod changelog;
 mod fuzzing;
+pub mod replays;
+pub mod scans;
 mod snapshot;
 mod store;
 

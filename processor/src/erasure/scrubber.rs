@@ -8,9 +8,9 @@ use std::error::Error;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{Probe, Scan, Settings, Topic};
+use hookfold_kafka::{Probe, Settings, Topic};
 use hookfold_schemas::Timestamp;
-use hookfold_state::{Files, Mark, Store};
+use hookfold_state::{Files, Mark, Store, scans};
 
 use crate::erasure::nudge::nudge;
 use crate::metrics::METRICS;
@@ -116,7 +116,7 @@ impl Worker {
     fn ensure_writes_since(&self, time: Timestamp, partition: i32) -> Result<()> {
         let mut config = self.kafka.consumer(&[]);
         config.set("isolation.level", "read_uncommitted");
-        let scan = Scan::idle(&self.kafka, config)?.with_timeout(Duration::from_secs(5));
+        let scan = scans::idle(&self.kafka, config)?.with_timeout(Duration::from_secs(5));
         for topic in TOPICS {
             let end = scan.watermarks().of(topic, partition)?.end;
             if end > 0 && scan.watermarks().offset_at(topic, partition, time)? >= end {

@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use hookfold_fold::{changelog_key, stored_state};
-use hookfold_kafka::{Scan, ScanError, Settings, Topic};
+use hookfold_kafka::{ScanError, Settings, Topic};
 use hookfold_providers::{Catalogue, Listing, Provider};
+use hookfold_state::replays::KeyingNote;
+use hookfold_state::scans;
 use rdkafka::{Message, Offset};
 
-use super::notes::{Note, NoteError, Notes};
+use super::notes::{KeyingError, KeyingHistory};
 
 /// The change and its remedy, by source.
 pub(super) type Changes = BTreeMap<String, String>;
@@ -31,8 +33,8 @@ impl KeyingChanges {
 }
 
 /// It reads the changelog too, if a source with a definition has had no event under one.
-pub fn keying_changes(kafka: &Settings, catalogue: &Catalogue) -> Result<KeyingChanges, NoteError> {
-    let notes = Notes::read(kafka)?;
+pub fn keying_changes(kafka: &Settings, catalogue: &Catalogue) -> Result<KeyingChanges, KeyingError> {
+    let notes = KeyingHistory::read(kafka)?;
     let proven = against_notes(catalogue, &notes);
     let mut scan = StateScan::new(unnoted(catalogue, &notes).collect());
     scan.found.changes = proven;
@@ -41,14 +43,17 @@ pub fn keying_changes(kafka: &Settings, catalogue: &Catalogue) -> Result<KeyingC
 }
 
 /// The sources with a definition that have had no event under one.
-pub(super) fn unnoted(catalogue: &Catalogue, notes: &Notes) -> impl Iterator<Item = (String, Listing)> {
+pub(super) fn unnoted(
+    catalogue: &Catalogue,
+    notes: &KeyingHistory,
+) -> impl Iterator<Item = (String, Listing)> {
     let sources =
         catalogue.sources().filter(|(source, it)| it.provider.is_defined() && notes.of(source).is_empty());
     sources.map(|(source, listing)| (source.clone(), listing.clone()))
 }
 
-pub(super) fn against_notes(catalogue: &Catalogue, notes: &Notes) -> Changes {
-    let change = |note: &Note| {
+pub(super) fn against_notes(catalogue: &Catalogue, notes: &KeyingHistory) -> Changes {
+    let change = |note: &KeyingNote| {
         let (listing, name) = (catalogue.get(&note.source), &note.keying.provider);
         let provider = match listing.map(|listing| (listing, listing.named(name))) {
             Some((listing, None)) => return Some(switch(name, listing)),
@@ -63,7 +68,7 @@ pub(super) fn against_notes(catalogue: &Catalogue, notes: &Notes) -> Changes {
         })
     };
     let of_source =
-        |(source, notes): (&String, &Vec<Note>)| Some((source.clone(), notes.iter().find_map(change)?));
+        |(source, notes): (&String, &Vec<KeyingNote>)| Some((source.clone(), notes.iter().find_map(change)?));
     notes.0.iter().filter_map(of_source).collect()
 }
 
@@ -90,7 +95,7 @@ impl StateScan {
         if self.open.is_empty() || is_cancelled() {
             return Ok(());
         }
-        let mut scan = Scan::for_short_reads(kafka)?;
+        let mut scan = scans::for_short_reads(kafka)?;
         let start = |id| self.next_offsets.get(&id).map_or(Offset::Beginning, |next| Offset::Offset(*next));
         scan.open(Topic::Changelog, (0..kafka.partitions).map(|id| (id, start(id))))?;
         while !self.open.is_empty()

@@ -16,10 +16,11 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use hookfold_fold::{KeyingStatus, NewKeying};
 use hookfold_kafka::Settings;
 use hookfold_providers::{Catalogue, Listing};
+use hookfold_state::replays::KeyingNote;
 
 use crate::metrics::METRICS;
 use changes::{Changes, KeyingChanges, StateScan, against_notes, unnoted};
-use notes::{Note, NoteError, Notes};
+use notes::{KeyingError, KeyingHistory, write_note};
 use survey::Survey;
 
 #[derive(Clone)]
@@ -42,7 +43,7 @@ pub(crate) struct Current {
 #[derive(Default)]
 struct Known {
     catalogue: Catalogue,
-    notes: Notes,
+    notes: KeyingHistory,
     /// Whether the notes have been read, or waiting for them would not help.
     is_read: bool,
     /// Of the sources that have no notes.
@@ -66,10 +67,10 @@ impl Definitions {
     pub fn reload(&self, kafka: &Settings, catalogue: Catalogue) -> Result<(), String> {
         // Kafka is asked without the lock, so that restores go on.
         let switched = switched_sources(&self.current().catalogue, &catalogue);
-        let unsure = |source: &str, error: NoteError| {
+        let unsure = |source: &str, error: KeyingError| {
             format!("sources.{source}: cannot tell whether its provider may be switched: {error}")
         };
-        let (read, mut to_scan) = (Notes::read(kafka), Vec::new());
+        let (read, mut to_scan) = (KeyingHistory::read(kafka), Vec::new());
         let has_notes = read.is_ok();
         match (read, switched.first()) {
             (Ok(notes), _) => {
@@ -111,7 +112,7 @@ impl Definitions {
     }
 
     /// Notes what the partition has met, or holds its source. After an error it is to be called again.
-    pub(crate) fn settle(&self, kafka: &Settings, partition: i32) -> Result<(), NoteError> {
+    pub(crate) fn settle(&self, kafka: &Settings, partition: i32) -> Result<(), KeyingError> {
         let mut known = lock(&self.0.known);
         if !known.is_read {
             known.read_first(kafka)?;
@@ -146,15 +147,15 @@ impl Known {
     }
 
     fn judge(&self) -> Current {
-        let keyings = |notes: &[Note]| notes.iter().map(|note| note.keying.clone()).collect();
+        let keyings = |notes: &[KeyingNote]| notes.iter().map(|note| note.keying.clone()).collect();
         let noted = self.notes.0.iter().map(|(source, notes)| (source.clone(), keyings(notes))).collect();
         let keyings = KeyingStatus { held: self.held().into_iter().collect(), noted: Some(noted) };
         Current { catalogue: self.catalogue.clone(), keyings }
     }
 
     /// Even built-in providers wait for this, since a source may have had a definition before.
-    fn read_first(&mut self, kafka: &Settings) -> Result<(), NoteError> {
-        match Notes::read_briefly(kafka) {
+    fn read_first(&mut self, kafka: &Settings) -> Result<(), KeyingError> {
+        match KeyingHistory::read_briefly(kafka) {
             Ok(notes) => {
                 self.notes = notes;
                 self.start_surveys(kafka);
@@ -193,9 +194,9 @@ impl Known {
     }
 
     /// Holds the source if its survey says so. It fails while that is under way.
-    fn heed_survey(&mut self, source: &str) -> Result<(), NoteError> {
+    fn heed_survey(&mut self, source: &str) -> Result<(), KeyingError> {
         let Some(survey) = self.surveys.get(source) else { return Ok(()) };
-        let why = match survey.outcome().ok_or_else(|| NoteError::Surveying(source.to_owned()))? {
+        let why = match survey.outcome().ok_or_else(|| KeyingError::Surveying(source.to_owned()))? {
             Ok(found) => {
                 if found.unknowable.contains(source) {
                     tracing::warn!(source, "{}", KeyingChanges::UNKNOWABLE);
@@ -208,7 +209,11 @@ impl Known {
         Ok(())
     }
 
-    fn note(&mut self, kafka: &Settings, NewKeying { source, keying }: &NewKeying) -> Result<(), NoteError> {
+    fn note(
+        &mut self,
+        kafka: &Settings,
+        NewKeying { source, keying }: &NewKeying,
+    ) -> Result<(), KeyingError> {
         let listing = self.catalogue.get(source).cloned();
         // A reload has overtaken the batch that met it.
         let is_stale = listing.as_ref().is_some_and(|listing| {
@@ -219,7 +224,7 @@ impl Known {
                 || this.held().contains_key(source)
         };
         while !is_stale && !is_settled(self) {
-            self.notes = Notes::read_briefly(kafka)?;
+            self.notes = KeyingHistory::read_briefly(kafka)?;
             self.start_surveys(kafka);
             self.heed_survey(source)?;
             if is_settled(self) {
@@ -227,7 +232,7 @@ impl Known {
             }
             let last = self.notes.of(source).last().map(|note| note.id);
             let (id, after) = (fastrand::u64(1..), last.unwrap_or(0));
-            Note { source: source.clone(), id, after, keying: keying.clone() }.write(kafka)?;
+            write_note(kafka, KeyingNote { source: source.clone(), id, after, keying: keying.clone() })?;
         }
         Ok(())
     }
@@ -243,7 +248,7 @@ fn switched_sources(before: &Catalogue, now: &Catalogue) -> Vec<String> {
     now.sources().filter(is_switched).map(|(source, _)| source.clone()).collect()
 }
 
-fn warn_unread(catalogue: &Catalogue, error: &NoteError) {
+fn warn_unread(catalogue: &Catalogue, error: &KeyingError) {
     let has_definitions = catalogue.sources().any(|(_, listing)| listing.provider.is_defined());
     if has_definitions || error.missing_grant_or_topic().is_none() {
         tracing::warn!(%error, "cannot read how sources were keyed");

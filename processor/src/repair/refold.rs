@@ -9,9 +9,10 @@ use std::time::Duration;
 use foldhash::HashSet;
 use hookfold_entities::EntityKind;
 use hookfold_fold::{Batch, FoldConfig};
-use hookfold_kafka::{Note, Notes, Topic};
+use hookfold_kafka::Topic;
 use hookfold_providers::Identified;
 use hookfold_schemas::{DeadLetter, Timestamp};
+use hookfold_state::replays::{Request, Requests};
 use hookfold_state::{Checkpoint, Digest, Outcomes, PartitionStore, Progress, RestoreError};
 use rdkafka::Message;
 
@@ -66,9 +67,9 @@ impl Restore<'_> {
             return Ok(false);
         }
         let (kafka, partition) = (self.reader.kafka, self.reader.partition);
-        let request = Note::Repair { partition, lineage, topic_ids: self.evidence.topic_ids.summary() };
-        let notes = Notes::read_if_allowed(kafka, partition)?;
-        Ok(notes.0.iter().any(|(note, at)| *note == request && Timestamp::now().since(*at) < REQUEST_LIFE))
+        let request = Request::Repair { partition, lineage, topic_ids: self.evidence.topic_ids.summary() };
+        let requests = Requests::read_if_allowed(kafka, partition)?;
+        Ok(requests.0.iter().any(|(made, at)| *made == request && Timestamp::now().since(*at) < REQUEST_LIFE))
     }
 
     fn repair(&mut self, context: &FoldContext) -> Result<(Progress, Rewrite), RestoreError> {

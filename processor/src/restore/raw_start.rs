@@ -1,6 +1,7 @@
 //! Finds the raw offset at which a partition can go on, and refuses to pass over anything unexplained.
 
-use hookfold_kafka::{Notes, OffsetRange, ScanError, Topic};
+use hookfold_kafka::{OffsetRange, ScanError, Topic};
+use hookfold_state::replays::may_skip;
 use hookfold_state::{PartitionReader, Progress, RestoreError};
 use rdkafka::{Message, Offset};
 
@@ -75,7 +76,7 @@ fn explain_gap(reader: &mut PartitionReader, from: i64, to: i64) -> Result<u64, 
         let found = scan.next_record()?.map_or(to, |record| record.offset().min(to));
         if found > expected {
             let hole = OffsetRange { topic: Topic::Raw, partition, offsets: expected..found };
-            if Notes::read_if_allowed(reader.kafka, partition)?.skip(&hole) {
+            if may_skip(reader.kafka, &hole)? {
                 tracing::warn!("passing over {hole}, as an operator has asked");
             } else if found == expected + 1 {
                 markers += 1;

@@ -10,7 +10,7 @@ use hookfold_state::{Evidence, PartitionReader, PartitionStore, Progress, Restor
 
 use crate::error::Error;
 use crate::fold_context::FoldContext;
-use crate::keying::notes::NoteError;
+use crate::keying::notes::KeyingError;
 use crate::repair::rewrite::Rewrite;
 use crate::restore::attempt::Restore;
 use crate::restore::outputs::OutputDecoder;
@@ -176,7 +176,7 @@ impl Worker {
             )));
         }
         self.rules.definitions.settle(kafka, partition).map_err(|error| match error {
-            NoteError::Read(error) => error.into(),
+            KeyingError::Read(error) => error.into(),
             other => RestoreError::Unavailable(other.to_string()),
         })?;
         let log = match &mut self.log {

@@ -1,6 +1,7 @@
 //! Each delivery of one key, and what became of it.
 
-use hookfold_operations::{Fate, LetterNote, LetterStatus, Step, replay_command};
+use hookfold_operations::{Fate, LetterStatus, Step, replay_command};
+use hookfold_state::replays::LetterNote;
 use maud::{Markup, html};
 
 use super::parts::{command, counted, moment, prose};

@@ -3,9 +3,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use hookfold_kafka::{Notes, OffsetRange, Topic, key_of, position_of, read_delivery};
+use hookfold_kafka::{OffsetRange, Topic, key_of, position_of, read_delivery};
 use hookfold_providers::{Catalogue, Identified, Nothing, Read};
 use hookfold_schemas::{Delivery, EventType, Timestamp};
+use hookfold_state::replays::Requests;
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 
@@ -233,7 +234,9 @@ impl Walk<'_> {
                 partition: self.partition.id,
                 offsets: self.next_offset..until,
             };
-            if Notes::read(&self.partition.cluster.kafka, gap.partition).is_ok_and(|notes| notes.skip(&gap)) {
+            if Requests::read(&self.partition.cluster.kafka, gap.partition)
+                .is_ok_and(|requests| requests.skip(&gap))
+            {
                 self.partition.tally().skipped += (until - self.next_offset) as u64;
             } else {
                 self.report_missing(gap.offsets, "no record is there");

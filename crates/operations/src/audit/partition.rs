@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use hookfold_kafka::{Decoder, RegistryError, Scan, ScanError, Topic, key_of};
 use hookfold_schemas::{AvroError, Record, Timestamp};
-use hookfold_state::{Processed, processed};
+use hookfold_state::{Processed, processed, scans};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
@@ -88,7 +88,7 @@ impl<'a> Partition<'a> {
     }
 
     pub(super) fn scan(&self, topic: Topic, start: i64) -> Result<Scan> {
-        Scan::new(&self.cluster.kafka, topic, [(self.id, Offset::Offset(start))]).map_err(unreadable(topic))
+        scans::open(&self.cluster.kafka, topic, [(self.id, Offset::Offset(start))]).map_err(unreadable(topic))
     }
 
     /// Visits the committed records from `start` on, and returns the offset at which they ended.

@@ -6,9 +6,10 @@ use std::collections::{BinaryHeap, HashMap};
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 
-use hookfold_kafka::{Scan, Settings, Topic, position_of, with_header};
+use hookfold_kafka::{Scan, Settings, Topic, Writer, position_of, with_header};
 use hookfold_providers::Catalogue;
 use hookfold_schemas::Timestamp;
+use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
@@ -17,7 +18,6 @@ use crate::erase::Erasure;
 use crate::erased::Erased;
 use crate::error::{Error, Result};
 use crate::progress::{OnProgress, Stage, each_record, unless_stopped};
-use crate::writer::Writer;
 
 /// All partitions are read at once, so each gets little room.
 const SMALL_FETCHES: [(&str, &str); 4] = [
@@ -54,7 +54,7 @@ impl Copier {
     ) -> Result<Self> {
         let starts = (0..).zip(unseen.iter().copied().map(Offset::Offset));
         let mut copied_before = HashMap::new();
-        each_record(Scan::new(to, Topic::Raw, starts)?, Topic::Raw, progress, |record| {
+        each_record(scans::open(to, Topic::Raw, starts)?, Topic::Raw, progress, |record| {
             let origin = origin_of(record, &from.prefix);
             copied_before
                 .extend(origin.map(|origin| ((origin.partition, record.partition()), origin.offset)));
@@ -92,7 +92,7 @@ impl Copier {
         let mut left: Vec<_> = starts.iter().zip(ends).map(|(start, end)| *start..*end).collect();
         let total = remaining(&left);
         while self.scans.len() < left.len() {
-            self.scans.push(Scan::idle(&self.from, self.from.consumer(&SMALL_FETCHES))?);
+            self.scans.push(scans::idle(&self.from, self.from.consumer(&SMALL_FETCHES))?);
         }
         self.find_deletions(left.clone(), stop, progress)?;
 
@@ -182,18 +182,20 @@ impl Copier {
         }
         let mark = format!("{} {origin}", self.from.prefix);
         self.writer.send(&key, with_header(headers, (ORIGIN_HEADER, mark.as_bytes())), &body)?;
-        self.writer.confirm_now_and_then().map(|()| true)
+        self.writer.confirm_now_and_then()?;
+        Ok(true)
     }
 
     /// It is marked as a copy, so that it is not taken for a webhook.
     pub(super) fn erase(&mut self, erasure: &Erasure, at: Timestamp) -> Result<()> {
         self.erased.add(&erasure.key(), false);
         erasure.send(&mut self.writer, at, Some((ORIGIN_HEADER, self.from.prefix.as_bytes())))?;
-        self.writer.confirm_now_and_then()
+        Ok(self.writer.confirm_now_and_then()?)
     }
 
     pub(super) fn confirm(&mut self) -> Result<()> {
-        self.writer.confirm().map(drop)
+        self.writer.confirm()?;
+        Ok(())
     }
 }
 

@@ -6,14 +6,15 @@
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{LayoutError, Registry, Scan, ScanError, Settings, Topic, read_delivery};
+use hookfold_kafka::{LayoutError, Registry, ScanError, Settings, Topic, WriteError, read_delivery};
 use hookfold_providers::Stub;
-use hookfold_state::processed_by;
+use hookfold_state::replays::{Origin, Phase};
+use hookfold_state::{processed_by, scans};
 use rdkafka::Offset;
 
 use super::compare::{Compared, StateDifference, compare};
 use super::copier::Copier;
-use super::origin::{Origin, Phase};
+use super::origin::{read_origin, write_origin};
 use super::readers::Readers;
 use super::run::{RebuildPlan, Rebuilt, Run};
 use crate::cluster::raw_partitions;
@@ -97,7 +98,7 @@ pub fn go_back(
 ) -> Result<()> {
     let old = as_it_is(&old_prefix(configured, &plan.rebuild.prefix)?)?;
     let new = as_it_is(&Settings { prefix: plan.rebuild.prefix.clone(), ..old.clone() })?;
-    let origin = Origin::read(&new)?.filter(|origin| origin.prefix == old.prefix);
+    let origin = read_origin(&new)?.filter(|origin| origin.prefix == old.prefix);
     let origin = origin.ok_or_else(|| Error::NoOrigin(new.prefix.clone()))?;
     check_groups(&old, plan)?;
     for readers in Readers::of(&new, &plan.fulfilment)? {
@@ -108,7 +109,7 @@ pub fn go_back(
     let mut copier =
         Copier::new((&new, &old), &plan.rebuild.processor.catalogue, &origin.began_at, progress)?;
     copier.is_wanted = |record| !is_copy(record);
-    Origin { phase: Phase::Abandoned, ..origin }.write(&new)?;
+    write_origin(&Origin { phase: Phase::Abandoned, ..origin }, &new)?;
 
     tell(News::Draining(&new));
     let (marks, mut next, mut quiet_since) =
@@ -131,7 +132,7 @@ fn old_prefix(configured: &Settings, new: &str) -> Result<Settings> {
     if configured.prefix != new {
         return Ok(configured.clone());
     }
-    let origin = Origin::read(configured)?.ok_or_else(|| Error::NoOrigin(new.to_owned()))?;
+    let origin = read_origin(configured)?.ok_or_else(|| Error::NoOrigin(new.to_owned()))?;
     Ok(Settings { prefix: origin.prefix, ..configured.clone() })
 }
 
@@ -143,7 +144,7 @@ fn as_it_is(kafka: &Settings) -> Result<Settings> {
 fn check_groups(old: &Settings, plan: &CutOverPlan) -> Result<()> {
     let new = Settings { prefix: plan.rebuild.prefix.clone(), ..old.clone() };
     // A group forgets its offsets on a topic that it has left.
-    if Origin::read(&new)?.is_some_and(|origin| origin.phase == Phase::Offered) {
+    if read_origin(&new)?.is_some_and(|origin| origin.phase == Phase::Offered) {
         return Ok(());
     }
     for mut readers in Readers::of(old, &plan.fulfilment)? {
@@ -194,7 +195,7 @@ fn prove(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, tell: OnNews) 
 /// Until they have passed all that an earlier run can have copied.
 fn await_processors(run: &Run, progress: OnProgress) -> Result<()> {
     let (old, ends) = (&run.live.kafka, run.old_ends()?);
-    let mut scan = Scan::for_short_reads(old)?;
+    let mut scan = scans::for_short_reads(old)?;
     let (mut least, mut moved_at) = (u64::MAX, Instant::now());
     loop {
         let behind =
@@ -288,7 +289,7 @@ impl Follower<'_, '_> {
 /// Whether an ingress has lately written to this prefix.
 fn has_own_webhook(new: &Settings) -> Result<bool> {
     let mut scan =
-        Scan::new(new, Topic::Raw, (0..new.partitions).map(|id| (id, Offset::OffsetTail(RECENT_RECORDS))))?;
+        scans::open(new, Topic::Raw, (0..new.partitions).map(|id| (id, Offset::OffsetTail(RECENT_RECORDS))))?;
     while let Some(record) = scan.next_record()? {
         if !is_copy(&record)
             && read_delivery(&record).is_ok_and(|it| it.replay_of.is_none() && !Stub::is_in(&it))
@@ -306,8 +307,6 @@ fn is_passing(error: &Error) -> bool {
             | Error::Layout(LayoutError::Unreachable(_))
             | Error::Unreadable { .. }
             | Error::Group(..)
-            | Error::Write(..)
-            | Error::NotTaken(_)
-            | Error::WriteStalled
+            | Error::Write(WriteError::Refused(..) | WriteError::TimedOut(..))
     )
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use hookfold_entities::Frames;
 use hookfold_kafka::{REQUEST_TIMEOUT, Scan, Settings, Topic};
 use hookfold_processor::{Control, Processor};
-use hookfold_state::processed_by;
+use hookfold_state::{processed_by, scans};
 use rdkafka::consumer::Consumer;
 
 use crate::error::{Error, Result};
@@ -30,7 +30,7 @@ pub(super) struct Folder {
 
 impl Folder {
     pub(super) fn start(processor: Processor, kafka: &Settings, frames: Frames) -> Result<Self> {
-        let scan = Scan::for_short_reads(kafka)?;
+        let scan = scans::for_short_reads(kafka)?;
         let (control, (end, ended)) = (Arc::new(Control::default()), mpsc::channel());
         let (shared, mut own) = (control.clone(), kafka.clone());
         if own.consumer(&[]).get("client.id") != Some(hookfold_kafka::IN_MEMORY_CLIENT_ID) {

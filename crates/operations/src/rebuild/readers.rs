@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use hookfold_kafka::{Probe, Scan, Settings, Topic};
+use hookfold_state::scans;
 use rdkafka::consumer::Consumer;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
@@ -25,7 +26,7 @@ impl Readers {
         let connect = |group: &String| {
             let mut config = kafka.consumer(&[]);
             config.set("group.id", group);
-            Ok(Self { group: group.clone(), kafka: kafka.clone(), scan: Scan::idle(kafka, config)? })
+            Ok(Self { group: group.clone(), kafka: kafka.clone(), scan: scans::idle(kafka, config)? })
         };
         groups.iter().map(connect).collect()
     }

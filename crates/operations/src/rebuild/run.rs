@@ -7,11 +7,12 @@ use std::time::Duration;
 use hookfold_entities::Frames;
 use hookfold_kafka::{Probe, Registry, Settings, Topic};
 use hookfold_processor::Processor;
+use hookfold_state::replays::{Origin, Phase};
 
 use super::copier::Copier;
 use super::folder::Folder;
 use super::new_letters::{NewLetters, new_letters};
-use super::origin::{Origin, Phase};
+use super::origin::write_origin;
 use super::seed::{as_processed, carry_letters, carry_state, ensure_carriable};
 use super::start::{Basis, begun, ensure_unused, resumed};
 use super::workspace::Workspace;
@@ -111,7 +112,7 @@ impl<'a> Run<'a> {
         ensure_unused(&live.kafka, &to, origin.phase, is_resumed || copier.has_copied_before())?;
         if !is_resumed {
             origin.new_raw_topic_id = raw_topic_id(&to)?;
-            origin.write(&to)?;
+            write_origin(&origin, &to)?;
         }
         origin.next.resize(live.kafka.partitions as usize, 0);
         let (old_marks, new_marks) = (Marks::new(&live.kafka)?, Marks::new(&to)?);
@@ -168,7 +169,7 @@ impl<'a> Run<'a> {
 
     pub(super) fn enter(&mut self, phase: Phase) -> Result<()> {
         self.origin.phase = phase;
-        self.origin.write(&self.to)
+        write_origin(&self.origin, &self.to)
     }
 
     pub(super) fn old_ends(&self) -> Result<Vec<i64>> {
@@ -231,7 +232,7 @@ impl<'a> Run<'a> {
     /// Spares the next run from reading again what this one has copied.
     pub(super) fn note_position(&mut self) -> Result<()> {
         self.origin.unseen = self.new_marks.ends(Topic::Raw)?;
-        self.origin.write(&self.to)
+        write_origin(&self.origin, &self.to)
     }
 
     pub(super) fn folder(&mut self) -> Result<&mut Folder> {

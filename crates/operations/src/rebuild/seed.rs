@@ -2,15 +2,16 @@
 //! were keyed, and the dead letters that are not finished with.
 
 use hookfold_fold::{CARRIED_HEADER, carried_header};
-use hookfold_kafka::{Probe, Scan, Settings, Topic, TopicIds, headers_of, with_header};
-use hookfold_processor::{KEYING_NOTE_PREFIX, keying_changes};
+use hookfold_kafka::{Probe, Settings, Topic, TopicIds, Writer, headers_of, with_header};
+use hookfold_processor::{KeyingError, keying_changes};
 use hookfold_schemas::RawPosition;
-use hookfold_state::{Destination, Snapshot, processed};
+use hookfold_state::replays::Seed;
+use hookfold_state::replays::{Note, UnreadableNote};
+use hookfold_state::{Destination, Snapshot, processed, scans};
 use rdkafka::message::OwnedHeaders;
 use rdkafka::{Message, Offset};
 
 use super::copier::Copier;
-use super::origin::Seed;
 use crate::cluster::Cluster;
 use crate::copy::Copied;
 use crate::error::{Error, Result};
@@ -19,7 +20,6 @@ use crate::letters::{Attempt, Letter, LetterFilter, each_letter};
 use crate::marks::Marks;
 use crate::progress::{OnProgress, Progress, Stage, each_record};
 use crate::sorter::Sorter;
-use crate::writer::Writer;
 
 /// Without any partitions that were added by mistake, which no processor has worked on.
 pub(super) fn as_processed(live: &Cluster) -> Result<Cluster> {
@@ -72,7 +72,7 @@ pub(super) fn carry_state(
     let seed = Seed { raw: snapshot.next_offsets(), order_state, records: total };
     carry_keyings(from, to, progress)?;
 
-    let topic_ids = TopicIds::fetch(Scan::idle(to, to.consumer(&[]))?.client(), to)?;
+    let topic_ids = TopicIds::fetch(scans::idle(to, to.consumer(&[]))?.client(), to)?;
     let destination =
         Destination { kafka: to, topic_ids, changelog_ends: Marks::new(to)?.ends(Topic::Changelog)? };
     let (mut writer, mut done) = (Writer::new(to, Topic::Changelog)?, 0);
@@ -80,28 +80,27 @@ pub(super) fn carry_state(
         done = total.min(done + 1);
         progress(Progress { stage: Stage::Seeding, done, total });
         writer.send_to(partition, key, OwnedHeaders::new(), value)?;
-        writer.confirm_now_and_then()
+        Ok::<_, Error>(writer.confirm_now_and_then()?)
     })?;
-    writer.confirm().map(|_| seed)
+    writer.confirm()?;
+    Ok(seed)
 }
 
 /// Without them, a definition could change its keys in the new prefix unnoticed. A note that comes twice is void.
 fn carry_keyings(from: &Settings, to: &Settings, progress: OnProgress) -> Result<()> {
     let mut writer = Writer::new(to, Topic::Replays)?;
     each_record(
-        Scan::new(from, Topic::Replays, [(0, Offset::Beginning)])?,
+        scans::open(from, Topic::Replays, [(0, Offset::Beginning)])?,
         Topic::Replays,
         progress,
-        |record| match record
-            .key()
-            .filter(|key| key.starts_with(KEYING_NOTE_PREFIX.as_bytes()))
-            .zip(record.payload())
-        {
-            Some((key, value)) => writer.send_to(0, key, OwnedHeaders::new(), value),
-            None => Ok(()),
+        |record| match Note::read(record) {
+            Ok(note @ Note::Keying(_)) => Ok(note.send(&mut writer)?),
+            Err(UnreadableNote::Keying(key)) => Err(KeyingError::LaterRelease(key).into()),
+            _ => Ok(()),
         },
     )?;
-    writer.confirm().map(drop)
+    writer.confirm()?;
+    Ok(())
 }
 
 /// Each open or dismissed letter from before the snapshot becomes a raw record that is a dead letter again.
@@ -127,7 +126,7 @@ pub(super) fn carry_letters(
     let mut due = due.sorted()?;
     for partition in 0..live.kafka.partitions {
         let Some((start, _)) = due.peek().filter(|(place, _)| place.partition == partition) else { continue };
-        let scan = Scan::new(&live.kafka, Topic::DeadLetter, [(partition, Offset::Offset(start.offset))])?;
+        let scan = scans::open(&live.kafka, Topic::DeadLetter, [(partition, Offset::Offset(start.offset))])?;
         each_record(scan, Topic::DeadLetter, progress, |record| {
             while let Some((place, why)) =
                 due.next_if(|(place, _)| place.partition == partition && place.offset <= record.offset())?

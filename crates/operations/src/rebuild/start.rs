@@ -2,8 +2,9 @@
 
 use hookfold_kafka::{Probe, Settings, Topic};
 use hookfold_state::processed;
+use hookfold_state::replays::{Origin, Phase};
 
-use super::origin::{Origin, Phase};
+use super::origin::read_origin;
 use crate::cluster::raw_topic_id;
 use crate::error::{Error, Result};
 use crate::marks::Marks;
@@ -18,7 +19,7 @@ pub enum Basis {
 
 /// The note of an earlier run, if this one is to go on from it.
 pub(super) fn resumed(live: &Settings, to: &Settings, basis: Basis) -> Result<Option<Origin>> {
-    let Some(origin) = Origin::read(to)? else { return Ok(None) };
+    let Some(origin) = read_origin(to)? else { return Ok(None) };
     if origin.prefix != live.prefix || origin.raw_topic_id != raw_topic_id(live)? {
         return Err(in_use(live, to));
     }
@@ -89,7 +90,7 @@ fn what_raw_lacks(live: &Settings) -> Result<Option<String>> {
         return Ok(Some(format!("{name} has lost its first {lost} records")));
     }
     // Damage is a reason to rebuild, so either may be unreadable. Both remember a seeding.
-    let is_seeded = Origin::read(live).is_ok_and(|origin| origin.is_some_and(|origin| origin.seed.is_some()));
+    let is_seeded = read_origin(live).is_ok_and(|origin| origin.is_some_and(|origin| origin.seed.is_some()));
     let with_progress = Probe::new(live)?.partitions(Topic::Changelog)?.unwrap_or(0);
     let has_earlier_raw = (0..with_progress).any(|id| processed(live, id).is_ok_and(|it| it.has_earlier_raw));
     Ok((is_seeded || has_earlier_raw).then(|| format!("some of the state is older than {name}")))

@@ -4,6 +4,7 @@ use hookfold_kafka::{Scan, ScanError, Settings, Topic, TopicIds};
 use rdkafka::Message;
 
 use crate::changelog::progress::{Outcomes, PROGRESS_KEY, Progress};
+use crate::scans;
 
 /// How far one partition has been processed, and which part of its topics that speaks for.
 #[derive(Debug, Clone, Copy, Default)]
@@ -26,7 +27,7 @@ pub struct Processed {
 
 /// It comes from the changelog, since the group's offsets expire.
 pub fn processed(kafka: &Settings, partition: i32) -> Result<Processed, ScanError> {
-    processed_by(&mut Scan::for_short_reads(kafka)?, partition)
+    processed_by(&mut scans::for_short_reads(kafka)?, partition)
 }
 
 /// The same, on a scan's own connections. It leaves what it was reading.
@@ -60,7 +61,7 @@ pub fn processed_until(kafka: &Settings, partition: i32) -> Result<i64, ScanErro
 
 /// Each topic that is not as the processors left it, with what happened to it. Every topic must exist.
 pub fn damaged_topics(kafka: &Settings) -> Result<Vec<(Topic, &'static str)>, ScanError> {
-    let (mut scan, mut found) = (Scan::for_short_reads(kafka)?, Vec::new());
+    let (mut scan, mut found) = (scans::for_short_reads(kafka)?, Vec::new());
     let ids = TopicIds::fetch(scan.client(), kafka)?;
     for partition in 0..kafka.partitions {
         let has_orders = scan.find_last((Topic::OrderState, partition), 0, |_| Some(()))?.is_some();

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use hookfold_kafka::{LogReader, Notes, REQUEST_TIMEOUT, ScanError, Settings, Topic};
+use hookfold_kafka::{LogReader, REQUEST_TIMEOUT, ScanError, Settings, Topic};
 use hookfold_schemas::Timestamp;
 use rdkafka::consumer::Consumer;
 use rdkafka::message::BorrowedMessage;
@@ -12,6 +12,7 @@ use rdkafka::{Message, Offset, TopicPartitionList};
 
 use super::error::RestoreError;
 use super::progress::OFFSET_MARK;
+use crate::replays::may_skip;
 
 /// It is short, since the other partitions' restores wait meanwhile.
 const STEP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -34,10 +35,7 @@ impl PartitionReader<'_> {
     pub fn connect(kafka: &Settings) -> Result<LogReader, ScanError> {
         // The first fetch of each read waits behind the last fetch of the read before, which finds nothing.
         let config = kafka.consumer(&[("fetch.wait.max.ms", "10"), ("fetch.queue.backoff.ms", "1")]);
-        Ok(LogReader::new(kafka, config, |settings, range| {
-            Ok(Notes::read_if_allowed(settings, range.partition)?.skip(range))
-        })?
-        .with_timeout(STEP_TIMEOUT))
+        Ok(LogReader::new(kafka, config, may_skip)?.with_timeout(STEP_TIMEOUT))
     }
 
     /// The group's offset, if a transaction wrote it. The broker does not answer while a transaction that

@@ -1,28 +1,41 @@
-//! A producer for operations that write to a topic and must know that each one arrived.
+//! Writes records outside any transaction, for callers that must know that each record arrived.
 
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{Client, ClientError, Settings, Topic, max_message_bytes, position_of};
 use hookfold_schemas::RawPosition;
 use rdkafka::ClientContext;
-use rdkafka::error::{KafkaResult, RDKafkaErrorCode};
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::message::{OwnedHeaders, ToBytes};
 use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, ThreadedProducer};
 
-use crate::error::{Error, Result};
+use crate::topics::max_message_bytes;
+use crate::{Client, ClientError, Settings, Topic, position_of};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 const CONFIRM_EVERY: usize = 5000;
+
+type Result<T> = std::result::Result<T, WriteError>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum WriteError {
+    #[error(transparent)]
+    Client(#[from] ClientError),
+    #[error("cannot write to {0}: {1}")]
+    Refused(String, KafkaError),
+    #[error("Kafka has taken no record for {0} in {1} s; try again once it answers")]
+    TimedOut(String, u64),
+}
 
 /// A record's index, and where it went.
 type Receipt = (usize, KafkaResult<RawPosition>);
 
-pub(crate) struct Writer {
+pub struct Writer {
     kafka: Settings,
     topic: String,
     producer: Client<ThreadedProducer<Receipts>>,
     sent: usize,
+    timeout: Duration,
 }
 
 #[derive(Default)]
@@ -40,9 +53,9 @@ impl ProducerContext for Receipts {
 }
 
 impl Writer {
-    pub(crate) fn new(kafka: &Settings, topic: Topic) -> Result<Self> {
-        // Without gaps, what a failed run wrote to a partition is a prefix of what it meant to.
-        // A record that timed out would be a gap all the same, so none does. `wait` gives up instead.
+    pub fn new(kafka: &Settings, topic: Topic) -> Result<Self> {
+        // Gaps are ruled out, so that what a failed run wrote to a partition is the start of what it meant to write.
+        // A record that timed out would leave a gap all the same. So records never time out, and `wait` gives up instead.
         let mut config = kafka.producer(&[("queue.buffering.max.kbytes", "32768")]);
         config
             .set("enable.gapless.guarantee", "true")
@@ -50,14 +63,26 @@ impl Writer {
             // The broker holds a whole batch to the topic's limit. A larger record still goes, alone.
             .set("batch.size", (max_message_bytes(topic) / 2).to_string());
         let producer = kafka.open_with(&config, Receipts::default()).map_err(ClientError::from)?;
-        Ok(Self { kafka: kafka.clone(), topic: kafka.topic(topic), producer, sent: 0 })
+        Ok(Self {
+            kafka: kafka.clone(),
+            topic: kafka.topic(topic),
+            producer,
+            sent: 0,
+            timeout: DEFAULT_TIMEOUT,
+        })
     }
 
-    pub(crate) fn send(&mut self, key: &str, headers: OwnedHeaders, value: &[u8]) -> Result<()> {
+    /// How long it waits for Kafka to take one more record.
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Sends to the partition on which the key belongs.
+    pub fn send(&mut self, key: &str, headers: OwnedHeaders, value: &[u8]) -> Result<()> {
         self.send_to(self.kafka.partition_of(key.as_bytes()), key, headers, value)
     }
 
-    pub(crate) fn send_to(
+    pub fn send_to(
         &mut self,
         partition: i32,
         key: &(impl ToBytes + ?Sized),
@@ -72,7 +97,7 @@ impl Writer {
             .headers(headers);
         while let Err((error, returned)) = self.producer.send(record) {
             if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) {
-                return Err(Error::Write(topic.clone(), error));
+                return Err(WriteError::Refused(topic.clone(), error));
             }
             self.wait()?;
             record = returned;
@@ -82,27 +107,30 @@ impl Writer {
     }
 
     /// Keeps the receipts of a long run from piling up.
-    pub(crate) fn confirm_now_and_then(&mut self) -> Result<()> {
+    pub fn confirm_now_and_then(&mut self) -> Result<()> {
         if self.sent >= CONFIRM_EVERY { self.confirm().map(drop) } else { Ok(()) }
     }
 
     /// Waits for what was sent since the last call, and says where each record went.
-    pub(crate) fn confirm(&mut self) -> Result<Vec<RawPosition>> {
+    pub fn confirm(&mut self) -> Result<Vec<RawPosition>> {
         while self.receipts().len() < self.sent {
             self.wait()?;
         }
         let mut receipts = std::mem::take(&mut *self.receipts());
         self.sent = 0;
         receipts.sort_by_key(|(index, _)| *index);
-        receipts.into_iter().map(|(_, receipt)| receipt.map_err(Error::NotTaken)).collect()
+        receipts
+            .into_iter()
+            .map(|(_, receipt)| receipt.map_err(|error| WriteError::Refused(self.topic.clone(), error)))
+            .collect()
     }
 
     /// Waits for one more receipt, if any is due.
     fn wait(&self) -> Result<()> {
         let (before, started) = (self.receipts().len(), Instant::now());
         while before < self.sent && self.receipts().len() == before {
-            if started.elapsed() > PATIENCE {
-                return Err(Error::WriteStalled);
+            if started.elapsed() > self.timeout {
+                return Err(WriteError::TimedOut(self.topic.clone(), self.timeout.as_secs()));
             }
             std::thread::sleep(Duration::from_millis(2));
         }
