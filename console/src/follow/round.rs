@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use hookfold_kafka::{Client, REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic, TopicIds, Watermarks};
 use hookfold_operations::{Cluster, FactReader};
 use hookfold_schemas::Timestamp;
-use hookfold_state::{processed_by, scans};
+use hookfold_state::{read_progress_with, scans};
 use rdkafka::consumer::BaseConsumer;
 use rdkafka::{Message, Offset};
 
@@ -133,7 +133,9 @@ impl<'a> Round<'a> {
         let mut processed = Vec::new();
         for (partition, end) in self.offsets(Topic::Raw, Offset::End)? {
             if self.writer.processed(partition) < end {
-                match processed_by(&mut self.clients.scan, partition).map(|processed| processed.next_offset) {
+                match read_progress_with(&mut self.clients.scan, partition)
+                    .map(|processed| processed.next_offset)
+                {
                     Ok(next) => processed.push((partition, next)),
                     Err(error @ ScanError::Damaged(_)) => self.trouble = Some(error.into()),
                     Err(error) => return Err(error.into()),

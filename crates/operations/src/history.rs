@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use hookfold_kafka::{Topic, read_delivery};
 use hookfold_schemas::{EventType, RawPosition, Timestamp};
-use hookfold_state::{processed_by, processed_until, scans};
+use hookfold_state::{processed_until, read_progress_with, scans};
 use rdkafka::Offset;
 use serde::{Deserialize, Serialize};
 
@@ -261,7 +261,7 @@ pub fn expiry(Cluster { kafka, .. }: &Cluster, key: &str, steps: &[Step]) -> Res
     let partition = kafka.partition_of(key.as_bytes());
     let mut scan = scans::for_short_reads(kafka)?;
     if scan.watermarks().of(Topic::Raw, partition)?.start == 0
-        && !processed_by(&mut scan, partition)?.has_earlier_raw
+        && !read_progress_with(&mut scan, partition)?.has_earlier_raw
     {
         return Ok(None);
     }

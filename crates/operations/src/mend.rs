@@ -3,7 +3,7 @@
 use hookfold_kafka::{OffsetRange, ScanError, Topic, TopicIds, Writer};
 use hookfold_schemas::Timestamp;
 use hookfold_state::replays::{Note, Request, Requests};
-use hookfold_state::{processed, scans};
+use hookfold_state::{read_progress, scans};
 use rdkafka::{Message, Offset};
 
 use crate::cluster::Cluster;
@@ -37,7 +37,7 @@ pub fn plan_repair(cluster: &Cluster, partitions: impl IntoIterator<Item = i32>)
     }
     let note = |partition| {
         check_partition(cluster, partition)?;
-        let lineage = match processed(kafka, partition) {
+        let lineage = match read_progress(kafka, partition) {
             Err(ScanError::Damaged(_)) => 0,
             found => found?.lineage,
         };

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hookfold_kafka::{LayoutError, Probe, Settings, Timers, Topic};
 use hookfold_schemas::Timestamp;
-use hookfold_state::{processed_by, scans};
+use hookfold_state::{read_progress_with, scans};
 use rdkafka::{Message, Offset};
 
 use crate::cluster::Cluster;
@@ -112,7 +112,7 @@ pub fn retention_used(cluster: &Cluster) -> Result<[(Topic, f64); 2]> {
 fn oldest_unprocessed(Cluster { kafka, .. }: &Cluster) -> Result<Option<Timestamp>> {
     let (mut scan, mut times) = (scans::for_short_reads(kafka)?, Vec::new());
     for partition in 0..kafka.partitions {
-        let next_offset = processed_by(&mut scan, partition)?.next_offset;
+        let next_offset = read_progress_with(&mut scan, partition)?.next_offset;
         scan.open(Topic::Raw, [(partition, Offset::Offset(next_offset))])?;
         times.extend(scan.next_record()?.and_then(|record| record.timestamp().to_millis()));
     }

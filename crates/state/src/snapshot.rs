@@ -16,7 +16,7 @@ use crate::changelog::digest::Digest;
 use crate::changelog::error::RestoreError;
 use crate::changelog::progress::{PROGRESS_KEY, Progress};
 use crate::changelog::reader::PartitionReader;
-use crate::changelog::status::{Evidence, changelog_lost};
+use crate::changelog::status::{ChangelogStatus, changelog_lost};
 use crate::store::{PartitionStore, Store, StoreError};
 
 /// Compaction can remove a record ahead of the reader, in favour of a later one. Reading on finds that one.
@@ -40,7 +40,7 @@ pub struct Snapshot {
 }
 
 /// Where a seeded prefix begins.
-pub struct Destination<'a> {
+pub struct SeedTarget<'a> {
     pub kafka: &'a Settings,
     pub topic_ids: TopicIds,
     /// Each changelog partition's end. What an interrupted seeding left before it is no part of the state.
@@ -106,7 +106,7 @@ impl Snapshot {
     /// The processors there then publish each state.
     pub fn seed<E: From<SnapshotError>>(
         &self,
-        to: &Destination,
+        to: &SeedTarget,
         mut write: impl FnMut(i32, &[u8], &[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
         let mut digests = vec![Digest::default(); to.changelog_ends.len()];
@@ -179,10 +179,10 @@ fn copy(
     on_record: &mut dyn FnMut(i64),
 ) -> Result<Progress, RestoreError> {
     for _ in 0..ATTEMPTS {
-        let evidence = Evidence::gather(reader)?;
-        evidence.judge(reader, None)?;
-        let Some(latest) = evidence.latest else { return Ok(Progress::default()) };
-        if evidence.group_offset > Some(latest.progress.next_offset) {
+        let status = ChangelogStatus::gather(reader)?;
+        status.judge(reader, None)?;
+        let Some(latest) = status.latest else { return Ok(Progress::default()) };
+        if status.group_offset > Some(latest.progress.next_offset) {
             return Err(RestoreError::Unavailable(
                 "its changelog ends before what has been processed".to_owned(),
             ));

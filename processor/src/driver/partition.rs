@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use hookfold_fold::{Batch, BatchOutput, FoldConfig};
 use hookfold_schemas::Timestamp;
-use hookfold_state::{Checkpoint, PartitionStore, Progress, Scanned, StoreError};
+use hookfold_state::{Checkpoint, PartitionStore, Progress, ScanPosition, StoreError};
 
 use crate::commit::tracker::ReadTracker;
 use crate::commit::transaction::Work;
@@ -41,7 +41,7 @@ pub(crate) struct Prepared {
     pub size: usize,
     progress: Progress,
     /// How far it took a sweep or a rewrite.
-    scanned: Option<Scanned>,
+    scanned: Option<ScanPosition>,
 }
 
 impl Partition {
@@ -125,7 +125,7 @@ impl Partition {
         let (size, folded) = (batch.size(), batch.finish());
         let mut progress = tracker.progress_after(self.progress, &folded, &self.pending.records)?;
         let is_first_batch = self.progress.clock == Timestamp(0);
-        if swept == Some(Scanned::ToTheEnd) || is_first_batch {
+        if swept == Some(ScanPosition::ToTheEnd) || is_first_batch {
             progress.swept_at = progress.clock;
         }
         Ok(Prepared { folded, size, progress, scanned: swept })
@@ -146,7 +146,7 @@ impl Partition {
             (Some(rewrite), Some(scanned)) => rewrite.committed(self.id, scanned),
             (_, scanned) => {
                 self.pending.committed(progress.next_offset);
-                self.sweep = scanned.and_then(Scanned::last_key);
+                self.sweep = scanned.and_then(ScanPosition::last_key);
             }
         }
         (self.progress, self.is_unrecorded) = (progress, false);

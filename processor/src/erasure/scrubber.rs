@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use hookfold_kafka::{Probe, Settings, Topic};
 use hookfold_schemas::Timestamp;
-use hookfold_state::{Files, Mark, Store, scans};
+use hookfold_state::{ErasureProgress, PartitionFiles, Store, scans};
 
 use crate::erasure::nudge::nudge;
 use crate::metrics::METRICS;
@@ -89,7 +89,7 @@ impl Worker {
     }
 
     fn scrub_if_due(&mut self, partition: i32) -> Result<()> {
-        let files = Files::of(&self.store, partition)?;
+        let files = PartitionFiles::of(&self.store, partition)?;
         let (Some(deleted_at), mark) = (files.deleted_at()?, files.mark()?) else { return Ok(()) };
         let is_purged = mark.purged == Some(deleted_at);
         if is_purged && mark.is_compactable {
@@ -104,13 +104,13 @@ impl Worker {
         if !is_purged {
             files.purge()?;
         }
-        let mark = Mark { purged: Some(deleted_at), ..mark };
+        let mark = ErasureProgress { purged: Some(deleted_at), ..mark };
         // So that a failure below does not cost another purge.
-        files.set_mark(Mark { is_compactable: false, ..mark })?;
+        files.set_mark(ErasureProgress { is_compactable: false, ..mark })?;
         let lately = Timestamp(now.0 - period.as_millis() as i64 / 2);
         self.ensure_writes_since(lately, partition)?;
         let is_compactable = lately.since(deleted_at) > lags[0].max(lags[1]).saturating_add(STAMP_MARGIN);
-        Ok(files.set_mark(Mark { scrubbed_at: now, is_compactable, ..mark })?)
+        Ok(files.set_mark(ErasureProgress { scrubbed_at: now, is_compactable, ..mark })?)
     }
 
     fn ensure_writes_since(&self, time: Timestamp, partition: i32) -> Result<()> {

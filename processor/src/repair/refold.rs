@@ -13,7 +13,7 @@ use hookfold_kafka::Topic;
 use hookfold_providers::Identified;
 use hookfold_schemas::{DeadLetter, Timestamp};
 use hookfold_state::replays::{Request, Requests};
-use hookfold_state::{Checkpoint, Digest, Outcomes, PartitionStore, Progress, RestoreError};
+use hookfold_state::{Checkpoint, Digest, OutputStart, PartitionStore, Progress, RestoreError};
 use rdkafka::Message;
 
 use crate::commit::tracker::ReadTracker;
@@ -35,7 +35,7 @@ impl Restore<'_> {
         &mut self,
         context: &FoldContext,
     ) -> Result<(Progress, Option<Rewrite>), RestoreError> {
-        let problem = match (self.run(), self.evidence.latest) {
+        let problem = match (self.run(), self.status.latest) {
             (Err(RestoreError::Inconsistent(problem)), _) if self.is_repair_wanted()? => problem,
             // A sound store hides damage to the changelog's earlier records.
             (Ok(_), Some(latest)) if self.is_repair_wanted()? && !self.is_whole(latest)? => {
@@ -57,8 +57,8 @@ impl Restore<'_> {
     /// Whether an operator has lately asked for a repair of the topics as they are now.
     fn is_repair_wanted(&mut self) -> Result<bool, RestoreError> {
         let Progress { lineage, is_half_repaired, .. } =
-            self.evidence.latest.map(|latest| latest.progress).unwrap_or_default();
-        if is_half_repaired || self.evidence.topic_ids.missing().any(|topic| topic == Topic::Replays) {
+            self.status.latest.map(|latest| latest.progress).unwrap_or_default();
+        if is_half_repaired || self.status.topic_ids.missing().any(|topic| topic == Topic::Replays) {
             return Ok(is_half_repaired);
         }
         if self.reader.offset_at(Topic::Replays, before(Timestamp::now(), REQUEST_LIFE))?
@@ -67,7 +67,7 @@ impl Restore<'_> {
             return Ok(false);
         }
         let (kafka, partition) = (self.reader.kafka, self.reader.partition);
-        let request = Request::Repair { partition, lineage, topic_ids: self.evidence.topic_ids.summary() };
+        let request = Request::Repair { partition, lineage, topic_ids: self.status.topic_ids.summary() };
         let requests = Requests::read_if_allowed(kafka, partition)?;
         Ok(requests.0.iter().any(|(made, at)| *made == request && Timestamp::now().since(*at) < REQUEST_LIFE))
     }
@@ -75,11 +75,13 @@ impl Restore<'_> {
     fn repair(&mut self, context: &FoldContext) -> Result<(Progress, Rewrite), RestoreError> {
         *self.is_store_proved = false;
         let (ids, raw, own) =
-            (self.evidence.topic_ids, self.reader.watermarks(Topic::Raw)?, self.own_progress()?);
-        let last_known = [self.evidence.latest.map(|latest| latest.progress), own].into_iter().flatten();
+            (self.status.topic_ids, self.reader.watermarks(Topic::Raw)?, self.own_progress()?);
+        let last_known = [self.status.latest.map(|latest| latest.progress), own].into_iter().flatten();
         let mut known = last_known.max_by_key(|progress| progress.next_offset).unwrap_or_default();
         let replaced: Vec<_> = ids.replaced_since(&known.topic_ids).collect();
-        for (_, outcomes) in known.outcomes_mut().into_iter().filter(|(topic, _)| replaced.contains(topic)) {
+        for (_, outcomes) in
+            known.output_starts_mut().into_iter().filter(|(topic, _)| replaced.contains(topic))
+        {
             outcomes.start = 0;
         }
         let is_raw_lost = replaced.contains(&Topic::Raw) || !has_kept_its_end(&mut self.reader, &known)?;
@@ -125,7 +127,7 @@ impl Restore<'_> {
         is_raw_lost: bool,
         window: Duration,
     ) -> Result<Progress, RestoreError> {
-        let (topic_ids, changelog_start) = (self.evidence.topic_ids, self.evidence.changelog.end);
+        let (topic_ids, changelog_start) = (self.status.topic_ids, self.status.changelog.end);
         let mut finished = Progress { topic_ids, changelog_start, is_half_repaired: false, ..meanwhile };
         if is_raw_lost {
             // What was written since the loss is later than all that was processed. What is read again
@@ -135,9 +137,9 @@ impl Restore<'_> {
             (finished.last_raw, finished.has_earlier_raw) = (None, true);
         }
         let raw_start = finished.next_offset;
-        for (topic, outcomes) in finished.outcomes_mut() {
+        for (topic, outcomes) in finished.output_starts_mut() {
             if is_raw_lost {
-                *outcomes = Outcomes { start: self.reader.await_transactions(topic)?.end, raw_start };
+                *outcomes = OutputStart { start: self.reader.await_transactions(topic)?.end, raw_start };
             } else if topic_ids.replaced_since(&meanwhile.topic_ids).any(|replaced| replaced == topic) {
                 outcomes.raw_start = raw_start;
             }
@@ -147,9 +149,8 @@ impl Restore<'_> {
 
     /// The local store's progress, if the store is whole and of this partition's history.
     fn own_progress(&self) -> Result<Option<Progress>, RestoreError> {
-        let lineage = self.evidence.latest.map(|latest| latest.progress.lineage);
-        let is_ours =
-            |own: &Progress| Some(own.lineage) == lineage || self.evidence.is_about_these_topics(own);
+        let lineage = self.status.latest.map(|latest| latest.progress.lineage);
+        let is_ours = |own: &Progress| Some(own.lineage) == lineage || self.status.is_about_these_topics(own);
         let Some(own) = self.store.checkpoint().map(|own| own.progress).filter(is_ours) else {
             return Ok(None);
         };
@@ -160,7 +161,7 @@ impl Restore<'_> {
 
     /// The raw offset after the last that has left any trace.
     fn outputs_reach(&mut self, known: &Progress) -> Result<i64, RestoreError> {
-        let mut reach = known.next_offset.max(self.evidence.group_offset.unwrap_or(0));
+        let mut reach = known.next_offset.max(self.status.group_offset.unwrap_or(0));
         for topic in [Topic::Events, Topic::DeadLetter] {
             self.reader.await_transactions(topic)?;
             let origin = last_raw_offset(&mut self.reader, self.values, topic, known)?;
@@ -174,7 +175,7 @@ impl Restore<'_> {
         if own.is_some_and(|own| own.next_offset >= newest) {
             return Ok(own);
         }
-        if let Some(latest) = self.evidence.latest
+        if let Some(latest) = self.status.latest
             && self.is_whole(latest)?
         {
             return match self.load(latest) {
@@ -205,7 +206,7 @@ impl Restore<'_> {
         let rules = context.config();
         let mut unread = None;
         *self.is_store_proved = false;
-        let (partition, offset) = (self.reader.partition, self.evidence.changelog.end - 1);
+        let (partition, offset) = (self.reader.partition, self.status.changelog.end - 1);
         let letters = if offsets.is_empty() { HashSet::default() } else { self.dead_lettered(progress)? };
         let mut fold = |store: &mut PartitionStore, records: Vec<RawRecord>| -> Result<(), RestoreError> {
             refuse_held(rules, partition, &records)?;

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use hookfold_entities::{EntityKind, State};
 use hookfold_fold::{Batch, BatchOutput, OutputRecord};
 use hookfold_schemas::OrderStatus;
-use hookfold_state::{Digest, PartitionStore, Progress, Scanned, StoreError};
+use hookfold_state::{Digest, PartitionStore, Progress, ScanPosition, StoreError};
 
 use crate::commit::tracker::ReadTracker;
 use crate::fold_context::FoldContext;
@@ -71,7 +71,7 @@ pub(crate) struct Rewrite {
     published: Option<Published>,
     /// What the last step records.
     finished: Progress,
-    scanned: Scanned,
+    scanned: ScanPosition,
 }
 
 /// One transaction's worth of a rewrite.
@@ -79,25 +79,25 @@ pub(crate) struct Step {
     pub folded: BatchOutput,
     pub size: usize,
     pub progress: Progress,
-    pub scanned: Scanned,
+    pub scanned: ScanPosition,
 }
 
 impl Rewrite {
     pub(crate) fn new(published: Published, finished: Progress) -> Self {
-        Self { published: Some(published), finished, scanned: Scanned::UpTo(Vec::new()) }
+        Self { published: Some(published), finished, scanned: ScanPosition::UpTo(Vec::new()) }
     }
 
     /// States are published in the order of their keys, so an interrupted publication goes on after `last_key`.
     pub(crate) fn publication(last_key: Vec<u8>, seeded: Progress) -> Self {
         let finished = Progress { is_unpublished: false, ..seeded };
-        Self { published: None, finished, scanned: Scanned::UpTo(last_key) }
+        Self { published: None, finished, scanned: ScanPosition::UpTo(last_key) }
     }
 
     pub(crate) fn is_done(&self) -> bool {
-        self.scanned == Scanned::ToTheEnd
+        self.scanned == ScanPosition::ToTheEnd
     }
 
-    pub(crate) fn committed(&mut self, partition: i32, scanned: Scanned) {
+    pub(crate) fn committed(&mut self, partition: i32, scanned: ScanPosition) {
         self.scanned = scanned;
         if self.is_done() && self.published.is_some() {
             tracing::warn!(partition, "repaired a partition; see \"After a repair\" in docs/runbook.md");
@@ -115,8 +115,8 @@ impl Rewrite {
             (Batch::new(context.config(), store, partition, progress.cursor()).finish(), 0);
         let mut unseen = Vec::new();
         let scanned = match &self.scanned {
-            Scanned::ToTheEnd => Scanned::ToTheEnd,
-            Scanned::UpTo(after) => store.scan(after, |key, value| {
+            ScanPosition::ToTheEnd => ScanPosition::ToTheEnd,
+            ScanPosition::UpTo(after) => store.scan(after, |key, value| {
                 size += key.len() + value.len();
                 match (&self.published, key.first()) {
                     (Some(published), Some(&hookfold_fold::ENTITY)) => {
@@ -143,7 +143,7 @@ impl Rewrite {
             );
         }
         let mut progress = ReadTracker::new(store).progress_after(progress, &folded, &[])?;
-        if scanned == Scanned::ToTheEnd {
+        if scanned == ScanPosition::ToTheEnd {
             progress = Progress { digest: progress.digest, last_order: progress.last_order, ..self.finished };
         }
         Ok(Step { size: size + folded.bytes.len(), folded, progress, scanned })

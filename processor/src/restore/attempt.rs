@@ -2,7 +2,7 @@
 
 use hookfold_kafka::Topic;
 use hookfold_state::{
-    Checkpoint, Evidence, PartitionReader, PartitionStore, Progress, RestoreError, catch_up,
+    ChangelogStatus, Checkpoint, PartitionReader, PartitionStore, Progress, RestoreError, catch_up,
     changelog_digest, changelog_lost,
 };
 
@@ -14,7 +14,7 @@ use crate::restore::raw_start;
 /// One attempt at a partition.
 pub(crate) struct Restore<'a> {
     pub reader: PartitionReader<'a>,
-    pub evidence: Evidence,
+    pub status: ChangelogStatus,
     pub store: PartitionStore,
     pub values: &'a OutputDecoder,
     /// Whether this process has proved the store before, and has since only added its own commits.
@@ -24,14 +24,14 @@ pub(crate) struct Restore<'a> {
 impl Restore<'_> {
     /// Returns the progress to go on from.
     pub(crate) fn run(&mut self) -> Result<Progress, RestoreError> {
-        self.evidence.judge(&self.reader, self.store.checkpoint())?;
-        let mut progress = match self.evidence.latest {
+        self.status.judge(&self.reader, self.store.checkpoint())?;
+        let mut progress = match self.status.latest {
             Some(latest) => self.load(latest)?,
             None => self.begin()?,
         };
-        let (store, group_offset) = (self.evidence.latest.map(|_| &self.store), self.evidence.group_offset);
+        let (store, group_offset) = (self.status.latest.map(|_| &self.store), self.status.group_offset);
         outputs::prove(&mut self.reader, self.values, (store, &progress), group_offset)?;
-        if self.evidence.latest.is_none() {
+        if self.status.latest.is_none() {
             self.discard_store()?;
         }
         let partition = self.reader.partition;
@@ -43,7 +43,7 @@ impl Restore<'_> {
         }
         progress.next_offset = raw_start::find(&mut self.reader, &progress)?;
 
-        let topic_ids = self.evidence.topic_ids.or(&progress.topic_ids);
+        let topic_ids = self.status.topic_ids.or(&progress.topic_ids);
         for topic in topic_ids.replaced_since(&progress.topic_ids) {
             let topic = self.reader.kafka.topic(topic);
             tracing::warn!(partition, topic, "a topic was deleted and made again, and its notes are lost");
@@ -65,7 +65,7 @@ impl Restore<'_> {
     /// Makes the store an exact copy of the changelog.
     pub(crate) fn load(&mut self, mut latest: Checkpoint) -> Result<Progress, RestoreError> {
         let is_version_1 = latest.progress.digest.is_none();
-        let start = self.evidence.changelog.start;
+        let start = self.status.changelog.start;
         if is_version_1 {
             // That release did not say whether it had deleted anyone.
             latest.progress.deleted_at = Some(latest.progress.clock);
@@ -83,8 +83,7 @@ impl Restore<'_> {
             *self.is_store_proved && is_current || own.is_some() && self.copy_and_prove(latest)?;
         if !is_proved {
             // Either may be at fault, and the store may be the only whole copy. So it goes only if the changelog is whole.
-            let is_of_these_topics =
-                |stored: Checkpoint| self.evidence.is_about_these_topics(&stored.progress);
+            let is_of_these_topics = |stored: Checkpoint| self.status.is_about_these_topics(&stored.progress);
             let may_be_whole = own.is_some() || self.store.checkpoint().is_some_and(is_of_these_topics);
             let is_suspect = may_be_whole && (is_version_1 && start > 0 || !self.is_whole(latest)?);
             if !is_suspect {

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use hookfold_kafka::{Settings, Topic};
-use hookfold_state::{Evidence, PartitionReader, PartitionStore, Progress, RestoreError, Store, StoreError};
+use hookfold_state::{
+    ChangelogStatus, PartitionReader, PartitionStore, Progress, RestoreError, Store, StoreError,
+};
 
 use crate::error::Error;
 use crate::fold_context::FoldContext;
@@ -185,7 +187,7 @@ impl Worker {
         };
         let mut reader = PartitionReader { kafka, partition, log, cancelled: &job.cancelled };
         let mut restore = Restore {
-            evidence: Evidence::gather(&mut reader)?,
+            status: ChangelogStatus::gather(&mut reader)?,
             reader,
             store: self.store.partition(partition)?,
             values: &self.values,
@@ -193,7 +195,7 @@ impl Worker {
         };
         self.rules.refresh();
         let (progress, rewrite) = restore.run_or_repair(&self.rules)?;
-        let is_unrecorded = restore.evidence.latest.is_some_and(|latest| latest.progress != progress);
+        let is_unrecorded = restore.status.latest.is_some_and(|latest| latest.progress != progress);
         Ok(Restored { store: restore.store, progress, is_unrecorded, rewrite })
     }
 

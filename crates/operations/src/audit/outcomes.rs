@@ -87,7 +87,7 @@ impl Reader<'_> {
     fn read(
         &mut self,
         topic: Topic,
-        valid: hookfold_state::Outcomes,
+        valid: hookfold_state::OutputStart,
         settled_end: i64,
         mut understand: impl FnMut(&BorrowedMessage) -> Result<Option<(RawPosition, Outcome)>>,
     ) -> Result<i64> {

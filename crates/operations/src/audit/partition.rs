@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use hookfold_kafka::{Decoder, RegistryError, Scan, ScanError, Topic, key_of};
 use hookfold_schemas::{AvroError, Record, Timestamp};
-use hookfold_state::{Processed, processed, scans};
+use hookfold_state::{Progress, read_progress, scans};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
@@ -83,8 +83,8 @@ impl<'a> Partition<'a> {
         self.report(kind, Some(&short_key(&key_of(record))), topic, Some(record.offset()), detail);
     }
 
-    pub(super) fn processed(&self) -> Result<Processed> {
-        processed(&self.cluster.kafka, self.id).map_err(unreadable(Topic::Changelog))
+    pub(super) fn processed(&self) -> Result<Progress> {
+        read_progress(&self.cluster.kafka, self.id).map_err(unreadable(Topic::Changelog))
     }
 
     pub(super) fn scan(&self, topic: Topic, start: i64) -> Result<Scan> {

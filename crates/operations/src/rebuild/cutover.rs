@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use hookfold_kafka::{LayoutError, Registry, ScanError, Settings, Topic, WriteError, read_delivery};
 use hookfold_providers::Stub;
 use hookfold_state::replays::{Origin, Phase};
-use hookfold_state::{processed_by, scans};
+use hookfold_state::{read_progress_with, scans};
 use rdkafka::Offset;
 
 use super::compare::{Compared, StateDifference, compare};
@@ -199,7 +199,7 @@ fn await_processors(run: &Run, progress: OnProgress) -> Result<()> {
     let (mut least, mut moved_at) = (u64::MAX, Instant::now());
     loop {
         let behind =
-            |(id, end): (i32, &i64)| Ok((end - processed_by(&mut scan, id)?.next_offset).max(0) as u64);
+            |(id, end): (i32, &i64)| Ok((end - read_progress_with(&mut scan, id)?.next_offset).max(0) as u64);
         let remaining = (0..).zip(&ends).map(behind).sum::<Result<u64>>()?;
         if remaining == 0 {
             return Ok(());

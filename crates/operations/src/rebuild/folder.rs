@@ -8,7 +8,7 @@ use std::time::Duration;
 use hookfold_entities::Frames;
 use hookfold_kafka::{REQUEST_TIMEOUT, Scan, Settings, Topic};
 use hookfold_processor::{Control, Processor};
-use hookfold_state::{processed_by, scans};
+use hookfold_state::{read_progress_with, scans};
 use rdkafka::consumer::Consumer;
 
 use crate::error::{Error, Result};
@@ -55,7 +55,7 @@ impl Folder {
             self.run_for(POLL_INTERVAL, stop)?;
             let (mut remaining, mut is_publishing) = (0, false);
             for (partition, end) in std::mem::take(&mut unfinished) {
-                let processed = processed_by(&mut self.scan, partition)?;
+                let processed = read_progress_with(&mut self.scan, partition)?;
                 if processed.next_offset < *end || processed.is_unpublished {
                     remaining += (end - processed.next_offset).max(0) as u64;
                     is_publishing |= processed.is_unpublished;

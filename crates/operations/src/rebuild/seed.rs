@@ -7,7 +7,7 @@ use hookfold_processor::{KeyingError, keying_changes};
 use hookfold_schemas::RawPosition;
 use hookfold_state::replays::Seed;
 use hookfold_state::replays::{Note, UnreadableNote};
-use hookfold_state::{Destination, Snapshot, processed, scans};
+use hookfold_state::{SeedTarget, Snapshot, read_progress, scans};
 use rdkafka::message::OwnedHeaders;
 use rdkafka::{Message, Offset};
 
@@ -27,7 +27,7 @@ pub(super) fn as_processed(live: &Cluster) -> Result<Cluster> {
     let with_changelog = Probe::new(&kafka)?.partitions(Topic::Changelog)?;
     let with_changelog = with_changelog.ok_or_else(|| Error::NoTopic(kafka.topic(Topic::Changelog)))?;
     let mut counts =
-        (0..with_changelog).map(|id| processed(&kafka, id).map(|processed| processed.partitions));
+        (0..with_changelog).map(|id| read_progress(&kafka, id).map(|processed| processed.partitions));
     let count = counts.find(|count| !matches!(count, Ok(0))).transpose()?;
     kafka.partitions = count.unwrap_or(with_changelog).min(kafka.partitions);
     Ok(Cluster { kafka, registry: live.registry.clone(), catalogue: live.catalogue.clone() })
@@ -55,7 +55,7 @@ pub(super) fn ensure_carriable(live: &Cluster, progress: OnProgress) -> Result<(
 
 /// The dead letters before these offsets name positions in a raw topic that has since been lost.
 fn letter_starts(kafka: &Settings) -> Result<Vec<i64>> {
-    (0..kafka.partitions).map(|id| Ok(processed(kafka, id)?.dead_letters.start)).collect()
+    (0..kafka.partitions).map(|id| Ok(read_progress(kafka, id)?.dead_letters.start)).collect()
 }
 
 fn is_before(position: RawPosition, offsets: &[i64]) -> bool {
@@ -74,7 +74,7 @@ pub(super) fn carry_state(
 
     let topic_ids = TopicIds::fetch(scans::idle(to, to.consumer(&[]))?.client(), to)?;
     let destination =
-        Destination { kafka: to, topic_ids, changelog_ends: Marks::new(to)?.ends(Topic::Changelog)? };
+        SeedTarget { kafka: to, topic_ids, changelog_ends: Marks::new(to)?.ends(Topic::Changelog)? };
     let (mut writer, mut done) = (Writer::new(to, Topic::Changelog)?, 0);
     snapshot.seed(&destination, |partition, key, value| {
         done = total.min(done + 1);

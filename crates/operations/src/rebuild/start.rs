@@ -1,7 +1,7 @@
 //! Decides where a run of a rebuild begins, and refuses one that would lose anything in silence.
 
 use hookfold_kafka::{Probe, Settings, Topic};
-use hookfold_state::processed;
+use hookfold_state::read_progress;
 use hookfold_state::replays::{Origin, Phase};
 
 use super::origin::read_origin;
@@ -92,6 +92,7 @@ fn what_raw_lacks(live: &Settings) -> Result<Option<String>> {
     // Damage is a reason to rebuild, so either may be unreadable. Both remember a seeding.
     let is_seeded = read_origin(live).is_ok_and(|origin| origin.is_some_and(|origin| origin.seed.is_some()));
     let with_progress = Probe::new(live)?.partitions(Topic::Changelog)?.unwrap_or(0);
-    let has_earlier_raw = (0..with_progress).any(|id| processed(live, id).is_ok_and(|it| it.has_earlier_raw));
+    let has_earlier_raw =
+        (0..with_progress).any(|id| read_progress(live, id).is_ok_and(|it| it.has_earlier_raw));
     Ok((is_seeded || has_earlier_raw).then(|| format!("some of the state is older than {name}")))
 }

@@ -40,8 +40,8 @@ pub struct Progress {
     pub changelog_start: i64,
     /// Whether some of the state came from another `raw` topic: one since deleted, or another prefix's.
     pub has_earlier_raw: bool,
-    pub events: Outcomes,
-    pub dead_letters: Outcomes,
+    pub events: OutputStart,
+    pub dead_letters: OutputStart,
     /// A repair has begun to write the partition again, and has not finished.
     pub is_half_repaired: bool,
     /// A rebuild has written the state here, and the state topics do not have all of it yet.
@@ -53,7 +53,7 @@ pub struct Progress {
 /// Which part of `events` or `dead-letter` answers to which part of `raw`. Both are 0 until one of the two
 /// topics is deleted and made again.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Outcomes {
+pub struct OutputStart {
     /// The records before this offset name positions in an earlier `raw`.
     pub start: i64,
     /// The raw records before this offset had their outcomes in an earlier topic.
@@ -74,7 +74,7 @@ impl Progress {
         Cursor { next_offset: self.next_offset, clock: self.clock }
     }
 
-    pub fn outcomes_mut(&mut self) -> [(Topic, &mut Outcomes); 2] {
+    pub fn output_starts_mut(&mut self) -> [(Topic, &mut OutputStart); 2] {
         [(Topic::Events, &mut self.events), (Topic::DeadLetter, &mut self.dead_letters)]
     }
 
@@ -158,8 +158,8 @@ mod tests {
             last_order: Some(Digest::default()),
             changelog_start: 8,
             has_earlier_raw: true,
-            events: Outcomes { start: 9, raw_start: 10 },
-            dead_letters: Outcomes { start: 11, raw_start: 12 },
+            events: OutputStart { start: 9, raw_start: 10 },
+            dead_letters: OutputStart { start: 11, raw_start: 12 },
             is_half_repaired: true,
             is_unpublished: true,
             deleted_at: Some(Timestamp(13)),

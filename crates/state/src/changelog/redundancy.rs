@@ -9,7 +9,7 @@ use crate::changelog::catch_up::changelog_digest;
 use crate::changelog::error::RestoreError;
 use crate::changelog::progress::Checkpoint;
 use crate::changelog::reader::PartitionReader;
-use crate::changelog::status::{Evidence, changelog_lost};
+use crate::changelog::status::{ChangelogStatus, changelog_lost};
 
 /// Reads the partition's whole changelog. `copy` is the local copy's checkpoint, if that is known. The error says
 /// why the local copy may still be needed.
@@ -29,9 +29,9 @@ pub fn prove_redundant(
 }
 
 fn prove(reader: &mut PartitionReader, copy: Option<Checkpoint>) -> Result<(), RestoreError> {
-    let evidence = Evidence::gather(reader)?;
-    evidence.judge(reader, copy)?;
-    let Some(latest) = evidence.latest else {
+    let status = ChangelogStatus::gather(reader)?;
+    status.judge(reader, copy)?;
+    let Some(latest) = status.latest else {
         for kind in EntityKind::ALL {
             if !reader.watermarks(kind.topic())?.is_empty() {
                 return Err(changelog_lost(reader, "it is empty"));
@@ -39,8 +39,8 @@ fn prove(reader: &mut PartitionReader, copy: Option<Checkpoint>) -> Result<(), R
         }
         return Ok(());
     };
-    let of_this_raw = copy.filter(|copy| evidence.topic_ids.is_same(&copy.progress.topic_ids, Topic::Raw));
-    let processed = evidence.group_offset.max(of_this_raw.map(|copy| copy.progress.next_offset));
+    let of_this_raw = copy.filter(|copy| status.topic_ids.is_same(&copy.progress.topic_ids, Topic::Raw));
+    let processed = status.group_offset.max(of_this_raw.map(|copy| copy.progress.next_offset));
     if processed > Some(latest.progress.next_offset) {
         return Err(changelog_lost(reader, "it ends before what has been processed"));
     }

@@ -10,7 +10,7 @@ use crate::changelog::error::RestoreError;
 use crate::changelog::progress::{Checkpoint, PROGRESS_KEY, Progress};
 use crate::changelog::reader::PartitionReader;
 
-pub struct Evidence {
+pub struct ChangelogStatus {
     pub group_offset: Option<i64>,
     pub topic_ids: TopicIds,
     pub changelog: Range<i64>,
@@ -20,7 +20,7 @@ pub struct Evidence {
     broken_tail: Option<String>,
 }
 
-impl Evidence {
+impl ChangelogStatus {
     pub fn gather(reader: &mut PartitionReader) -> Result<Self, RestoreError> {
         // This comes first, since it waits out the last owner's transaction.
         let group_offset = reader.group_offset();
@@ -39,10 +39,10 @@ impl Evidence {
             let value = record.payload().unwrap_or_default();
             (record.key() == Some(PROGRESS_KEY)).then(|| (record.offset(), value.to_vec()))
         });
-        let mut evidence = Self { group_offset, topic_ids, changelog, latest: None, broken_tail: None };
+        let mut status = Self { group_offset, topic_ids, changelog, latest: None, broken_tail: None };
         match found {
             Ok(Some((offset, value))) => match Progress::decode(&value) {
-                Ok(progress) => evidence.latest = Some(Checkpoint { progress, offset }),
+                Ok(progress) => status.latest = Some(Checkpoint { progress, offset }),
                 Err(DecodeError::Malformed) => {}
                 Err(DecodeError::LaterRelease) => {
                     return Err(RestoreError::Stopped(format!(
@@ -52,13 +52,13 @@ impl Evidence {
                 }
             },
             Ok(None) => {}
-            Err(ScanError::Damaged(range)) => evidence.broken_tail = Some(format!("{range} cannot be read")),
+            Err(ScanError::Damaged(range)) => status.broken_tail = Some(format!("{range} cannot be read")),
             Err(error) => return Err(error.into()),
         }
-        if last_offset != evidence.latest.map(|latest| latest.offset) {
-            evidence.broken_tail.get_or_insert_with(|| "it does not end with a progress record".to_owned());
+        if last_offset != status.latest.map(|latest| latest.offset) {
+            status.broken_tail.get_or_insert_with(|| "it does not end with a progress record".to_owned());
         }
-        Ok(evidence)
+        Ok(status)
     }
 
     /// `own` is the local store's checkpoint. It may remember more than a damaged changelog does.

@@ -32,12 +32,12 @@ const ENTRY_OVERHEAD: usize = 80;
 
 /// How far a scan went.
 #[derive(Debug, PartialEq)]
-pub enum Scanned {
+pub enum ScanPosition {
     UpTo(Vec<u8>),
     ToTheEnd,
 }
 
-impl Scanned {
+impl ScanPosition {
     pub fn last_key(self) -> Option<Vec<u8>> {
         match self {
             Self::UpTo(key) => Some(key),
@@ -307,15 +307,15 @@ impl PartitionStore {
         &self,
         after: &[u8],
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, StoreError>,
-    ) -> Result<Scanned, StoreError> {
+    ) -> Result<ScanPosition, StoreError> {
         let after = after.max(CHECKPOINT_KEY);
         for record in self.keyspace.range::<&[u8], _>((Bound::Excluded(after), Bound::Unbounded)) {
             let (key, value) = record.into_inner().map_err(|error| self.failed(error))?;
             if !visit(&key, &value)? {
-                return Ok(Scanned::UpTo(key.to_vec()));
+                return Ok(ScanPosition::UpTo(key.to_vec()));
             }
         }
-        Ok(Scanned::ToTheEnd)
+        Ok(ScanPosition::ToTheEnd)
     }
 }
 

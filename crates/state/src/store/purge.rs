@@ -17,7 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 /// How far scrubbing has got. One that is lost or unreadable costs only another round.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct ErasureProgress {
     /// The last deletion that the store has been purged of.
     pub purged: Option<Timestamp>,
     pub scrubbed_at: Timestamp,
@@ -26,12 +26,12 @@ pub struct Mark {
 }
 
 /// A partition's files, for a thread that works beside the transaction loop.
-pub struct Files {
+pub struct PartitionFiles {
     database: Database,
     keyspace: Keyspace,
 }
 
-impl Files {
+impl PartitionFiles {
     pub fn of(store: &Store, partition: i32) -> Result<Self, StoreError> {
         Ok(Self { database: store.database.clone(), keyspace: store.keyspace(partition)? })
     }
@@ -42,12 +42,12 @@ impl Files {
         Ok(checkpoint.transpose()?.and_then(|checkpoint| checkpoint.progress.deleted_at))
     }
 
-    pub fn mark(&self) -> Result<Mark, StoreError> {
+    pub fn mark(&self) -> Result<ErasureProgress, StoreError> {
         let read = |bytes: &[u8]| postcard::from_bytes(bytes.strip_prefix(&[MARK_VERSION])?).ok();
         Ok(self.keyspace.get(MARK_KEY)?.and_then(|bytes| read(&bytes)).unwrap_or_default())
     }
 
-    pub fn set_mark(&self, mark: Mark) -> Result<(), StoreError> {
+    pub fn set_mark(&self, mark: ErasureProgress) -> Result<(), StoreError> {
         let mut table = self.keyspace.start_ingestion()?;
         table
             .write(MARK_KEY, postcard::to_extend(&mark, vec![MARK_VERSION]).expect("a mark is plain data"))?;
@@ -104,11 +104,12 @@ mod tests {
             partition.put((b"ea"[..].into(), Some(value.as_bytes().into())));
             partition.flush().unwrap();
         }
-        let (digest, files) = (partition.digest().unwrap(), Files::of(&store, 0).unwrap());
+        let (digest, files) = (partition.digest().unwrap(), PartitionFiles::of(&store, 0).unwrap());
         assert!(holds(dir.path(), b"mau.thu@example.com"));
 
         files.purge().unwrap();
-        let mark = Mark { purged: Some(Timestamp(1)), scrubbed_at: Timestamp(2), is_compactable: true };
+        let mark =
+            ErasureProgress { purged: Some(Timestamp(1)), scrubbed_at: Timestamp(2), is_compactable: true };
         files.set_mark(mark).unwrap();
         assert!(!holds(dir.path(), b"mau.thu@example.com"));
         assert_eq!((partition.digest().unwrap(), files.mark().unwrap()), (digest, mark));
