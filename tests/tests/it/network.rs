@@ -11,6 +11,7 @@ use std::time::Duration;
 use hookfold_kafka::local::{Cluster, ClusterOptions, free_port};
 use hookfold_tests::{cluster_options, start_cluster};
 
+pub(crate) const LIST_OFFSETS: i16 = 2;
 pub(crate) const ADD_PARTITIONS_TO_TXN: i16 = 24;
 pub(crate) const ADD_OFFSETS_TO_TXN: i16 = 25;
 pub(crate) const END_TXN: i16 = 26;
@@ -24,7 +25,8 @@ pub(crate) struct Frame<'a> {
     pub client: &'a str,
     pub api: i16,
     pub is_reply: bool,
-    bytes: &'a [u8],
+    /// The request itself, or the request that this reply answers.
+    request: &'a [u8],
 }
 
 pub(crate) enum Treatment {
@@ -108,6 +110,11 @@ impl Frame<'_> {
         !self.is_reply && self.api == api
     }
 
+    /// Whether this is a request to commit a transaction, or its reply. An abort has the same API key.
+    pub(crate) fn is_commit(&self) -> bool {
+        self.api == END_TXN && self.request.last() == Some(&1)
+    }
+
     pub(crate) fn is_from_a_service(&self) -> bool {
         self.client.starts_with(SERVICE)
     }
@@ -118,9 +125,9 @@ impl Frame<'_> {
         digit.filter(|_| !self.is_from_a_service()).map(|digit| digit as usize)
     }
 
-    /// The first field of each of the three requests named above.
+    /// Only for `ADD_PARTITIONS_TO_TXN`, `ADD_OFFSETS_TO_TXN` and `END_TXN`, in which it is the first field.
     pub(crate) fn transactional_id(&self) -> String {
-        text_at(self.bytes, CLIENT_ID_AT + 2 + self.client.len())
+        text_at(self.request, CLIENT_ID_AT + 2 + self.client.len())
     }
 }
 
@@ -161,8 +168,8 @@ impl Network {
         self.silent_below.store(self.connections.load(Ordering::SeqCst), Ordering::SeqCst);
     }
 
-    pub(crate) fn copy(&self, request: &Frame) -> Straggler {
-        Straggler { port: self.ports.get().unwrap()[request.node], bytes: request.bytes.to_vec() }
+    pub(crate) fn copy(&self, frame: &Frame) -> Straggler {
+        Straggler { port: self.ports.get().unwrap()[frame.node], bytes: frame.request.to_vec() }
     }
 
     fn listen(self: &Arc<Self>, node: usize, port: u16, behind: u16) {
@@ -171,9 +178,9 @@ impl Network {
             for client in listener.incoming().flatten() {
                 let Ok(broker) = TcpStream::connect((Ipv4Addr::LOCALHOST, behind)) else { continue };
                 let (network, number) = (network.clone(), network.connections.fetch_add(1, Ordering::SeqCst));
-                let (name, asked) = Default::default();
+                let (name, unanswered) = Default::default();
                 std::thread::spawn(move || {
-                    Connection { network, node, number, client, broker, name, asked }.relay()
+                    Connection { network, node, number, client, broker, name, unanswered }.relay()
                 });
             }
         });
@@ -187,8 +194,8 @@ struct Connection {
     client: TcpStream,
     broker: TcpStream,
     name: OnceLock<String>,
-    /// The API keys of the requests that await their replies.
-    asked: Mutex<VecDeque<i16>>,
+    /// The requests that await their replies, oldest first.
+    unanswered: Mutex<VecDeque<Arc<Vec<u8>>>>,
 }
 
 impl Connection {
@@ -199,7 +206,7 @@ impl Connection {
             scope.spawn(|| {
                 _ = self.forward_replies();
                 // The news that the broker has hung up must cross the network too.
-                _ = self.admit(-1, true, &[]);
+                _ = self.admit(&[], true);
                 if !self.is_silent() {
                     hang_up();
                 }
@@ -211,11 +218,10 @@ impl Connection {
 
     fn forward_requests(&self) -> io::Result<()> {
         loop {
-            let request = read_frame(&self.client)?;
-            let api = i16::from_be_bytes([request[4], request[5]]);
+            let request = Arc::new(read_frame(&self.client)?);
             self.name.get_or_init(|| text_at(&request, CLIENT_ID_AT));
-            self.asked.lock().unwrap().push_back(api);
-            self.admit(api, false, &request)?;
+            self.unanswered.lock().unwrap().push_back(request.clone());
+            self.admit(&request, false)?;
             if !self.is_silent() {
                 (&self.broker).write_all(&request)?;
             }
@@ -225,8 +231,8 @@ impl Connection {
     fn forward_replies(&self) -> io::Result<()> {
         loop {
             let reply = read_frame(&self.broker)?;
-            let api = self.asked.lock().unwrap().pop_front().unwrap();
-            self.admit(api, true, &reply)?;
+            let request = self.unanswered.lock().unwrap().pop_front().unwrap();
+            self.admit(&request, true)?;
             if !self.is_silent() {
                 (&self.client).write_all(&reply)?;
             }
@@ -242,9 +248,11 @@ impl Connection {
             && self.number < self.network.silent_below.load(Ordering::SeqCst)
     }
 
-    /// Waits for as long as the frame is held. An error closes the connection.
-    fn admit(&self, api: i16, is_reply: bool, bytes: &[u8]) -> io::Result<()> {
-        let frame = Frame { node: self.node, client: self.client_id(), api, is_reply, bytes };
+    /// Waits for as long as the frame is held. An error closes the connection. An empty `request` stands for the
+    /// broker's hanging up.
+    fn admit(&self, request: &[u8], is_reply: bool) -> io::Result<()> {
+        let api = request.get(4..6).map_or(-1, |key| i16::from_be_bytes([key[0], key[1]]));
+        let frame = Frame { node: self.node, client: self.client_id(), api, is_reply, request };
         loop {
             let rule = self.network.rule.read().unwrap().clone();
             match rule.map_or(Treatment::Pass, |rule| rule(&frame)) {

@@ -4,11 +4,10 @@ use hookfold_kafka::{Settings, Topic};
 use hookfold_tests::{Deployment, Service};
 
 use crate::admin::Admin;
-use crate::network::Proxied;
+use crate::network::{LIST_OFFSETS, Proxied};
 use crate::processor::{QUICK_SESSION, pay};
 
 const FETCH: i16 = 1;
-const LIST_OFFSETS: i16 = 2;
 const JOIN_GROUP: i16 = 11;
 const HEARTBEAT: i16 = 12;
 
