@@ -1,11 +1,12 @@
 //! Writes to the raw topic, and remembers how that went. `watch` draws the conclusions.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, RwLock};
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{Client, ClientError, Settings, Topic, raw_headers, serve_reports};
+use hookfold_kafka::{Client, ClientError, REQUEST_TIMEOUT, Settings, Topic, raw_headers, serve_reports};
 use hookfold_schemas::Delivery;
 use rdkafka::error::KafkaError;
 use rdkafka::message::OwnedHeaders;
@@ -73,7 +74,7 @@ impl Condition {
         }
     }
 
-    fn is_reachable(&self) -> bool {
+    pub(crate) fn is_reachable(&self) -> bool {
         matches!(self, Self::Writable | Self::Failing(_))
     }
 }
@@ -219,6 +220,32 @@ impl Publisher {
         _ = self.condition.subscribe().wait_for(Condition::is_reachable).await;
     }
 
+    /// Succeeds once any of the topic's leaders answers on the producer's own connection. One leader is enough, since
+    /// an unreachable broker must not turn away the other brokers' webhooks. This call blocks.
+    pub(crate) fn ping_leader(&self) -> Result<(), String> {
+        let producer = self.producer.read().expect("no panic while locked");
+        let metadata = producer
+            .client()
+            .fetch_metadata(Some(&self.topic), REQUEST_TIMEOUT)
+            .map_err(|error| format!("the producer gets no metadata: {error}"))?;
+        let partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
+        let partition_by_leader: BTreeMap<_, _> =
+            partitions.filter(|it| it.leader() >= 0).map(|it| (it.leader(), it.id())).collect();
+
+        // A new topic may have no leader in this broker's metadata yet. The probe is what checks for leaders.
+        let mut outcome = Ok(());
+        for partition in partition_by_leader.into_values() {
+            match producer.client().fetch_watermarks(&self.topic, partition, REQUEST_TIMEOUT) {
+                Err(error) if !is_from_broker(&error) => {
+                    outcome = Err(format!("the producer reaches no leader: {error}"));
+                }
+                // Even a refusal shows that the connection works.
+                _ => return Ok(()),
+            }
+        }
+        outcome
+    }
+
     /// An idempotent producer that has met a fatal error never sends again.
     pub(crate) fn fatal_error(&self) -> Option<String> {
         self.producer.read().expect("no panic while locked").client().fatal_error().map(|(_, reason)| reason)
@@ -233,4 +260,9 @@ impl Publisher {
         tokio::task::spawn_blocking(move || old.flush(timeout));
         Ok(())
     }
+}
+
+/// librdkafka's own errors, such as a timeout, have negative codes.
+fn is_from_broker(error: &KafkaError) -> bool {
+    error.rdkafka_error_code().is_some_and(|code| code as i32 > 0)
 }

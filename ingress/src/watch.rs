@@ -30,6 +30,9 @@ pub(crate) struct Watch {
     has_ever_passed: bool,
     missing_since: Option<Instant>,
     probe_failing_since: Option<Instant>,
+    /// Set when a probe fails, and cleared when the producer is replaced after the outage. A producer that existed
+    /// during an outage may have connections that stay open and never answer.
+    is_producer_stale: bool,
     has_warned: bool,
 }
 
@@ -55,6 +58,7 @@ impl Watch {
             has_ever_passed: false,
             missing_since: None,
             probe_failing_since: None,
+            is_producer_stale: false,
             has_warned: false,
         })
     }
@@ -73,11 +77,11 @@ impl Watch {
 
     fn round(&mut self) -> Result<(), LayoutError> {
         let began = Instant::now();
-        let condition = match self.ask_kafka() {
+        let probed = self.ask_kafka();
+        self.is_producer_stale |= probed.is_err();
+        let condition = match probed.and_then(|condition| self.check_producer(condition)) {
             Ok(condition) => {
-                if let Some(since) = self.probe_failing_since.take() {
-                    self.renew_unproven_producer(since);
-                }
+                self.probe_failing_since = None;
                 condition
             }
             Err(error @ LayoutError::Refused(_)) if !self.has_ever_passed => return Err(error),
@@ -180,12 +184,21 @@ impl Watch {
         fatal.or_else(|| self.publisher.writes().keeps_failing().then(|| "writes keep failing".to_owned()))
     }
 
-    /// That the probe is back says nothing of the producer, which may still wait on a silent connection.
-    fn renew_unproven_producer(&self, outage_began: Instant) {
-        let is_proven = self.publisher.writes().has_succeeded_since(outage_began);
-        if !is_proven && let Err(error) = self.publisher.replace_producer() {
-            tracing::warn!("{error}; keeping the old one");
+    /// The probe has connections of its own, so its success says nothing about the producer. Before an outage is
+    /// declared over, the producer is replaced and must itself get an answer from Kafka.
+    ///
+    /// A write that succeeded during the outage is no substitute, because its connection may have gone silent later.
+    fn check_producer(&mut self, probed: Condition) -> Result<Condition, LayoutError> {
+        let is_recovering = probed.is_reachable() && !self.publisher.condition.borrow().is_reachable();
+        if is_recovering {
+            if std::mem::take(&mut self.is_producer_stale)
+                && let Err(error) = self.publisher.replace_producer()
+            {
+                tracing::warn!("{error}; keeping the old one");
+            }
+            self.publisher.ping_leader().map_err(LayoutError::Unreachable)?;
         }
+        Ok(probed)
     }
 
     /// All go together. An idle producer shows no sign of the expired certificate that stops the probe.

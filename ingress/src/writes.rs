@@ -40,7 +40,7 @@ impl Writes {
         }
     }
 
-    pub(crate) fn has_succeeded_since(&self, time: Instant) -> bool {
+    fn has_succeeded_since(&self, time: Instant) -> bool {
         self.last_success.is_some_and(|success| success >= time)
     }
 

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use hookfold_kafka::local::{ClusterOptions, free_port};
@@ -17,6 +17,7 @@ use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
 use rustix::process::Signal;
 
 use crate::admin::Admin;
+use crate::network::{LIST_OFFSETS, Proxied, Treatment};
 use crate::processor::pay;
 use crate::tools::certificates;
 
@@ -95,6 +96,8 @@ fn a_raw_topic_that_is_made_again_is_checked_again() {
 fn one_leaderless_partition_leaves_the_ingress_ready_and_a_fatal_error_passes() {
     let cluster = MockCluster::new(1).unwrap();
     cluster.create_topic("mock.raw", 2, 1).unwrap();
+    // From version 10 a refusal names the new leader, and the mock cluster crashes if there is none.
+    cluster.apiversion(RDKafkaApiKey::Produce, Some(3), Some(9)).unwrap();
     let kafka =
         Settings { partitions: 2, replication_factor: 1, ..Settings::new(&cluster.bootstrap_servers()) };
     let deployment = Deployment::on(kafka, "mock", "[ingress]\nack_timeout = '2s'");
@@ -118,6 +121,67 @@ fn one_leaderless_partition_leaves_the_ingress_ready_and_a_fatal_error_passes() 
     ingress.wait_until("a write fails", |ingress| post(ingress, &on_0) == 503);
     ingress.wait_for_log("replacing the Kafka clients");
     ingress.wait_until("it stores again", |ingress| [&on_0, &on_1].iter().all(|id| post(ingress, id) == 200));
+}
+
+const PROBE: &str = "service-probe";
+const PRODUCER: &str = "service-producer";
+
+/// A ready ingress behind a proxy that can tell its health probe's connections from its producer's.
+fn proxied_ingress(prefix: &str) -> (Proxied, Service) {
+    let brokers = Proxied::start(&format!("{prefix}-kafka"), 1, "");
+    let kafka = Settings { partitions: 2, replication_factor: 1, ..Settings::new(&brokers.address) };
+    let client_ids =
+        format!("[kafka.consumer]\n'client.id' = '{PROBE}'\n[kafka.producer]\n'client.id' = '{PRODUCER}'");
+    let ingress = Deployment::on(kafka, prefix, &client_ids).ingress().ready();
+    assert_eq!(post(&ingress, "a"), 200, "{}", ingress.log());
+    (brokers, ingress)
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn a_write_that_succeeded_as_an_outage_began_does_not_vouch_for_the_producer_afterwards() {
+    let (brokers, mut ingress) = proxied_ingress("last-write");
+    let is_probing = Arc::new(AtomicBool::new(false));
+    let seen = is_probing.clone();
+    brokers.network.impose(move |frame| {
+        if frame.client != PROBE {
+            return Treatment::Pass;
+        }
+        seen.store(true, Ordering::SeqCst);
+        Treatment::Hold
+    });
+    // The write succeeds during the very probe that is the first to fail.
+    wait_until("the ingress probes Kafka", || is_probing.load(Ordering::SeqCst));
+    assert_eq!(post(&ingress, "b"), 200, "{}", ingress.log());
+    brokers.network.silence_open_connections();
+    brokers.network.heal();
+
+    ingress.wait_for_log("can be written to again");
+    assert_eq!(post(&ingress, "c"), 200, "{}", ingress.log());
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn after_an_outage_the_ingress_is_not_ready_until_its_producer_reaches_a_leader() {
+    let (brokers, mut ingress) = proxied_ingress("mute-producer");
+    brokers.network.hold(|frame| frame.is_from_a_service());
+    wait_until_not_ready(&mut ingress, "Kafka does not answer");
+
+    let mut assert_not_ready_until = |cause: &str| {
+        ingress.wait_until(&format!("it names {cause:?}"), |ingress| {
+            let (status, reason) = ingress.admin_get("/readyz").unwrap();
+            assert_eq!(status, 503, "it is ready, though its producer is cut off:\n{}", ingress.log());
+            reason.contains(cause)
+        });
+    };
+    brokers.network.hold(|frame| frame.client == PRODUCER);
+    assert_not_ready_until("the producer gets no metadata");
+    brokers.network.hold(|frame| frame.client == PRODUCER && frame.is_request(LIST_OFFSETS));
+    assert_not_ready_until("the producer reaches no leader");
+
+    brokers.network.heal();
+    ingress.wait_until("it is ready, with no traffic", Service::is_ready);
+    assert_eq!(post(&ingress, "b"), 200, "{}", ingress.log());
 }
 
 /// A connection carries bytes only while the count is even, and is what it was when the connection was made.
