@@ -110,18 +110,29 @@ fn run(this: &Move) -> (Model, String) {
             printed += &fulfilment.log();
         };
 
-        // Fulfilment falls behind, and the first two runs die: in the old prefix's snapshot, and while folding.
+        // Fulfilment falls behind. An acknowledged webhook may not have been processed yet, and the snapshot must
+        // have revisions that fulfilment has not read, so wait for the processor.
         retire(fulfilment);
         traffic(&load, 500);
+        old.settle();
+
+        // The first two runs die: while taking the old prefix's snapshot, and while folding.
         for fault in ["kill@restore:100", "kill@after-outputs:1"] {
             assert_eq!(this.cut_over(old, fault).wait_for_exit().code(), None, "{fault}");
         }
         let mut cutover = this.cut_over(old, "");
         cutover.wait_for_log(": 0 differ.");
         if is_seeded {
-            cutover.wait_for_log("to read the old order-state up to the snapshot");
+            let assert_not_offered = |cutover: &Service| {
+                let log = cutover.log();
+                assert!(!log.contains("Now point fulfilment"), "fulfilment is still behind:\n{log}");
+            };
+            cutover.wait_until("it waits for fulfilment", |cutover| {
+                assert_not_offered(cutover);
+                cutover.log().contains("to read the old order-state up to the snapshot")
+            });
             traffic(&load, 300);
-            assert!(!cutover.log().contains("Now point fulfilment"));
+            assert_not_offered(&cutover);
         }
         let fulfilment = this.fulfilment(old);
         cutover.wait_for_log("Now point fulfilment");
