@@ -4,6 +4,7 @@
 
 mod cutover;
 mod inflict;
+mod late_commit;
 mod load;
 mod on_disk;
 mod on_network;

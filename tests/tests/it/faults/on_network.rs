@@ -8,9 +8,10 @@ use fastrand::Rng;
 use hookfold_kafka::Topic;
 use hookfold_tests::wait_until;
 
+use super::late_commit::{self, Original};
 use super::system::{PARTITIONS, System, ingress_id, processor_id};
 use crate::admin::Admin;
-use crate::network::{ADD_OFFSETS_TO_TXN, ADD_PARTITIONS_TO_TXN, END_TXN, Straggler, Treatment};
+use crate::network::Treatment;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum NetworkFault {
@@ -48,7 +49,7 @@ pub(super) fn inflict(fault: NetworkFault, system: &mut System, victim: usize, r
             wait_until("an outcome is unknown", || unknown(system) > before);
         }
         NetworkFault::LateCommit => {
-            if deliver_late(system, client, Copying::InPlaceOfTheRequest) {
+            if late_commit::deliver(system, client, Original::Lost) {
                 system
                     .violations
                     .insert("torn transaction", (1, "a late request to commit was obeyed".into()));
@@ -56,7 +57,9 @@ pub(super) fn inflict(fault: NetworkFault, system: &mut System, victim: usize, r
         }
         NetworkFault::TearAfterOffsets => {
             // A producer that happens to be replaced in between makes the copy harmless.
-            wait_until("a transaction is torn", || deliver_late(system, client.clone(), Copying::Unseen));
+            wait_until("a transaction is torn", || {
+                late_commit::deliver(system, client.clone(), Original::Delivered)
+            });
             system.processors[victim] = None;
         }
         NetworkFault::DelayRequests => {
@@ -113,73 +116,11 @@ fn lose_commit_replies(system: &System, count: u32) -> Arc<AtomicU32> {
     let shared = left.clone();
     system.brokers.network.impose(move |frame| {
         let take_one = || shared.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |left| left.checked_sub(1));
-        if frame.is_reply && frame.api == END_TXN && take_one().is_ok() {
+        if frame.is_reply && frame.is_commit() && take_one().is_ok() {
             Treatment::Close
         } else {
             Treatment::Pass
         }
     });
     left
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Copying {
-    InPlaceOfTheRequest,
-    Unseen,
-}
-
-enum Stage {
-    /// librdkafka stops logging lost connections after a few alike, so some are lost first.
-    Dropping(u8),
-    Copied(Straggler),
-    Delivered {
-        was_obeyed: bool,
-    },
-}
-
-/// Copies one of a processor's requests to commit, and delivers the copy after that lane's next offsets.
-/// Says whether the broker obeyed it. If it did and the copy was unseen, the lane is left waiting.
-fn deliver_late(system: &System, client: String, copying: Copying) -> bool {
-    let drops = if copying == Copying::Unseen { 0 } else { 3 };
-    let state = Arc::new(Mutex::new((None, Stage::Dropping(drops))));
-    let (shared, network) = (state.clone(), Arc::downgrade(&system.brokers.network));
-    system.brokers.network.impose(move |frame| {
-        let is_watched =
-            [ADD_OFFSETS_TO_TXN, ADD_PARTITIONS_TO_TXN, END_TXN].iter().any(|api| frame.is_request(*api));
-        if frame.client != client || !is_watched {
-            return Treatment::Pass;
-        }
-        let (lane, stage) = &mut *shared.lock().unwrap();
-        if *lane.get_or_insert_with(|| frame.transactional_id()) != frame.transactional_id() {
-            return Treatment::Pass;
-        }
-        match (&mut *stage, frame.api) {
-            (Stage::Dropping(left @ 1..), ADD_OFFSETS_TO_TXN) => {
-                *left -= 1;
-                return Treatment::Close;
-            }
-            (Stage::Dropping(0), END_TXN) => {
-                *stage = Stage::Copied(network.upgrade().unwrap().copy(frame));
-                if copying == Copying::InPlaceOfTheRequest {
-                    return Treatment::Close;
-                }
-            }
-            (Stage::Copied(straggler), ADD_PARTITIONS_TO_TXN) => {
-                *stage = Stage::Delivered { was_obeyed: straggler.commits() };
-            }
-            _ => {}
-        }
-        match stage {
-            Stage::Delivered { was_obeyed: true } if copying == Copying::Unseen => Treatment::Close,
-            _ => Treatment::Pass,
-        }
-    });
-    let mut outcome = None;
-    wait_until("the copy is delivered", || {
-        if let (_, Stage::Delivered { was_obeyed }) = *state.lock().unwrap() {
-            outcome = Some(was_obeyed);
-        }
-        outcome.is_some()
-    });
-    outcome.unwrap()
 }
