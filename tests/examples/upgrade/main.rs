@@ -21,6 +21,13 @@ const STEP: usize = 400;
 const PLAIN: &str = "[ingress]\nack_timeout = '500ms'";
 const SPOOLING: &str = "[ingress]\nack_timeout = '500ms'\n[ingress.spool]\ndir = 'spool'";
 
+/// A released binary.
+struct Release {
+    binary: PathBuf,
+    /// Whether its processors can read the state that this source's processors write. Those of 0.1.0 cannot.
+    reads_present_state: bool,
+}
+
 struct System {
     deployment: Deployment,
     addresses: [SocketAddr; 2],
@@ -28,8 +35,11 @@ struct System {
 }
 
 fn main() {
-    let released = PathBuf::from(std::env::args_os().nth(1).expect("name the released binary"));
-    let released = released.canonicalize().unwrap_or_else(|error| panic!("{}: {error}", released.display()));
+    let binary = PathBuf::from(std::env::args_os().nth(1).expect("name the released binary"));
+    let binary = binary.canonicalize().unwrap_or_else(|error| panic!("{}: {error}", binary.display()));
+    let version = succeed(Command::new(&binary).arg("--version"));
+    println!("upgrading from {}", version.trim());
+    let release = Release { binary, reads_present_state: version.split_whitespace().nth(1) != Some("0.1.0") };
     let present = program("hookfold");
     let mut cluster = start_cluster(cluster_options("upgrade-kafka", 1));
     let kafka = Settings { partitions: 4, replication_factor: 1, ..Settings::new(&cluster.brokers()) };
@@ -41,7 +51,7 @@ fn main() {
     system.deployment.create_topics();
 
     let sending = std::thread::spawn(|| system.traffic.run(system.addresses));
-    let services = system.upgrade(&mut cluster, &released, &present);
+    let services = system.upgrade(&mut cluster, &release, &present);
     system.traffic.is_ending.store(true, Relaxed);
     let model = sending.join().unwrap();
     system.deployment.settle();
@@ -50,7 +60,7 @@ fn main() {
     drop(services);
 
     println!("going back: the released binary rebuilds into a new prefix");
-    succeed(&mut system.command(&released, &["rebuild", "--to", "downgrade"]));
+    succeed(&mut system.command(&release.binary, &["rebuild", "--to", "downgrade"]));
     let rebuilt = Deployment::on(system.deployment.kafka.clone(), "downgrade", "");
     assert_eq!(judge("after going back", &model, &rebuilt).event_ids, upgraded.event_ids);
     let Traffic { acknowledged, retried, .. } = &system.traffic;
@@ -70,7 +80,8 @@ fn judge(when: &str, model: &Model, deployment: &Deployment) -> Observed {
 
 impl System {
     /// Returns the upgraded services, still running.
-    fn upgrade(&self, cluster: &mut Cluster, released: &Path, present: &Path) -> [Service; 4] {
+    fn upgrade(&self, cluster: &mut Cluster, release: &Release, present: &Path) -> [Service; 4] {
+        let released = &release.binary;
         let [first, mut second] = ["first", "second"].map(|name| self.processor(released, name).ready());
         let [plain, spooling] = [0, 1].map(|index| self.ingress(released, index).ready());
         self.step("everything runs the released binary");
@@ -86,26 +97,44 @@ impl System {
         self.step("one processor is upgraded, and shares the group with one that is not");
         assert!(first.metric("hookfold_processor_duplicates_total", "") > 0.0);
 
-        // Its partitions go to the released processor, which must stop rather than misread them.
+        // The upgraded processor's partitions go to the released one, which must read them or stop.
         first.stop();
-        assert_eq!(second.wait_for_exit().code(), Some(1), "{}", second.log());
-        println!(
-            "given an upgraded partition, the other ended with:\n  {}",
-            second.log().lines().last().unwrap()
-        );
+        if release.reads_present_state {
+            self.step("the released processor has taken over the upgraded one's partitions");
+            second.stop();
+        } else {
+            assert_eq!(second.wait_for_exit().code(), Some(1), "{}", second.log());
+            let log = second.log();
+            println!("given an upgraded partition, the other ended with:\n  {}", log.lines().last().unwrap());
+        }
         let [first, second] = ["first", "second"].map(|name| self.processor(present, name));
-        let [first, second] = [first.ready(), second.ready()];
+        let mut processors = [first.ready(), second.ready()];
         self.step("both processors are upgraded");
 
         plain.stop();
         let plain = self.ingress(present, 0).ready();
         self.step("one ingress is upgraded");
         let spooling = self.replace_while_spooling(cluster, spooling, present);
-        self.step("the other is upgraded, with webhooks in its spool");
+        self.step("the other ingress is upgraded, with webhooks in its spool");
         let spooling = self.replace_while_spooling(cluster, spooling, released);
-        self.step("it has gone back, with webhooks in its spool");
+        self.step("that ingress has gone back, with webhooks in its spool");
+        if release.reads_present_state {
+            processors = self.replace_processors(processors, released);
+            self.step("both processors have gone back, with the same state directories");
+            processors = self.replace_processors(processors, present);
+            self.step("both processors are upgraded again");
+        }
         spooling.stop();
+        let [first, second] = processors;
         [first, second, plain, self.ingress(present, 1).ready()]
+    }
+
+    /// Replaces one at a time, each once the last is ready.
+    fn replace_processors(&self, [first, second]: [Service; 2], binary: &Path) -> [Service; 2] {
+        [(first, "first"), (second, "second")].map(|(old, name)| {
+            old.stop();
+            self.processor(binary, name).ready()
+        })
     }
 
     /// Kafka is down meanwhile, so that the old process leaves a spool for the new one.
