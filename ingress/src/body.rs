@@ -13,15 +13,15 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::encoding::inflate;
 
-/// All bodies in flight together.
+/// The most memory that all bodies in flight may use together.
 pub(crate) const MEMORY_BUDGET: usize = 64 * MAX_BODY_BYTES;
 
 pub(crate) struct Buffered<'a> {
     pub bytes: Bytes,
-    _memory: SemaphorePermit<'a>,
+    _permits: SemaphorePermit<'a>,
 }
 
-/// `memory` has a permit for each byte. They are taken as bytes arrive, so that a sender cannot claim
+/// `memory` has a permit for each byte. Permits are taken as bytes arrive, so that a sender cannot claim
 /// memory with a `Content-Length` alone.
 pub(crate) async fn read<'a>(
     headers: &HeaderMap,
@@ -32,15 +32,15 @@ pub(crate) async fn read<'a>(
     if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
         return Err(Rejection::TooLarge);
     }
-    let mut held = reserve(memory, 0)?;
-    let received = tokio::time::timeout(timeout, collect(body, memory, &mut held)).await;
+    let mut permits = reserve(memory, 0)?;
+    let received = tokio::time::timeout(timeout, collect(body, memory, &mut permits)).await;
     let mut bytes = received.map_err(|_| Rejection::IncompleteBody)??;
     let encoding = headers.get(CONTENT_ENCODING).map_or(&b""[..], HeaderValue::as_bytes);
     if let Some(inflated) = inflate(encoding, &bytes)? {
         bytes = inflated.into();
-        held = reserve(memory, bytes.len())?;
+        permits = reserve(memory, bytes.len())?;
     }
-    Ok(Buffered { bytes, _memory: held })
+    Ok(Buffered { bytes, _permits: permits })
 }
 
 fn reserve(memory: &Semaphore, bytes: usize) -> Result<SemaphorePermit<'_>, Rejection> {
@@ -50,7 +50,7 @@ fn reserve(memory: &Semaphore, bytes: usize) -> Result<SemaphorePermit<'_>, Reje
 async fn collect<'a>(
     mut body: Incoming,
     memory: &'a Semaphore,
-    held: &mut SemaphorePermit<'a>,
+    permits: &mut SemaphorePermit<'a>,
 ) -> Result<Bytes, Rejection> {
     let mut whole = Vec::new();
     while let Some(frame) = body.frame().await {
@@ -58,7 +58,7 @@ async fn collect<'a>(
         if whole.len() + chunk.len() > MAX_BODY_BYTES {
             return Err(Rejection::TooLarge);
         }
-        held.merge(reserve(memory, chunk.len())?);
+        permits.merge(reserve(memory, chunk.len())?);
         if whole.is_empty() && body.is_end_stream() {
             return Ok(chunk);
         }

@@ -18,9 +18,10 @@ use crate::metrics::METRICS;
 use crate::receive::Receiver;
 
 const MAX_HEAD_BYTES: usize = 32 * 1024;
+/// How long a closing connection waits for its peer.
 const LINGER: Duration = Duration::from_secs(2);
-/// Connections over the limit that are being told so. Any beyond these are closed without a word.
-const MAX_REFUSALS: usize = 256;
+/// How many connections over the limit may be getting a 503 at once. Any more are closed without a reply.
+const MAX_REJECTING: usize = 256;
 const OVERLOADED: &[u8] =
     b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 5\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
 
@@ -30,7 +31,7 @@ pub(crate) async fn serve(
     shutdown: impl Future<Output = ()>,
 ) {
     let slots = Arc::new(Semaphore::new(receiver.settings.max_connections));
-    let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
+    let rejection_slots = Arc::new(Semaphore::new(MAX_REJECTING));
     let closing = watch::Sender::new(());
     let mut shutdown = pin!(shutdown);
     loop {
@@ -47,37 +48,38 @@ pub(crate) async fn serve(
             }
         };
         if let Ok(slot) = slots.clone().try_acquire_owned() {
-            let (receiver, closing) = (receiver.clone(), closing.subscribe());
+            let receiver = receiver.clone();
+            let closing = closing.subscribe();
             tokio::spawn(async move {
                 METRICS.connections.inc();
-                converse(&mut stream, &receiver, closing).await;
-                hang_up(stream, slot).await;
+                serve_connection(&mut stream, &receiver, closing).await;
+                close_gracefully(stream, slot).await;
                 METRICS.connections.dec();
             });
             continue;
         }
         METRICS.rejected("", Rejection::Busy);
         tracing::warn!("refused a connection; add an ingress, or raise ingress.max_connections");
-        if let Ok(slot) = refusals.clone().try_acquire_owned() {
+        if let Ok(slot) = rejection_slots.clone().try_acquire_owned() {
             tokio::spawn(async move {
                 _ = timeout(LINGER, stream.write_all(OVERLOADED)).await;
-                hang_up(stream, slot).await;
+                close_gracefully(stream, slot).await;
             });
         }
     }
     drop(listener);
     closing.send_replace(());
-    _ = timeout(receiver.longest_request() + LINGER, closing.closed()).await;
+    _ = timeout(receiver.max_request_duration() + LINGER, closing.closed()).await;
 }
 
-async fn converse(stream: &mut TcpStream, receiver: &Receiver, mut closing: watch::Receiver<()>) {
+async fn serve_connection(stream: &mut TcpStream, receiver: &Receiver, mut closing: watch::Receiver<()>) {
     _ = stream.set_nodelay(true);
     // One deadline covers a silent peer, a slow head and an unread reply, and costs no timer per request.
     let idle_timeout = receiver.settings.idle_timeout;
     let deadline = Mutex::new(Instant::now() + idle_timeout);
     let deadline = || deadline.lock().expect("no panic while locked");
     let service = service_fn(|request| async {
-        *deadline() = Instant::now() + receiver.longest_request() + idle_timeout;
+        *deadline() = Instant::now() + receiver.max_request_duration() + idle_timeout;
         let response = receiver.respond(request).await;
         *deadline() = Instant::now() + idle_timeout;
         Ok::<_, Infallible>(response)
@@ -96,7 +98,7 @@ async fn converse(stream: &mut TcpStream, receiver: &Receiver, mut closing: watc
             biased;
             ended = &mut connection => {
                 if let Err(error) = ended && error.is_parse() {
-                    note_unreadable(&error);
+                    log_parse_error(&error);
                 }
                 return;
             }
@@ -111,15 +113,15 @@ async fn converse(stream: &mut TcpStream, receiver: &Receiver, mut closing: watc
     }
 }
 
-/// hyper has answered such a request itself.
-fn note_unreadable(error: &hyper::Error) {
+/// hyper has already replied to the request that it could not parse.
+fn log_parse_error(error: &hyper::Error) {
     let rejection = if error.is_parse_too_large() { Rejection::HeadTooLarge } else { Rejection::BadHttp };
     METRICS.rejected("", rejection);
     tracing::warn!(outcome = rejection.label(), %error, "refused a request: {rejection}");
 }
 
-/// Closing with bytes unread would reset the connection, and the sender might never see its refusal.
-async fn hang_up(mut stream: TcpStream, _slot: tokio::sync::OwnedSemaphorePermit) {
+/// Closing with bytes unread would reset the connection, and the sender might never see the reply.
+async fn close_gracefully(mut stream: TcpStream, _slot: tokio::sync::OwnedSemaphorePermit) {
     _ = stream.shutdown().await;
     _ = timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
 }

@@ -7,13 +7,13 @@ mod body;
 mod connection;
 mod encoding;
 mod metrics;
+mod monitor;
 mod publisher;
 mod quarantine;
 mod receive;
 mod settings;
 mod spool;
-mod watch;
-mod writes;
+mod write_history;
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -27,6 +27,7 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinSet;
 
 pub use encoding::inflate;
+use monitor::Monitor;
 use publisher::Publisher;
 use quarantine::Quarantine;
 pub use quarantine::{HeldFile, HeldRequest, QuarantineFolder};
@@ -35,10 +36,9 @@ pub use settings::{QuarantineSettings, Settings, SpoolSettings};
 use spool::Spool;
 #[doc(hidden)]
 pub use spool::fuzzing::fuzz_spool_entry;
-use watch::Watch;
 
-/// How long start-up holds connections in the backlog for Kafka's first answer.
-const FIRST_CONTACT: Duration = Duration::from_secs(2);
+/// At start-up, connections wait in the listen backlog until Kafka answers or this much time has passed.
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -69,7 +69,7 @@ fn spool_remedy(error: &redb::Error) -> &'static str {
 pub struct Ingress {
     listener: TcpListener,
     receiver: Arc<Receiver>,
-    watch: Watch,
+    monitor: Monitor,
 }
 
 /// Controls a running ingress from another task.
@@ -94,9 +94,9 @@ impl Ingress {
         };
         let quarantine = settings.quarantine.as_ref().map(open).transpose()?;
         let publisher = Arc::new(Publisher::new(kafka, settings.ack_timeout)?);
-        let watch = Watch::new(publisher.clone())?;
+        let monitor = Monitor::new(publisher.clone())?;
         let receiver = Arc::new(Receiver::new(settings, publisher, spool, quarantine, sources));
-        Ok(Self { listener, receiver, watch })
+        Ok(Self { listener, receiver, monitor })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -109,12 +109,13 @@ impl Ingress {
 
     /// Serves until `shutdown`, then finishes the requests in flight.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
-        let Self { listener, receiver, watch } = self;
+        let Self { listener, receiver, monitor } = self;
         // Dropping the set ends its task.
-        let (mut confirming, shared) = (JoinSet::new(), receiver.clone());
-        confirming.spawn(async move { shared.publisher.confirm_forever().await });
+        let mut report_task = JoinSet::new();
+        let publisher = receiver.publisher.clone();
+        report_task.spawn(async move { publisher.serve_delivery_reports().await });
         let serving = async {
-            _ = tokio::time::timeout(FIRST_CONTACT, receiver.publisher.until_reachable()).await;
+            _ = tokio::time::timeout(STARTUP_TIMEOUT, receiver.publisher.until_reachable()).await;
             connection::serve(listener, receiver.clone(), shutdown).await;
         };
         let draining = async {
@@ -131,8 +132,8 @@ impl Ingress {
         };
         tokio::select! {
             () = serving => Ok(()),
-            error = watch.run() => Err(error.into()),
-            never = receiver.publisher.run_trials() => match never {},
+            error = monitor.run() => Err(error.into()),
+            never = receiver.publisher.retry_rejected_webhook() => match never {},
             never = draining => match never {},
             never = releasing => match never {},
         }
@@ -140,7 +141,7 @@ impl Ingress {
 }
 
 impl Handle {
-    /// Requests in flight finish with the sources that they began with. What is in quarantine is verified again.
+    /// Requests in flight finish with the sources that they began with. Quarantined requests are verified again.
     pub fn replace_sources(&self, sources: Vec<Source>) {
         self.0.replace_sources(sources);
     }

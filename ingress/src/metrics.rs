@@ -11,8 +11,9 @@ use prometheus::{
     register_int_gauge_vec,
 };
 
-/// Refusals that are made before a request's source is known.
-const SOURCELESS: &[Rejection] = &[Rejection::BadHttp, Rejection::HeadTooLarge, Rejection::UnknownSource];
+/// These are decided before a request's source is known.
+const REJECTIONS_WITHOUT_SOURCE: &[Rejection] =
+    &[Rejection::BadHttp, Rejection::HeadTooLarge, Rejection::UnknownSource];
 
 pub(crate) static METRICS: LazyLock<Metrics> =
     LazyLock::new(|| Metrics::register().expect("metric names are unique"));
@@ -112,7 +113,7 @@ impl Metrics {
                 "The quarantine's size cap for each source; 0 without a quarantine."
             )?,
         };
-        metrics.start_at_zero("", SOURCELESS.iter().chain(&[Rejection::Busy]));
+        metrics.start_at_zero("", REJECTIONS_WITHOUT_SOURCE.iter().chain(&[Rejection::Busy]));
         Ok(metrics)
     }
 
@@ -130,9 +131,9 @@ impl Metrics {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stored {
-    InKafka,
-    InSpool,
+pub(crate) enum StoredIn {
+    Kafka,
+    Spool,
 }
 
 /// One source's series, looked up once rather than for every request.
@@ -145,20 +146,23 @@ pub(crate) struct SourceMetrics {
 impl SourceMetrics {
     pub(crate) fn new(source: &str) -> Self {
         let counter = |outcome| METRICS.requests.with_label_values(&[source, outcome]);
-        METRICS
-            .start_at_zero(source, Rejection::ALL.iter().filter(|rejection| !SOURCELESS.contains(rejection)));
+        METRICS.start_at_zero(
+            source,
+            Rejection::ALL.iter().filter(|rejection| !REJECTIONS_WITHOUT_SOURCE.contains(rejection)),
+        );
+        // This starts the source's quarantine series at zero, even without a quarantine.
         QuarantineMetrics::new(source);
         let last_delivery = METRICS.last_delivery.with_label_values(&[source]);
         Self { stored: counter("stored"), spooled: counter("spooled"), last_delivery }
     }
 
-    pub(crate) fn acknowledged(&self, stored: Stored, received_at: Timestamp, took: Duration) {
+    pub(crate) fn acknowledged(&self, stored: StoredIn, received_at: Timestamp, latency: Duration) {
         match stored {
-            Stored::InKafka => self.stored.inc(),
-            Stored::InSpool => self.spooled.inc(),
+            StoredIn::Kafka => self.stored.inc(),
+            StoredIn::Spool => self.spooled.inc(),
         }
         self.last_delivery.set(received_at.0 as f64 / 1000.0);
-        METRICS.acknowledgement.observe(took.as_secs_f64());
+        METRICS.acknowledgement.observe(latency.as_secs_f64());
     }
 }
 
@@ -168,22 +172,22 @@ pub(crate) enum Quarantined {
     Held,
     Released,
     Expired,
-    /// It passed, but Kafka was away for too long.
+    /// It passed verification, but Kafka was unavailable for too long.
     TooLate,
-    /// Not kept: its source was at the cap.
+    /// It was not kept, because its source had reached the size cap.
     Full,
-    /// Not kept: requests came faster than the disk took them.
+    /// It was not kept, because requests came faster than the disk could write them.
     Busy,
-    /// Not kept: the disk was low or failed.
+    /// It was not kept, because the disk was nearly full or failed.
     Disk,
 }
 
 impl Quarantined {
-    /// In the order of the cases.
+    /// The labels are in the same order as the variants.
     const LABELS: [&str; 7] = ["held", "released", "expired", "too_late", "full", "busy", "disk"];
 }
 
-/// One source's series. Making them starts them at zero.
+/// One source's quarantine series. Creating them starts them at zero.
 pub(crate) struct QuarantineMetrics {
     pub records: IntGauge,
     pub bytes: IntGauge,

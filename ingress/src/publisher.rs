@@ -1,4 +1,4 @@
-//! Writes to the raw topic, and remembers how that went. `watch` draws the conclusions.
+//! Writes to the raw topic and records each write's outcome. The monitor derives the status from those outcomes.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -14,50 +14,53 @@ use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, Prod
 use rdkafka::{ClientConfig, ClientContext};
 use tokio::sync::{Notify, oneshot, watch};
 
-use crate::writes::Writes;
+use crate::write_history::WriteHistory;
 
-const IDLE_INTERVAL: Duration = Duration::from_secs(1);
-const REPORT_INTERVAL: Duration = Duration::from_millis(1);
+/// How often the producer is polled while no record awaits its delivery report.
+const IDLE_POLL_INTERVAL: Duration = Duration::from_secs(1);
+const BUSY_POLL_INTERVAL: Duration = Duration::from_millis(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Publisher {
     pub kafka: Settings,
     pub topic: String,
-    pub condition: watch::Sender<Condition>,
+    pub status: watch::Sender<KafkaStatus>,
     config: ClientConfig,
     message_timeout: Duration,
-    producer: RwLock<Client<BaseProducer<Reports>>>,
+    producer: RwLock<Client<BaseProducer<DeliveryContext>>>,
     has_published: Notify,
-    writes: Mutex<Writes>,
-    trial: Mutex<Option<Trial>>,
+    history: Mutex<WriteHistory>,
+    rejected: Mutex<Option<RejectedWebhook>>,
 }
 
-/// Whether the raw topic can take a webhook. The text says why not.
+/// Whether the raw topic can take a webhook. Each other case holds the reason why it cannot.
 #[derive(Debug, Clone, PartialEq)]
-pub(crate) enum Condition {
+pub(crate) enum KafkaStatus {
     Writable,
-    /// Kafka answers questions, but writes fail.
+    /// Kafka answers the probe, but writes fail.
     Failing(String),
+    /// The probe or the producer gets no answer.
     Unreachable(String),
-    /// The topic is not known to keep the guarantees, so nothing is written to it.
+    /// The topic's settings have not passed their check, so nothing is written to it.
     Unchecked(String),
 }
 
-/// A webhook that had to be refused, kept to learn when writing works again.
+/// A webhook that could not be stored. Retrying it shows when writing works again.
 #[derive(Clone)]
-struct Trial {
+struct RejectedWebhook {
     key: String,
     headers: OwnedHeaders,
     body: Vec<u8>,
 }
 
 #[derive(Default)]
-struct Reports {
+struct DeliveryContext {
     has_reported: AtomicBool,
 }
 
-impl ClientContext for Reports {}
+impl ClientContext for DeliveryContext {}
 
-impl ProducerContext for Reports {
+impl ProducerContext for DeliveryContext {
     type DeliveryOpaque = Box<oneshot::Sender<Result<(), KafkaError>>>;
 
     fn delivery(&self, result: &DeliveryResult<'_>, outcome: Self::DeliveryOpaque) {
@@ -66,11 +69,11 @@ impl ProducerContext for Reports {
     }
 }
 
-impl Condition {
-    pub(crate) fn trouble(&self) -> Option<&str> {
+impl KafkaStatus {
+    pub(crate) fn error(&self) -> Option<&str> {
         match self {
             Self::Writable => None,
-            Self::Failing(why) | Self::Unreachable(why) | Self::Unchecked(why) => Some(why),
+            Self::Failing(reason) | Self::Unreachable(reason) | Self::Unchecked(reason) => Some(reason),
         }
     }
 
@@ -83,7 +86,7 @@ impl Publisher {
     pub(crate) fn new(kafka: &Settings, ack_timeout: Duration) -> Result<Self, ClientError> {
         let message_timeout = ack_timeout.max(Duration::from_secs(5));
         let config = kafka.producer(&[
-            // librdkafka sends a request for each partition, so fewer, fuller batches save much.
+            // librdkafka sends a request for each partition, so waiting for fuller batches saves many requests.
             ("linger.ms", "10"),
             ("message.timeout.ms", &message_timeout.as_millis().to_string()),
             ("queue.buffering.max.kbytes", "65536"),
@@ -91,17 +94,17 @@ impl Publisher {
         Ok(Self {
             kafka: kafka.clone(),
             topic: kafka.topic(Topic::Raw),
-            condition: watch::Sender::new(Condition::Unchecked("Kafka does not answer yet".to_owned())),
-            producer: RwLock::new(kafka.open_with(&config, Reports::default())?),
+            status: watch::Sender::new(KafkaStatus::Unchecked("Kafka does not answer yet".to_owned())),
+            producer: RwLock::new(kafka.open_with(&config, DeliveryContext::default())?),
             config,
             message_timeout,
             has_published: Notify::new(),
-            writes: Mutex::default(),
-            trial: Mutex::default(),
+            history: Mutex::default(),
+            rejected: Mutex::default(),
         })
     }
 
-    /// Queues the record at once. The future says whether every in-sync replica had it within `timeout`.
+    /// Queues the delivery at once. The future returns whether every in-sync replica had it within `timeout`.
     pub(crate) fn publish(
         &self,
         key: &str,
@@ -111,6 +114,7 @@ impl Publisher {
         self.send(key, raw_headers(delivery), delivery.body, timeout)
     }
 
+    /// Does the same as `publish`, for a record whose headers are already encoded.
     pub(crate) fn send(
         &self,
         key: &str,
@@ -118,10 +122,11 @@ impl Publisher {
         body: &[u8],
         timeout: Duration,
     ) -> impl Future<Output = bool> + use<'_> {
-        let (partition, sent_at) = (self.kafka.partition_of(key.as_bytes()), Instant::now());
+        let partition = self.kafka.partition_of(key.as_bytes());
+        let sent_at = Instant::now();
         let (is_checked, was_reachable) = {
-            let condition = self.condition.borrow();
-            (!matches!(*condition, Condition::Unchecked(_)), condition.is_reachable())
+            let status = self.status.borrow();
+            (!matches!(*status, KafkaStatus::Unchecked(_)), status.is_reachable())
         };
         let (outcome, report) = oneshot::channel();
         if is_checked {
@@ -138,35 +143,35 @@ impl Publisher {
         async move {
             let cause = match tokio::time::timeout_at((sent_at + timeout).into(), report).await {
                 Ok(Ok(Ok(()))) => {
-                    self.writes().succeeded(partition, Instant::now());
+                    self.history().succeeded(partition, Instant::now());
                     return true;
                 }
                 Ok(Ok(Err(error))) => error.to_string(),
                 _ => format!("no acknowledgement came within {timeout:?}"),
             };
-            // A failure in a known outage is no news, and must not outlast it.
+            // A failure during a known outage is not recorded. It would keep the ingress unready afterwards.
             if was_reachable {
                 tracing::warn!(partition, cause, "Kafka did not take a webhook");
-                self.writes().failed(partition, cause, sent_at, Instant::now());
+                self.history().failed(partition, cause, sent_at, Instant::now());
             }
             false
         }
     }
 
-    /// Tells waiting requests their outcome. As a task, it wakes them more cheaply than a thread could.
-    pub(crate) async fn confirm_forever(&self) {
+    /// Passes delivery reports to the waiting requests. A task wakes those requests more cheaply than a thread could.
+    pub(crate) async fn serve_delivery_reports(&self) {
         loop {
-            if self.confirm() {
-                tokio::time::sleep(REPORT_INTERVAL).await;
+            if self.poll_producer() {
+                tokio::time::sleep(BUSY_POLL_INTERVAL).await;
             } else {
-                // Errors and log lines come while it is idle too.
-                _ = tokio::time::timeout(IDLE_INTERVAL, self.has_published.notified()).await;
+                // An idle producer still has errors and log lines to serve.
+                _ = tokio::time::timeout(IDLE_POLL_INTERVAL, self.has_published.notified()).await;
             }
         }
     }
 
-    /// Says whether more reports are to come.
-    fn confirm(&self) -> bool {
+    /// Returns whether any record still awaits its delivery report.
+    fn poll_producer(&self) -> bool {
         let producer = self.producer.read().expect("no panic while locked");
         // Records that other threads queue meanwhile can make one pass stop early.
         loop {
@@ -177,47 +182,54 @@ impl Publisher {
         }
     }
 
-    /// Only a write shows that writing works again, an ingress that is not ready gets no traffic, and `raw` may
-    /// hold nothing but signed webhooks. So one that was refused is written again until it gets through. The
-    /// sender's own retry is then a duplicate.
-    pub(crate) fn keep_for_trials(&self, key: &str, delivery: &Delivery) {
-        if self.writes().failure(Instant::now()).is_some() {
-            let trial =
-                Trial { key: key.to_owned(), headers: raw_headers(delivery), body: delivery.body.to_vec() };
-            *self.trial.lock().expect("no panic while locked") = Some(trial);
+    /// Keeps a webhook that could not be stored, so that `retry_rejected_webhook` can test Kafka with it.
+    ///
+    /// Only a write can show that writing works again, but an ingress that is not ready gets no traffic. It cannot
+    /// write a test record either, because `raw` may hold only signed webhooks. So it retries a real webhook, and the
+    /// sender's own retry becomes a duplicate.
+    pub(crate) fn keep_for_retry(&self, key: &str, delivery: &Delivery) {
+        if self.history().failure(Instant::now()).is_some() {
+            let webhook = RejectedWebhook {
+                key: key.to_owned(),
+                headers: raw_headers(delivery),
+                body: delivery.body.to_vec(),
+            };
+            *self.rejected.lock().expect("no panic while locked") = Some(webhook);
         }
     }
 
-    pub(crate) async fn run_trials(&self) -> Infallible {
+    pub(crate) async fn retry_rejected_webhook(&self) -> Infallible {
         loop {
-            tokio::time::sleep(IDLE_INTERVAL).await;
+            tokio::time::sleep(RETRY_INTERVAL).await;
             self.until_reachable().await;
-            if let Some(Trial { key, headers, body }) = self.due_trial() {
+            if let Some(RejectedWebhook { key, headers, body }) = self.webhook_to_retry() {
                 self.send(&key, headers, &body, self.message_timeout).await;
             }
         }
     }
 
-    fn due_trial(&self) -> Option<Trial> {
-        let mut trial = self.trial.lock().expect("no panic while locked");
-        trial.take_if(|_| self.writes().failure(Instant::now()).is_none());
-        trial.clone()
+    fn webhook_to_retry(&self) -> Option<RejectedWebhook> {
+        let mut rejected = self.rejected.lock().expect("no panic while locked");
+        if self.history().failure(Instant::now()).is_none() {
+            *rejected = None;
+        }
+        rejected.clone()
     }
 
-    pub(crate) fn writes(&self) -> MutexGuard<'_, Writes> {
-        self.writes.lock().expect("no panic while locked")
+    pub(crate) fn history(&self) -> MutexGuard<'_, WriteHistory> {
+        self.history.lock().expect("no panic while locked")
     }
 
     pub(crate) fn is_writable(&self) -> bool {
-        *self.condition.borrow() == Condition::Writable
+        *self.status.borrow() == KafkaStatus::Writable
     }
 
     pub(crate) fn writability(&self) -> Result<(), String> {
-        self.condition.borrow().trouble().map_or(Ok(()), |why| Err(why.to_owned()))
+        self.status.borrow().error().map_or(Ok(()), |reason| Err(reason.to_owned()))
     }
 
     pub(crate) async fn until_reachable(&self) {
-        _ = self.condition.subscribe().wait_for(Condition::is_reachable).await;
+        _ = self.status.subscribe().wait_for(KafkaStatus::is_reachable).await;
     }
 
     /// Succeeds once any of the topic's leaders answers on the producer's own connection. One leader is enough, since
@@ -251,11 +263,11 @@ impl Publisher {
         self.producer.read().expect("no panic while locked").client().fatal_error().map(|(_, reason)| reason)
     }
 
-    /// The old producer may finish what it holds, since its other partitions may be in good order.
+    /// The old producer is flushed in the background, because its writes to healthy partitions can still succeed.
     pub(crate) fn replace_producer(&self) -> Result<(), ClientError> {
-        let fresh = self.kafka.open_with(&self.config, Reports::default())?;
+        let fresh = self.kafka.open_with(&self.config, DeliveryContext::default())?;
         let old = std::mem::replace(&mut *self.producer.write().expect("no panic while locked"), fresh);
-        self.writes().forget_producer();
+        self.history().reset_for_new_producer();
         let timeout = self.message_timeout;
         tokio::task::spawn_blocking(move || old.flush(timeout));
         Ok(())

@@ -1,4 +1,4 @@
-//! One request: find its source, read it, verify it, store it, answer.
+//! Serves one request: finds its source, reads and verifies its body, stores it, and replies.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -14,7 +14,7 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 use tokio::sync::Semaphore;
 
-use crate::metrics::{METRICS, SourceMetrics, Stored};
+use crate::metrics::{METRICS, SourceMetrics, StoredIn};
 use crate::publisher::Publisher;
 use crate::quarantine::{HeldRequest, Holding, Quarantine};
 use crate::spool::Spool;
@@ -38,12 +38,13 @@ struct Endpoint {
     metrics: SourceMetrics,
 }
 
-struct Refusal {
+struct Rejected {
     rejection: Rejection,
+    /// Set if the request is being written to the quarantine. The reply waits for that write.
     holding: Option<Holding>,
 }
 
-impl From<Rejection> for Refusal {
+impl From<Rejection> for Rejected {
     fn from(rejection: Rejection) -> Self {
         Self { rejection, holding: None }
     }
@@ -82,7 +83,7 @@ impl Receiver {
         *self.endpoints.write().expect("no panic while locked") = endpoints;
     }
 
-    pub(crate) fn longest_request(&self) -> Duration {
+    pub(crate) fn max_request_duration(&self) -> Duration {
         self.settings.body_timeout + self.settings.ack_timeout
     }
 
@@ -97,15 +98,19 @@ impl Receiver {
 
     pub(crate) async fn respond(&self, request: Request<Incoming>) -> Response<Full<Bytes>> {
         let Some(endpoint) = self.endpoint(request.uri().path()) else {
-            return if self.is_health_check(&request) { self.health() } else { refuse_stray(&request) };
+            return if self.is_health_check(&request) {
+                self.health()
+            } else {
+                reject_unknown_path(&request)
+            };
         };
         let rejection = match *request.method() {
             // Providers probe a URL when it is registered.
             Method::GET | Method::HEAD => return Response::default(),
             Method::POST => match self.receive(&endpoint, request).await {
                 Ok(reply) => return response(reply),
-                Err(Refusal { rejection, holding }) => {
-                    // By now it has given back its slot and its memory, so a forgery that waits keeps nothing out.
+                Err(Rejected { rejection, holding }) => {
+                    // The request has released its slot and its memory, so a forgery that waits here holds up no other.
                     if let Some(holding) = holding {
                         holding.written().await;
                     }
@@ -114,7 +119,7 @@ impl Receiver {
             },
             _ => Rejection::WrongMethod,
         };
-        endpoint.refuse(rejection)
+        endpoint.reject(rejection)
     }
 
     /// The path prefix is optional, so that it does not matter whether a load balancer strips it.
@@ -131,7 +136,7 @@ impl Receiver {
             && (path.is_empty() || path == self.settings.path_prefix)
     }
 
-    /// Anyone can ask, so the cause is left to the admin listener.
+    /// This listener is public, so only the admin listener says why the ingress is not ready.
     fn health(&self) -> Response<Full<Bytes>> {
         match self.readiness() {
             Ok(()) => Response::default(),
@@ -139,14 +144,14 @@ impl Receiver {
         }
     }
 
-    async fn receive(&self, endpoint: &Endpoint, request: Request<Incoming>) -> Result<Reply, Refusal> {
+    async fn receive(&self, endpoint: &Endpoint, request: Request<Incoming>) -> Result<Reply, Rejected> {
         let started = Instant::now();
         let _slot = self.in_flight.try_acquire().map_err(|_| Rejection::Busy)?;
         let (head, body) = request.into_parts();
         let body = body::read(&head.headers, body, &self.memory, self.settings.body_timeout).await?;
 
         let signature_header = endpoint.source.provider.signature_header();
-        let signatures = joined(&head.headers, signature_header);
+        let signatures = join_header_values(&head.headers, signature_header);
         let header = |name: &str| match name {
             _ if name == signature_header => signatures.as_deref(),
             _ => head.headers.get(name).map(HeaderValue::as_bytes),
@@ -163,33 +168,34 @@ impl Receiver {
                     &HeldRequest { received_at: now, headers, body: &body.bytes },
                 )
             });
-            Refusal { rejection, holding }
+            Rejected { rejection, holding }
         })?;
         let stored = self.store(&verified).await.ok_or(Rejection::Unavailable)?;
         endpoint.metrics.acknowledged(stored, now, started.elapsed());
         Ok(verified.into_acknowledgement())
     }
 
-    /// A record that timed out may still reach Kafka. Its spooled or retried twin is then a duplicate.
-    async fn store(&self, verified: &Verified<'_>) -> Option<Stored> {
-        let (key, delivery) = (verified.key(), &verified.delivery());
+    /// A record that timed out may still reach Kafka. The spooled or retried copy is then a duplicate.
+    async fn store(&self, verified: &Verified<'_>) -> Option<StoredIn> {
+        let key = verified.key();
+        let delivery = &verified.delivery();
         let skips_kafka = !self.publisher.is_writable()
             && self.spool.as_ref().is_some_and(|spool| spool.writability().is_ok());
         if !skips_kafka && self.publisher.publish(key, delivery, self.settings.ack_timeout).await {
-            return Some(Stored::InKafka);
+            return Some(StoredIn::Kafka);
         }
         if let Some(spool) = &self.spool
             && spool.append(verified).await
         {
-            return Some(Stored::InSpool);
+            return Some(StoredIn::Spool);
         }
-        self.publisher.keep_for_trials(key, delivery);
+        self.publisher.keep_for_retry(key, delivery);
         None
     }
 }
 
 impl Endpoint {
-    fn refuse(&self, rejection: Rejection) -> Response<Full<Bytes>> {
+    fn reject(&self, rejection: Rejection) -> Response<Full<Bytes>> {
         METRICS.rejected(&self.source.name, rejection);
         tracing::warn!(
             source = self.source.name,
@@ -197,20 +203,23 @@ impl Endpoint {
             "refused a request: {rejection}"
         );
         let mut response = response(self.source.provider.refuse(rejection));
-        let advice = match rejection {
+        let header = match rejection {
             Rejection::WrongMethod => Some((ALLOW, "POST, GET, HEAD")),
             Rejection::Busy | Rejection::Unavailable => Some((RETRY_AFTER, "5")),
             _ => None,
         };
-        response.headers_mut().extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        if let Some((name, value)) = header {
+            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        }
         response
     }
 }
 
-/// A signature header tells a provider that was given the wrong URL from a stranger who scans.
-fn refuse_stray(request: &Request<Incoming>) -> Response<Full<Bytes>> {
+/// A request with a known signature header probably comes from a provider that was given the wrong URL, and not from
+/// a scanner. It gets a metric and a warning of its own.
+fn reject_unknown_path(request: &Request<Incoming>) -> Response<Full<Bytes>> {
     METRICS.rejected("", Rejection::UnknownSource);
-    let path = loggable(request.uri().path());
+    let path = redact_path(request.uri().path());
     match Provider::all()
         .chain(Provider::bundled())
         .find(|provider| request.headers().contains_key(provider.signature_header()))
@@ -229,8 +238,8 @@ fn refuse_stray(request: &Request<Incoming>) -> Response<Full<Bytes>> {
     response(Rejection::UnknownSource.plain_reply())
 }
 
-/// A path may hold a token or a personal detail, so only what could be a source's name or a prefix is shown.
-fn loggable(path: &str) -> String {
+/// A path may hold a token or a personal detail, so only segments that could be a source's name or a prefix are logged.
+fn redact_path(path: &str) -> String {
     let is_plain = |segment: &str| {
         segment.is_empty() || segment.len() <= MAX_LOGGED_SEGMENT_BYTES && is_source_name(segment)
     };
@@ -242,7 +251,7 @@ fn loggable(path: &str) -> String {
 }
 
 /// Repeated header lines mean the same as one line with commas.
-fn joined<'a>(headers: &'a HeaderMap, name: &str) -> Option<Cow<'a, [u8]>> {
+fn join_header_values<'a>(headers: &'a HeaderMap, name: &str) -> Option<Cow<'a, [u8]>> {
     let lines = headers.get_all(name).into_iter().map(|line| Cow::Borrowed(line.as_bytes()));
     lines.reduce(|all, line| [&all[..], b",", &line].concat().into())
 }

@@ -34,11 +34,11 @@ impl SpoolSettings {
 #[derive(Debug, Clone)]
 pub struct QuarantineSettings {
     pub dir: PathBuf,
-    /// For each source.
+    /// The size cap for each source.
     pub max_bytes: u64,
-    /// How long a request waits for its secret.
+    /// How long a request is kept, in case a secret that verifies it is configured.
     pub max_age: Duration,
-    /// How long after its receipt one that has passed may still be sent. Later, the processor might have
-    /// forgotten its twin.
+    /// How long after its receipt a verified request may still be released. After that, the processor might no
+    /// longer recognise it as a duplicate of the provider's retry.
     pub release_within: Duration,
 }

@@ -27,7 +27,7 @@ pub(super) fn decode(bytes: &[u8]) -> Option<(&str, Delivery<'_>)> {
     Some((key, Delivery::read(headers, body).ok()?))
 }
 
-/// Whose webhook an entry that cannot be decoded was, unless the damage is just there.
+/// Returns the key of an entry that cannot be decoded, unless the key itself looks damaged.
 pub(super) fn likely_key(bytes: &[u8]) -> Option<&str> {
     let key: &str = postcard::from_bytes(bytes.get(1..)?).ok()?;
     // A damaged length would run on into the body, which must stay out of the log.
@@ -35,7 +35,8 @@ pub(super) fn likely_key(bytes: &[u8]) -> Option<&str> {
     (is_source_name(source) && id.len() <= 256 && !id.contains(char::is_control)).then_some(key)
 }
 
-/// A mark and a CRC-32. At five bytes, no flipped bit in the body's length can make it pass for part of the body.
+/// A marker byte and a CRC-32. One flipped bit cannot add five to the body's length, so the checksum can never be
+/// mistaken for the end of the body.
 fn checksum(bytes: &[u8]) -> [u8; 5] {
     let mut crc = flate2::Crc::new();
     crc.update(bytes);

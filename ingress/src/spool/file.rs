@@ -11,30 +11,30 @@ use crate::metrics::METRICS;
 const ENTRIES: TableDefinition<u64, &[u8]> = TableDefinition::new("entries");
 /// The entries' total size, kept so that opening a full spool need not read it all.
 const SIZE: TableDefinition<(), u64> = TableDefinition::new("size");
-/// Holds a filler for a moment, to learn whether the disk has room.
-const TRIAL: TableDefinition<(), &[u8]> = TableDefinition::new("trial");
+/// Holds filler bytes for a moment, to test whether the disk has room.
+const WRITE_TEST: TableDefinition<(), &[u8]> = TableDefinition::new("trial");
 const CACHE_BYTES: usize = 8 << 20;
-const READ_ENTRIES: usize = 2000;
-const READ_BYTES: usize = 4 << 20;
+const MAX_READ_ENTRIES: usize = 2000;
+const MAX_READ_BYTES: usize = 4 << 20;
 
 pub(super) struct SpoolFile {
     database: Database,
     max_bytes: u64,
     bytes: u64,
     next_sequence: u64,
-    /// Whether its free pages may hold webhooks that have been removed.
-    has_remnants: bool,
+    /// Whether the file's free pages may hold webhooks that have been removed.
+    has_removed_data: bool,
 }
 
 impl SpoolFile {
     pub(super) fn open(settings: &SpoolSettings) -> Result<Self, Error> {
         DirBuilder::new().recursive(true).mode(0o700).create(&settings.dir)?;
-        let has_remnants = settings.file().exists();
+        let has_removed_data = settings.file().exists();
         let database = Database::builder().set_cache_size(CACHE_BYTES).create(settings.file())?;
         // A new file's name must be as durable as its content.
         File::open(&settings.dir)?.sync_all()?;
         let mut file =
-            Self { database, max_bytes: settings.max_bytes, bytes: 0, next_sequence: 0, has_remnants };
+            Self { database, max_bytes: settings.max_bytes, bytes: 0, next_sequence: 0, has_removed_data };
         file.next_sequence =
             file.write(|entries, _| Ok(entries.last()?.map_or(0, |(last, _)| last.value() + 1)))?;
         Ok(file)
@@ -45,12 +45,13 @@ impl SpoolFile {
         self.bytes < self.max_bytes
     }
 
-    /// Appends while there is room, fsyncs, and says how many were taken.
+    /// Appends while there is room, fsyncs, and returns how many entries were appended.
     pub(super) fn append(&mut self, new: &[Vec<u8>]) -> Result<usize, Error> {
         if new.is_empty() || !self.has_room() {
             return Ok(0);
         }
-        let (first, max_bytes) = (self.next_sequence, self.max_bytes);
+        let first = self.next_sequence;
+        let max_bytes = self.max_bytes;
         let taken = self.write(|entries, bytes| {
             let mut taken = 0;
             while taken < new.len() && *bytes < max_bytes {
@@ -68,7 +69,7 @@ impl SpoolFile {
         if sequences.is_empty() {
             return Ok(());
         }
-        self.has_remnants = true;
+        self.has_removed_data = true;
         self.write(|entries, bytes| {
             for sequence in sequences {
                 *bytes -= entries.remove(sequence)?.map_or(0, |entry| entry.value().len() as u64);
@@ -77,23 +78,23 @@ impl SpoolFile {
         })
     }
 
-    /// redb does not overwrite what it removes. So once the spool is empty, this makes a file to take its place.
-    fn successor(&self, settings: &SpoolSettings) -> Result<Option<Self>, Error> {
-        if !self.has_remnants || !self.database.begin_read()?.open_table(ENTRIES)?.is_empty()? {
+    /// redb does not overwrite what it removes. So once the spool is empty, this replaces the file with a new one.
+    fn create_replacement(&self, settings: &SpoolSettings) -> Result<Option<Self>, Error> {
+        if !self.has_removed_data || !self.database.begin_read()?.open_table(ENTRIES)?.is_empty()? {
             return Ok(None);
         }
         let path = settings.file().with_extension("new");
         _ = fs::remove_file(&path);
         let database = Database::builder().set_cache_size(CACHE_BYTES).create(&path)?;
-        let mut new = Self { database, has_remnants: false, ..*self };
+        let mut new = Self { database, has_removed_data: false, ..*self };
         new.write(|_, _| Ok(()))?;
         fs::rename(path, settings.file())?;
         Ok(Some(new))
     }
 
-    /// The spool is sound without a successor, so a failure to make one is only logged.
-    pub(super) fn drop_remnants(&mut self, settings: &SpoolSettings) -> Result<(), Error> {
-        match self.successor(settings) {
+    /// Gets removed webhooks off the disk. The old file still works, so a failure to replace it is only logged.
+    pub(super) fn purge_removed(&mut self, settings: &SpoolSettings) -> Result<(), Error> {
+        match self.create_replacement(settings) {
             Ok(None) => {}
             Ok(Some(new)) => {
                 *self = new;
@@ -107,45 +108,47 @@ impl SpoolFile {
     }
 
     /// Writes this many bytes as an append would, and takes them out again.
-    pub(super) fn try_writing(&mut self, bytes: usize) -> Result<(), Error> {
+    pub(super) fn test_write(&mut self, bytes: usize) -> Result<(), Error> {
         let filling = self.begin_write()?;
-        filling.open_table(TRIAL)?.insert((), vec![1; bytes].as_slice())?;
+        filling.open_table(WRITE_TEST)?.insert((), vec![1; bytes].as_slice())?;
         filling.commit()?;
         let emptying = self.begin_write()?;
-        emptying.delete_table(TRIAL)?;
+        emptying.delete_table(WRITE_TEST)?;
         Ok(emptying.commit()?)
     }
 
-    /// A bounded run of entries, from sequence number `from`.
+    /// Returns a bounded batch of entries, beginning at sequence number `from`.
     pub(super) fn read(&self, from: u64) -> Result<Vec<(u64, Vec<u8>)>, Error> {
-        let (mut found, mut bytes) = (Vec::new(), 0);
-        for entry in self.database.begin_read()?.open_table(ENTRIES)?.range(from..)?.take(READ_ENTRIES) {
+        let mut found = Vec::new();
+        let mut bytes = 0;
+        for entry in self.database.begin_read()?.open_table(ENTRIES)?.range(from..)?.take(MAX_READ_ENTRIES) {
             let (sequence, entry) = entry?;
             found.push((sequence.value(), entry.value().to_vec()));
             bytes += entry.value().len();
-            if bytes >= READ_BYTES {
+            if bytes >= MAX_READ_BYTES {
                 break;
             }
         }
         Ok(found)
     }
 
-    /// Without quick repair, redb checks the whole file after a crash. One damaged entry would then undo the
-    /// last commit in silence, or keep the file from opening at all.
+    /// Without quick repair, redb checks the whole file after a crash. One damaged entry would then silently
+    /// undo the last commit, or keep the file from opening at all.
     fn begin_write(&self) -> Result<redb::WriteTransaction, Error> {
         let mut transaction = self.database.begin_write()?;
         transaction.set_quick_repair(true);
         Ok(transaction)
     }
 
-    /// One durable transaction over the entries and their total size.
+    /// Runs one durable transaction over the entries and their total size.
     fn write<T>(
         &mut self,
         change: impl FnOnce(&mut redb::Table<u64, &[u8]>, &mut u64) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let transaction = self.begin_write()?;
         let (result, records, bytes) = {
-            let (mut entries, mut size) = (transaction.open_table(ENTRIES)?, transaction.open_table(SIZE)?);
+            let mut entries = transaction.open_table(ENTRIES)?;
+            let mut size = transaction.open_table(SIZE)?;
             let mut bytes = size.get(())?.map_or(0, |bytes| bytes.value());
             let result = change(&mut entries, &mut bytes)?;
             size.insert((), bytes)?;
@@ -187,21 +190,22 @@ mod tests {
     #[test]
     fn an_emptied_spool_keeps_no_trace_of_its_webhooks_and_stays_locked() {
         let dir = tempfile::tempdir().unwrap();
-        let (settings, detail) = (settings(&dir, 1 << 20), b"mau.thu@example.com");
+        let settings = settings(&dir, 1 << 20);
+        let detail = b"mau.thu@example.com";
         let holds_detail = || fs::read(settings.file()).unwrap().windows(detail.len()).any(|it| it == detail);
         let mut file = SpoolFile::open(&settings).unwrap();
         file.append(&[detail.repeat(1000), vec![2]]).unwrap();
         file.remove(&[0]).unwrap();
-        file.drop_remnants(&settings).unwrap();
+        file.purge_removed(&settings).unwrap();
         assert_eq!(file.read(0).unwrap(), [(1, vec![2])]);
 
         file.remove(&[1]).unwrap();
         let obstacle = settings.file().with_extension("new");
         fs::create_dir(&obstacle).unwrap();
-        file.drop_remnants(&settings).unwrap();
+        file.purge_removed(&settings).unwrap();
         assert!(holds_detail());
         fs::remove_dir(obstacle).unwrap();
-        file.drop_remnants(&settings).unwrap();
+        file.purge_removed(&settings).unwrap();
         assert!(!holds_detail() && SpoolFile::open(&settings).is_err());
         file.append(&[vec![3]]).unwrap();
         drop(file);

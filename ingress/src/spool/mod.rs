@@ -1,9 +1,9 @@
-//! Holds webhooks on disk while Kafka cannot take them, and hands them on when it can.
+//! Holds webhooks on disk while Kafka cannot take them, and sends them when it can.
 
 mod entry;
 mod file;
 pub(crate) mod fuzzing;
-mod keeper;
+mod worker;
 
 use std::collections::HashSet;
 use std::convert::Infallible;
@@ -16,46 +16,48 @@ use tokio::sync::{oneshot, watch};
 use crate::SpoolSettings;
 use crate::metrics::METRICS;
 use crate::publisher::Publisher;
-use keeper::{Keeper, Request};
+use worker::{Command, Worker};
 
-const DRAIN_PAUSE: Duration = Duration::from_millis(250);
+const DRAIN_INTERVAL: Duration = Duration::from_millis(250);
 /// No sender waits for a drain, so it can give Kafka longer than a request does.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) struct Spool {
-    requests: mpsc::Sender<Request>,
+    commands: mpsc::Sender<Command>,
     writability: watch::Receiver<Result<(), String>>,
 }
 
 impl Spool {
     pub(crate) fn open(settings: &SpoolSettings) -> Result<Self, redb::Error> {
-        let keeper = Keeper::open(settings)?;
+        let worker = Worker::open(settings)?;
         METRICS.spool_capacity.set(settings.max_bytes as i64);
-        let (requests, inbox) = mpsc::channel();
-        let writability = keeper.writability.subscribe();
-        std::thread::Builder::new().name("spool".into()).spawn(move || keeper.run(&inbox))?;
-        Ok(Self { requests, writability })
+        let (commands, inbox) = mpsc::channel();
+        let writability = worker.writability.subscribe();
+        std::thread::Builder::new().name("spool".into()).spawn(move || worker.run(&inbox))?;
+        Ok(Self { commands, writability })
     }
 
-    /// `Err` says why it cannot take a webhook now.
+    /// `Err` says why the spool cannot take a webhook now.
     pub(crate) fn writability(&self) -> Result<(), String> {
         self.writability.borrow().clone()
     }
 
-    /// True once the webhook is fsynced; false if the spool is full or cannot be written.
+    /// Returns true once the webhook is fsynced, and false if the spool is full or cannot be written.
     pub(crate) async fn append(&self, verified: &Verified<'_>) -> bool {
         let (synced, confirmation) = oneshot::channel();
-        _ = self.requests.send(Request::Append(entry::encode(verified.key(), &verified.delivery()), synced));
+        _ = self.commands.send(Command::Append(entry::encode(verified.key(), &verified.delivery()), synced));
         confirmation.await.is_ok()
     }
 
-    /// Walks the spool round and round, so that an entry that Kafka refuses holds up no other.
+    /// Sends the entries to Kafka in repeated passes, so that an entry that Kafka refuses holds up no other.
     pub(crate) async fn drain(&self, publisher: &Publisher) -> Infallible {
-        let (mut delivered, mut from, mut damaged) = (Vec::new(), 0, HashSet::new());
+        let mut delivered = Vec::new();
+        let mut from = 0;
+        let mut damaged = HashSet::new();
         loop {
             publisher.until_reachable().await;
             let (reply, entries) = oneshot::channel();
-            _ = self.requests.send(Request::Exchange {
+            _ = self.commands.send(Command::RemoveAndRead {
                 delivered: std::mem::take(&mut delivered),
                 from,
                 reply,
@@ -78,10 +80,12 @@ impl Spool {
                 }
             }
             for (sequence, confirmation) in sent {
-                delivered.extend(confirmation.await.then_some(sequence));
+                if confirmation.await {
+                    delivered.push(sequence);
+                }
             }
             if delivered.is_empty() {
-                tokio::time::sleep(DRAIN_PAUSE).await;
+                tokio::time::sleep(DRAIN_INTERVAL).await;
             }
         }
     }
