@@ -1,5 +1,5 @@
 //! Follows docs/upgrading.md under traffic, from the released binary that its argument names. Run it with
-//! `tests/upgrade`. It is no `#[test]`, since a copy of the source need not have the history to build that binary.
+//! `tests/upgrade`. It is not a `#[test]`, since a copy of the source need not have the history to build that binary.
 
 mod traffic;
 
@@ -152,7 +152,7 @@ impl System {
         new
     }
 
-    /// Lets traffic flow until more of it has come out.
+    /// Waits until `STEP` more webhooks have been acknowledged and processed.
     fn step(&self, state: &str) {
         let enough = self.traffic.acknowledged.load(Relaxed) + STEP;
         wait_until("webhooks are acknowledged", || self.traffic.acknowledged.load(Relaxed) >= enough);
@@ -173,10 +173,11 @@ impl System {
         })
     }
 
-    /// The second has a spool. It returns once the configuration has been read.
+    /// The ingress with index 1 has a spool. This returns once the ingress has read its configuration.
     fn ingress(&self, binary: &Path, index: usize) -> Service {
         self.deployment.configure([PLAIN, SPOOLING][index]);
-        let (listen, admin) = (self.addresses[index], SocketAddr::from(([127, 0, 0, 1], free_port())));
+        let listen = self.addresses[index];
+        let admin = SocketAddr::from(([127, 0, 0, 1], free_port()));
         let mut command = self
             .command(binary, &["ingress", "--listen", &listen.to_string(), "--admin", &admin.to_string()]);
         let mut ingress = Service::start_at(self.deployment.log_file("ingress"), listen, admin, &mut command);

@@ -22,10 +22,12 @@ pub(crate) struct Traffic {
 }
 
 impl Traffic {
-    /// Returns the model of what it sent, once every story is told.
+    /// Returns the model of what it sent, once every story that it began is complete.
     pub(crate) fn run(&self, ingresses: [SocketAddr; 2]) -> Model {
-        let (mut model, mut sent) = (Model::default(), Vec::<Webhook>::new());
-        let (mut rng, senders) = (fastrand::Rng::with_seed(SEED), ingresses.map(Sender::to));
+        let mut model = Model::default();
+        let mut sent = Vec::<Webhook>::new();
+        let mut rng = fastrand::Rng::with_seed(SEED);
+        let senders = ingresses.map(Sender::to);
         let stories = (0..MAX_STORIES).take_while(|_| !self.is_ending.load(Relaxed));
         let stories = stories.map(|index| Story::new(SEED, index)).inspect(|story| model.add(story));
         // With many stories open at once, many are begun by one release and ended by the other.

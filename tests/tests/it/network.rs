@@ -31,9 +31,9 @@ pub(crate) struct Frame<'a> {
 
 pub(crate) enum Treatment {
     Pass,
-    /// It waits, and all that follows it, until the rule says otherwise. It then arrives late.
+    /// The frame, and all that follow it on its connection, wait until the rule says otherwise.
     Hold,
-    /// It is lost, and both ends see the connection close.
+    /// The frame is lost, and both ends see the connection close.
     Close,
 }
 
@@ -61,15 +61,17 @@ pub(crate) struct Proxied {
     pub cluster: Cluster,
     pub network: Arc<Network>,
     pub dir: PathBuf,
-    /// For the services. `cluster.brokers()` goes past the proxies.
+    /// The proxies' addresses, for the services. `cluster.brokers()` bypasses the proxies.
     pub address: String,
 }
 
 impl Proxied {
     pub(crate) fn start(name: &str, nodes: usize, extra: &str) -> Self {
-        let (options, network) = (cluster_options(name, nodes), Arc::new(Network::default()));
+        let options = cluster_options(name, nodes);
+        let network = Arc::new(Network::default());
         let proxy = |node| {
-            let (front, behind) = (free_port(), free_port());
+            let front = free_port();
+            let behind = free_port();
             network.listen(node, front, behind);
             (front, behind)
         };
@@ -79,7 +81,9 @@ impl Proxied {
         let address: Vec<_> = brokers.iter().map(|(front, _)| format!("127.0.0.1:{front}")).collect();
         let voters: Vec<_> =
             (0..nodes).map(|node| format!("{node}@127.0.0.1:{}", controllers[node].0)).collect();
-        let (direct, voters, extra) = (options.ports.clone(), voters.join(","), extra.to_owned());
+        let direct = options.ports.clone();
+        let voters = voters.join(",");
+        let extra = extra.to_owned();
         let properties = Box::new(move |node: usize| {
             let listeners = |broker, controller| {
                 let direct = direct[node];
@@ -119,7 +123,7 @@ impl Frame<'_> {
         self.client.starts_with(SERVICE)
     }
 
-    /// The node that made this connection, if a node did. Each of its client ids has its number first.
+    /// The node that made this connection, if a node did. The first digit of a node's client ids is its number.
     pub(crate) fn calling_node(&self) -> Option<usize> {
         let digit = self.client.chars().find_map(|letter| letter.to_digit(10));
         digit.filter(|_| !self.is_from_a_service()).map(|digit| digit as usize)
@@ -131,7 +135,7 @@ impl Frame<'_> {
     }
 }
 
-/// After a request's length, API key, version and correlation id.
+/// The client id comes after a request's length, API key, version and correlation id.
 const CLIENT_ID_AT: usize = 12;
 
 fn text_at(bytes: &[u8], at: usize) -> String {
@@ -154,7 +158,7 @@ impl Network {
         *self.rule.write().unwrap() = Some(Arc::new(rule));
     }
 
-    /// Treats the frames that `is_hit` picks, and passes the rest.
+    /// Holds the frames that `is_hit` picks, and passes the rest.
     pub(crate) fn hold(&self, is_hit: impl Fn(&Frame) -> bool + Send + Sync + 'static) {
         self.impose(move |frame| if is_hit(frame) { Treatment::Hold } else { Treatment::Pass });
     }
@@ -163,7 +167,7 @@ impl Network {
         *self.rule.write().unwrap() = None;
     }
 
-    /// As when a firewall forgets them. New connections work.
+    /// Drops all traffic on the services' open connections, as when a firewall forgets them. New connections work.
     pub(crate) fn silence_open_connections(&self) {
         self.silent_below.store(self.connections.load(Ordering::SeqCst), Ordering::SeqCst);
     }
@@ -173,7 +177,8 @@ impl Network {
     }
 
     fn listen(self: &Arc<Self>, node: usize, port: u16, behind: u16) {
-        let (listener, network) = (TcpListener::bind((Ipv4Addr::LOCALHOST, port)).unwrap(), self.clone());
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).unwrap();
+        let network = self.clone();
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let Ok(broker) = TcpStream::connect((Ipv4Addr::LOCALHOST, behind)) else { continue };
@@ -201,18 +206,18 @@ struct Connection {
 impl Connection {
     fn relay(&self) {
         _ = [&self.client, &self.broker].map(|stream| stream.set_nodelay(true));
-        let hang_up = || _ = [&self.client, &self.broker].map(|stream| stream.shutdown(Shutdown::Both));
+        let close = || _ = [&self.client, &self.broker].map(|stream| stream.shutdown(Shutdown::Both));
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 _ = self.forward_replies();
-                // The news that the broker has hung up must cross the network too.
+                // The rule applies to the broker's closing of the connection too.
                 _ = self.admit(&[], true);
                 if !self.is_silent() {
-                    hang_up();
+                    close();
                 }
             });
             _ = self.forward_requests();
-            hang_up();
+            close();
         });
     }
 
@@ -249,7 +254,7 @@ impl Connection {
     }
 
     /// Waits for as long as the frame is held. An error closes the connection. An empty `request` stands for the
-    /// broker's hanging up.
+    /// broker's closing of the connection.
     fn admit(&self, request: &[u8], is_reply: bool) -> io::Result<()> {
         let api = request.get(4..6).map_or(-1, |key| i16::from_be_bytes([key[0], key[1]]));
         let frame = Frame { node: self.node, client: self.client_id(), api, is_reply, request };
@@ -264,7 +269,7 @@ impl Connection {
     }
 }
 
-/// With its length in front.
+/// The returned frame includes its length prefix.
 fn read_frame(mut from: &TcpStream) -> io::Result<Vec<u8>> {
     let mut length = [0; 4];
     from.read_exact(&mut length)?;

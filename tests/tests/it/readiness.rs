@@ -1,4 +1,4 @@
-//! Ready means that work is being done.
+//! A processor is ready only while it can process its input.
 
 use hookfold_kafka::{Settings, Topic};
 use hookfold_tests::{Deployment, Service};
@@ -12,10 +12,10 @@ const JOIN_GROUP: i16 = 11;
 const HEARTBEAT: i16 = 12;
 
 #[track_caller]
-fn wait_until_stalled(processor: &mut Service, why: &[&str]) {
-    processor.wait_until(&format!("it says {why:?}"), |it| {
-        let (status, said) = it.admin_get("/readyz").unwrap();
-        status == 503 && why.iter().all(|part| said.contains(part))
+fn wait_until_stalled(processor: &mut Service, reasons: &[&str]) {
+    processor.wait_until(&format!("it says {reasons:?}"), |it| {
+        let (status, body) = it.admin_get("/readyz").unwrap();
+        status == 503 && reasons.iter().all(|part| body.contains(part))
     });
     let gauges =
         ["hookfold_processor_ready", "hookfold_processor_stalled"].map(|name| processor.metric(name, ""));

@@ -11,7 +11,7 @@ use crate::storing::{post, wait_until_not_ready};
 
 const SPOOL: &str = "[ingress.spool]\ndir = 'spool'";
 
-/// From now on its services are started with brokers that do not answer.
+/// Configures the deployment with a broker that does not answer, and returns the settings that did work.
 fn cut_off(deployment: &mut Deployment) -> Settings {
     let reachable = deployment.kafka.clone();
     deployment.kafka.brokers = format!("127.0.0.1:{}", free_port());
@@ -88,7 +88,7 @@ fn a_damaged_entry_is_kept_counted_and_logged_once_and_holds_up_no_other() {
     ingress.wait_until("it is counted", |ingress| {
         ingress.metric("hookfold_ingress_spool_damaged_records", "") == 1.0
     });
-    // Several more rounds of the spool.
+    // Let the ingress pass over the spool several more times.
     std::thread::sleep(std::time::Duration::from_secs(1));
     assert_eq!(ingress.log().matches("a spooled webhook is damaged").count(), 1);
     let mut keys: Vec<_> = deployment.records(Topic::Raw).into_iter().map(|record| record.key).collect();

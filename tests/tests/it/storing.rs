@@ -1,4 +1,4 @@
-//! The ingress is ready only while it can store, and finds its own way back.
+//! The ingress is ready only while it can store, and recovers by itself.
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
@@ -36,7 +36,8 @@ pub(crate) fn wait_until_not_ready(ingress: &mut Service, cause: &str) {
 #[ignore = "needs Apache Kafka"]
 fn an_ingress_whose_writes_all_fail_is_not_ready_until_they_work_again() {
     let deployment = Deployment::new("unwritable", "");
-    let (mut ingress, admin) = (deployment.ingress().ready(), Admin::of(&deployment));
+    let mut ingress = deployment.ingress().ready();
+    let admin = Admin::of(&deployment);
     // No record reaches the broker in the millisecond in which it was made.
     admin.configure(Topic::Raw, &[("message.timestamp.before.max.ms", "0")]);
     ingress.wait_until("a write fails", |ingress| post(ingress, "a") == 503);
@@ -56,10 +57,11 @@ fn an_ingress_whose_writes_all_fail_is_not_ready_until_they_work_again() {
 #[ignore = "needs Apache Kafka"]
 fn a_raw_topic_that_is_made_again_is_checked_again() {
     let deployment = Deployment::new("remade", "");
-    let (mut ingress, admin) = (deployment.ingress().ready(), Admin::of(&deployment));
+    let mut ingress = deployment.ingress().ready();
+    let admin = Admin::of(&deployment);
     assert_eq!(post(&ingress, "a"), 200);
 
-    // Frozen, it never sees the topic missing.
+    // While it is frozen, the ingress never sees the topic missing.
     ingress.process.signal(Signal::STOP);
     admin.delete(Topic::Raw);
     let client: AdminClient<_> = deployment.kafka.producer(&[]).create().unwrap();
@@ -110,7 +112,7 @@ fn one_leaderless_partition_leaves_the_ingress_ready_and_a_fatal_error_passes() 
 
     cluster.partition_leader("mock.raw", 1, None).unwrap();
     assert_eq!(post(&ingress, &on_1), 503);
-    // A few rounds of its watch.
+    // Let the ingress check Kafka a few times.
     std::thread::sleep(Duration::from_secs(3));
     assert!(ingress.is_ready() && !ingress.log().contains("takes no webhook"), "{}", ingress.log());
     assert_eq!(post(&ingress, &on_0), 200);
@@ -184,8 +186,8 @@ fn after_an_outage_the_ingress_is_not_ready_until_its_producer_reaches_a_leader(
     assert_eq!(post(&ingress, "b"), 200, "{}", ingress.log());
 }
 
-/// A connection carries bytes only while the count is even, and is what it was when the connection was made.
-/// Otherwise it stays open and says nothing.
+/// Returns a counter. Making it odd silences every connection, and making it even again lets new connections work.
+/// A silenced connection stays open, and never carries bytes again.
 fn silenceable_proxy(port: u16, broker_port: u16) -> Arc<AtomicUsize> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).unwrap();
     let count = Arc::new(AtomicUsize::new(0));
@@ -195,16 +197,17 @@ fn silenceable_proxy(port: u16, broker_port: u16) -> Arc<AtomicUsize> {
             let Ok(broker) = TcpStream::connect((Ipv4Addr::LOCALHOST, broker_port)) else { continue };
             let made_at = shared.load(Ordering::SeqCst);
             for ends in [[&client, &broker], [&broker, &client]] {
-                let ([mut from, mut to], count) = (ends.map(|end| end.try_clone().unwrap()), shared.clone());
+                let [mut from, mut to] = ends.map(|end| end.try_clone().unwrap());
+                let count = shared.clone();
                 std::thread::spawn(move || {
-                    let is_heard = || made_at.is_multiple_of(2) && count.load(Ordering::SeqCst) == made_at;
+                    let is_working = || made_at.is_multiple_of(2) && count.load(Ordering::SeqCst) == made_at;
                     let mut buffer = [0; 4096];
                     while let Ok(length @ 1..) = from.read(&mut buffer) {
-                        if is_heard() {
+                        if is_working() {
                             _ = to.write_all(&buffer[..length]);
                         }
                     }
-                    if is_heard() {
+                    if is_working() {
                         _ = to.shutdown(Shutdown::Both);
                     }
                 });
@@ -217,9 +220,10 @@ fn silenceable_proxy(port: u16, broker_port: u16) -> Arc<AtomicUsize> {
 #[test]
 #[ignore = "needs Apache Kafka and openssl"]
 fn no_timer_rotated_certificate_or_silent_connection_stalls_a_service() {
-    let (options, [sasl_port, proxy_port]) =
-        (cluster_options("timers-kafka", 1), [(); 2].map(|()| free_port()));
-    let (port, pem) = (options.ports[0], certificates().display());
+    let options = cluster_options("timers-kafka", 1);
+    let [sasl_port, proxy_port] = [(); 2].map(|()| free_port());
+    let port = options.ports[0];
+    let pem = certificates().display();
     let properties = format!(
         "listeners=PLAINTEXT://127.0.0.1:{port},SASL_SSL://127.0.0.1:{sasl_port},CONTROLLER://127.0.0.1:@CONTROLLER_PORT@\n\
          advertised.listeners=PLAINTEXT://127.0.0.1:{port},SASL_SSL://127.0.0.1:{proxy_port}\n\

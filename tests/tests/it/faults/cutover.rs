@@ -13,23 +13,25 @@ use hookfold_tests::{
 };
 use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::Finish;
+use super::StopLoadOnDrop;
 use super::load::Load;
 use crate::admin::Admin;
 use crate::consumers::has_no_lag;
 
-/// The two prefixes, and what runs on either.
-struct Move {
+/// The old and the new prefix, and the commands that run on them.
+struct Migration {
     old: Deployment,
     new: Deployment,
     group: String,
+    /// Further arguments that say what the new state is built from.
     basis: &'static [&'static str],
 }
 
-impl Move {
+impl Migration {
     fn new(name: &str, basis: &'static [&'static str]) -> Self {
         let sessions = "[kafka.consumer]\n'session.timeout.ms' = 6000\n'heartbeat.interval.ms' = 500\n";
-        let (kafka, extra) = (Deployment::new(name, "").kafka, format!("{sessions}{}", every_source()));
+        let kafka = Deployment::new(name, "").kafka;
+        let extra = format!("{sessions}{}", every_source());
         let on = |partitions, prefix: &str| {
             Deployment::on(Settings { partitions, ..kafka.clone() }, prefix, &extra)
         };
@@ -83,7 +85,7 @@ fn ingress(of: &Deployment, listen: SocketAddr) -> Service {
     Service::start_at(of.log_file("ingress"), listen, admin, &mut of.command(&arguments)).ready()
 }
 
-/// Lets so many more webhooks through.
+/// Waits until `count` more webhooks have been acknowledged.
 fn traffic(load: &Load, count: u64) {
     let goal = load.acknowledged.load(Ordering::Relaxed) + count;
     load.goal.store(goal, Ordering::Relaxed);
@@ -91,17 +93,18 @@ fn traffic(load: &Load, count: u64) {
 }
 
 /// Returns what was sent, and all that fulfilment has printed.
-fn run(this: &Move) -> (Model, String) {
-    let (Move { old, new, .. }, is_seeded) = (this, !this.basis.is_empty());
-    let (load, addresses) =
-        (Load::default(), [(); 2].map(|()| SocketAddr::from(([127, 0, 0, 1], free_port()))));
+fn run(migration: &Migration) -> (Model, String) {
+    let Migration { old, new, .. } = migration;
+    let is_seeded = !migration.basis.is_empty();
+    let load = Load::default();
+    let addresses = [(); 2].map(|()| SocketAddr::from(([127, 0, 0, 1], free_port())));
     let old_processor = old.processor("state").ready();
     let [first, second] = addresses.map(|address| ingress(old, address));
-    let mut fulfilment = this.fulfilment(old);
+    let mut fulfilment = migration.fulfilment(old);
     std::thread::scope(|scope| {
         let sending = scope.spawn(|| load.run(5, addresses));
         let is_over = AtomicBool::new(false);
-        let finish = Finish(&load, &is_over);
+        let stop_load = StopLoadOnDrop(&load, &is_over);
         traffic(&load, 3000);
         fulfilment.wait_for_log("credited");
         let mut printed = String::new();
@@ -118,9 +121,9 @@ fn run(this: &Move) -> (Model, String) {
 
         // The first two runs die: while taking the old prefix's snapshot, and while folding.
         for fault in ["kill@restore:100", "kill@after-outputs:1"] {
-            assert_eq!(this.cut_over(old, fault).wait_for_exit().code(), None, "{fault}");
+            assert_eq!(migration.cut_over(old, fault).wait_for_exit().code(), None, "{fault}");
         }
-        let mut cutover = this.cut_over(old, "");
+        let mut cutover = migration.cut_over(old, "");
         cutover.wait_for_log(": 0 differ.");
         if is_seeded {
             let assert_not_offered = |cutover: &Service| {
@@ -134,13 +137,13 @@ fn run(this: &Move) -> (Model, String) {
             traffic(&load, 300);
             assert_not_offered(&cutover);
         }
-        let fulfilment = this.fulfilment(old);
+        let fulfilment = migration.fulfilment(old);
         cutover.wait_for_log("Now point fulfilment");
         traffic(&load, 300);
         retire(fulfilment);
-        let fulfilment = this.fulfilment(new);
+        let fulfilment = migration.fulfilment(new);
         cutover.wait_for_log("Now set kafka.prefix");
-        assert_contains(&fail(this.command(old).arg("--back")), "there is no way back");
+        assert_contains(&fail(migration.command(old).arg("--back")), "there is no way back");
 
         // Webhooks arrive on both prefixes, and for a while nothing copies. The next run has the new configuration.
         first.stop();
@@ -148,7 +151,7 @@ fn run(this: &Move) -> (Model, String) {
         traffic(&load, 300);
         drop(cutover);
         traffic(&load, 300);
-        let mut cutover = this.cut_over(new, "");
+        let mut cutover = migration.cut_over(new, "");
         old.settle();
         let _new_processor = new.processor("state").ready();
         cutover.wait_for_log("Copying on");
@@ -162,59 +165,60 @@ fn run(this: &Move) -> (Model, String) {
         old.settle();
         old_processor.stop();
         traffic(&load, 300);
-        drop(finish);
+        drop(stop_load);
         let model = sending.join().unwrap();
         new.settle();
-        wait_until("fulfilment has no lag", || has_no_lag(new, &this.group, Topic::OrderState));
+        wait_until("fulfilment has no lag", || has_no_lag(new, &migration.group, Topic::OrderState));
         retire(fulfilment);
         (model, printed)
     })
 }
 
-fn judge(this: &Move, model: &Model, printed: &str) {
-    let (before, after) = (Observed::read(&this.old), Observed::read(&this.new));
+fn judge(migration: &Migration, model: &Model, printed: &str) {
+    let before = Observed::read(&migration.old);
+    let after = Observed::read(&migration.new);
     let mut faults = model.judge(&after);
-    if !this.basis.is_empty() {
+    if !migration.basis.is_empty() {
         // What came before the snapshot has its events and first revisions in the old prefix. The audit judges the rest.
         faults.retain(|kind, _| !["lost", "revision gap or repeat", "wrong previous_status"].contains(kind));
     }
     assert_eq!(faults, BTreeMap::new());
     assert_eq!(before.event_ids.union(&after.event_ids).count() as i64, model.event_count());
-    for deployment in [&this.old, &this.new] {
+    for deployment in [&migration.old, &migration.new] {
         succeed(&mut deployment.command(&["audit"]));
     }
 
-    let orders = this.new.decoded::<OrderState>(Topic::OrderState).into_iter();
+    let orders = migration.new.decoded::<OrderState>(Topic::OrderState).into_iter();
     let orders: BTreeMap<_, _> =
         orders.map(|order| (format!("{}:{}", order.source, order.order_id), order)).collect();
     let has_payee = |order: &OrderState| {
         order.customer_id.is_some() || order.crypto.as_ref().is_some_and(|crypto| crypto.to_address.is_some())
     };
-    let ledger = this.ledger();
+    let ledger = migration.ledger();
     let due = orders.iter().filter(|(_, order)| order.status == OrderStatus::Completed && has_payee(order));
     assert_eq!(Vec::from_iter(due.map(|(key, _)| key).filter(|key| !ledger.contains(*key))), [""; 0]);
     assert!(ledger.len() > 500 && ledger.iter().all(|key| orders[key].status >= OrderStatus::Completed));
     let credits = Vec::from_iter(printed.lines().filter(|line| line.starts_with("credited ")));
     assert_eq!(BTreeSet::from_iter(&credits).len(), credits.len());
     println!("{} events, {} orders credited once each", model.event_count(), ledger.len());
-    Admin::of(&this.old).delete(Topic::Raw);
-    succeed(&mut this.new.command(&["audit"]));
+    Admin::of(&migration.old).delete(Topic::Raw);
+    succeed(&mut migration.new.command(&["audit"]));
 }
 
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_killed_cut_over_that_refolds_credits_each_order_once() {
-    let _turn = super::turn_under_load();
-    let this = Move::new("refolding-move", &[]);
-    let (model, printed) = run(&this);
-    judge(&this, &model, &printed);
+    let _lock = super::lock_load();
+    let migration = Migration::new("refolding-move", &[]);
+    let (model, printed) = run(&migration);
+    judge(&migration, &model, &printed);
 }
 
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn a_killed_cut_over_from_state_credits_each_order_once() {
-    let _turn = super::turn_under_load();
-    let this = Move::new("seeding-move", &["--from-state"]);
-    let (model, printed) = run(&this);
-    judge(&this, &model, &printed);
+    let _lock = super::lock_load();
+    let migration = Migration::new("seeding-move", &["--from-state"]);
+    let (model, printed) = run(&migration);
+    judge(&migration, &model, &printed);
 }

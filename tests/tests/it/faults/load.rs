@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use hookfold_tests::{Model, PATIENCE, Sender, Story, Webhook, Workload, dev_source};
 
 const SENDERS: u64 = 100;
-/// How long a sender rests between webhooks, unless the load is behind its goal.
-const REST: Duration = Duration::from_secs(1);
+/// How long a sender pauses between webhooks, unless the load is behind its goal.
+const PAUSE: Duration = Duration::from_secs(1);
 /// Keeps the run bounded even if nothing ever ends it.
 const MAX_STORIES: u64 = 1_000_000;
 pub(super) const BROKEN: &str = "broken";
@@ -21,12 +21,12 @@ pub(super) struct Load {
     pub is_paused: AtomicBool,
     /// No new story is begun once this is set.
     pub is_ending: AtomicBool,
-    /// The test has failed; stop at once.
-    pub is_abandoned: AtomicBool,
+    /// The senders stop at once when this is set.
+    pub has_test_failed: AtomicBool,
 }
 
 impl Load {
-    /// Returns the model of what it sent, once every story is told.
+    /// Returns the model of what it sent, once every story that it began is complete.
     pub(super) fn run(&self, seed: u64, ingresses: [SocketAddr; 2]) -> Model {
         let mut model = Model::default();
         let stories = (0..MAX_STORIES).take_while(|_| !self.is_ending.load(Ordering::Relaxed));
@@ -35,15 +35,16 @@ impl Load {
         let workload = Mutex::new(Workload::new(seed, 300, stories));
         std::thread::scope(|scope| {
             for number in 0..SENDERS {
-                let next =
-                    || workload.lock().unwrap().next().filter(|_| !self.is_abandoned.load(Ordering::Relaxed));
+                let next = || {
+                    workload.lock().unwrap().next().filter(|_| !self.has_test_failed.load(Ordering::Relaxed))
+                };
                 scope.spawn(move || {
-                    let (mut rng, senders) =
-                        (fastrand::Rng::with_seed(seed + number), ingresses.map(Sender::to));
+                    let mut rng = fastrand::Rng::with_seed(seed + number);
+                    let senders = ingresses.map(Sender::to);
                     while let Some(webhook) = next() {
                         self.deliver(&mut rng, &senders, &webhook);
-                        self.misbehave(&mut rng, &senders, webhook);
-                        self.rest();
+                        self.maybe_send_bad_webhook(&mut rng, &senders, webhook);
+                        self.pause();
                     }
                 });
             }
@@ -52,29 +53,29 @@ impl Load {
         model
     }
 
-    fn rest(&self) {
+    fn pause(&self) {
         if self.acknowledged.load(Ordering::Relaxed) >= self.goal.load(Ordering::Relaxed) {
-            std::thread::sleep(REST);
+            std::thread::sleep(PAUSE);
         }
         while self.is_paused.load(Ordering::Relaxed) && !self.is_ending.load(Ordering::Relaxed) {
-            std::thread::sleep(REST);
+            std::thread::sleep(PAUSE);
         }
     }
 
     fn deliver(&self, rng: &mut fastrand::Rng, senders: &[Sender; 2], webhook: &Webhook) {
         let deadline = Instant::now() + 2 * PATIENCE;
         while senders[rng.usize(..2)].post(webhook.source, &webhook.body) != Some(200) {
-            if self.is_abandoned.load(Ordering::Relaxed) {
+            if self.has_test_failed.load(Ordering::Relaxed) {
                 return;
             }
             assert!(Instant::now() < deadline, "no ingress takes {}", webhook.key);
-            std::thread::sleep(REST);
+            std::thread::sleep(PAUSE);
         }
         self.acknowledged.fetch_add(1, Ordering::Relaxed);
     }
 
-    /// Now and then, a signed body that is not JSON, or a forged event for an entity that does not exist.
-    fn misbehave(&self, rng: &mut fastrand::Rng, senders: &[Sender; 2], webhook: Webhook) {
+    /// Now and then sends a signed body that is not JSON, or a forged event for an entity that does not exist.
+    fn maybe_send_bad_webhook(&self, rng: &mut fastrand::Rng, senders: &[Sender; 2], webhook: Webhook) {
         match rng.u8(..200) {
             0 => {
                 self.deliver(rng, senders, &Webhook { body: format!("{BROKEN}{}", webhook.body), ..webhook })

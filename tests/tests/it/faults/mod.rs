@@ -1,9 +1,9 @@
 //! The seeded fault test: faults under load on three brokers, judged against an independent model.
 //!
-//! The seed fixes the webhooks and the order of faults. Their timing is the machine's.
+//! The seed fixes the webhooks and the order of faults. Their timing depends on the machine.
 
 mod cutover;
-mod inflict;
+mod inject;
 mod late_commit;
 mod load;
 mod on_disk;
@@ -23,7 +23,7 @@ use hookfold_tests::{Deployment, Model, Observed, repository, succeed};
 use rdkafka::Message;
 
 use crate::network::Proxied;
-use inflict::{ALL, Fault, inflict};
+use inject::{ALL, Fault, inject};
 use load::{BROKEN, Load};
 use on_disk::DiskFault;
 use on_network::NetworkFault;
@@ -45,21 +45,22 @@ struct Report {
     violations: Violations,
 }
 
-/// Ends the other threads however the faults end, so that a failure is reported rather than waited for.
-struct Finish<'a>(&'a Load, &'a AtomicBool);
+/// Stops the senders and the stall monitor even if the test panics. Otherwise a failed test would wait for them.
+struct StopLoadOnDrop<'a>(&'a Load, &'a AtomicBool);
 
-impl Drop for Finish<'_> {
+impl Drop for StopLoadOnDrop<'_> {
     fn drop(&mut self) {
         self.0.is_ending.store(true, Ordering::Relaxed);
-        self.0.is_abandoned.store(std::thread::panicking(), Ordering::Relaxed);
+        self.0.has_test_failed.store(std::thread::panicking(), Ordering::Relaxed);
         self.1.store(true, Ordering::Relaxed);
     }
 }
 
-/// Tests that put a system under load take turns. The main fault test lasts as long as all of them, and runs beside them.
-fn turn_under_load() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    TURN.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+/// Makes the shorter tests under load run one at a time. The main fault test takes as long as all of them together,
+/// so it runs beside them.
+fn lock_load() -> MutexGuard<'static, ()> {
+    static LOCK: Mutex<()> = Mutex::new(());
+    LOCK.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
 }
 
 fn sabotaged_binary(patch: &str) -> PathBuf {
@@ -69,27 +70,31 @@ fn sabotaged_binary(patch: &str) -> PathBuf {
 fn run(brokers: &mut Proxied, plan: &Plan) -> Report {
     let prefix = format!("faults-{}{}", plan.seed, plan.sabotage.unwrap_or_default());
     let mut system = System::start(brokers, &prefix, plan.sabotage.map(sabotaged_binary));
-    let (load, is_over, mut rng) =
-        (Load::default(), AtomicBool::new(false), fastrand::Rng::with_seed(plan.seed));
-    let (addresses, admins, kafka) = (system.addresses, system.admins, system.deployment.kafka.clone());
+    let load = Load::default();
+    let is_over = AtomicBool::new(false);
+    let mut rng = fastrand::Rng::with_seed(plan.seed);
+    let addresses = system.addresses;
+    let admins = system.admins;
+    let kafka = system.deployment.kafka.clone();
     let (model, longest_hidden_stall) = std::thread::scope(|scope| {
         let sending = scope.spawn(|| load.run(plan.seed, addresses));
-        let watching = scope.spawn(|| stalls::longest_hidden(&kafka, &admins, &is_over));
-        let finish = Finish(&load, &is_over);
+        let monitoring = scope.spawn(|| stalls::longest_hidden(&kafka, &admins, &is_over));
+        let stop_load = StopLoadOnDrop(&load, &is_over);
         system.wait_for_flow(None);
         for (done, fault) in (1..).zip(&plan.faults) {
             load.goal.store(plan.min_deliveries * done / plan.faults.len() as u64, Ordering::Relaxed);
             let started = Instant::now();
-            inflict(*fault, &mut system, &load, &mut rng);
-            let (took, so_far) = (started.elapsed(), &load.acknowledged);
+            inject(*fault, &mut system, &load, &mut rng);
+            let took = started.elapsed();
+            let so_far = &load.acknowledged;
             println!("  {done} {fault:?}: working again after {took:.1?}, {so_far:?} deliveries so far");
         }
         load.goal.store(plan.min_deliveries, Ordering::Relaxed);
         while load.acknowledged.load(Ordering::Relaxed) < plan.min_deliveries && !sending.is_finished() {
             std::thread::sleep(Duration::from_millis(200));
         }
-        drop(finish);
-        (sending.join().unwrap(), watching.join().unwrap())
+        drop(stop_load);
+        (sending.join().unwrap(), monitoring.join().unwrap())
     });
 
     let spooling = system.ingresses[0].as_mut().unwrap();
@@ -105,29 +110,31 @@ fn run(brokers: &mut Proxied, plan: &Plan) -> Report {
     if longest_hidden_stall > stalls::LIMIT {
         violations.insert("a stall looked ready", (1, format!("for {longest_hidden_stall:.1?}")));
     }
-    let (deliveries, events) = (load.acknowledged.into_inner(), model.event_count());
+    let deliveries = load.acknowledged.into_inner();
+    let events = model.event_count();
     Report { deliveries, events, longest_hidden_stall, violations }
 }
 
-/// By the model, and beside it by `hookfold audit`.
+/// Checks the topics against the model, and runs `hookfold audit` meanwhile.
 fn judge(deployment: &Deployment, model: &Model) -> Violations {
     std::thread::scope(|scope| {
         let auditing = scope.spawn(|| deployment.command(&["audit"]).output().unwrap());
         let observed = Observed::read(deployment);
-        let (mut violations, mut broken) = (model.judge(&observed), HashSet::new());
+        let mut violations = model.judge(&observed);
+        let mut broken = HashSet::new();
         deployment.scan(Topic::Raw, &[], |record| {
-            broken.extend(
-                record.payload().unwrap().starts_with(BROKEN.as_bytes()).then(|| position_of(record)),
-            );
+            if record.payload().unwrap().starts_with(BROKEN.as_bytes()) {
+                broken.insert(position_of(record));
+            }
         });
         if let Some(position) = broken.symmetric_difference(&observed.dead_letters).next() {
             violations.insert("dead letters are not the broken bodies", (1, position.to_string()));
         }
         let audit = auditing.join().unwrap();
         if !audit.status.success() {
-            let said =
+            let output =
                 String::from_utf8_lossy(&[audit.stdout, audit.stderr].concat()).chars().take(600).collect();
-            violations.insert("the audit failed", (1, said));
+            violations.insert("the audit failed", (1, output));
         }
         violations
     })
@@ -140,7 +147,7 @@ fn numbers(variable: &str, default: &str) -> Vec<u64> {
         .collect()
 }
 
-/// By default the short form: one seed, and each fault once. `tests/long-faults` asks for more.
+/// By default this runs one seed, and injects each fault once. `tests/long-faults` asks for more.
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn nothing_is_lost_or_doubled() {
@@ -174,7 +181,7 @@ fn nothing_is_lost_or_doubled() {
 #[test]
 #[ignore = "needs Apache Kafka"]
 fn the_fault_test_fails_without_each_safeguard() {
-    let _turn = turn_under_load();
+    let _lock = lock_load();
     let mut brokers = start_brokers("kafka-sabotage");
     for (sabotage, faults, expected) in [
         ("no-transaction", vec![Fault::KillAt("after-outputs"); 2], &["doubled", "the audit failed"][..]),

@@ -1,4 +1,4 @@
-//! What can happen to a processor's disk, or a broker's. Each fault checks that it really happened.
+//! Faults of a processor's disk, or a broker's. Each fault checks that it really happened.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -22,19 +22,20 @@ pub(super) enum DiskFault {
     StaleState,
     ForeignState,
     UnwritableStore,
-    /// Any one of them.
+    /// One of the store's files, chosen at random, is deleted.
     LoseStoreFile,
     LoseJournal,
     /// Some files come back from an earlier copy, and the rest do not.
     RollBackStoreFiles,
     RestoreCompacted,
-    /// A bit of an unprocessed batch flips on the leader's disk. It is mended as the runbook says.
+    /// A bit of an unprocessed batch flips on the leader's disk. It is repaired as the runbook says.
     CorruptOneReplica,
 }
 
-pub(super) fn inflict(fault: DiskFault, system: &mut System, victim: usize, rng: &mut Rng) {
+pub(super) fn inject(fault: DiskFault, system: &mut System, victim: usize, rng: &mut Rng) {
     let state_dir = system.state_dir(victim);
-    let (store, backup) = (state_dir.join("store"), state_dir.with_extension("backup"));
+    let store = state_dir.join("store");
+    let backup = state_dir.with_extension("backup");
     match fault {
         DiskFault::DeleteState => {
             system.processors[victim] = None;
@@ -124,7 +125,7 @@ fn corrupt_one_replica(system: &mut System, partition: i32) {
         };
         (count("stopped"), count("active")) == (1.0, f64::from(PARTITIONS - 1))
     });
-    assert_eq!(system.depose_leader(&topic, partition), leader);
+    assert_eq!(system.kill_leader(&topic, partition), leader);
     replica.delete();
     system.wait_for_flow(None);
     system.brokers.cluster.revive().unwrap();

@@ -1,4 +1,4 @@
-//! What a network can do. Each fault checks that it really happened, and heals before it returns.
+//! Network faults. Each fault checks that it really happened, and heals before it returns.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex};
@@ -16,14 +16,15 @@ use crate::network::Treatment;
 #[derive(Debug, Clone, Copy)]
 pub(super) enum NetworkFault {
     LoseCommitReply,
-    /// For so long that the processor cannot learn whether it committed.
+    /// Replies are lost for so long that the processor cannot learn whether it committed.
     LoseEveryCommitReply,
     /// A request to commit is lost with its connection, and turns up inside the next transaction.
     LateCommit,
-    /// A copy that the client cannot know of commits the next transaction's offsets alone. It is then killed.
+    /// A duplicate of a request to commit, unknown to the processor, commits only the next transaction's offsets.
+    /// The processor is then killed.
     TearAfterOffsets,
     DelayRequests,
-    /// Until the others have its partitions. All that it sent meanwhile then arrives.
+    /// A processor is cut off until the others have its partitions. All that it sent meanwhile then arrives.
     CutOffProcessor,
     CutOffIngress,
     /// No service reaches one broker, though the other brokers do.
@@ -33,8 +34,9 @@ pub(super) enum NetworkFault {
     SilenceConnections,
 }
 
-pub(super) fn inflict(fault: NetworkFault, system: &mut System, victim: usize, rng: &mut Rng) {
-    let (network, client) = (system.brokers.network.clone(), processor_id(victim));
+pub(super) fn inject(fault: NetworkFault, system: &mut System, victim: usize, rng: &mut Rng) {
+    let network = system.brokers.network.clone();
+    let client = processor_id(victim);
     match fault {
         NetworkFault::LoseCommitReply => {
             let left = lose_commit_replies(system, 3);
@@ -63,7 +65,8 @@ pub(super) fn inflict(fault: NetworkFault, system: &mut System, victim: usize, r
             system.processors[victim] = None;
         }
         NetworkFault::DelayRequests => {
-            let (delayed, rng) = (Arc::new(AtomicU32::new(0)), Mutex::new(rng.fork()));
+            let delayed = Arc::new(AtomicU32::new(0));
+            let rng = Mutex::new(rng.fork());
             let count = delayed.clone();
             network.impose(move |frame| {
                 let millis = rng.lock().unwrap().u64(..50_000);
@@ -93,7 +96,8 @@ pub(super) fn inflict(fault: NetworkFault, system: &mut System, victim: usize, r
             wait_until("a service notices", || system.failures() > before || !system.is_all_ready());
         }
         NetworkFault::IsolateBroker => {
-            let (topic, partition) = (system.deployment.kafka.topic(Topic::Raw), rng.i32(0..PARTITIONS));
+            let topic = system.deployment.kafka.topic(Topic::Raw);
+            let partition = rng.i32(0..PARTITIONS);
             let node = Admin::of(&system.deployment).leader(&topic, partition);
             network.hold(move |frame| {
                 frame.calling_node().is_some_and(|from| (from == node) != (frame.node == node))

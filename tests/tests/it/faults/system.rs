@@ -22,12 +22,12 @@ const CONFIGURATION: &str = "[kafka.properties]\n'client.id' = { env = 'CLIENT_I
                              [kafka.consumer]\n'session.timeout.ms' = 4000\n'heartbeat.interval.ms' = 500\n\
                              [processor]\ncommit_interval = '600ms'\nstore_memory = '256 KiB'\n";
 
-/// Each kind, with how often it occurred and one example.
+/// For each kind of violation, how often it occurred and one example.
 pub(super) type Violations = BTreeMap<&'static str, (usize, String)>;
 
 pub(super) fn start_brokers(name: &str) -> Proxied {
-    // Longer than any broker is away. One that misses a marker which is then compacted away keeps its
-    // transaction open for ever.
+    // Markers must be kept for longer than any broker is down. A broker that misses a transaction's marker, because
+    // compaction removed it meanwhile, keeps that transaction open for ever.
     Proxied::start(name, 3, &format!("{SHORT_TIMERS}log.cleaner.delete.retention.ms=150000\n"))
 }
 
@@ -41,7 +41,7 @@ pub(super) fn ingress_id(index: usize) -> String {
 
 pub(super) struct System<'a> {
     pub brokers: &'a mut Proxied,
-    /// Its own clients and commands go past the proxies.
+    /// The deployment's own clients and commands bypass the proxies.
     pub deployment: Deployment,
     /// The first has a spool, and the second none.
     pub ingresses: [Option<Service>; 2],
@@ -49,7 +49,7 @@ pub(super) struct System<'a> {
     pub processors: [Option<Service>; PROCESSORS],
     pub admins: [SocketAddr; PROCESSORS],
     pub violations: Violations,
-    /// What the processors run.
+    /// The binary that the processors run.
     program: PathBuf,
 }
 
@@ -98,7 +98,8 @@ impl<'a> System<'a> {
     }
 
     pub(super) fn start_processor(&mut self, index: usize, fault: &str) -> &mut Service {
-        let (name, admin) = (format!("processor-{index}"), self.admins[index]);
+        let name = format!("processor-{index}");
+        let admin = self.admins[index];
         let mut command = Command::new(&self.program);
         command.args([
             "processor",
@@ -131,7 +132,8 @@ impl<'a> System<'a> {
     pub(super) fn start_missing(&mut self) {
         for (index, config) in ["spooling.toml", "ingress.toml"].into_iter().enumerate() {
             self.ingresses[index].get_or_insert_with(|| {
-                let (listen, admin) = (self.addresses[index], free_address());
+                let listen = self.addresses[index];
+                let admin = free_address();
                 let arguments =
                     ["ingress", "-c", config, "--listen", &listen.to_string(), "--admin", &admin.to_string()];
                 let mut command = self.deployment.command(&arguments);
@@ -157,7 +159,7 @@ impl<'a> System<'a> {
     }
 
     /// Kills the partition's leader, and returns that node once another leads.
-    pub(super) fn depose_leader(&mut self, topic: &str, partition: i32) -> usize {
+    pub(super) fn kill_leader(&mut self, topic: &str, partition: i32) -> usize {
         let node = Admin::of(&self.deployment).leader(topic, partition);
         self.brokers.cluster.kill(node);
         wait_until("another node leads", || Admin::of(&self.deployment).leader(topic, partition) != node);
@@ -178,7 +180,7 @@ impl<'a> System<'a> {
             .wait_until("it spools", |ingress| ingress.metric("hookfold_ingress_spool_records", "") > 0.0);
     }
 
-    /// Waits until the running processors, but for `excluded`, share all partitions and each commits.
+    /// Waits until the running processors, except `excluded`, share all partitions and each commits.
     pub(super) fn wait_for_flow(&mut self, excluded: Option<usize>) {
         let processors = self.processors.iter_mut().enumerate().filter(|(index, _)| Some(*index) != excluded);
         let mut working: Vec<_> = processors.filter_map(|(_, processor)| processor.as_mut()).collect();

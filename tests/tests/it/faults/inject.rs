@@ -1,4 +1,4 @@
-//! The faults. Each one checks that it really happened.
+//! Lists the faults and injects them. Each fault checks that it really happened.
 
 use std::fs;
 use std::sync::atomic::Ordering;
@@ -19,10 +19,11 @@ use crate::ageing::QUIET_SPELL;
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Fault {
     KillProcessor,
-    /// The others take over before it is back, so they restore while any transaction of its is open.
+    /// Kills a processor at a crash point. The others take over before it is back, so they restore while its
+    /// transaction may still be open.
     KillAt(&'static str),
     KillDuringRestore,
-    /// Frozen until its partitions have been taken over, then resumed.
+    /// Freezes a processor at a crash point until its partitions have been taken over, and then resumes it.
     ZombieAt(&'static str),
     Zombie,
     LeaveAndJoin,
@@ -30,7 +31,7 @@ pub(super) enum Fault {
     KillLeader,
     KillCoordinator,
     RestartCluster,
-    /// Long enough for every timer of the brokers to run out.
+    /// Pauses the load for long enough that all of the brokers' idle timeouts expire.
     QuietSpell,
     FailoverAfterQuietSpell,
     Disk(DiskFault),
@@ -81,42 +82,42 @@ pub(super) const ALL: &[Fault] = &[
     Fault::KillIngress,
 ];
 
-/// Leaves the system working again.
-pub(super) fn inflict(fault: Fault, system: &mut System, load: &Load, rng: &mut Rng) {
+/// Returns once the system is working again.
+pub(super) fn inject(fault: Fault, system: &mut System, load: &Load, rng: &mut Rng) {
     let victim = rng.usize(..PROCESSORS);
     let state_dir = system.state_dir(victim);
-    let a_moment = Duration::from_millis(rng.u64(..1500));
+    let delay = Duration::from_millis(rng.u64(..1500));
     match fault {
         Fault::KillProcessor => {
-            std::thread::sleep(a_moment);
+            std::thread::sleep(delay);
             system.processors[victim] = None;
         }
         Fault::KillAt(point) => {
-            strike(system, victim, &format!("kill@{point}:{}", rng.u8(2..7)));
+            run_until_fault(system, victim, &format!("kill@{point}:{}", rng.u8(2..7)));
             system.processors[victim] = None;
             system.wait_for_flow(None);
         }
         Fault::KillDuringRestore => {
             system.stop_processor(victim);
             fs::remove_dir_all(&state_dir).unwrap();
-            strike(system, victim, &format!("kill@restore:{}", rng.u8(2..40)));
+            run_until_fault(system, victim, &format!("kill@restore:{}", rng.u8(2..40)));
             system.processors[victim] = None;
         }
         Fault::ZombieAt(point) => {
-            strike(system, victim, &format!("freeze@{point}:{}", rng.u8(2..7)));
-            wake_zombie(system, victim, a_moment);
+            run_until_fault(system, victim, &format!("freeze@{point}:{}", rng.u8(2..7)));
+            wake_zombie(system, victim, delay);
         }
         Fault::Zombie => {
             system.processor(victim).process.signal(Signal::STOP);
-            wake_zombie(system, victim, a_moment);
+            wake_zombie(system, victim, delay);
         }
         Fault::LeaveAndJoin => {
             system.stop_processor(victim);
             system.stop_processor((victim + 1) % PROCESSORS);
             system.wait_for_flow(None);
         }
-        Fault::Disk(fault) => on_disk::inflict(fault, system, victim, rng),
-        Fault::Network(fault) => on_network::inflict(fault, system, victim, rng),
+        Fault::Disk(fault) => on_disk::inject(fault, system, victim, rng),
+        Fault::Network(fault) => on_network::inject(fault, system, victim, rng),
         Fault::LoseGroupOffsets => {
             (0..PROCESSORS).for_each(|index| system.stop_processor(index));
             Admin::of(&system.deployment).delete_group();
@@ -126,17 +127,17 @@ pub(super) fn inflict(fault: Fault, system: &mut System, load: &Load, rng: &mut 
                 .deployment
                 .kafka
                 .topic([Topic::Raw, Topic::Changelog, Topic::OrderState][rng.usize(..3)]);
-            kill_leader(system, &topic, rng.i32(0..PARTITIONS));
+            fail_over(system, &topic, rng.i32(0..PARTITIONS));
         }
-        Fault::KillCoordinator => kill_leader(system, "__transaction_state", 0),
+        Fault::KillCoordinator => fail_over(system, "__transaction_state", 0),
         Fault::RestartCluster => {
             (0..3).for_each(|node| system.brokers.cluster.kill(node));
             system.wait_until_spooling();
             system.brokers.cluster.revive().unwrap();
         }
-        Fault::QuietSpell => be_quiet(load, || {}),
+        Fault::QuietSpell => pause_load(load, || {}),
         Fault::FailoverAfterQuietSpell => {
-            be_quiet(load, || system.processors[victim] = None);
+            pause_load(load, || system.processors[victim] = None);
             system.wait_for_flow(None);
         }
         Fault::KillIngress => system.ingresses = Default::default(),
@@ -145,22 +146,22 @@ pub(super) fn inflict(fault: Fault, system: &mut System, load: &Load, rng: &mut 
     system.wait_for_flow(None);
 }
 
-fn be_quiet(load: &Load, at_the_end: impl FnOnce()) {
+fn pause_load(load: &Load, at_the_end: impl FnOnce()) {
     load.is_paused.store(true, Ordering::Relaxed);
     std::thread::sleep(QUIET_SPELL);
     at_the_end();
     load.is_paused.store(false, Ordering::Relaxed);
 }
 
-/// Restarts a processor with a fault armed, and waits for it to strike.
-fn strike(system: &mut System, victim: usize, fault: &str) {
+/// Restarts a processor with a crash point armed, and waits until the processor reaches it.
+fn run_until_fault(system: &mut System, victim: usize, fault: &str) {
     system.stop_processor(victim);
     let processor = system.start_processor(victim, fault);
-    wait_until(&format!("{fault} strikes"), || processor.log().contains("injected fault"));
+    wait_until(&format!("{fault} is injected"), || processor.log().contains("injected fault"));
 }
 
-/// It wakes either as soon as its partitions have moved, when its transaction may still be open, or once
-/// the others have worked on them.
+/// Resumes a frozen processor. That happens either as soon as its partitions have moved, when its transaction may
+/// still be open, or once the others have committed on those partitions.
 fn wake_zombie(system: &mut System, victim: usize, delay: Duration) {
     system.wait_until_expelled(victim);
     if delay > Duration::from_millis(500) {
@@ -169,8 +170,8 @@ fn wake_zombie(system: &mut System, victim: usize, delay: Duration) {
     system.processor(victim).process.signal(Signal::CONT);
 }
 
-fn kill_leader(system: &mut System, topic: &str, partition: i32) {
-    system.depose_leader(topic, partition);
+fn fail_over(system: &mut System, topic: &str, partition: i32) {
+    system.kill_leader(topic, partition);
     system.wait_for_flow(None);
     system.brokers.cluster.revive().unwrap();
 }
