@@ -148,12 +148,12 @@ impl<'a, C: CommittedState> Batch<'a, C> {
         let outcome = match outcome {
             Ok(outcome) => outcome,
             Err(Stop::Store(error)) => return Err(error),
-            Err(Stop::DeadLetter(Unreadable { reason, message })) => {
+            Err(Stop::DeadLetter(Unreadable { reason, message, field })) => {
                 self.dead_letter_bytes += delivery.as_ref().map_or(0, |delivery| delivery.body.len());
                 let stub = self.stub_if_deleted(key, delivery.as_ref().ok())?;
                 self.folded.dead_letters.push(NewDeadLetter {
                     why: DeadLetter { reason, message, raw },
-                    field: None,
+                    field,
                     stub,
                 });
                 DeliveryOutcome::DeadLetter(reason)
@@ -213,7 +213,7 @@ impl<'a, C: CommittedState> Batch<'a, C> {
 
         let damaged = |error: DecodeError| Stop::Store(error.into());
         match repeat::compare(&known, entity.entity(), delivery, &read).map_err(damaged)? {
-            Repeat::Contradicts(message) => return Err(refusal(Reason::Conflict, message)),
+            Repeat::Contradicts(why) => return Err(Stop::DeadLetter(why)),
             Repeat::SaysMore { statement, of_balance } => {
                 let read = repeat::as_first_delivered(read, &known, entity.entity(), of_balance);
                 self.folded.write(self.rules, &mut entity, read, true)?;
@@ -289,11 +289,12 @@ impl BatchOutput {
         let applied = if fits {
             entity.apply(&mut read, is_repeat)
         } else {
-            Err("the event and its entity's state together are larger than 4 MiB")
+            let message = "the event and its entity's state together are larger than 4 MiB";
+            Err(Unreadable::new(Reason::Oversized, message))
         };
         let revision = applied.map_err(|limit| {
             bytes.truncate(key.start);
-            refusal(Reason::Oversized, limit)
+            Stop::DeadLetter(limit)
         })?;
 
         if !is_repeat {
@@ -333,7 +334,7 @@ fn append(bytes: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize>
 }
 
 fn refusal<E>(reason: Reason, message: impl ToString) -> Stop<E> {
-    Stop::DeadLetter(Unreadable { reason, message: message.to_string() })
+    Stop::DeadLetter(Unreadable::new(reason, message))
 }
 
 #[cfg(test)]

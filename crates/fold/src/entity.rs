@@ -1,7 +1,7 @@
 //! All that is remembered of one user or order: its state, and the events already seen.
 
 use hookfold_entities::State;
-use hookfold_providers::Normalised;
+use hookfold_providers::{Normalised, Unreadable};
 use hookfold_schemas::{Event, OrderStatus};
 
 use super::doubt::casts_doubt;
@@ -33,7 +33,7 @@ impl Entity {
         &mut self,
         read: &mut Normalised,
         is_repeat: bool,
-    ) -> Result<Option<State>, &'static str> {
+    ) -> Result<Option<State>, Unreadable> {
         let fields = (read.event.order.take(), read.event.user.take());
         let Event { source, entity_id, .. } = &read.event;
         Ok(match fields {

@@ -28,5 +28,7 @@ pub fn carried_header(reason: Reason, message: &str) -> String {
 pub(super) fn carried(delivery: &Delivery) -> Option<Unreadable> {
     let text = str::from_utf8(delivery.header(CARRIED_HEADER)?).ok()?;
     let (reason, message) = text.strip_prefix("1 ")?.split_once(' ')?;
-    Some(Unreadable { reason: reason.parse().ok()?, message: message.to_owned() })
+    let field = delivery.header(FIELD_HEADER).filter(|field| !field.is_empty());
+    let field = field.map(|field| String::from_utf8_lossy(field).into_owned());
+    Some(Unreadable { reason: reason.parse().ok()?, message: message.to_owned(), field })
 }

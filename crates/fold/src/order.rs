@@ -2,8 +2,8 @@
 
 use std::cmp::Ordering;
 
-use hookfold_providers::{EventId, Normalised};
-use hookfold_schemas::{EventType, Money, OrderEvent, OrderState, OrderStatus};
+use hookfold_providers::{EventId, Normalised, Unreadable};
+use hookfold_schemas::{EventType, Money, OrderEvent, OrderState, OrderStatus, Reason};
 
 use super::doubt::casts_doubt;
 use super::encoding::stored;
@@ -45,7 +45,7 @@ impl Order {
         read: &Normalised,
         mut order: OrderEvent,
         is_repeat: bool,
-    ) -> Result<bool, &'static str> {
+    ) -> Result<bool, Unreadable> {
         let (casts_doubt, refunded_before) = (read.in_doubt || casts_doubt(&order), self.refunded().cloned());
         let reported = match (order.status.take(), order.refund.take().and_then(|refund| refund.amount)) {
             (Some(status), _) => status,
@@ -99,16 +99,17 @@ impl Order {
         changed | self.stamps.merge(&claim, Group::OWN, &mut self.details, order, given)
     }
 
-    fn add_refund(&mut self, refund: Money) -> Result<(), &'static str> {
+    fn add_refund(&mut self, refund: Money) -> Result<(), Unreadable> {
+        let oversized = |problem| Unreadable::in_field(Reason::Oversized, "refund.amount", problem);
         match self.refunds.binary_search_by(|sum| sum.currency.cmp(&refund.currency)) {
             Ok(index) => {
                 let sum = &mut self.refunds[index].amount;
                 *sum = sum
                     .checked_add(refund.amount)
-                    .ok_or("`refund.amount` takes the sum of refunds past 20 digits")?;
+                    .ok_or_else(|| oversized("takes the sum of refunds past 20 digits"))?;
             }
             Err(_) if self.refunds.len() == MAX_REFUND_CURRENCIES => {
-                return Err("`refund.amount` is in a 17th currency for one order");
+                return Err(oversized("is in a 17th currency for one order"));
             }
             Err(index) => self.refunds.insert(index, refund),
         }

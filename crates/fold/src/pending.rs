@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 use hookfold_entities::State;
-use hookfold_providers::{EventId, Normalised};
+use hookfold_providers::{EventId, Normalised, Unreadable};
 
 use super::encoding::DecodeError;
 use super::entity::{Entity, INLINE_IDENTITIES};
@@ -159,7 +159,7 @@ impl<C: CommittedState> Open<'_, C> {
         &mut self,
         read: &mut Normalised,
         is_repeat: bool,
-    ) -> Result<Option<State>, &'static str> {
+    ) -> Result<Option<State>, Unreadable> {
         let revision = self.touched.entity.apply(read, is_repeat)?;
         self.touched.is_changed |= revision.is_some();
         Ok(revision)

@@ -1,8 +1,8 @@
 //! Compares a delivery with what earlier deliveries of the same event said.
 
 use hookfold_providers::version_1::{self as released, Payload};
-use hookfold_providers::{EventId, Normalised};
-use hookfold_schemas::{Balance, Delivery, OrderEvent, Timestamp, UserEvent};
+use hookfold_providers::{EventId, Normalised, Unreadable};
+use hookfold_schemas::{Balance, Delivery, OrderEvent, Reason, Timestamp, UserEvent};
 
 use super::encoding::DecodeError;
 use super::entity::Entity;
@@ -22,8 +22,7 @@ pub(super) enum Repeat {
         statement: Statement,
         of_balance: bool,
     },
-    /// The message for its dead letter.
-    Contradicts(String),
+    Contradicts(Unreadable),
 }
 
 /// An event's fields, as its body states them.
@@ -166,5 +165,6 @@ fn contradiction(id: EventId, paths: &[String]) -> Repeat {
     let (named, rest) = paths.split_at(paths.len().min(MAX_NAMED_FIELDS));
     let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
     let fields = named.join("`, `");
-    Repeat::Contradicts(format!("event {id} was already received, with another value in `{fields}`{more}"))
+    let message = format!("event {id} was already received, with another value in `{fields}`{more}");
+    Repeat::Contradicts(Unreadable { reason: Reason::Conflict, message, field: paths.first().cloned() })
 }

@@ -1,4 +1,5 @@
 mod bundled;
+mod dead_letters;
 
 use hookfold_entities::Topic;
 use hookfold_schemas::{OrderState, OrderStatus, Record, Timestamp, UserState};

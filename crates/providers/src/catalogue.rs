@@ -177,5 +177,5 @@ fn lacking(delivery: &Delivery) -> Unreadable {
 }
 
 fn unsupported(message: String) -> Unreadable {
-    Unreadable { reason: Reason::Unsupported, message }
+    Unreadable::new(Reason::Unsupported, message)
 }

@@ -156,7 +156,7 @@ impl Stub {
             Was::Unreadable => {
                 let message =
                     "its body could not be read, and is gone because its user is erased; dismiss it";
-                return Err(Unreadable { reason: Reason::Malformed, message: message.to_owned() });
+                return Err(Unreadable::new(Reason::Malformed, message));
             }
         };
         let id = EventId(hex::FromHex::from_hex(&trace.event_id).map_err(|_| of_later_release())?);
@@ -177,6 +177,5 @@ impl Stub {
 }
 
 fn of_later_release() -> Unreadable {
-    let message = "it is a stub of a later release; upgrade, then replay".to_owned();
-    Unreadable { reason: Reason::Unsupported, message }
+    Unreadable::new(Reason::Unsupported, "it is a stub of a later release; upgrade, then replay")
 }

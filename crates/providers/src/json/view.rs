@@ -286,7 +286,7 @@ impl<'a> Field<'a> {
     }
 
     fn malformed(&self, problem: &str) -> Unreadable {
-        Unreadable { reason: Reason::Malformed, message: self.describe(problem) }
+        self.error(Reason::Malformed, problem)
     }
 
     /// For a type or status that this release does not know.
@@ -295,7 +295,15 @@ impl<'a> Field<'a> {
     }
 
     pub(crate) fn unsupported_because(&self, problem: &str) -> Unreadable {
-        Unreadable { reason: Reason::Unsupported, message: self.describe(problem) }
+        self.error(Reason::Unsupported, problem)
+    }
+
+    fn error(&self, reason: Reason, problem: &str) -> Unreadable {
+        let field = match self.path {
+            Path::Root => None,
+            path => Some(path.to_string()),
+        };
+        Unreadable { reason, message: self.describe(problem), field }
     }
 
     fn describe(&self, problem: &str) -> String {
