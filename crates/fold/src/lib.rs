@@ -9,33 +9,21 @@
 //! or a `user`, and the `identity` of each of its events. `records` is how those are stored.
 
 mod batch;
-mod carry;
-mod doubt;
-mod encoding;
+mod dedup;
 mod entity;
-mod fields;
-mod fuzzing;
-mod identity;
-mod keyings;
-mod letter;
-mod order;
-mod payment;
-mod pending;
-mod records;
-mod repeat;
-mod revision;
-mod stamps;
-mod statement;
+mod merge;
+mod release_0_1;
+mod storage;
 #[cfg(test)]
 mod tests;
-mod user;
-mod version_1;
 
-pub use batch::{Batch, BatchOutput, CommittedState, Cursor, DeliveryOutcome, FoldConfig, OutputRecord};
-pub use carry::{Carried, carry};
+pub use batch::dead_letter::{CARRIED_HEADER, FIELD_HEADER, NewDeadLetter, carried_header};
+pub use batch::keyings::{KeyingStatus, NewKeying};
+pub use batch::overlay::CommittedState;
+pub use batch::{Batch, BatchOutput, Cursor, DeliveryOutcome, FoldConfig, OutputRecord};
 pub use entity::Entity;
+pub use storage::carry::{Carried, carry};
+pub use storage::changelog::{Change, ENTITY, changelog_key, decode_entity, encode_entity, stored_state};
+pub use storage::encoding::DecodeError;
 #[doc(hidden)]
-pub use fuzzing::fuzz_record;
-pub use keyings::{KeyingStatus, NewKeying};
-pub use letter::{CARRIED_HEADER, FIELD_HEADER, NewDeadLetter, carried_header};
-pub use records::{Change, DecodeError, ENTITY, changelog_key, decode_entity, encode_entity, stored_state};
+pub use storage::fuzzing::fuzz_record;

@@ -7,8 +7,8 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use super::batch::DeliveryOutcome;
-use super::batch::tests::{Changelog, Sent, WINDOW, sent};
+use crate::batch::DeliveryOutcome;
+use crate::batch::tests::{Changelog, Sent, WINDOW, sent};
 
 /// Every revision, with each delivery in a batch of its own and `pause` milliseconds after the last.
 fn revisions<T: Record>(topic: Topic, events: &[Sent], pause: i64) -> Vec<T> {

@@ -4,28 +4,22 @@
 
 mod built_in;
 mod bundled;
-mod carry1st;
 mod catalogue;
 mod definition;
-mod divit;
 mod event_id;
 mod explain;
-mod galaxyjoy;
-mod gameso;
 mod json;
 mod mapping;
 mod normalise;
-mod onramp;
+mod parsed;
 mod provider;
-mod reading;
+pub mod release_0_1;
 mod reply;
 mod signature;
 mod source;
-mod splitting;
 mod stamp;
 mod stub;
 mod unreadable;
-pub mod version_1;
 
 pub use catalogue::{Catalogue, Listing};
 pub use definition::node::DefinitionError;
@@ -36,6 +30,8 @@ pub use json::read::MAX_ID_BYTES;
 pub use mapping::keying::Keying;
 pub use normalise::{Normalised, Read};
 pub use provider::Provider;
+/// The earlier name of [`release_0_1`].
+pub use release_0_1 as version_1;
 pub use reply::{Rejection, Reply};
 pub use signature::SignatureFault;
 pub use source::{Source, Verified, is_source_name};

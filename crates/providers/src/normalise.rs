@@ -6,8 +6,8 @@ use hookfold_schemas::{Delivery, Event, RawPosition, Timestamp};
 
 use crate::event_id::EventId;
 use crate::mapping::{Body, Decision, Mapping};
+use crate::parsed::Reading;
 use crate::provider::Reader;
-use crate::reading::Reading;
 use crate::stamp::{Identified, Nothing, Stamp};
 use crate::{Keying, Provider, Unreadable, json};
 

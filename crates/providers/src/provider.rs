@@ -7,9 +7,9 @@ use hookfold_schemas::Delivery;
 
 use crate::mapping::Mapping;
 use crate::mapping::rule::Subject;
-use crate::reading::Reading;
+use crate::parsed::Reading;
 use crate::signature::Scheme;
-use crate::splitting::Piece;
+use crate::signature::template::Piece;
 use crate::{Keying, Rejection, Reply, Unreadable, json};
 
 /// Everything that hookfold knows of one provider.

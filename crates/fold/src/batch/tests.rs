@@ -280,7 +280,7 @@ fn nothing_that_follows_a_deletion_holds_a_detail_and_retries_are_still_recognis
 
 #[test]
 fn a_letter_carried_from_another_prefix_is_one_again_although_it_can_be_read() {
-    let headers = vec![(letter::CARRIED_HEADER, "1 misplaced it belongs elsewhere".to_owned())];
+    let headers = vec![(dead_letter::CARRIED_HEADER, "1 misplaced it belongs elsewhere".to_owned())];
     let folded = Changelog::default().process(1, &[Sent { headers, ..sent("divit/paid") }]);
     let DeadLetter { reason, message, .. } = &folded.dead_letters[0].why;
     assert_eq!(

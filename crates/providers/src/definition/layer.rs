@@ -6,7 +6,7 @@ use super::clauses::{self, Scope};
 use super::keys::{self, Key, MAX_PARTS};
 use super::node::{Node, Result};
 use crate::json::pointer::Pointer;
-use crate::mapping::slot::{Group, Slot};
+use crate::mapping::target::{Group, Slot};
 use crate::mapping::value::Value;
 
 /// Its values stay TOML, since a later layer can move `at`.

@@ -12,7 +12,7 @@ use super::node::{Node, Result, Table};
 use crate::json::quote;
 use crate::mapping::money::Units;
 use crate::mapping::rule::{EVENTS, EventRule, Rule, Subject};
-use crate::mapping::slot::{Group, Slot};
+use crate::mapping::target::{Group, Slot};
 use crate::mapping::value::Value;
 
 pub(super) const IGNORE: &str = "ignore";

@@ -9,7 +9,7 @@ use super::keys::{
 };
 use super::layer::field_names;
 use super::rules::event_names;
-use crate::mapping::slot::Slot;
+use crate::mapping::target::Slot;
 
 pub fn definition_schema() -> String {
     let reference = "^(/|\\.$|\\./|header:)";

@@ -5,9 +5,9 @@ use hookfold_schemas::DeadLetter;
 use super::keys::{self, MAX_SIGNED_HEADERS};
 use super::node::{Node, Result, Table};
 use crate::json::quote;
+use crate::signature::template;
+use crate::signature::template::Piece;
 use crate::signature::{Algorithm, Clock, Encoding, Scheme, SecretForm, TimePlace};
-use crate::splitting;
-use crate::splitting::Piece;
 use crate::stamp::{OWN_HEADERS, STAMP_HEADER};
 
 pub(super) fn scheme(node: &Node) -> Result<Scheme> {
@@ -52,7 +52,7 @@ pub(super) fn scheme(node: &Node) -> Result<Scheme> {
 
 /// The signed headers that rules may read: those whose ends a forger cannot move into a neighbour.
 pub(super) fn readable_headers(scheme: &Scheme) -> Vec<String> {
-    scheme.signed_headers().filter(|_| splitting::is_set_apart(&scheme.signed)).map(str::to_owned).collect()
+    scheme.signed_headers().filter(|_| template::is_set_apart(&scheme.signed)).map(str::to_owned).collect()
 }
 
 fn encoding(table: &Table) -> Result<Option<Encoding>> {

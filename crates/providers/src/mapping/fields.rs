@@ -1,6 +1,6 @@
 //! A rule's fields, in one body.
 
-use super::slot::Slot;
+use super::target::Slot;
 use super::value::{Body, Element, Value};
 use crate::json::Field;
 

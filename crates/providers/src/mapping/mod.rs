@@ -7,7 +7,7 @@ pub(crate) mod keying;
 pub(crate) mod money;
 mod order;
 pub(crate) mod rule;
-pub(crate) mod slot;
+pub(crate) mod target;
 mod user;
 pub(crate) mod value;
 

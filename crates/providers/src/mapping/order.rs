@@ -6,11 +6,11 @@ use hookfold_schemas::{
 
 use super::fields::Fields;
 use super::money::Units;
-use super::slot::Slot;
+use super::target::Slot;
 use super::value::Element;
 use crate::Unreadable;
 use crate::json::{Field, Need, dates, numbers, read};
-use crate::reading::unless_empty;
+use crate::parsed::unless_empty;
 
 /// Reads amounts in the order's currency.
 struct Prices<'a> {

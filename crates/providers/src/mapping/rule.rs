@@ -7,12 +7,12 @@ use hookfold_schemas::{Delivery, Event, EventType, OrderStatus};
 
 use super::fields::{Fields, Values};
 use super::money::Units;
-use super::slot::{Group, Slot};
+use super::target::{Group, Slot};
 use super::value::{Body, Condition, Value};
 use super::{order, user};
 use crate::Unreadable;
 use crate::json::{dates, read};
-use crate::reading::Reading;
+use crate::parsed::Reading;
 
 /// Each type of event, and what it is about.
 pub(crate) const EVENTS: &[(&str, Subject)] = &[

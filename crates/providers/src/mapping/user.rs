@@ -3,10 +3,10 @@
 use hookfold_schemas::{Balance, Delivery, Ekyc, Profile, Tier, Timestamp, UserEvent};
 
 use super::fields::Fields;
-use super::slot::Slot;
+use super::target::Slot;
 use crate::json::split::Problem;
 use crate::json::{Field, dates, embedded, numbers, read};
-use crate::reading::{Patch, unless_empty};
+use crate::parsed::{Patch, unless_empty};
 
 struct Reader<'a, 'body> {
     fields: Fields<'a, 'body>,

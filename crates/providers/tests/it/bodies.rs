@@ -1,4 +1,4 @@
-use hookfold_providers::{Catalogue, Normalised, Unreadable, version_1};
+use hookfold_providers::{Catalogue, Normalised, Unreadable, release_0_1};
 use hookfold_schemas::{RawPosition, Timestamp};
 use serde_json::{Value, json};
 
@@ -36,7 +36,7 @@ fn every_fixture_reads_as_its_snapshot() {
     for name in fixture_names() {
         let mut snapshot = match read(&name, fixture(&name)).unwrap() {
             Some(Normalised { event, .. }) => {
-                let meaning = version_1::read(&delivery(&name, fixture(&name).as_bytes(), NOW))
+                let meaning = release_0_1::read(&delivery(&name, fixture(&name).as_bytes(), NOW))
                     .map_or_else(String::new, |reading| hex::encode(reading.meaning()));
                 json!({ "meaning": meaning, "event": event })
             }

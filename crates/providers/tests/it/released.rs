@@ -3,7 +3,7 @@
 //! Each line of `released.txt` has a spelling, and a digest of what release 0.1.0 itself made of it in every field
 //! of the bodies below. So neither that file nor those fixtures are ever edited.
 
-use hookfold_providers::version_1;
+use hookfold_providers::release_0_1;
 use sha2::{Digest, Sha256};
 
 use crate::{NOW, delivery, fixture, read};
@@ -44,7 +44,7 @@ fn ids_and_meanings_are_those_of_release_0_1_0() {
         let mut digest = Sha256::new();
         for (name, body) in &bodies {
             for body in respelled(body, spelling) {
-                let Some(old) = version_1::read(&delivery(name, body.as_bytes(), NOW)) else {
+                let Some(old) = release_0_1::read(&delivery(name, body.as_bytes(), NOW)) else {
                     digest.update("refused");
                     continue;
                 };

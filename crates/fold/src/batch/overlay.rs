@@ -1,0 +1,196 @@
+//! The entities and identities that a batch has read or changed, on top of what is committed.
+
+use foldhash::HashMap;
+use hookfold_entities::State;
+use hookfold_providers::{EventId, Normalised, Unreadable};
+
+use crate::dedup::identity::{Identity, Window};
+use crate::entity::{Entity, INLINE_IDENTITIES};
+use crate::release_0_1;
+use crate::storage::changelog::{self, Change};
+use crate::storage::encoding::DecodeError;
+
+/// Reads what earlier transactions committed.
+pub trait CommittedState {
+    type Error: From<DecodeError>;
+
+    fn get<T>(
+        &self,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> Result<T, DecodeError>,
+    ) -> Result<Option<T>, Self::Error>;
+}
+
+/// Identities with a record of their own. `None` removes one.
+type Identities = HashMap<Box<[u8]>, Option<Identity>>;
+
+pub(crate) struct Pending<'a, C> {
+    committed: &'a C,
+    /// The only one that is kept decoded. The next reuses its memory, which is still in the CPU's cache.
+    latest: Option<(Box<[u8]>, Touched)>,
+    /// The others that have changed.
+    changed: HashMap<Box<[u8]>, Encoded>,
+    identities: Identities,
+    loaded_bytes: usize,
+}
+
+struct Encoded {
+    value: Box<[u8]>,
+    /// As in `Touched`.
+    size: usize,
+}
+
+#[derive(Default)]
+struct Touched {
+    entity: Entity,
+    /// About the size of its encoded state.
+    size: usize,
+    is_changed: bool,
+}
+
+/// One entity, with its identities wherever they are kept.
+pub(crate) struct Open<'a, C> {
+    pub key: &'a str,
+    touched: &'a mut Touched,
+    identities: &'a mut Identities,
+    committed: &'a C,
+    window: Window,
+}
+
+impl<'a, C: CommittedState> Pending<'a, C> {
+    pub(crate) fn new(committed: &'a C) -> Self {
+        let (changed, identities) = Default::default();
+        Self { committed, latest: None, changed, identities, loaded_bytes: 0 }
+    }
+
+    pub(crate) fn reserve(&mut self, entities: usize) {
+        self.changed.reserve(entities);
+    }
+
+    pub(crate) fn loaded_bytes(&self) -> usize {
+        self.loaded_bytes
+    }
+
+    pub(crate) fn open<'b>(&'b mut self, key: &'b str, window: Window) -> Result<Open<'b, C>, C::Error> {
+        let stored_key = changelog::changelog_key(key);
+        if self.latest.as_ref().is_none_or(|(latest, _)| *latest != stored_key) {
+            self.close_latest();
+            let touched = self.load(&stored_key, window)?;
+            self.latest = Some((stored_key, touched));
+        }
+        let (_, touched) = self.latest.as_mut().expect("it has just been loaded");
+        Ok(Open { key, touched, identities: &mut self.identities, committed: self.committed, window })
+    }
+
+    fn load(&mut self, key: &[u8], window: Window) -> Result<Touched, C::Error> {
+        if let Some(Encoded { value, size }) = self.changed.remove(key) {
+            // It counts each time, or duplicates for two large entities could make a batch take minutes.
+            self.loaded_bytes += size;
+            return Ok(Touched { entity: changelog::decode_entity(&value)?, size, is_changed: true });
+        }
+        let decode = |value: &[u8]| {
+            let mut entity = changelog::decode_entity(value)?;
+            if value.first() == Some(&1) {
+                release_0_1::correct_future_stamps(&mut entity, window.clock);
+            }
+            Ok(Touched { entity, size: value.len(), is_changed: false })
+        };
+        let touched = self.committed.get(key, decode)?.unwrap_or_default();
+        self.loaded_bytes += touched.size;
+        Ok(touched)
+    }
+
+    fn close_latest(&mut self) {
+        if let Some((key, Touched { entity, size, is_changed: true })) = self.latest.take() {
+            self.changed.insert(key, Encoded { value: changelog::encode_entity(&entity), size });
+        }
+    }
+
+    /// Removes the expired identities of a record, and counts them. `hint` is a value that it had at some time.
+    pub(crate) fn expire(&mut self, key: &[u8], hint: &[u8], window: Window) -> Result<u64, C::Error> {
+        let has_expired = |identity: &Identity| !window.holds(identity);
+        match key.split_first() {
+            Some((&changelog::ENTITY, key)) if changelog::decode_seen(hint)?.iter().any(has_expired) => {
+                let touched =
+                    self.open(str::from_utf8(key).map_err(|_| DecodeError::Malformed)?, window)?.touched;
+                let expired = touched.entity.seen.extract_if(.., |identity| has_expired(identity)).count();
+                touched.is_changed |= expired > 0;
+                Ok(expired as u64)
+            }
+            Some((&changelog::IDENTITY, _))
+                if !self.identities.contains_key(key)
+                    && has_expired(&changelog::decode_identity(key, hint)?) =>
+            {
+                let current = self.committed.get(key, |value| changelog::decode_identity(key, value))?;
+                let is_removed = current.as_ref().is_some_and(has_expired);
+                self.identities.extend(is_removed.then(|| (key.into(), None)));
+                Ok(is_removed.into())
+            }
+            _ => Ok(0),
+        }
+    }
+
+    /// However many events an entity had in the batch, it gets one changelog record.
+    pub(crate) fn into_changes(mut self) -> Vec<Change> {
+        self.close_latest();
+        let entities = self.changed.into_iter().map(|(key, encoded)| (key, Some(encoded.value)));
+        let identities = self
+            .identities
+            .into_iter()
+            .map(|(key, identity)| (key, identity.as_ref().map(changelog::encode_identity)));
+        entities.chain(identities).collect()
+    }
+}
+
+impl<C: CommittedState> Open<'_, C> {
+    pub(crate) fn entity(&self) -> &Entity {
+        &self.touched.entity
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.touched.size
+    }
+
+    pub(crate) fn set_size(&mut self, size: usize) {
+        self.touched.size = size;
+    }
+
+    pub(crate) fn apply(
+        &mut self,
+        read: &mut Normalised,
+        is_repeat: bool,
+    ) -> Result<Option<State>, Unreadable> {
+        let revision = self.touched.entity.apply(read, is_repeat)?;
+        self.touched.is_changed |= revision.is_some();
+        Ok(revision)
+    }
+
+    /// What is remembered of this event, unless it has expired.
+    pub(crate) fn identity(&self, id: EventId) -> Result<Option<Identity>, C::Error> {
+        let mut known = self.entity().seen.iter().find(|identity| identity.id == id).cloned();
+        if known.is_none() && self.entity().has_overflowed {
+            let key = changelog::identity_key(id);
+            known = match self.identities.get(&key) {
+                Some(pending) => pending.clone(),
+                None => self.committed.get(&key, |value| changelog::decode_identity(&key, value))?,
+            };
+        }
+        Ok(known.filter(|identity| self.window.holds(identity)))
+    }
+
+    /// Adds an identity, or replaces what was known of it.
+    pub(crate) fn remember(&mut self, identity: Identity) {
+        self.touched.is_changed = true;
+        let entity = &mut self.touched.entity;
+        entity.seen.retain(|seen| self.window.holds(seen));
+        if let Some(seen) = entity.seen.iter_mut().find(|seen| seen.id == identity.id) {
+            *seen = identity;
+        } else if entity.seen.len() < INLINE_IDENTITIES && identity.entity.is_none() {
+            entity.seen.push(identity);
+        } else {
+            entity.has_overflowed = true;
+            let identity = Identity { entity: Some(self.key.to_owned()), ..identity };
+            self.identities.insert(changelog::identity_key(identity.id), Some(identity));
+        }
+    }
+}

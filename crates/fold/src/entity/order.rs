@@ -1,0 +1,176 @@
+//! An order's status only climbs, and each detail comes from the highest-ranking event that gives it.
+
+use std::cmp::Ordering;
+
+use hookfold_providers::{EventId, Normalised, Unreadable};
+use hookfold_schemas::{EventType, Money, OrderEvent, OrderState, OrderStatus, Reason};
+
+use crate::entity::anomaly::casts_doubt;
+use crate::entity::payment::Payment;
+use crate::entity::revision::Revision;
+use crate::merge::fields::{Record, replace};
+use crate::merge::owners::{Claim, Group, Stamp, Stamps};
+use crate::storage::encoding::stored;
+
+const MAX_REFUND_CURRENCIES: usize = 16;
+
+pub(crate) const CRYPTO: Group = Group(1);
+pub(crate) const PAYMENT_STATUS: u64 = 1 << 11;
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Order {
+    pub revision: Revision,
+    pub status: OrderStatus,
+    pub previous_status: Option<OrderStatus>,
+    pub conflict: bool,
+    /// Whether anything has been seen that puts a completion in doubt.
+    pub went_wrong: bool,
+    /// One sum for each currency.
+    pub refunds: Vec<Money>,
+    /// Without `status` and `refund`.
+    pub details: OrderEvent,
+    pub stamps: Stamps,
+}
+
+stored! {
+    Order { 0 revision, 1 status, 2 previous_status, 3 conflict, 4 went_wrong, 5 refunds, 6 details, 7 stamps }
+}
+
+impl Order {
+    /// True if that made a revision. An error names a limit, and changes nothing.
+    ///
+    /// A repeat adds no refund. Any other event has the same effect however often it is applied.
+    pub(crate) fn apply(
+        &mut self,
+        read: &Normalised,
+        mut order: OrderEvent,
+        is_repeat: bool,
+    ) -> Result<bool, Unreadable> {
+        let (casts_doubt, refunded_before) = (read.in_doubt || casts_doubt(&order), self.refunded().cloned());
+        let reported = match (order.status.take(), order.refund.take().and_then(|refund| refund.amount)) {
+            (Some(status), _) => status,
+            (None, Some(refund)) if read.event.r#type == EventType::ORDER_REFUNDED => {
+                if !is_repeat {
+                    self.add_refund(refund)?;
+                }
+                OrderStatus::Pending
+            }
+            (None, _) => return Ok(false),
+        };
+        self.went_wrong |= casts_doubt;
+
+        let mut status = self.status.max(reported);
+        let has_completed = status >= OrderStatus::Completed;
+        let mut changed = false;
+        if has_completed {
+            order.failure = None;
+            changed |= replace(&mut self.details.failure, None);
+            changed |= replace(&mut self.conflict, self.went_wrong);
+        }
+        changed |= self.merge_details(Stamp { rank: reported as u8, ..Stamp::of(read) }, order);
+        if has_completed && self.is_refunded_in_full() {
+            status = OrderStatus::Refunded;
+        }
+        changed |= self.refunded() != refunded_before.as_ref() || status != self.status;
+
+        if changed {
+            self.previous_status = (self.revision.number > 0).then_some(self.status);
+            self.status = status;
+            self.revision.advance(read);
+        }
+        Ok(changed)
+    }
+
+    /// Only what the body says counts: the time of sending or receipt differs between retries.
+    fn merge_details(&mut self, stamp: Stamp, mut order: OrderEvent) -> bool {
+        let payment = Payment::of(order.payment_status.as_deref());
+        let stamp = Stamp { time: order.updated_at, precedence: payment as u8, ..stamp };
+        let claim = Claim { stamp, is_known_by_id: true };
+
+        // The payment's own rank comes before the order's, so that no later word hides a chargeback.
+        match payment.rank().cmp(&Payment::of(self.details.payment_status.as_deref()).rank()) {
+            Ordering::Less => order.payment_status = None,
+            Ordering::Greater => self.stamps.release(Group::OWN, PAYMENT_STATUS),
+            Ordering::Equal => {}
+        }
+        let changed =
+            self.stamps.merge_inner(&claim, CRYPTO, &mut self.details.crypto, order.crypto.take(), 0);
+        let given = order.given();
+        changed | self.stamps.merge(&claim, Group::OWN, &mut self.details, order, given)
+    }
+
+    fn add_refund(&mut self, refund: Money) -> Result<(), Unreadable> {
+        let oversized = |problem| Unreadable::in_field(Reason::Oversized, "refund.amount", problem);
+        match self.refunds.binary_search_by(|sum| sum.currency.cmp(&refund.currency)) {
+            Ok(index) => {
+                let sum = &mut self.refunds[index].amount;
+                *sum = sum
+                    .checked_add(refund.amount)
+                    .ok_or_else(|| oversized("takes the sum of refunds past 20 digits"))?;
+            }
+            Err(_) if self.refunds.len() == MAX_REFUND_CURRENCIES => {
+                return Err(oversized("is in a 17th currency for one order"));
+            }
+            Err(index) => self.refunds.insert(index, refund),
+        }
+        Ok(())
+    }
+
+    /// Currencies are never added together. The total's own is shown, or else the first by name.
+    fn refunded(&self) -> Option<&Money> {
+        let currency = self.details.total.as_ref().map(|total| &total.currency);
+        self.refunds.iter().find(|sum| Some(&sum.currency) == currency).or(self.refunds.first())
+    }
+
+    fn is_refunded_in_full(&self) -> bool {
+        let sums = self.refunded().zip(self.details.total.as_ref());
+        sums.is_some_and(|(refunded, total)| {
+            refunded.currency == total.currency && refunded.amount >= total.amount
+        })
+    }
+
+    /// The details that this event set, and no other has replaced.
+    pub(crate) fn held_by(&self, id: EventId) -> OrderEvent {
+        let crypto = self.details.crypto.as_ref().map(|crypto| crypto.only(self.stamps.held_by(id, CRYPTO)));
+        OrderEvent { crypto, ..self.details.only(self.stamps.held_by(id, Group::OWN)) }
+    }
+
+    pub(crate) fn public(&self, source: &str, order_id: &str) -> OrderState {
+        let details = self.details.clone();
+        OrderState {
+            source: source.to_owned(),
+            provider: self.revision.provider.clone(),
+            order_id: order_id.to_owned(),
+            revision: self.revision.number,
+            revised_by: self.revision.revised_by(),
+            revised_at: self.revision.at,
+            status: self.status,
+            previous_status: self.previous_status,
+            conflict: self.conflict,
+            refunded: self.refunded().cloned(),
+            provider_status: details.provider_status,
+            merchant_ref: details.merchant_ref,
+            customer_id: details.customer_id,
+            total: details.total,
+            total_minor: details.total_minor,
+            subtotal: details.subtotal,
+            discount: details.discount,
+            failure: details.failure,
+            items: details.items,
+            crypto: details.crypto,
+            payment_method: details.payment_method,
+            payment_status: details.payment_status,
+            server_id: details.server_id,
+            character_id: details.character_id,
+            bundle_id: details.bundle_id,
+            bundle_external_id: details.bundle_external_id,
+            tokens: details.tokens,
+            digital_currency: details.digital_currency,
+            source_type: details.source_type,
+            created_by: details.created_by,
+            created_at: details.created_at,
+            updated_at: details.updated_at,
+            completed_at: details.completed_at,
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! A state's bookkeeping: the only part of it that depends on arrival order.
+
+use hookfold_providers::{EventId, Normalised};
+use hookfold_schemas::Timestamp;
+
+use crate::storage::encoding::stored;
+
+/// All but `number` is blank in a state that release 0.1.0 last revised.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Revision {
+    /// Zero until there is a state.
+    pub number: i64,
+    pub provider: String,
+    pub by: Option<EventId>,
+    pub at: Timestamp,
+}
+
+stored! { Revision { 0 number, 1 provider, 2 by, 3 at } }
+
+impl Revision {
+    pub(crate) fn advance(&mut self, read: &Normalised) {
+        self.number += 1;
+        self.provider.clone_from(&read.event.provider);
+        self.by = Some(read.id);
+        self.at = read.event.received_at;
+    }
+
+    pub(crate) fn revised_by(&self) -> String {
+        self.by.map(|id| id.to_string()).unwrap_or_default()
+    }
+}

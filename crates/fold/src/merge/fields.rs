@@ -1,0 +1,262 @@
+//! The fields of events and states, numbered once for storing, comparing and merging.
+//!
+//! A new optional field needs the next number in the table below, and nothing else here.
+
+use std::fmt;
+
+use hookfold_schemas::{
+    Amount, Balance, Creator, Crypto, Date, DigitalCurrency, Ekyc, Failure, IdentityDocument, Item, Money,
+    OrderEvent, OrderStatus, Profile, Refund, Tier, Timestamp, UserEvent,
+};
+
+use crate::storage::encoding::Stored;
+
+/// So many lines of a list are compared leaf by leaf. The rest are one leaf, which bounds an identity's size.
+const COMPARED_LINES: usize = 100;
+
+/// A record whose fields can be told apart by number. A set of them is a `u64`, with a bit for each.
+pub(crate) trait Record: Tree + Stored + Clone + Default + PartialEq {
+    const FIELDS: &[(u32, &str)];
+
+    /// The fields that have a value.
+    fn given(&self) -> u64;
+    /// Takes the fields `replaced` from `other`, and fills in the fields `filled`. True if that changed anything.
+    fn adopt(&mut self, other: Self, replaced: u64, filled: u64) -> bool;
+
+    /// A copy of these fields alone.
+    fn only(&self, fields: u64) -> Self {
+        let mut copy = Self::default();
+        copy.adopt(self.clone(), fields, 0);
+        copy
+    }
+}
+
+pub(crate) trait Tree {
+    fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf));
+
+    /// Takes from `other` each leaf that is absent or empty here. True if there was one.
+    fn fill(&mut self, _other: Self) -> bool
+    where
+        Self: Sized,
+    {
+        false
+    }
+}
+
+pub(crate) enum Leaf<'a> {
+    Value(&'a [u8]),
+    /// Says something, but contradicts nothing: an empty value, or the name of a field that was null.
+    Remark(&'a [u8]),
+}
+
+/// Where a leaf is, by name for people and by number for storing.
+#[derive(Clone, Copy)]
+pub(crate) struct Path<'a> {
+    parent: Option<&'a Path<'a>>,
+    step: Step,
+    /// Seven bits for each step.
+    pub key: u64,
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    Field(&'static str),
+    Line(usize),
+}
+
+macro_rules! records {
+    ($($type:ident { $($number:literal $field:ident),* })*) => {$(
+        $crate::storage::encoding::stored! { $type { $($number $field),* } }
+
+        impl Record for $type {
+            const FIELDS: &[(u32, &str)] = &[$(($number, stringify!($field))),*];
+
+            fn given(&self) -> u64 {
+                $(u64::from($crate::storage::encoding::is_set(&self.$field)) << $number)|*
+            }
+
+            fn adopt(&mut self, other: Self, replaced: u64, filled: u64) -> bool {
+                let mut changed = false;
+                $(if replaced >> $number & 1 == 1 {
+                    changed |= $crate::merge::fields::replace(&mut self.$field, other.$field);
+                } else if filled >> $number & 1 == 1 {
+                    changed |= self.$field.fill(other.$field);
+                })*
+                changed
+            }
+        }
+
+        impl Tree for $type {
+            fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
+                if self.given() == 0 && path.key != 0 {
+                    visit(path, Leaf::Remark(b""));
+                }
+                $(self.$field.visit(&path.field($number, stringify!($field)), visit);)*
+            }
+
+            fn fill(&mut self, other: Self) -> bool {
+                self.adopt(other, 0, u64::MAX)
+            }
+        }
+    )*};
+}
+#[cfg(test)]
+pub(crate) use records;
+
+records! {
+    OrderEvent {
+        0 provider_status, 1 merchant_ref, 2 customer_id, 3 total, 4 total_minor, 5 subtotal, 6 discount,
+        7 failure, 8 items, 9 crypto, 10 payment_method, 11 payment_status, 12 server_id, 13 character_id,
+        14 bundle_id, 15 bundle_external_id, 16 tokens, 17 digital_currency, 18 source_type, 19 created_by,
+        20 created_at, 21 updated_at, 22 completed_at, 23 status, 24 refund
+    }
+    Money { 0 amount, 1 currency }
+    Refund { 0 reference, 1 amount }
+    Failure { 0 code, 1 message }
+    Item {
+        0 sku, 1 quantity, 2 completed_quantity, 3 failed_quantity, 4 subtotal, 5 discount, 6 total, 7 status,
+        8 failure
+    }
+    Crypto { 0 amount, 1 asset, 2 to_address, 3 transaction_hash }
+    DigitalCurrency { 0 name, 1 code }
+    Creator { 0 id, 1 name }
+
+    UserEvent { 0 member_id, 1 balance, 2 profile, 3 tier, 4 ekyc, 5 comment, 6 cleared }
+    Profile {
+        0 first_name, 1 last_name, 2 email, 3 phone_number, 4 date_of_birth, 5 custom_data, 6 username,
+        7 country_code, 8 date_of_birth_format, 9 partner, 10 sponsor_id, 11 partner_information
+    }
+    Balance { 0 points, 1 updated_at }
+    Tier { 0 code, 1 name, 2 ends_at }
+    Ekyc { 0 status, 1 provider, 2 user_id, 3 national_id, 4 passport }
+    IdentityDocument {
+        0 name, 1 date_of_birth, 2 gender, 3 nationality, 4 country, 5 province, 6 place_of_issue, 7 issued_on,
+        8 expires_on
+    }
+}
+
+/// Sets `field`, and says whether that changed it.
+pub(crate) fn replace<T: PartialEq>(field: &mut T, value: T) -> bool {
+    let changed = *field != value;
+    *field = value;
+    changed
+}
+
+macro_rules! scalars {
+    ($($type:ty),*) => {$(
+        impl Tree for $type {
+            fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
+                let mut bytes = [0; 17];
+                visit(path, Leaf::Value(postcard::to_slice(self, &mut bytes).expect("the longest is an amount")));
+            }
+        }
+    )*};
+}
+
+scalars!(bool, i64, Amount, Date, OrderStatus);
+
+/// Zero stands for a time that was not stated.
+impl Tree for Timestamp {
+    fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
+        if self.0 != 0 {
+            self.0.visit(path, visit);
+        }
+    }
+}
+
+/// Some fields hold JSON, which has its own ways to be empty.
+fn is_empty(text: &str) -> bool {
+    matches!(text.trim(), "" | "[]" | "{}" | "null")
+}
+
+impl Tree for String {
+    fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
+        visit(
+            path,
+            if is_empty(self) { Leaf::Remark(self.as_bytes()) } else { Leaf::Value(self.as_bytes()) },
+        );
+    }
+
+    /// Between two ways to be empty the greater stays, so that their order does not matter.
+    fn fill(&mut self, other: Self) -> bool {
+        is_empty(self) && (!is_empty(&other) || other > *self) && replace(self, other)
+    }
+}
+
+impl<T: Tree> Tree for Option<T> {
+    fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
+        if let Some(value) = self {
+            value.visit(path, visit);
+        }
+    }
+
+    fn fill(&mut self, other: Self) -> bool {
+        match (self, other) {
+            (_, None) => false,
+            (Some(value), Some(other)) => value.fill(other),
+            (absent, other) => {
+                *absent = other;
+                true
+            }
+        }
+    }
+}
+
+/// A set of names.
+impl Tree for Vec<String> {
+    fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
+        self.iter().for_each(|name| visit(path, Leaf::Remark(name.as_bytes())));
+    }
+}
+
+/// Lines are matched by their place, and their number is a leaf: another line is something else to deliver.
+impl<T: Record> Tree for Vec<T> {
+    fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
+        if self.is_empty() {
+            return;
+        }
+        (self.len() as i64).visit(path, visit);
+        let (compared, rest) = self.split_at(self.len().min(COMPARED_LINES));
+        for (index, line) in compared.iter().enumerate() {
+            line.visit(&path.line(index), visit);
+        }
+        if !rest.is_empty() {
+            let mut bytes = Vec::new();
+            rest.iter().for_each(|line| line.write(&mut bytes));
+            visit(&path.line(COMPARED_LINES), Leaf::Value(&bytes));
+        }
+    }
+
+    fn fill(&mut self, other: Self) -> bool {
+        if self.is_empty() {
+            return replace(self, other);
+        }
+        self.len() == other.len()
+            && self.iter_mut().zip(other).fold(false, |changed, (line, other)| line.fill(other) | changed)
+    }
+}
+
+impl Path<'_> {
+    pub(crate) fn root(name: &'static str) -> Self {
+        Self { parent: None, step: Step::Field(name), key: 0 }
+    }
+
+    pub(crate) fn field(&self, number: u64, name: &'static str) -> Path<'_> {
+        Path { parent: Some(self), step: Step::Field(name), key: self.key << 7 | (number + 1) }
+    }
+
+    fn line(&self, index: usize) -> Path<'_> {
+        Path { parent: Some(self), step: Step::Line(index), key: self.key << 7 | (index as u64 + 1) }
+    }
+}
+
+impl fmt::Display for Path<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.parent.map_or(Ok(()), |parent| parent.fmt(f))?;
+        match self.step {
+            Step::Field(name) if self.parent.is_none() => f.write_str(name),
+            Step::Field(name) => write!(f, ".{name}"),
+            Step::Line(index) => write!(f, "[{index}]"),
+        }
+    }
+}

@@ -1,0 +1,34 @@
+//! What becomes of one changelog record when its state is carried into another prefix.
+
+use hookfold_entities::State;
+use hookfold_schemas::Timestamp;
+
+use crate::release_0_1;
+use crate::storage::changelog;
+use crate::storage::encoding::DecodeError;
+
+pub struct Carried {
+    /// The key of the entity that it belongs with. Release 0.1.0 did not keep that in an identity's own record.
+    pub entity: Option<String>,
+    pub value: Box<[u8]>,
+    /// Whether it is an entity some of whose identities have records of their own.
+    pub has_overflowed: bool,
+}
+
+/// An order's `previous_status` becomes its status, so that no completion looks new. `clock` is its partition's.
+pub fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, DecodeError> {
+    let Some(name) = key.strip_prefix(&[changelog::ENTITY]) else {
+        let entity = changelog::decode_identity(key, value)?.entity;
+        return Ok(Carried { entity, value: value.into(), has_overflowed: false });
+    };
+    let (name, mut entity) =
+        (str::from_utf8(name).map_err(|_| DecodeError::Malformed)?, changelog::decode_entity(value)?);
+    if value.first() == Some(&1) {
+        release_0_1::correct_future_stamps(&mut entity, clock);
+    }
+    if let Some(State::Order(order)) = entity.state(name) {
+        entity.set_revision(order.revision, Some(order.status));
+    }
+    let (value, has_overflowed) = (changelog::encode_entity(&entity), entity.has_overflowed);
+    Ok(Carried { entity: Some(name.to_owned()), value, has_overflowed })
+}

@@ -1,0 +1,88 @@
+//! The records of the changelog, which the local store holds too, byte for byte.
+//!
+//! | key | value |
+//! |---|---|
+//! | `e` + entity key | `Entity` |
+//! | `i` + event id | `Identity` |
+//!
+//! A value begins with its version. Version 2 is written, as `encoding` describes. Version 1 is read, and stays
+//! until its record next changes. `samples/` holds both.
+
+use hookfold_entities::State;
+use hookfold_providers::EventId;
+
+use crate::dedup::identity::Identity;
+use crate::entity::Entity;
+use crate::release_0_1;
+use crate::storage::encoding::{DecodeError, Stored};
+
+const VERSION: u8 = 2;
+pub const ENTITY: u8 = b'e';
+pub(crate) const IDENTITY: u8 = b'i';
+
+/// A changelog record. `None` is a tombstone.
+pub type Change = (Box<[u8]>, Option<Box<[u8]>>);
+
+/// The entity's key and state, if this changelog record holds one.
+pub fn stored_state(key: &[u8], value: &[u8]) -> Result<Option<(String, State)>, DecodeError> {
+    let Some(key) = key.strip_prefix(&[ENTITY]) else { return Ok(None) };
+    let key = String::from_utf8_lossy(key).into_owned();
+    Ok(decode_entity(value)?.state(&key).map(|state| (key, state)))
+}
+
+pub fn changelog_key(key: &str) -> Box<[u8]> {
+    [&[ENTITY], key.as_bytes()].concat().into()
+}
+
+pub(crate) fn identity_key(id: EventId) -> Box<[u8]> {
+    [&[IDENTITY], &id.0[..]].concat().into()
+}
+
+pub fn encode_entity(entity: &Entity) -> Box<[u8]> {
+    encode_whole(entity)
+}
+
+pub(crate) fn encode_identity(identity: &Identity) -> Box<[u8]> {
+    encode_whole(identity)
+}
+
+fn encode_whole(value: &impl Stored) -> Box<[u8]> {
+    let mut bytes = Vec::with_capacity(1024);
+    bytes.push(VERSION);
+    value.write(&mut bytes);
+    bytes.as_slice().into()
+}
+
+pub fn decode_entity(value: &[u8]) -> Result<Entity, DecodeError> {
+    decode_whole(value, release_0_1::entity)
+}
+
+pub(crate) fn decode_identity(key: &[u8], value: &[u8]) -> Result<Identity, DecodeError> {
+    let id = EventId(*key.last_chunk().ok_or(DecodeError::Malformed)?);
+    decode_whole(value, |input| release_0_1::identity(id, input))
+}
+
+/// An entity's own identities, without its state.
+pub(crate) fn decode_seen(value: &[u8]) -> Result<Vec<Identity>, DecodeError> {
+    match value.split_first() {
+        Some((1, mut input)) => release_0_1::seen(&mut input),
+        Some((&VERSION, mut input)) => Entity::read_seen(&mut input),
+        _ => Err(DecodeError::for_version(value.first(), VERSION)),
+    }
+}
+
+fn decode_whole<T: Stored>(
+    value: &[u8],
+    read_version_1: impl FnOnce(&mut &[u8]) -> Result<T, DecodeError>,
+) -> Result<T, DecodeError> {
+    let (version, mut input) = value.split_first().ok_or(DecodeError::Malformed)?;
+    let decoded = match *version {
+        1 => read_version_1(&mut input)?,
+        VERSION => T::read(&mut input)?,
+        _ => return Err(DecodeError::for_version(Some(version), VERSION)),
+    };
+    if input.is_empty() { Ok(decoded) } else { Err(DecodeError::Malformed) }
+}
+
+#[cfg(test)]
+mod tests;
