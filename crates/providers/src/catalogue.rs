@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hookfold_schemas::{Delivery, RawPosition, Reason};
 
-use crate::normalise::{Address, Usage};
+use crate::normalise::{Routing, SourceReader};
 use crate::provider::Reader;
 use crate::stamp::{Identified, Nothing, STAMP_HEADER, Stamp};
 use crate::{Normalised, Provider, Read, Stub, Unreadable, built_in, json};
@@ -48,12 +48,14 @@ impl Catalogue {
         self.0.iter()
     }
 
-    fn usage(&self, delivery: &Delivery) -> Result<Usage<'_>, Unreadable> {
+    fn source_reader(&self, delivery: &Delivery) -> Result<SourceReader<'_>, Unreadable> {
         let listing = self.get(delivery.source);
         let listed = listing.and_then(|listing| listing.named(delivery.provider));
         match listed.or_else(|| Provider::named(delivery.provider)) {
-            Some(provider) => Ok(Usage { provider, folds_tests: listing.is_some_and(|it| it.folds_tests) }),
-            None if delivery.header(STAMP_HEADER).is_some() => Err(lacking(delivery)),
+            Some(provider) => {
+                Ok(SourceReader { provider, folds_tests: listing.is_some_and(|it| it.folds_tests) })
+            }
+            None if delivery.header(STAMP_HEADER).is_some() => Err(missing_definition(delivery)),
             None => Err(unsupported(format!(
                 "header `provider` is {}, which this release does not know",
                 json::quote(delivery.provider)
@@ -65,7 +67,7 @@ impl Catalogue {
     pub fn read(&self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
         match Stub::parse(delivery) {
             Some(stub) => stub?.read(delivery, raw),
-            None => self.usage(delivery)?.read(delivery, raw),
+            None => self.source_reader(delivery)?.read(delivery, raw),
         }
     }
 
@@ -79,7 +81,7 @@ impl Catalogue {
         if Stub::is_in(delivery) {
             return self.read(delivery, raw);
         }
-        let (usage, listing) = (self.usage(delivery)?, self.get(delivery.source));
+        let (source_reader, listing) = (self.source_reader(delivery)?, self.get(delivery.source));
         // No two built-in providers read the same sender, so a switch between them repeats no order.
         if let Some(listing) = listing.filter(|listing| listing.named(delivery.provider).is_none())
             && (listing.provider.is_defined() || built_in::named(delivery.provider).is_none())
@@ -90,8 +92,9 @@ impl Catalogue {
                 delivery.provider, listing.provider.name
             )));
         }
-        let Some((mapping, stamp)) = usage.provider.mapping().zip(delivery.header(STAMP_HEADER)) else {
-            return usage.read(delivery, raw);
+        let Some((mapping, stamp)) = source_reader.provider.mapping().zip(delivery.header(STAMP_HEADER))
+        else {
+            return source_reader.read(delivery, raw);
         };
         let stamp = Stamp::parse(stamp).ok_or_else(|| {
             unsupported(format!("header `{STAMP_HEADER}` is of a later release; upgrade, then replay"))
@@ -99,19 +102,19 @@ impl Catalogue {
         let is_same = stamp.definition == mapping.digest;
         // The ingress may have had a file of its own, under a bundled name.
         if listing.is_none() && !is_same {
-            return Err(lacking(delivery));
+            return Err(missing_definition(delivery));
         }
-        let read = usage.read(delivery, raw).map_err(|mut unreadable| {
+        let read = source_reader.read(delivery, raw).map_err(|mut unreadable| {
             unreadable.message.push_str(if is_same { "" } else { "; the ingress had another definition" });
             unreadable
         })?;
-        if stamp.verdict == Some(read.identified()) {
+        if stamp.outcome == Some(read.identified()) {
             return Ok(read);
         }
         Err(unsupported(format!(
             "the ingress had another definition or `test_deliveries` than this processor, and {}; \
              give both services the same, then replay",
-            match (stamp.verdict, &read) {
+            match (stamp.outcome, &read) {
                 (Some(Identified::Event(_)), Read::Event(_)) => "gave it another key or identity",
                 (Some(Identified::Event(_)), Read::Nothing(_)) => "took it for an event",
                 (Some(Identified::Nothing(Nothing::Test)), _) => "took it for a test",
@@ -124,7 +127,8 @@ impl Catalogue {
     /// Whether the ingress had another definition, even if that made no difference to this delivery.
     pub fn differs_from_ingress(&self, delivery: &Delivery) -> bool {
         let Some(stamp) = delivery.header(STAMP_HEADER) else { return false };
-        let own = self.usage(delivery).ok().and_then(|usage| usage.provider.mapping());
+        let own =
+            self.source_reader(delivery).ok().and_then(|source_reader| source_reader.provider.mapping());
         own.map(|mapping| mapping.digest) != Stamp::parse(stamp).map(|stamp| stamp.definition)
     }
 
@@ -136,8 +140,8 @@ impl Catalogue {
 
     /// What its provider calls the fields by which a person searches, for a delivery that cannot be read.
     pub fn reference_names(&self, delivery: &Delivery) -> Vec<&str> {
-        match self.usage(delivery).map(|usage| &usage.provider.reader) {
-            Ok(Reader::Coded(coded)) => coded.reference_names.to_vec(),
+        match self.source_reader(delivery).map(|source_reader| &source_reader.provider.reader) {
+            Ok(Reader::BuiltIn(built_in)) => built_in.reference_names.to_vec(),
             Ok(Reader::Defined(mapping)) => mapping.reference_names.iter().map(String::as_str).collect(),
             Err(_) => Vec::new(),
         }
@@ -145,7 +149,8 @@ impl Catalogue {
 
     /// Whether it could be a user's event. This does not look at the body.
     pub fn may_be_of_user(&self, delivery: &Delivery) -> bool {
-        Stub::is_in(delivery) || self.usage(delivery).is_ok_and(|usage| usage.provider.has_users())
+        Stub::is_in(delivery)
+            || self.source_reader(delivery).is_ok_and(|source_reader| source_reader.provider.has_users())
     }
 
     /// The key that the ingress would give this delivery today.
@@ -159,16 +164,16 @@ impl Catalogue {
         if let Some(Ok(stub)) = Stub::parse(delivery) {
             return (stub.key(delivery.source), None);
         }
-        let Ok(usage) = self.usage(delivery) else {
+        let Ok(source_reader) = self.source_reader(delivery) else {
             return (hookfold_schemas::entity_key(delivery.source, ""), None);
         };
         let document = json::Document::new(delivery.body);
-        let Address { key, stamp } = usage.address(delivery, document.root().ok().as_ref());
+        let Routing { key, stamp } = source_reader.route(delivery, document.root().ok().as_ref());
         (key, stamp.map(|stamp| stamp.to_string()))
     }
 }
 
-fn lacking(delivery: &Delivery) -> Unreadable {
+fn missing_definition(delivery: &Delivery) -> Unreadable {
     unsupported(format!(
         "the configuration lacks the ingress's definition of {} for the source {}; add it, then replay",
         json::quote(delivery.provider),

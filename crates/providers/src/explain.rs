@@ -43,10 +43,10 @@ impl Provider {
         };
         let body = Body::new(root, delivery, &mapping.headers);
         let mut explanation = Explanation { is_test: mapping.is_test(&body), ..Explanation::default() };
-        let Ok(kind) = mapping.kind(&body) else { return explanation };
-        for (rule, _) in mapping.rules_for(&kind) {
+        let Ok(provider_type) = mapping.provider_type(&body) else { return explanation };
+        for (rule, _) in mapping.rules_for(&provider_type) {
             let Some(unmet) = body.unmet(&rule.when) else {
-                let event = rule.event.as_ref().map_or("ignore", |event| event.kind);
+                let event = rule.event.as_ref().map_or("ignore", |event| event.event_type);
                 explanation.rule = Some(Matched { line: rule.line, event, note: rule.note.clone() });
                 explanation.absent = rule.event.iter().flat_map(|event| event.absent_fields(&body)).collect();
                 break;
@@ -56,6 +56,6 @@ impl Provider {
             let found = is_there.then(|| field.json().chars().take(64).collect());
             explanation.passed_over.push(PassedOver { line: rule.line, condition: unmet.to_string(), found });
         }
-        Explanation { r#type: Some(kind), ..explanation }
+        Explanation { r#type: Some(provider_type), ..explanation }
     }
 }

@@ -6,7 +6,7 @@ use hookfold_schemas::{Delivery, Event, RawPosition, Timestamp};
 
 use crate::event_id::EventId;
 use crate::mapping::{Body, Decision, Mapping};
-use crate::parsed::Reading;
+use crate::parsed::ParsedEvent;
 use crate::provider::Reader;
 use crate::stamp::{Identified, Nothing, Stamp};
 use crate::{Keying, Provider, Unreadable, json};
@@ -48,25 +48,25 @@ impl Read {
 
 /// A provider, as one source uses it.
 #[derive(Clone, Copy)]
-pub(crate) struct Usage<'a> {
+pub(crate) struct SourceReader<'a> {
     pub provider: &'a Provider,
     pub folds_tests: bool,
 }
 
 /// Where a delivery goes in the raw topic.
-pub(crate) struct Address {
+pub(crate) struct Routing {
     pub key: String,
     pub stamp: Option<Stamp>,
 }
 
-impl Usage<'_> {
+impl SourceReader<'_> {
     pub(crate) fn read(self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
         let document = json::Document::new(delivery.body);
         document.check_depth()?;
         let root = document.root()?;
-        let (reading, in_doubt, keying) = match &self.provider.reader {
-            Reader::Coded(coded) => match (coded.read)(&root, delivery)? {
-                Some(reading) => (reading, false, None),
+        let (parsed, in_doubt, keying) = match &self.provider.reader {
+            Reader::BuiltIn(built_in) => match (built_in.read)(&root, delivery)? {
+                Some(parsed) => (parsed, false, None),
                 None => return Ok(Read::Nothing(Nothing::Ping)),
             },
             Reader::Defined(mapping) => {
@@ -79,7 +79,7 @@ impl Usage<'_> {
                 }
             }
         };
-        let Reading { identity, mut event, stated_balance_time } = reading;
+        let ParsedEvent { identity, mut event, stated_balance_time } = parsed;
         let id = EventId::of(delivery.source, &event.entity_id, &identity);
         event.event_id = id.to_string();
         event.source = delivery.source.to_owned();
@@ -92,17 +92,17 @@ impl Usage<'_> {
     }
 
     /// `root` is the delivery's body, if that is a JSON object.
-    pub(crate) fn address(self, delivery: &Delivery, root: Option<&json::Object>) -> Address {
+    pub(crate) fn route(self, delivery: &Delivery, root: Option<&json::Object>) -> Routing {
         let (id, stamp) = match &self.provider.reader {
-            Reader::Coded(coded) => (root.and_then(|root| (coded.entity_id)(root).ok()), None),
+            Reader::BuiltIn(built_in) => (root.and_then(|root| (built_in.entity_id)(root).ok()), None),
             Reader::Defined(mapping) => {
                 let body = root.map(|root| Body::new(root.clone(), delivery, &mapping.headers));
-                let (id, verdict) =
+                let (id, outcome) =
                     body.map(|body| self.identify(mapping, &body, delivery.source)).unwrap_or_default();
-                (id, Some(Stamp { definition: mapping.digest, verdict }))
+                (id, Some(Stamp { definition: mapping.digest, outcome }))
             }
         };
-        Address {
+        Routing {
             key: hookfold_schemas::entity_key(delivery.source, id.as_deref().unwrap_or_default()),
             stamp,
         }

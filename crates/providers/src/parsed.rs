@@ -6,16 +6,16 @@ use crate::json::split::Problem;
 use crate::json::{Field, read};
 
 /// What a provider's module makes of a body. `normalise` fills in the fields that all events share.
-pub(crate) struct Reading {
+pub(crate) struct ParsedEvent {
     pub identity: Vec<String>,
     pub event: Event,
     pub stated_balance_time: Option<Timestamp>,
 }
 
-impl Reading {
+impl ParsedEvent {
     /// An event that reports `order.status`.
     pub(crate) fn order(identity: Vec<String>, order: OrderEvent, envelope: Event) -> Self {
-        let kind = match order.status {
+        let event_type = match order.status {
             Some(OrderStatus::Created) => EventType::ORDER_CREATED,
             Some(OrderStatus::Pending) => EventType::ORDER_PENDING,
             Some(OrderStatus::Expired) => EventType::ORDER_EXPIRED,
@@ -25,7 +25,7 @@ impl Reading {
             // The provider names events about refunds itself.
             Some(OrderStatus::Refunded | OrderStatus::Unknown) | None => &envelope.r#type,
         };
-        let r#type = kind.to_owned();
+        let r#type = event_type.to_owned();
         Self {
             identity,
             stated_balance_time: None,

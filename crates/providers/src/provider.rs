@@ -6,10 +6,10 @@ use std::sync::Arc;
 use hookfold_schemas::Delivery;
 
 use crate::mapping::Mapping;
-use crate::mapping::rule::Subject;
-use crate::parsed::Reading;
+use crate::mapping::rule::EventCategory;
+use crate::parsed::ParsedEvent;
 use crate::signature::Scheme;
-use crate::signature::template::Piece;
+use crate::signature::template::Segment;
 use crate::{Keying, Rejection, Reply, Unreadable, json};
 
 /// Everything that hookfold knows of one provider.
@@ -28,13 +28,13 @@ pub struct Provider {
 
 #[derive(Clone)]
 pub(crate) enum Reader {
-    Coded(Coded),
+    BuiltIn(BuiltIn),
     Defined(Arc<Mapping>),
 }
 
 /// What a provider's module must supply, beside its signature.
 #[derive(Clone)]
-pub(crate) struct Coded {
+pub(crate) struct BuiltIn {
     /// Whether its events are about users, and not orders.
     pub has_users: bool,
     /// Headers kept on the raw record beside the signature, in lower case.
@@ -43,7 +43,7 @@ pub(crate) struct Coded {
     pub reference_names: &'static [&'static str],
     pub entity_id: fn(&json::Object) -> Result<String, Unreadable>,
     /// `Ok(None)` is a ping: signed, but about nothing.
-    pub read: fn(&json::Object, &Delivery) -> Result<Option<Reading>, Unreadable>,
+    pub read: fn(&json::Object, &Delivery) -> Result<Option<ParsedEvent>, Unreadable>,
     /// The reply to a stored body, given its text and fields if it is a JSON object.
     pub acknowledge: fn(Option<(&str, &json::Object)>) -> Cow<'static, str>,
     pub refuse: fn(Rejection) -> Reply,
@@ -58,7 +58,7 @@ impl Provider {
     /// Every request header that verifying reads or keeps, in lower case.
     pub fn request_headers(&self) -> impl Iterator<Item = &str> {
         let others = match &self.reader {
-            Reader::Coded(coded) => coded.other_headers,
+            Reader::BuiltIn(built_in) => built_in.other_headers,
             Reader::Defined(_) => &[],
         };
         let signed = self.scheme.time_header().into_iter().chain(self.scheme.signed_headers());
@@ -67,12 +67,12 @@ impl Provider {
 
     /// Whether signatures cover a time, so that `max_age` applies.
     pub fn signs_time(&self) -> bool {
-        self.scheme.clock.is_some()
+        self.scheme.signed_time.is_some()
     }
 
     /// Whether signatures cover the source's `url`.
     pub fn signs_url(&self) -> bool {
-        self.scheme.signed.contains(&Piece::Url)
+        self.scheme.signed.contains(&Segment::Url)
     }
 
     pub fn is_defined(&self) -> bool {
@@ -82,10 +82,12 @@ impl Provider {
     /// Whether any of its events is about a user.
     pub fn has_users(&self) -> bool {
         match &self.reader {
-            Reader::Coded(coded) => coded.has_users,
-            Reader::Defined(mapping) => {
-                mapping.rules.iter().flat_map(|rule| &rule.event).any(|event| event.subject == Subject::User)
-            }
+            Reader::BuiltIn(built_in) => built_in.has_users,
+            Reader::Defined(mapping) => mapping
+                .rules
+                .iter()
+                .flat_map(|rule| &rule.event)
+                .any(|event| event.category == EventCategory::User),
         }
     }
 
@@ -101,7 +103,7 @@ impl Provider {
 
     pub fn refuse(&self, rejection: Rejection) -> Reply {
         match &self.reader {
-            Reader::Coded(coded) => (coded.refuse)(rejection),
+            Reader::BuiltIn(built_in) => (built_in.refuse)(rejection),
             Reader::Defined(_) => rejection.plain_reply(),
         }
     }

@@ -6,9 +6,9 @@ use std::time::Duration;
 use hookfold_schemas::{Delivery, Timestamp};
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::normalise::{Address, Usage};
+use crate::normalise::{Routing, SourceReader};
 use crate::provider::Reader;
-use crate::signature::{Key, MAX_KEPT_HEADER_BYTES, Message};
+use crate::signature::{HmacKey, MAX_KEPT_HEADER_BYTES, Message};
 use crate::stamp::STAMP_HEADER;
 use crate::{Provider, Reply, SignatureFault, json};
 
@@ -28,7 +28,7 @@ pub struct Source {
     pub url: Option<String>,
     /// Whether test deliveries make events.
     pub folds_tests: bool,
-    keys: Vec<Key>,
+    keys: Vec<HmacKey>,
 }
 
 /// A request whose signature holds. Only [`Source::verify`] makes one.
@@ -103,10 +103,12 @@ impl Source {
         };
         let document = json::Document::new(body);
         let root = document.root().ok();
-        let usage = Usage { provider: &self.provider, folds_tests: self.folds_tests };
-        let Address { key, stamp } = usage.address(&delivery, root.as_ref());
+        let source_reader = SourceReader { provider: &self.provider, folds_tests: self.folds_tests };
+        let Routing { key, stamp } = source_reader.route(&delivery, root.as_ref());
         let acknowledgement = match &self.provider.reader {
-            Reader::Coded(coded) => (coded.acknowledge)(root.as_ref().map(|root| (document.text(), root))),
+            Reader::BuiltIn(built_in) => {
+                (built_in.acknowledge)(root.as_ref().map(|root| (document.text(), root)))
+            }
             Reader::Defined(_) => "{}".into(),
         };
         Ok(Verified { delivery, key, stamp: stamp.map(|stamp| stamp.to_string()), acknowledgement })

@@ -38,33 +38,33 @@ pub enum Identified {
 pub(crate) struct Stamp {
     pub definition: u64,
     /// `None` if no rule matched, or its id or identity could not be read.
-    pub verdict: Option<Identified>,
+    pub outcome: Option<Identified>,
 }
 
 impl Identified {
     /// What the record's stamp says, which needs no definition. Providers that are written in Rust have none.
     pub fn recorded(delivery: &Delivery) -> Option<Self> {
-        Stamp::parse(delivery.header(STAMP_HEADER)?)?.verdict
+        Stamp::parse(delivery.header(STAMP_HEADER)?)?.outcome
     }
 }
 
 impl Stamp {
     pub(crate) fn parse(header: &[u8]) -> Option<Self> {
-        let (definition, verdict) = str::from_utf8(header).ok()?.strip_prefix("1 ")?.split_once(' ')?;
-        let verdict = match verdict {
+        let (definition, outcome) = str::from_utf8(header).ok()?.strip_prefix("1 ")?.split_once(' ')?;
+        let outcome = match outcome {
             "unread" => None,
             "ignored" => Some(Identified::Nothing(Nothing::Ignored)),
             "test" => Some(Identified::Nothing(Nothing::Test)),
             id => Some(Identified::Event(EventId(hex::FromHex::from_hex(id).ok()?))),
         };
-        Some(Self { definition: u64::from_str_radix(definition, 16).ok()?, verdict })
+        Some(Self { definition: u64::from_str_radix(definition, 16).ok()?, outcome })
     }
 }
 
 impl fmt::Display for Stamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "1 {:016x} ", self.definition)?;
-        match self.verdict {
+        match self.outcome {
             None => f.write_str("unread"),
             Some(Identified::Nothing(Nothing::Test)) => f.write_str("test"),
             Some(Identified::Nothing(_)) => f.write_str("ignored"),
@@ -80,13 +80,13 @@ mod tests {
     #[test]
     fn stamps_of_format_1_are_written_and_read() {
         let id = EventId(std::array::from_fn(|index| index as u8));
-        for (verdict, text) in [
+        for (outcome, text) in [
             (Some(Identified::Event(id)), "1 00000000000000ab 000102030405060708090a0b0c0d0e0f"),
             (Some(Identified::Nothing(Nothing::Ignored)), "1 00000000000000ab ignored"),
             (Some(Identified::Nothing(Nothing::Test)), "1 00000000000000ab test"),
             (None, "1 00000000000000ab unread"),
         ] {
-            let stamp = Stamp { definition: 0xab, verdict };
+            let stamp = Stamp { definition: 0xab, outcome };
             assert_eq!((stamp.to_string().as_str(), Stamp::parse(text.as_bytes())), (text, Some(stamp)));
         }
         assert_eq!(Stamp::parse(b"2 00000000000000ab ignored"), None);

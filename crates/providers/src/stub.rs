@@ -18,13 +18,13 @@ const MEMBER_ID: &str = "member_id";
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Stub {
     user_id: String,
-    was: Was,
+    was: Original,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Was {
-    Event(Box<Trace>),
+enum Original {
+    Event(Box<RedactedEvent>),
     Ping,
     Ignored,
     Test,
@@ -33,7 +33,7 @@ enum Was {
 
 /// What is left of an event. Times are Unix milliseconds.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
-struct Trace {
+struct RedactedEvent {
     r#type: String,
     /// In hex. What it was made from is left out, since a definition may make it from any field.
     event_id: String,
@@ -50,15 +50,16 @@ impl Normalised {
     /// Leaves only ids, the type and times of a user's event. It names what stays, so a field that is added later
     /// is personal until someone decides otherwise.
     pub fn forget_personal_details(&mut self) {
-        let Some(trace) = Trace::of(self) else { return };
+        let Some(redacted) = RedactedEvent::of(self) else { return };
         let Event { event_id, source, provider, entity_id, received_at, raw, .. } =
             std::mem::take(&mut self.event);
-        self.event = Event { event_id, source, provider, entity_id, received_at, raw, ..trace.into_event() };
+        self.event =
+            Event { event_id, source, provider, entity_id, received_at, raw, ..redacted.into_event() };
         self.stated_balance_time = None;
     }
 }
 
-impl Trace {
+impl RedactedEvent {
     /// `None` for an order's event.
     fn of(Normalised { event, id, .. }: &Normalised) -> Option<Self> {
         let user = event.user.as_ref()?;
@@ -99,24 +100,26 @@ impl Stub {
 
     /// An operator's deletion of a user.
     pub fn erasure(source: &str, user_id: &str, at: Timestamp) -> Self {
-        let trace = Trace {
+        let redacted = RedactedEvent {
             r#type: EventType::USER_DELETED.to_owned(),
             event_id: hex::encode(Self::erasure_id(source, user_id).0),
             occurred_at: at.0,
-            ..Trace::default()
+            ..RedactedEvent::default()
         };
-        Self { user_id: user_id.to_owned(), was: Was::Event(trace.into()) }
+        Self { user_id: user_id.to_owned(), was: Original::Event(redacted.into()) }
     }
 
     /// For a record with this key, which reads as `read` if at all. `None` for an order's event, whose body stays.
     pub fn of(key: &str, read: Option<&Read>) -> Option<Self> {
         let (_, id) = key.split_once(':')?;
         let (user_id, was) = match read {
-            Some(Read::Event(read)) => (&*read.event.entity_id, Was::Event(Trace::of(read)?.into())),
-            Some(Read::Nothing(Nothing::Ping)) => (id, Was::Ping),
-            Some(Read::Nothing(Nothing::Ignored)) => (id, Was::Ignored),
-            Some(Read::Nothing(Nothing::Test)) => (id, Was::Test),
-            None => (id, Was::Unreadable),
+            Some(Read::Event(read)) => {
+                (&*read.event.entity_id, Original::Event(RedactedEvent::of(read)?.into()))
+            }
+            Some(Read::Nothing(Nothing::Ping)) => (id, Original::Ping),
+            Some(Read::Nothing(Nothing::Ignored)) => (id, Original::Ignored),
+            Some(Read::Nothing(Nothing::Test)) => (id, Original::Test),
+            None => (id, Original::Unreadable),
         };
         Some(Self { user_id: user_id.to_owned(), was })
     }
@@ -148,19 +151,19 @@ impl Stub {
     }
 
     pub(crate) fn read(self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
-        let trace = match self.was {
-            Was::Event(trace) => trace,
-            Was::Ping => return Ok(Read::Nothing(Nothing::Ping)),
-            Was::Ignored => return Ok(Read::Nothing(Nothing::Ignored)),
-            Was::Test => return Ok(Read::Nothing(Nothing::Test)),
-            Was::Unreadable => {
+        let redacted = match self.was {
+            Original::Event(redacted) => redacted,
+            Original::Ping => return Ok(Read::Nothing(Nothing::Ping)),
+            Original::Ignored => return Ok(Read::Nothing(Nothing::Ignored)),
+            Original::Test => return Ok(Read::Nothing(Nothing::Test)),
+            Original::Unreadable => {
                 let message =
                     "its body could not be read, and is gone because its user is erased; dismiss it";
                 return Err(Unreadable::new(Reason::Malformed, message));
             }
         };
-        let id = EventId(hex::FromHex::from_hex(&trace.event_id).map_err(|_| of_later_release())?);
-        let identity = vec![trace.r#type.clone()];
+        let id = EventId(hex::FromHex::from_hex(&redacted.event_id).map_err(|_| of_later_release())?);
+        let identity = vec![redacted.r#type.clone()];
         let event = Event {
             event_id: id.to_string(),
             source: delivery.source.to_owned(),
@@ -168,7 +171,7 @@ impl Stub {
             entity_id: self.user_id,
             received_at: delivery.received_at,
             raw,
-            ..trace.into_event()
+            ..redacted.into_event()
         };
         let read =
             Normalised { id, identity, event, stated_balance_time: None, in_doubt: false, keying: None };

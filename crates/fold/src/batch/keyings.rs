@@ -21,9 +21,9 @@ pub struct NewKeying {
 
 impl KeyingStatus {
     /// Adds the event's keying to `found`, if it needs a note.
-    pub(crate) fn find_new_keying(&self, read: &Normalised, found: &mut Vec<NewKeying>) {
-        let (Some(keying), Some(noted)) = (read.keying.as_deref(), &self.noted) else { return };
-        let source = &read.event.source;
+    pub(crate) fn find_new_keying(&self, incoming: &Normalised, found: &mut Vec<NewKeying>) {
+        let (Some(keying), Some(noted)) = (incoming.keying.as_deref(), &self.noted) else { return };
+        let source = &incoming.event.source;
         let is_known = noted.get(source).is_some_and(|keyings| keyings.contains(keying))
             || found.iter().any(|first| first.source == *source && first.keying == *keying);
         if !is_known {

@@ -17,8 +17,8 @@ use hookfold_schemas::{
 
 use crate::batch::dead_letter::NewDeadLetter;
 use crate::batch::keyings::{KeyingStatus, NewKeying};
-use crate::batch::overlay::{CommittedState, Open, Pending};
-use crate::dedup::identity::{Identity, Window};
+use crate::batch::overlay::{CommittedState, OpenEntity, Overlay};
+use crate::dedup::identity::{DedupWindow, IdentityRecord};
 use crate::dedup::repeat::{self, Repeat};
 use crate::storage::changelog::Change;
 use crate::storage::encoding::DecodeError;
@@ -82,22 +82,22 @@ pub struct BatchOutput {
 }
 
 pub struct Batch<'a, C> {
-    rules: FoldConfig<'a>,
-    pending: Pending<'a, C>,
+    config: FoldConfig<'a>,
+    overlay: Overlay<'a, C>,
     dead_letter_bytes: usize,
-    folded: BatchOutput,
+    output: BatchOutput,
 }
 
 /// Why a delivery was not folded.
-enum Stop<E> {
+enum FoldError<E> {
     DeadLetter(Unreadable),
     /// The whole batch fails.
     Store(E),
 }
 
 impl<'a, C: CommittedState> Batch<'a, C> {
-    pub fn new(rules: FoldConfig<'a>, committed: &'a C, partition: i32, cursor: Cursor) -> Self {
-        let folded = BatchOutput {
+    pub fn new(config: FoldConfig<'a>, committed: &'a C, partition: i32, cursor: Cursor) -> Self {
+        let output = BatchOutput {
             partition,
             cursor,
             has_deletion: false,
@@ -112,20 +112,20 @@ impl<'a, C: CommittedState> Batch<'a, C> {
             received_at: Vec::new(),
             expired_identities: 0,
         };
-        Self { rules, pending: Pending::new(committed), dead_letter_bytes: 0, folded }
+        Self { config, overlay: Overlay::new(committed), dead_letter_bytes: 0, output }
     }
 
     /// Makes room for so many records of this total size, which spares copying as the batch grows.
     pub fn reserve(&mut self, records: usize, bytes: usize) {
-        self.pending.reserve(records);
-        self.folded.outputs.reserve(2 * records);
-        self.folded.received_at.reserve(records);
-        self.folded.bytes.reserve(bytes);
+        self.overlay.reserve(records);
+        self.output.outputs.reserve(2 * records);
+        self.output.received_at.reserve(records);
+        self.output.bytes.reserve(bytes);
     }
 
     /// About how much the batch holds and will write. Small events can each give a large state.
     pub fn size(&self) -> usize {
-        self.folded.bytes.len() + self.pending.loaded_bytes() + self.dead_letter_bytes
+        self.output.bytes.len() + self.overlay.loaded_bytes() + self.dead_letter_bytes
     }
 
     pub fn add(
@@ -134,28 +134,28 @@ impl<'a, C: CommittedState> Batch<'a, C> {
         key: &[u8],
         delivery: Result<Delivery, RawError>,
     ) -> Result<(), C::Error> {
-        let raw = RawPosition { partition: self.folded.partition, offset };
-        let cursor = &mut self.folded.cursor;
+        let raw = RawPosition { partition: self.output.partition, offset };
+        let cursor = &mut self.output.cursor;
         cursor.next_offset = offset + 1;
         let outcome = match &delivery {
             Ok(delivery) => {
                 cursor.clock = cursor.clock.max(delivery.received_at);
-                self.folded.received_at.extend(delivery.replay_of.is_none().then_some(delivery.received_at));
-                if self.rules.catalogue.differs_from_ingress(delivery) {
-                    self.folded.other_definitions.push(delivery.source.to_owned());
+                self.output.received_at.extend(delivery.replay_of.is_none().then_some(delivery.received_at));
+                if self.config.catalogue.differs_from_ingress(delivery) {
+                    self.output.other_definitions.push(delivery.source.to_owned());
                 }
                 self.fold(delivery, raw)
             }
-            Err(error @ RawError::LaterFormat) => Err(refusal(Reason::Unsupported, error)),
-            Err(error) => Err(refusal(Reason::Malformed, error)),
+            Err(error @ RawError::LaterFormat) => Err(reject(Reason::Unsupported, error)),
+            Err(error) => Err(reject(Reason::Malformed, error)),
         };
         let outcome = match outcome {
             Ok(outcome) => outcome,
-            Err(Stop::Store(error)) => return Err(error),
-            Err(Stop::DeadLetter(Unreadable { reason, message, field })) => {
+            Err(FoldError::Store(error)) => return Err(error),
+            Err(FoldError::DeadLetter(Unreadable { reason, message, field })) => {
                 self.dead_letter_bytes += delivery.as_ref().map_or(0, |delivery| delivery.body.len());
                 let stub = self.stub_if_deleted(key, delivery.as_ref().ok())?;
-                self.folded.dead_letters.push(NewDeadLetter {
+                self.output.dead_letters.push(NewDeadLetter {
                     why: DeadLetter { reason, message, raw },
                     field,
                     stub,
@@ -165,84 +165,88 @@ impl<'a, C: CommittedState> Batch<'a, C> {
         };
 
         let source = delivery.map_or("", |delivery| delivery.source);
-        match self.folded.outcomes.iter_mut().find(|(name, kind, _)| *kind == outcome && name == source) {
+        match self.output.outcomes.iter_mut().find(|(name, kind, _)| *kind == outcome && name == source) {
             Some((_, _, count)) => *count += 1,
-            None => self.folded.outcomes.push((source.to_owned(), outcome, 1)),
+            None => self.output.outcomes.push((source.to_owned(), outcome, 1)),
         }
         Ok(())
     }
 
-    fn fold(&mut self, delivery: &Delivery, raw: RawPosition) -> Result<DeliveryOutcome, Stop<C::Error>> {
+    fn fold(
+        &mut self,
+        delivery: &Delivery,
+        raw: RawPosition,
+    ) -> Result<DeliveryOutcome, FoldError<C::Error>> {
         if let Some(carried) = dead_letter::carried(delivery) {
-            return Err(Stop::DeadLetter(carried));
+            return Err(FoldError::DeadLetter(carried));
         }
-        let mut read = match self.rules.catalogue.read_as_stamped(delivery, raw) {
-            Ok(Read::Event(read)) => read,
+        let mut incoming = match self.config.catalogue.read_as_stamped(delivery, raw) {
+            Ok(Read::Event(incoming)) => incoming,
             Ok(Read::Nothing(nothing)) => return Ok(DeliveryOutcome::Nothing(nothing)),
-            Err(_) if self.was_recorded_in_version_1(delivery).map_err(Stop::Store)? => {
+            Err(_) if self.was_recorded_in_version_1(delivery).map_err(FoldError::Store)? => {
                 return Ok(DeliveryOutcome::Duplicate);
             }
-            Err(unreadable) => return Err(Stop::DeadLetter(unreadable)),
+            Err(unreadable) => return Err(FoldError::DeadLetter(unreadable)),
         };
         // A stub holds its own key and identity, so no definition can have changed them.
-        if let Some(why) = self.rules.keyings.held.get(delivery.source).filter(|_| !Stub::is_in(delivery)) {
-            return Err(refusal(Reason::Unsupported, format!("{why}; then replay")));
+        if let Some(why) = self.config.keyings.held.get(delivery.source).filter(|_| !Stub::is_in(delivery)) {
+            return Err(reject(Reason::Unsupported, format!("{why}; then replay")));
         }
-        let key = entity_key(delivery.source, &read.event.entity_id);
-        let home = (self.rules.partition_of)(key.as_bytes());
-        if home != self.folded.partition {
-            return Err(refusal(
+        let key = entity_key(delivery.source, &incoming.event.entity_id);
+        let home = (self.config.partition_of)(key.as_bytes());
+        if home != self.output.partition {
+            return Err(reject(
                 Reason::Misplaced,
                 format!("the entity belongs on partition {home}; replay it"),
             ));
         }
-        self.rules.keyings.find_new_keying(&read, &mut self.folded.new_keyings);
+        self.config.keyings.find_new_keying(&incoming, &mut self.output.new_keyings);
 
         let window = self.window();
-        let mut entity = self.pending.open(&key, window).map_err(Stop::Store)?;
-        if entity.entity().is_deleted() || read.event.r#type == EventType::USER_DELETED {
-            read.forget_personal_details();
+        let mut entity = self.overlay.open(&key, window).map_err(FoldError::Store)?;
+        if entity.entity().is_deleted() || incoming.event.r#type == EventType::USER_DELETED {
+            incoming.forget_personal_details();
         }
-        let Some(mut known) = entity.identity(read.id).map_err(Stop::Store)? else {
-            let identity = new_identity(&read, window);
-            let may_be_either = read.keying.is_some() || Stub::is_in(delivery);
-            if may_be_either && entity.entity().is_of_another_kind(&read.event) {
+        let Some(mut known) = entity.identity(incoming.id).map_err(FoldError::Store)? else {
+            let identity = new_identity(&incoming, window);
+            let may_be_either = incoming.keying.is_some() || Stub::is_in(delivery);
+            if may_be_either && entity.entity().is_of_another_kind(&incoming.event) {
                 let message = "an order and a user have this id; give users a source of their own";
-                return Err(refusal(Reason::Conflict, message));
+                return Err(reject(Reason::Conflict, message));
             }
-            self.folded.write(self.rules, &mut entity, read, false)?;
+            self.output.write(self.config, &mut entity, incoming, false)?;
             entity.remember(identity);
             return Ok(DeliveryOutcome::Event);
         };
 
-        let damaged = |error: DecodeError| Stop::Store(error.into());
-        match repeat::compare(&known, entity.entity(), delivery, &read).map_err(damaged)? {
-            Repeat::Contradicts(why) => return Err(Stop::DeadLetter(why)),
-            Repeat::SaysMore { statement, of_balance } => {
-                let read = repeat::as_first_delivered(read, &known, entity.entity(), of_balance);
-                self.folded.write(self.rules, &mut entity, read, true)?;
-                known.statement = statement;
+        let damaged = |error: DecodeError| FoldError::Store(error.into());
+        match repeat::compare(&known, entity.entity(), delivery, &incoming).map_err(damaged)? {
+            Repeat::Contradicts(why) => return Err(FoldError::DeadLetter(why)),
+            Repeat::AddsFields { hashes, changes_balance } => {
+                let incoming = repeat::as_first_delivered(incoming, &known, entity.entity(), changes_balance);
+                self.output.write(self.config, &mut entity, incoming, true)?;
+                known.hashes = hashes;
                 entity.remember(known);
             }
             // Several leaves together can cast doubt, though each was said before.
-            Repeat::SaysNoMore if entity.entity().is_first_doubt(&read) => {
-                self.folded.write(self.rules, &mut entity, read, true)?;
+            Repeat::NothingNew if entity.entity().is_first_anomaly(&incoming) => {
+                self.output.write(self.config, &mut entity, incoming, true)?;
             }
-            Repeat::SaysNoMore | Repeat::AsRecorded => {}
+            Repeat::NothingNew | Repeat::AlreadyApplied => {}
         }
         Ok(DeliveryOutcome::Duplicate)
     }
 
     /// The record's own key counts too, since this processor may lack the definition that made it.
     fn stub_if_deleted(&mut self, key: &[u8], delivery: Option<&Delivery>) -> Result<Option<Stub>, C::Error> {
-        let (catalogue, window) = (self.rules.catalogue, self.window());
+        let (catalogue, window) = (self.config.catalogue, self.window());
         let of_user = delivery.filter(|delivery| catalogue.may_be_of_user(delivery));
         let todays_key = of_user.map(|delivery| catalogue.entity_key(delivery));
         let own_key = str::from_utf8(key).ok().filter(|key| key.len() <= MAX_KEY_BYTES);
         for key in own_key.into_iter().chain(todays_key.as_deref()) {
-            if self.pending.open(key, window)?.entity().is_deleted() {
-                let read = delivery.and_then(|it| catalogue.read(it, RawPosition::default()).ok());
-                return Ok(Stub::of(key, read.as_ref()));
+            if self.overlay.open(key, window)?.entity().is_deleted() {
+                let incoming = delivery.and_then(|it| catalogue.read(it, RawPosition::default()).ok());
+                return Ok(Stub::of(key, incoming.as_ref()));
             }
         }
         Ok(None)
@@ -252,22 +256,22 @@ impl<'a, C: CommittedState> Batch<'a, C> {
     fn was_recorded_in_version_1(&mut self, delivery: &Delivery) -> Result<bool, C::Error> {
         let Some(old) = release_0_1::read(delivery) else { return Ok(false) };
         let key = entity_key(delivery.source, &old.entity_id);
-        let known = self.pending.open(&key, self.window())?.identity(old.id)?;
-        Ok(known.is_some_and(|known| known.meaning == Some(old.meaning())))
+        let known = self.overlay.open(&key, self.window())?.identity(old.id)?;
+        Ok(known.is_some_and(|known| known.payload_digest == Some(old.payload_digest())))
     }
 
-    fn window(&self) -> Window {
-        Window { clock: self.folded.cursor.clock, length: self.rules.window }
+    fn window(&self) -> DedupWindow {
+        DedupWindow { clock: self.output.cursor.clock, length: self.config.window }
     }
 
     /// Removes the expired identities of a stored record. `value` may be out of date, so it is only a hint.
     pub fn expire(&mut self, key: &[u8], value: &[u8]) -> Result<(), C::Error> {
-        self.folded.expired_identities += self.pending.expire(key, value, self.window())?;
+        self.output.expired_identities += self.overlay.expire(key, value, self.window())?;
         Ok(())
     }
 
     pub fn finish(self) -> BatchOutput {
-        BatchOutput { changes: self.pending.into_changes(), ..self.folded }
+        BatchOutput { changes: self.overlay.into_changes(), ..self.output }
     }
 }
 
@@ -275,30 +279,30 @@ impl BatchOutput {
     /// Writes the event unless it is a repeat, and the revision that it causes. A refusal changes nothing.
     fn write<C: CommittedState>(
         &mut self,
-        rules: FoldConfig,
-        entity: &mut Open<C>,
-        mut read: Normalised,
+        config: FoldConfig,
+        entity: &mut OpenEntity<C>,
+        mut incoming: Normalised,
         is_repeat: bool,
-    ) -> Result<(), Stop<C::Error>> {
+    ) -> Result<(), FoldError<C::Error>> {
         let bytes = &mut self.bytes;
         let key = append(bytes, |out| out.extend_from_slice(entity.key.as_bytes()));
-        let event = append(bytes, |out| read.event.encode(rules.frames.event, out));
+        let event = append(bytes, |out| incoming.event.encode(config.frames.event, out));
         // A state grows by no more than the event's size, and a deletion must always get through.
-        let fits = entity.size() + event.len() <= rules.max_value_bytes
-            || read.event.r#type == EventType::USER_DELETED;
+        let fits = entity.size() + event.len() <= config.max_value_bytes
+            || incoming.event.r#type == EventType::USER_DELETED;
         if is_repeat {
             bytes.truncate(event.start);
         }
-        let had_conflict = entity.entity().has_conflict();
+        let was_flagged = entity.entity().has_conflict_flag();
         let applied = if fits {
-            entity.apply(&mut read, is_repeat)
+            entity.apply(&mut incoming, is_repeat)
         } else {
             let message = "the event and its entity's state together are larger than 4 MiB";
             Err(Unreadable::new(Reason::Oversized, message))
         };
         let revision = applied.map_err(|limit| {
             bytes.truncate(key.start);
-            Stop::DeadLetter(limit)
+            FoldError::DeadLetter(limit)
         })?;
 
         if !is_repeat {
@@ -307,27 +311,27 @@ impl BatchOutput {
         let Some(state) = revision else { return Ok(()) };
         match &state {
             State::User(user) => self.has_deletion |= user.deleted,
-            State::Order(order) if order.conflict && !had_conflict => {
+            State::Order(order) if order.conflict && !was_flagged => {
                 self.order_conflicts.push(order.source.clone())
             }
             State::Order(_) => {}
         }
         let kind = EntityKind::of_state(&state);
-        let value = append(bytes, |out| state.encode(rules.frames.state(kind), out));
+        let value = append(bytes, |out| state.encode(config.frames.state(kind), out));
         entity.set_size(value.len());
         self.outputs.push(OutputRecord { topic: kind.topic(), key, value });
         Ok(())
     }
 }
 
-fn new_identity(read: &Normalised, window: Window) -> Identity {
-    let is_refund = read.event.r#type == EventType::ORDER_REFUNDED;
-    Identity {
-        id: read.id,
+fn new_identity(incoming: &Normalised, window: DedupWindow) -> IdentityRecord {
+    let is_refund = incoming.event.r#type == EventType::ORDER_REFUNDED;
+    IdentityRecord {
+        id: incoming.id,
         seen_at: (!is_refund).then_some(window.clock),
-        statement: repeat::statement_of(read),
-        occurred_at: read.event.user.is_some().then_some(read.event.occurred_at),
-        ..Identity::default()
+        hashes: repeat::hashes_of(incoming),
+        occurred_at: incoming.event.user.is_some().then_some(incoming.event.occurred_at),
+        ..IdentityRecord::default()
     }
 }
 
@@ -337,8 +341,8 @@ fn append(bytes: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize>
     start..bytes.len()
 }
 
-fn refusal<E>(reason: Reason, message: impl ToString) -> Stop<E> {
-    Stop::DeadLetter(Unreadable::new(reason, message))
+fn reject<E>(reason: Reason, message: impl ToString) -> FoldError<E> {
+    FoldError::DeadLetter(Unreadable::new(reason, message))
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use hookfold_entities::State;
 use hookfold_providers::{EventId, Normalised, Unreadable};
 
-use crate::dedup::identity::{Identity, Window};
+use crate::dedup::identity::{DedupWindow, IdentityRecord};
 use crate::entity::{Entity, INLINE_IDENTITIES};
 use crate::release_0_1;
 use crate::storage::changelog::{self, Change};
@@ -22,26 +22,26 @@ pub trait CommittedState {
 }
 
 /// Identities with a record of their own. `None` removes one.
-type Identities = HashMap<Box<[u8]>, Option<Identity>>;
+type Identities = HashMap<Box<[u8]>, Option<IdentityRecord>>;
 
-pub(crate) struct Pending<'a, C> {
+pub(crate) struct Overlay<'a, C> {
     committed: &'a C,
     /// The only one that is kept decoded. The next reuses its memory, which is still in the CPU's cache.
-    latest: Option<(Box<[u8]>, Touched)>,
+    latest: Option<(Box<[u8]>, LoadedEntity)>,
     /// The others that have changed.
-    changed: HashMap<Box<[u8]>, Encoded>,
+    changed: HashMap<Box<[u8]>, EncodedEntity>,
     identities: Identities,
     loaded_bytes: usize,
 }
 
-struct Encoded {
+struct EncodedEntity {
     value: Box<[u8]>,
     /// As in `Touched`.
     size: usize,
 }
 
 #[derive(Default)]
-struct Touched {
+struct LoadedEntity {
     entity: Entity,
     /// About the size of its encoded state.
     size: usize,
@@ -49,15 +49,15 @@ struct Touched {
 }
 
 /// One entity, with its identities wherever they are kept.
-pub(crate) struct Open<'a, C> {
+pub(crate) struct OpenEntity<'a, C> {
     pub key: &'a str,
-    touched: &'a mut Touched,
+    loaded: &'a mut LoadedEntity,
     identities: &'a mut Identities,
     committed: &'a C,
-    window: Window,
+    window: DedupWindow,
 }
 
-impl<'a, C: CommittedState> Pending<'a, C> {
+impl<'a, C: CommittedState> Overlay<'a, C> {
     pub(crate) fn new(committed: &'a C) -> Self {
         let (changed, identities) = Default::default();
         Self { committed, latest: None, changed, identities, loaded_bytes: 0 }
@@ -71,50 +71,54 @@ impl<'a, C: CommittedState> Pending<'a, C> {
         self.loaded_bytes
     }
 
-    pub(crate) fn open<'b>(&'b mut self, key: &'b str, window: Window) -> Result<Open<'b, C>, C::Error> {
+    pub(crate) fn open<'b>(
+        &'b mut self,
+        key: &'b str,
+        window: DedupWindow,
+    ) -> Result<OpenEntity<'b, C>, C::Error> {
         let stored_key = changelog::changelog_key(key);
         if self.latest.as_ref().is_none_or(|(latest, _)| *latest != stored_key) {
             self.close_latest();
-            let touched = self.load(&stored_key, window)?;
-            self.latest = Some((stored_key, touched));
+            let loaded = self.load(&stored_key, window)?;
+            self.latest = Some((stored_key, loaded));
         }
-        let (_, touched) = self.latest.as_mut().expect("it has just been loaded");
-        Ok(Open { key, touched, identities: &mut self.identities, committed: self.committed, window })
+        let (_, loaded) = self.latest.as_mut().expect("it has just been loaded");
+        Ok(OpenEntity { key, loaded, identities: &mut self.identities, committed: self.committed, window })
     }
 
-    fn load(&mut self, key: &[u8], window: Window) -> Result<Touched, C::Error> {
-        if let Some(Encoded { value, size }) = self.changed.remove(key) {
+    fn load(&mut self, key: &[u8], window: DedupWindow) -> Result<LoadedEntity, C::Error> {
+        if let Some(EncodedEntity { value, size }) = self.changed.remove(key) {
             // It counts each time, or duplicates for two large entities could make a batch take minutes.
             self.loaded_bytes += size;
-            return Ok(Touched { entity: changelog::decode_entity(&value)?, size, is_changed: true });
+            return Ok(LoadedEntity { entity: changelog::decode_entity(&value)?, size, is_changed: true });
         }
         let decode = |value: &[u8]| {
             let mut entity = changelog::decode_entity(value)?;
             if value.first() == Some(&1) {
-                release_0_1::correct_future_stamps(&mut entity, window.clock);
+                release_0_1::correct_future_times(&mut entity, window.clock);
             }
-            Ok(Touched { entity, size: value.len(), is_changed: false })
+            Ok(LoadedEntity { entity, size: value.len(), is_changed: false })
         };
-        let touched = self.committed.get(key, decode)?.unwrap_or_default();
-        self.loaded_bytes += touched.size;
-        Ok(touched)
+        let loaded = self.committed.get(key, decode)?.unwrap_or_default();
+        self.loaded_bytes += loaded.size;
+        Ok(loaded)
     }
 
     fn close_latest(&mut self) {
-        if let Some((key, Touched { entity, size, is_changed: true })) = self.latest.take() {
-            self.changed.insert(key, Encoded { value: changelog::encode_entity(&entity), size });
+        if let Some((key, LoadedEntity { entity, size, is_changed: true })) = self.latest.take() {
+            self.changed.insert(key, EncodedEntity { value: changelog::encode_entity(&entity), size });
         }
     }
 
     /// Removes the expired identities of a record, and counts them. `hint` is a value that it had at some time.
-    pub(crate) fn expire(&mut self, key: &[u8], hint: &[u8], window: Window) -> Result<u64, C::Error> {
-        let has_expired = |identity: &Identity| !window.holds(identity);
+    pub(crate) fn expire(&mut self, key: &[u8], hint: &[u8], window: DedupWindow) -> Result<u64, C::Error> {
+        let has_expired = |identity: &IdentityRecord| !window.holds(identity);
         match key.split_first() {
             Some((&changelog::ENTITY, key)) if changelog::decode_seen(hint)?.iter().any(has_expired) => {
-                let touched =
-                    self.open(str::from_utf8(key).map_err(|_| DecodeError::Malformed)?, window)?.touched;
-                let expired = touched.entity.seen.extract_if(.., |identity| has_expired(identity)).count();
-                touched.is_changed |= expired > 0;
+                let loaded =
+                    self.open(str::from_utf8(key).map_err(|_| DecodeError::Malformed)?, window)?.loaded;
+                let expired = loaded.entity.seen.extract_if(.., |identity| has_expired(identity)).count();
+                loaded.is_changed |= expired > 0;
                 Ok(expired as u64)
             }
             Some((&changelog::IDENTITY, _))
@@ -142,31 +146,31 @@ impl<'a, C: CommittedState> Pending<'a, C> {
     }
 }
 
-impl<C: CommittedState> Open<'_, C> {
+impl<C: CommittedState> OpenEntity<'_, C> {
     pub(crate) fn entity(&self) -> &Entity {
-        &self.touched.entity
+        &self.loaded.entity
     }
 
     pub(crate) fn size(&self) -> usize {
-        self.touched.size
+        self.loaded.size
     }
 
     pub(crate) fn set_size(&mut self, size: usize) {
-        self.touched.size = size;
+        self.loaded.size = size;
     }
 
     pub(crate) fn apply(
         &mut self,
-        read: &mut Normalised,
+        incoming: &mut Normalised,
         is_repeat: bool,
     ) -> Result<Option<State>, Unreadable> {
-        let revision = self.touched.entity.apply(read, is_repeat)?;
-        self.touched.is_changed |= revision.is_some();
+        let revision = self.loaded.entity.apply(incoming, is_repeat)?;
+        self.loaded.is_changed |= revision.is_some();
         Ok(revision)
     }
 
     /// What is remembered of this event, unless it has expired.
-    pub(crate) fn identity(&self, id: EventId) -> Result<Option<Identity>, C::Error> {
+    pub(crate) fn identity(&self, id: EventId) -> Result<Option<IdentityRecord>, C::Error> {
         let mut known = self.entity().seen.iter().find(|identity| identity.id == id).cloned();
         if known.is_none() && self.entity().has_overflowed {
             let key = changelog::identity_key(id);
@@ -179,9 +183,9 @@ impl<C: CommittedState> Open<'_, C> {
     }
 
     /// Adds an identity, or replaces what was known of it.
-    pub(crate) fn remember(&mut self, identity: Identity) {
-        self.touched.is_changed = true;
-        let entity = &mut self.touched.entity;
+    pub(crate) fn remember(&mut self, identity: IdentityRecord) {
+        self.loaded.is_changed = true;
+        let entity = &mut self.loaded.entity;
         entity.seen.retain(|seen| self.window.holds(seen));
         if let Some(seen) = entity.seen.iter_mut().find(|seen| seen.id == identity.id) {
             *seen = identity;
@@ -189,7 +193,7 @@ impl<C: CommittedState> Open<'_, C> {
             entity.seen.push(identity);
         } else {
             entity.has_overflowed = true;
-            let identity = Identity { entity: Some(self.key.to_owned()), ..identity };
+            let identity = IdentityRecord { entity: Some(self.key.to_owned()), ..identity };
             self.identities.insert(changelog::identity_key(identity.id), Some(identity));
         }
     }

@@ -58,7 +58,7 @@ impl CommittedState for Changelog {
 impl Changelog {
     /// Folds partition 0, as if every key belonged on `home`.
     fn commit(&mut self, home: i32, fill: impl FnOnce(&mut Batch<Self>)) -> BatchOutput {
-        let rules = FoldConfig {
+        let config = FoldConfig {
             partition_of: &|_| home,
             catalogue: &Catalogue::default(),
             keyings: &KeyingStatus::default(),
@@ -66,7 +66,7 @@ impl Changelog {
             max_value_bytes: 4 << 20,
             window: Duration::from_millis(WINDOW as u64),
         };
-        let mut batch = Batch::new(rules, &*self, 0, self.1);
+        let mut batch = Batch::new(config, &*self, 0, self.1);
         fill(&mut batch);
         let folded = batch.finish();
         for (key, value) in folded.changes.iter().cloned() {
@@ -82,7 +82,7 @@ impl Changelog {
     pub(crate) fn process(&mut self, received_at: i64, deliveries: &[Sent]) -> BatchOutput {
         self.commit(0, |batch| {
             for sent in deliveries {
-                batch.add(batch.folded.cursor.next_offset, b"", Ok(sent.delivery(received_at))).unwrap();
+                batch.add(batch.output.cursor.next_offset, b"", Ok(sent.delivery(received_at))).unwrap();
             }
         })
     }

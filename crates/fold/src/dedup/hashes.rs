@@ -7,18 +7,18 @@ use std::collections::BTreeMap;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::merge::fields::{Leaf, Path, Tree};
+use crate::merge::fields::{FieldTree, Leaf, Path};
 use crate::storage::encoding::{DecodeError, Stored, take, write_bytes};
 
 /// Each leaf's key as a varint, then its digest. A remark's key is odd, is made from its content, and has no digest.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Statement(Vec<u8>);
+pub(crate) struct FieldHashes(Vec<u8>);
 
 /// A statement, ready for look-ups.
 #[derive(Default)]
-pub(crate) struct Digests(BTreeMap<u64, Digest>);
+pub(crate) struct HashIndex(BTreeMap<u64, LeafHash>);
 
-type Digest = [u8; 4];
+type LeafHash = [u8; 4];
 
 #[derive(Clone, Copy)]
 pub(crate) enum Spelling {
@@ -34,52 +34,52 @@ pub(crate) struct Differences {
     pub contradicted: Vec<String>,
 }
 
-impl Statement {
-    pub(crate) fn of(fields: &impl Tree, spelling: Spelling) -> Self {
-        let mut statement = Self(Vec::with_capacity(256));
-        fields.visit(&Path::root(""), &mut |path, leaf| statement.push(digest(path, leaf, spelling)));
-        statement
+impl FieldHashes {
+    pub(crate) fn of(fields: &impl FieldTree, spelling: Spelling) -> Self {
+        let mut hashes = Self(Vec::with_capacity(256));
+        fields.visit(&Path::root(""), &mut |path, leaf| hashes.push(hash(path, leaf, spelling)));
+        hashes
     }
 
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    fn push(&mut self, (key, digest): (u64, Digest)) {
+    fn push(&mut self, (key, hash): (u64, LeafHash)) {
         key.write(&mut self.0);
-        if !is_remark(key) {
-            self.0.extend_from_slice(&digest);
+        if !is_marker(key) {
+            self.0.extend_from_slice(&hash);
         }
     }
 
-    pub(crate) fn digests(&self) -> Result<Digests, DecodeError> {
-        let (mut digests, mut rest) = (Digests::default(), &self.0[..]);
+    pub(crate) fn index(&self) -> Result<HashIndex, DecodeError> {
+        let (mut index, mut rest) = (HashIndex::default(), &self.0[..]);
         while !rest.is_empty() {
             let key = take(&mut rest)?;
-            digests.0.insert(key, if is_remark(key) { Digest::default() } else { take(&mut rest)? });
+            index.0.insert(key, if is_marker(key) { LeafHash::default() } else { take(&mut rest)? });
         }
-        Ok(digests)
+        Ok(index)
     }
 }
 
-impl Digests {
+impl HashIndex {
     /// Adds the new leaves of `fields`. A leaf is no contradiction if `other_reading` agrees with what is known.
     pub(crate) fn add(
         &mut self,
         name: &'static str,
-        fields: &impl Tree,
+        fields: &impl FieldTree,
         spelling: Spelling,
         other_reading: &Self,
     ) -> Differences {
         let mut differences = Differences::default();
         fields.visit(&Path::root(name), &mut |path, leaf| {
-            let (key, digest) = digest(path, leaf, spelling);
+            let (key, hash) = hash(path, leaf, spelling);
             match self.0.get(&key) {
                 None => {
-                    self.0.insert(key, digest);
+                    self.0.insert(key, hash);
                     differences.added.push(path.to_string());
                 }
-                Some(known) if *known == digest || other_reading.0.get(&key) == Some(known) => {}
+                Some(known) if *known == hash || other_reading.0.get(&key) == Some(known) => {}
                 Some(_) => differences.contradicted.push(path.to_string()),
             }
         });
@@ -87,31 +87,31 @@ impl Digests {
     }
 
     /// Whether any leaf of `fields` is known, with whatever value.
-    pub(crate) fn has_any(&self, name: &'static str, fields: &impl Tree) -> bool {
+    pub(crate) fn has_any(&self, name: &'static str, fields: &impl FieldTree) -> bool {
         let mut is_known = false;
         fields.visit(&Path::root(name), &mut |path, leaf| {
-            is_known |= self.0.contains_key(&digest(path, leaf, Spelling::Exact).0);
+            is_known |= self.0.contains_key(&hash(path, leaf, Spelling::Exact).0);
         });
         is_known
     }
 
-    pub(crate) fn into_statement(self) -> Statement {
-        let mut statement = Statement::default();
-        self.0.into_iter().for_each(|leaf| statement.push(leaf));
-        statement
+    pub(crate) fn into_hashes(self) -> FieldHashes {
+        let mut hashes = FieldHashes::default();
+        self.0.into_iter().for_each(|leaf| hashes.push(leaf));
+        hashes
     }
 }
 
-fn is_remark(key: u64) -> bool {
+fn is_marker(key: u64) -> bool {
     key & 1 == 1
 }
 
-fn digest(path: &Path, leaf: Leaf, spelling: Spelling) -> (u64, Digest) {
+fn hash(path: &Path, leaf: Leaf, spelling: Spelling) -> (u64, LeafHash) {
     let of = |bytes| (xxh3_64(bytes) as u32).to_le_bytes();
     match (leaf, spelling) {
         (Leaf::Value(bytes), Spelling::Exact) => (path.key << 1, of(bytes)),
         (Leaf::Value(bytes), Spelling::Loose) => (path.key << 1, of(without_zero_fraction(bytes))),
-        (Leaf::Remark(bytes), _) => (xxh3_64_with_seed(bytes, path.key) >> 36 | 1, Digest::default()),
+        (Leaf::Marker(bytes), _) => (xxh3_64_with_seed(bytes, path.key) >> 36 | 1, LeafHash::default()),
     }
 }
 
@@ -121,7 +121,7 @@ fn without_zero_fraction(text: &[u8]) -> &[u8] {
     if is_zero { whole } else { text }
 }
 
-impl Stored for Statement {
+impl Stored for FieldHashes {
     fn write(&self, out: &mut Vec<u8>) {
         write_bytes(&self.0, out);
     }

@@ -3,40 +3,40 @@
 use std::time::Duration;
 
 use hookfold_providers::EventId;
-use hookfold_providers::release_0_1::Meaning;
+use hookfold_providers::release_0_1::PayloadDigest;
 use hookfold_schemas::Timestamp;
 
-use crate::dedup::hashes::Statement;
+use crate::dedup::hashes::FieldHashes;
 use crate::storage::encoding::stored;
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Identity {
+pub(crate) struct IdentityRecord {
     pub id: EventId,
     /// The partition's clock when it was first seen. `None` never expires: a refund that was forgotten and
     /// then repeated would be added twice.
     pub seen_at: Option<Timestamp>,
     /// Empty if release 0.1.0 recorded the event, until a repeat says more.
-    pub statement: Statement,
+    pub hashes: FieldHashes,
     /// The time of a user's event as first delivered. A repeat that is signed later must not outrank newer events.
     pub occurred_at: Option<Timestamp>,
     /// All that release 0.1.0 kept of what an event said.
-    pub meaning: Option<Meaning>,
+    pub payload_digest: Option<PayloadDigest>,
     /// The entity's key, in an identity with a record of its own. Release 0.1.0 did not keep it.
     pub entity: Option<String>,
 }
 
-stored! { Identity { 0 id, 1 seen_at, 2 statement, 3 occurred_at, 4 meaning, 5 entity } }
+stored! { IdentityRecord { 0 id, 1 seen_at, 2 hashes, 3 occurred_at, 4 payload_digest, 5 entity } }
 
 /// Expiry goes by the raw log alone, never the wall clock, so that a rebuild gives the same answers.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Window {
+pub(crate) struct DedupWindow {
     /// The latest time of receipt in the partition so far.
     pub clock: Timestamp,
     pub length: Duration,
 }
 
-impl Window {
-    pub(crate) fn holds(self, identity: &Identity) -> bool {
+impl DedupWindow {
+    pub(crate) fn holds(self, identity: &IdentityRecord) -> bool {
         identity.seen_at.is_none_or(|seen_at| self.clock.since(seen_at) <= self.length)
     }
 }

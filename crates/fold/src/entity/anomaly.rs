@@ -2,22 +2,22 @@
 
 use hookfold_schemas::{Failure, Item, OrderEvent, OrderStatus};
 
-use crate::entity::payment::Payment;
+use crate::entity::payment::PaymentState;
 
 /// What senders put in a failure's code when nothing failed, without punctuation or zeros.
 const PLACEHOLDERS: &[&str] = &["", "none", "null", "na", "ok", "noerror", "success"];
 
 /// Whether a person should look, if this order completes or has completed.
-pub(crate) fn casts_doubt(order: &OrderEvent) -> bool {
-    let payment = Payment::of(order.payment_status.as_deref());
+pub(crate) fn is_anomaly(order: &OrderEvent) -> bool {
+    let payment = PaymentState::of(order.payment_status.as_deref());
     match order.status {
-        _ if payment == Payment::Reversed => true,
+        _ if payment == PaymentState::Reversed => true,
         Some(OrderStatus::Expired | OrderStatus::Cancelled | OrderStatus::Failed) => true,
         Some(OrderStatus::Completed) => {
             let has_no_good_line = !order.items.is_empty() && order.items.iter().all(has_failed);
-            payment == Payment::Failed
-                || denies(order.provider_status.as_deref())
-                || order.failure.as_ref().is_some_and(is_real)
+            payment == PaymentState::Failed
+                || reports_failure(order.provider_status.as_deref())
+                || order.failure.as_ref().is_some_and(is_real_failure)
                 || has_no_good_line
         }
         _ => false,
@@ -26,16 +26,18 @@ pub(crate) fn casts_doubt(order: &OrderEvent) -> bool {
 
 fn has_failed(line: &Item) -> bool {
     let has_only_failed_pieces = line.completed_quantity == Some(0) && line.failed_quantity > Some(0);
-    denies(line.status.as_deref()) || line.failure.as_ref().is_some_and(is_real) || has_only_failed_pieces
+    reports_failure(line.status.as_deref())
+        || line.failure.as_ref().is_some_and(is_real_failure)
+        || has_only_failed_pieces
 }
 
-fn is_real(failure: &Failure) -> bool {
+fn is_real_failure(failure: &Failure) -> bool {
     let mut code = failure.code.as_deref().unwrap_or_default().to_lowercase();
     code.retain(|character| character.is_alphanumeric() && character != '0');
     let message = failure.message.as_deref().map(str::to_lowercase);
-    !PLACEHOLDERS.contains(&&*code) || denies(message.as_deref())
+    !PLACEHOLDERS.contains(&&*code) || reports_failure(message.as_deref())
 }
 
-fn denies(words: Option<&str>) -> bool {
-    matches!(Payment::of(words), Payment::Failed | Payment::Reversed)
+fn reports_failure(words: Option<&str>) -> bool {
+    matches!(PaymentState::of(words), PaymentState::Failed | PaymentState::Reversed)
 }

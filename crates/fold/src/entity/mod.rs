@@ -10,9 +10,9 @@ use hookfold_entities::State;
 use hookfold_providers::{Normalised, Unreadable};
 use hookfold_schemas::{Event, OrderStatus};
 
-use crate::dedup::hashes::Statement;
-use crate::dedup::identity::Identity;
-use crate::entity::anomaly::casts_doubt;
+use crate::dedup::hashes::FieldHashes;
+use crate::dedup::identity::IdentityRecord;
+use crate::entity::anomaly::is_anomaly;
 use crate::entity::order::Order;
 use crate::entity::user::User;
 use crate::storage::encoding::{DecodeError, Stored, stored};
@@ -24,7 +24,7 @@ pub(crate) const INLINE_IDENTITIES: usize = 16;
 /// It has no ids: they are in its record's key.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Entity {
-    pub(crate) seen: Vec<Identity>,
+    pub(crate) seen: Vec<IdentityRecord>,
     /// Whether any of its identities ever got a record of its own.
     pub(crate) has_overflowed: bool,
     pub(crate) order: Option<Box<Order>>,
@@ -37,35 +37,35 @@ impl Entity {
     /// Takes the event's fields, and gives the revision that they cause. An error names a limit, and changes nothing.
     pub(crate) fn apply(
         &mut self,
-        read: &mut Normalised,
+        incoming: &mut Normalised,
         is_repeat: bool,
     ) -> Result<Option<State>, Unreadable> {
-        let fields = (read.event.order.take(), read.event.user.take());
-        let Event { source, entity_id, .. } = &read.event;
+        let fields = (incoming.event.order.take(), incoming.event.user.take());
+        let Event { source, entity_id, .. } = &incoming.event;
         Ok(match fields {
             (Some(fields), _) => {
                 let order = self.order.get_or_insert_default();
-                let is_revised = order.apply(read, *fields, is_repeat)?;
-                is_revised.then(|| State::Order(order.public(source, entity_id).into()))
+                let is_revised = order.apply(incoming, *fields, is_repeat)?;
+                is_revised.then(|| State::Order(order.to_state(source, entity_id).into()))
             }
             (_, Some(fields)) => {
                 let user = self.user.get_or_insert_default();
                 let was_deleted = user.deleted;
-                let is_revised = user.apply(read, *fields, is_repeat);
+                let is_revised = user.apply(incoming, *fields, is_repeat);
                 if user.deleted && !was_deleted {
                     // A short digest of a date of birth would give it away to anyone who tries them all.
-                    self.seen.iter_mut().for_each(|identity| identity.statement = Statement::default());
+                    self.seen.iter_mut().for_each(|identity| identity.hashes = FieldHashes::default());
                 }
-                is_revised.then(|| State::User(user.public(source, entity_id).into()))
+                is_revised.then(|| State::User(user.to_state(source, entity_id).into()))
             }
             (None, None) => None,
         })
     }
 
     /// Whether this event casts doubt on an order that had none.
-    pub(crate) fn is_first_doubt(&self, read: &Normalised) -> bool {
-        self.order.as_ref().is_some_and(|order| !order.went_wrong)
-            && (read.in_doubt || read.event.order.as_deref().is_some_and(casts_doubt))
+    pub(crate) fn is_first_anomaly(&self, incoming: &Normalised) -> bool {
+        self.order.as_ref().is_some_and(|order| !order.has_anomaly)
+            && (incoming.in_doubt || incoming.event.order.as_deref().is_some_and(is_anomaly))
     }
 
     /// Whether it is an order and the event a user's, or the other way round. One key has only one state.
@@ -77,15 +77,15 @@ impl Entity {
         self.user.as_ref().is_some_and(|user| user.deleted)
     }
 
-    pub(crate) fn has_conflict(&self) -> bool {
-        self.order.as_ref().is_some_and(|order| order.conflict)
+    pub(crate) fn has_conflict_flag(&self) -> bool {
+        self.order.as_ref().is_some_and(|order| order.conflict_flag)
     }
 
     /// The public record of the entity whose key is `{source}:{id}`, if it has had a revision.
     pub fn state(&self, key: &str) -> Option<State> {
         let (source, id) = key.split_once(':')?;
-        let order = self.order.as_ref().map(|order| State::Order(order.public(source, id).into()));
-        let user = self.user.as_ref().map(|user| State::User(user.public(source, id).into()));
+        let order = self.order.as_ref().map(|order| State::Order(order.to_state(source, id).into()));
+        let user = self.user.as_ref().map(|user| State::User(user.to_state(source, id).into()));
         order.into_iter().chain(user).find(|state| state.revision() > 0)
     }
 
@@ -99,7 +99,7 @@ impl Entity {
     }
 
     /// Reads `seen` without the rest, which the expiry sweep has no use for.
-    pub(crate) fn read_seen(input: &mut &[u8]) -> Result<Vec<Identity>, DecodeError> {
+    pub(crate) fn read_seen(input: &mut &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
         let has_seen = u64::read(input)? & 1 == 1;
         if has_seen { Vec::read(input) } else { Ok(Vec::new()) }
     }

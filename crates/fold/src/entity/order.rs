@@ -5,35 +5,35 @@ use std::cmp::Ordering;
 use hookfold_providers::{EventId, Normalised, Unreadable};
 use hookfold_schemas::{EventType, Money, OrderEvent, OrderState, OrderStatus, Reason};
 
-use crate::entity::anomaly::casts_doubt;
-use crate::entity::payment::Payment;
-use crate::entity::revision::Revision;
-use crate::merge::fields::{Record, replace};
-use crate::merge::owners::{Claim, Group, Stamp, Stamps};
+use crate::entity::anomaly::is_anomaly;
+use crate::entity::payment::PaymentState;
+use crate::entity::revision::RevisionInfo;
+use crate::merge::fields::{NumberedFields, replace};
+use crate::merge::owners::{Claim, FieldGroup, FieldOwners, Priority};
 use crate::storage::encoding::stored;
 
 const MAX_REFUND_CURRENCIES: usize = 16;
 
-pub(crate) const CRYPTO: Group = Group(1);
+pub(crate) const CRYPTO: FieldGroup = FieldGroup(1);
 pub(crate) const PAYMENT_STATUS: u64 = 1 << 11;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Order {
-    pub revision: Revision,
+    pub revision: RevisionInfo,
     pub status: OrderStatus,
     pub previous_status: Option<OrderStatus>,
-    pub conflict: bool,
+    pub conflict_flag: bool,
     /// Whether anything has been seen that puts a completion in doubt.
-    pub went_wrong: bool,
+    pub has_anomaly: bool,
     /// One sum for each currency.
     pub refunds: Vec<Money>,
     /// Without `status` and `refund`.
     pub details: OrderEvent,
-    pub stamps: Stamps,
+    pub owners: FieldOwners,
 }
 
 stored! {
-    Order { 0 revision, 1 status, 2 previous_status, 3 conflict, 4 went_wrong, 5 refunds, 6 details, 7 stamps }
+    Order { 0 revision, 1 status, 2 previous_status, 3 conflict_flag, 4 has_anomaly, 5 refunds, 6 details, 7 owners }
 }
 
 impl Order {
@@ -42,14 +42,15 @@ impl Order {
     /// A repeat adds no refund. Any other event has the same effect however often it is applied.
     pub(crate) fn apply(
         &mut self,
-        read: &Normalised,
+        incoming: &Normalised,
         mut order: OrderEvent,
         is_repeat: bool,
     ) -> Result<bool, Unreadable> {
-        let (casts_doubt, refunded_before) = (read.in_doubt || casts_doubt(&order), self.refunded().cloned());
+        let (is_anomaly, refunded_before) =
+            (incoming.in_doubt || is_anomaly(&order), self.refunded().cloned());
         let reported = match (order.status.take(), order.refund.take().and_then(|refund| refund.amount)) {
             (Some(status), _) => status,
-            (None, Some(refund)) if read.event.r#type == EventType::ORDER_REFUNDED => {
+            (None, Some(refund)) if incoming.event.r#type == EventType::ORDER_REFUNDED => {
                 if !is_repeat {
                     self.add_refund(refund)?;
                 }
@@ -57,7 +58,7 @@ impl Order {
             }
             (None, _) => return Ok(false),
         };
-        self.went_wrong |= casts_doubt;
+        self.has_anomaly |= is_anomaly;
 
         let mut status = self.status.max(reported);
         let has_completed = status >= OrderStatus::Completed;
@@ -65,9 +66,9 @@ impl Order {
         if has_completed {
             order.failure = None;
             changed |= replace(&mut self.details.failure, None);
-            changed |= replace(&mut self.conflict, self.went_wrong);
+            changed |= replace(&mut self.conflict_flag, self.has_anomaly);
         }
-        changed |= self.merge_details(Stamp { rank: reported as u8, ..Stamp::of(read) }, order);
+        changed |= self.merge_details(Priority { rank: reported as u8, ..Priority::of(incoming) }, order);
         if has_completed && self.is_refunded_in_full() {
             status = OrderStatus::Refunded;
         }
@@ -76,27 +77,27 @@ impl Order {
         if changed {
             self.previous_status = (self.revision.number > 0).then_some(self.status);
             self.status = status;
-            self.revision.advance(read);
+            self.revision.advance(incoming);
         }
         Ok(changed)
     }
 
     /// Only what the body says counts: the time of sending or receipt differs between retries.
-    fn merge_details(&mut self, stamp: Stamp, mut order: OrderEvent) -> bool {
-        let payment = Payment::of(order.payment_status.as_deref());
-        let stamp = Stamp { time: order.updated_at, precedence: payment as u8, ..stamp };
-        let claim = Claim { stamp, is_known_by_id: true };
+    fn merge_details(&mut self, priority: Priority, mut order: OrderEvent) -> bool {
+        let payment = PaymentState::of(order.payment_status.as_deref());
+        let priority = Priority { time: order.updated_at, precedence: payment as u8, ..priority };
+        let claim = Claim { priority, is_known_by_id: true };
 
         // The payment's own rank comes before the order's, so that no later word hides a chargeback.
-        match payment.rank().cmp(&Payment::of(self.details.payment_status.as_deref()).rank()) {
+        match payment.rank().cmp(&PaymentState::of(self.details.payment_status.as_deref()).rank()) {
             Ordering::Less => order.payment_status = None,
-            Ordering::Greater => self.stamps.release(Group::OWN, PAYMENT_STATUS),
+            Ordering::Greater => self.owners.release(FieldGroup::OWN, PAYMENT_STATUS),
             Ordering::Equal => {}
         }
         let changed =
-            self.stamps.merge_inner(&claim, CRYPTO, &mut self.details.crypto, order.crypto.take(), 0);
-        let given = order.given();
-        changed | self.stamps.merge(&claim, Group::OWN, &mut self.details, order, given)
+            self.owners.merge_nested(&claim, CRYPTO, &mut self.details.crypto, order.crypto.take(), 0);
+        let given = order.present();
+        changed | self.owners.merge(&claim, FieldGroup::OWN, &mut self.details, order, given)
     }
 
     fn add_refund(&mut self, refund: Money) -> Result<(), Unreadable> {
@@ -130,12 +131,12 @@ impl Order {
     }
 
     /// The details that this event set, and no other has replaced.
-    pub(crate) fn held_by(&self, id: EventId) -> OrderEvent {
-        let crypto = self.details.crypto.as_ref().map(|crypto| crypto.only(self.stamps.held_by(id, CRYPTO)));
-        OrderEvent { crypto, ..self.details.only(self.stamps.held_by(id, Group::OWN)) }
+    pub(crate) fn owned_by(&self, id: EventId) -> OrderEvent {
+        let crypto = self.details.crypto.as_ref().map(|crypto| crypto.only(self.owners.owned_by(id, CRYPTO)));
+        OrderEvent { crypto, ..self.details.only(self.owners.owned_by(id, FieldGroup::OWN)) }
     }
 
-    pub(crate) fn public(&self, source: &str, order_id: &str) -> OrderState {
+    pub(crate) fn to_state(&self, source: &str, order_id: &str) -> OrderState {
         let details = self.details.clone();
         OrderState {
             source: source.to_owned(),
@@ -146,7 +147,7 @@ impl Order {
             revised_at: self.revision.at,
             status: self.status,
             previous_status: self.previous_status,
-            conflict: self.conflict,
+            conflict: self.conflict_flag,
             refunded: self.refunded().cloned(),
             provider_status: details.provider_status,
             merchant_ref: details.merchant_ref,

@@ -2,7 +2,7 @@
 
 /// Ordered by which a person most needs to see. The numbers are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Payment {
+pub(crate) enum PaymentState {
     /// Any word that is not known to mean one of the others.
     Waiting = 0,
     Failed = 1,
@@ -19,7 +19,7 @@ const REVERSED: &[&str] = &["refund", "chargeback", "chargedback", "revers", "di
 /// Directly before a stem, as in `unpaid` and `not_refunded`.
 const NEGATIONS: &[&str] = &["un", "no", "not", "non"];
 
-impl Payment {
+impl PaymentState {
     /// `word` is in lower case. Stems match, so `charged_back` and `payment-failed` are known too.
     pub(crate) fn of(word: Option<&str>) -> Self {
         let word = match word {
@@ -52,21 +52,21 @@ impl Payment {
 
 #[cfg(test)]
 mod tests {
-    use super::Payment;
+    use super::PaymentState;
 
     #[test]
     fn a_word_is_known_by_its_stem_unless_that_is_negated() {
         for (expected, words) in [
             (
-                Payment::Reversed,
+                PaymentState::Reversed,
                 "refunded charged-back in_dispute notification_of_chargeback cancelled_and_refunded",
             ),
-            (Payment::Paid, "paid succeeded payment_captured"),
-            (Payment::Failed, "failure canceled card_declined unsuccessful"),
-            (Payment::Waiting, "unpaid not_paid incomplete refund_failed not_refunded no_error on_hold"),
+            (PaymentState::Paid, "paid succeeded payment_captured"),
+            (PaymentState::Failed, "failure canceled card_declined unsuccessful"),
+            (PaymentState::Waiting, "unpaid not_paid incomplete refund_failed not_refunded no_error on_hold"),
         ] {
             for word in words.split(' ') {
-                assert_eq!(Payment::of(Some(word)), expected, "{word}");
+                assert_eq!(PaymentState::of(Some(word)), expected, "{word}");
             }
         }
     }

@@ -7,7 +7,7 @@ use crate::storage::encoding::stored;
 
 /// All but `number` is blank in a state that release 0.1.0 last revised.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Revision {
+pub(crate) struct RevisionInfo {
     /// Zero until there is a state.
     pub number: i64,
     pub provider: String,
@@ -15,14 +15,14 @@ pub(crate) struct Revision {
     pub at: Timestamp,
 }
 
-stored! { Revision { 0 number, 1 provider, 2 by, 3 at } }
+stored! { RevisionInfo { 0 number, 1 provider, 2 by, 3 at } }
 
-impl Revision {
-    pub(crate) fn advance(&mut self, read: &Normalised) {
+impl RevisionInfo {
+    pub(crate) fn advance(&mut self, incoming: &Normalised) {
         self.number += 1;
-        self.provider.clone_from(&read.event.provider);
-        self.by = Some(read.id);
-        self.at = read.event.received_at;
+        self.provider.clone_from(&incoming.event.provider);
+        self.by = Some(incoming.id);
+        self.at = incoming.event.received_at;
     }
 
     pub(crate) fn revised_by(&self) -> String {

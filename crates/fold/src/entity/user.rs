@@ -5,60 +5,61 @@ use std::mem;
 use hookfold_providers::{EventId, Normalised};
 use hookfold_schemas::{EventType, Timestamp, UserEvent, UserState};
 
-use crate::entity::revision::Revision;
-use crate::merge::fields::{Record, replace};
-use crate::merge::owners::{Claim, Group, Stamp, Stamps};
+use crate::entity::revision::RevisionInfo;
+use crate::merge::fields::{NumberedFields, replace};
+use crate::merge::owners::{Claim, FieldGroup, FieldOwners, Priority};
 use crate::storage::encoding::stored;
 
-pub(crate) const PROFILE: Group = Group(1);
-pub(crate) const TIER: Group = Group(2);
-pub(crate) const EKYC: Group = Group(3);
+pub(crate) const PROFILE: FieldGroup = FieldGroup(1);
+pub(crate) const TIER: FieldGroup = FieldGroup(2);
+pub(crate) const EKYC: FieldGroup = FieldGroup(3);
 const MEMBER_ID: u64 = 1 << 0;
 const BALANCE: u64 = 1 << 1;
-const INNER_RECORDS: u64 = 0b111 << 2;
+const NESTED_RECORDS: u64 = 0b111 << 2;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct User {
-    pub revision: Revision,
+    pub revision: RevisionInfo,
     pub deleted: bool,
     pub activated: bool,
     /// Without `comment` and `cleared`.
     pub details: UserEvent,
-    pub stamps: Stamps,
+    pub owners: FieldOwners,
 }
 
-stored! { User { 0 revision, 1 deleted, 2 activated, 3 details, 4 stamps } }
+stored! { User { 0 revision, 1 deleted, 2 activated, 3 details, 4 owners } }
 
 impl User {
     /// True if that made a revision.
-    pub(crate) fn apply(&mut self, read: &Normalised, mut user: UserEvent, is_repeat: bool) -> bool {
-        let kind = read.event.r#type.as_str();
+    pub(crate) fn apply(&mut self, incoming: &Normalised, mut user: UserEvent, is_repeat: bool) -> bool {
+        let event_type = incoming.event.r#type.as_str();
         // In a tie, `user.created` loses.
-        let precedence = u8::from(kind != EventType::USER_CREATED);
-        let stamp = Stamp { time: Some(read.event.occurred_at), precedence, ..Stamp::of(read) };
-        let claim = Claim { stamp, is_known_by_id: is_repeat };
+        let precedence = u8::from(event_type != EventType::USER_CREATED);
+        let priority =
+            Priority { time: Some(incoming.event.occurred_at), precedence, ..Priority::of(incoming) };
+        let claim = Claim { priority, is_known_by_id: is_repeat };
         let cleared = mem::take(&mut user.cleared);
         user.comment = None;
 
         let mut changed = self.revision.number == 0;
-        if kind == EventType::USER_DELETED {
+        if event_type == EventType::USER_DELETED {
             changed |= self.delete();
         }
         if !self.deleted {
-            changed |= kind == EventType::USER_ACTIVATED && replace(&mut self.activated, true);
+            changed |= event_type == EventType::USER_ACTIVATED && replace(&mut self.activated, true);
             changed |= self.merge_balance(&claim, &mut user, &cleared);
-            let Self { stamps, details, .. } = self;
-            let mut merge = Inner { stamps, claim: &claim, cleared: &cleared };
+            let Self { owners, details, .. } = self;
+            let mut merge = NestedMerge { owners, claim: &claim, cleared: &cleared };
             changed |= merge.record(PROFILE, "profile", &mut details.profile, user.profile.take());
             changed |= merge.record(TIER, "tier", &mut details.tier, user.tier.take());
             changed |= merge.record(EKYC, "ekyc", &mut details.ekyc, user.ekyc.take());
         }
-        let remaining = if self.deleted { MEMBER_ID } else { !(BALANCE | INNER_RECORDS) };
-        let given = (user.given() | named::<UserEvent>(&cleared, "")) & remaining;
-        changed |= self.stamps.merge(&claim, Group::OWN, &mut self.details, user, given);
+        let remaining = if self.deleted { MEMBER_ID } else { !(BALANCE | NESTED_RECORDS) };
+        let given = (user.present() | cleared_fields::<UserEvent>(&cleared, "")) & remaining;
+        changed |= self.owners.merge(&claim, FieldGroup::OWN, &mut self.details, user, given);
 
         if changed {
-            self.revision.advance(read);
+            self.revision.advance(incoming);
         }
         changed
     }
@@ -66,9 +67,9 @@ impl User {
     fn delete(&mut self) -> bool {
         self.details = self.details.only(MEMBER_ID);
         self.activated = false;
-        self.stamps.release(Group::OWN, !MEMBER_ID);
+        self.owners.release(FieldGroup::OWN, !MEMBER_ID);
         for group in [PROFILE, TIER, EKYC] {
-            self.stamps.release(group, u64::MAX);
+            self.owners.release(group, u64::MAX);
         }
         replace(&mut self.deleted, true)
     }
@@ -77,37 +78,38 @@ impl User {
     fn merge_balance(&mut self, claim: &Claim, user: &mut UserEvent, cleared: &[String]) -> bool {
         let time = match &user.balance {
             Some(balance) => Some(balance.updated_at),
-            None if named::<UserEvent>(cleared, "") & BALANCE != 0 => claim.stamp.time,
+            None if cleared_fields::<UserEvent>(cleared, "") & BALANCE != 0 => claim.priority.time,
             None => return false,
         };
         // A repeat brings a balance only if it says more of it, and that may be its true time.
         if claim.is_known_by_id && user.balance.is_some() {
-            self.stamps.release(Group::OWN, self.stamps.held_by(claim.stamp.id, Group::OWN) & BALANCE);
+            self.owners
+                .release(FieldGroup::OWN, self.owners.owned_by(claim.priority.id, FieldGroup::OWN) & BALANCE);
         }
-        let claim = Claim { stamp: Stamp { time, ..claim.stamp.clone() }, ..*claim };
+        let claim = Claim { priority: Priority { time, ..claim.priority.clone() }, ..*claim };
         let new = UserEvent { balance: user.balance.take(), ..UserEvent::default() };
-        self.stamps.merge(&claim, Group::OWN, &mut self.details, new, BALANCE)
+        self.owners.merge(&claim, FieldGroup::OWN, &mut self.details, new, BALANCE)
     }
 
     /// The time of this event, if it still holds a field that is ordered by that.
     pub(crate) fn time_of(&self, id: EventId) -> Option<Timestamp> {
         let is_for_balance_alone = |fields: &[u64]| matches!(fields, [BALANCE] | [BALANCE, 0, 0, 0]);
-        let mut holders = self.stamps.0.iter().filter(|holder| holder.stamp.id == id);
-        holders.find(|holder| !is_for_balance_alone(&holder.fields))?.stamp.time
+        let mut owners = self.owners.0.iter().filter(|owner| owner.priority.id == id);
+        owners.find(|owner| !is_for_balance_alone(&owner.fields))?.priority.time
     }
 
     /// The details that this event set, and no other has replaced.
-    pub(crate) fn held_by(&self, id: EventId) -> UserEvent {
-        let held = |group| self.stamps.held_by(id, group);
+    pub(crate) fn owned_by(&self, id: EventId) -> UserEvent {
+        let owned = |group| self.owners.owned_by(id, group);
         UserEvent {
-            profile: self.details.profile.as_ref().map(|profile| profile.only(held(PROFILE))),
-            tier: self.details.tier.as_ref().map(|tier| tier.only(held(TIER))),
-            ekyc: self.details.ekyc.as_ref().map(|ekyc| ekyc.only(held(EKYC))),
-            ..self.details.only(held(Group::OWN))
+            profile: self.details.profile.as_ref().map(|profile| profile.only(owned(PROFILE))),
+            tier: self.details.tier.as_ref().map(|tier| tier.only(owned(TIER))),
+            ekyc: self.details.ekyc.as_ref().map(|ekyc| ekyc.only(owned(EKYC))),
+            ..self.details.only(owned(FieldGroup::OWN))
         }
     }
 
-    pub(crate) fn public(&self, source: &str, user_id: &str) -> UserState {
+    pub(crate) fn to_state(&self, source: &str, user_id: &str) -> UserState {
         let details = self.details.clone();
         UserState {
             source: source.to_owned(),
@@ -128,20 +130,26 @@ impl User {
 }
 
 /// One event's claim on the records inside a user.
-struct Inner<'a> {
-    stamps: &'a mut Stamps,
+struct NestedMerge<'a> {
+    owners: &'a mut FieldOwners,
     claim: &'a Claim,
     cleared: &'a [String],
 }
 
-impl Inner<'_> {
-    fn record<R: Record>(&mut self, group: Group, name: &str, kept: &mut Option<R>, new: Option<R>) -> bool {
-        self.stamps.merge_inner(self.claim, group, kept, new, named::<R>(self.cleared, name))
+impl NestedMerge<'_> {
+    fn record<R: NumberedFields>(
+        &mut self,
+        group: FieldGroup,
+        name: &str,
+        kept: &mut Option<R>,
+        new: Option<R>,
+    ) -> bool {
+        self.owners.merge_nested(self.claim, group, kept, new, cleared_fields::<R>(self.cleared, name))
     }
 }
 
 /// The fields of the record at `path` that `cleared` names, by themselves or through that record.
-fn named<R: Record>(cleared: &[String], path: &str) -> u64 {
+fn cleared_fields<R: NumberedFields>(cleared: &[String], path: &str) -> u64 {
     let mut fields = 0;
     for rest in cleared.iter().filter_map(|name| name.strip_prefix(path)) {
         let is_named = |name: &str| rest.is_empty() || rest.strip_prefix('.').unwrap_or(rest) == name;

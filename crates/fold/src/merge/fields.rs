@@ -15,11 +15,11 @@ use crate::storage::encoding::Stored;
 const COMPARED_LINES: usize = 100;
 
 /// A record whose fields can be told apart by number. A set of them is a `u64`, with a bit for each.
-pub(crate) trait Record: Tree + Stored + Clone + Default + PartialEq {
+pub(crate) trait NumberedFields: FieldTree + Stored + Clone + Default + PartialEq {
     const FIELDS: &[(u32, &str)];
 
     /// The fields that have a value.
-    fn given(&self) -> u64;
+    fn present(&self) -> u64;
     /// Takes the fields `replaced` from `other`, and fills in the fields `filled`. True if that changed anything.
     fn adopt(&mut self, other: Self, replaced: u64, filled: u64) -> bool;
 
@@ -31,7 +31,7 @@ pub(crate) trait Record: Tree + Stored + Clone + Default + PartialEq {
     }
 }
 
-pub(crate) trait Tree {
+pub(crate) trait FieldTree {
     fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf));
 
     /// Takes from `other` each leaf that is absent or empty here. True if there was one.
@@ -46,32 +46,32 @@ pub(crate) trait Tree {
 pub(crate) enum Leaf<'a> {
     Value(&'a [u8]),
     /// Says something, but contradicts nothing: an empty value, or the name of a field that was null.
-    Remark(&'a [u8]),
+    Marker(&'a [u8]),
 }
 
 /// Where a leaf is, by name for people and by number for storing.
 #[derive(Clone, Copy)]
 pub(crate) struct Path<'a> {
     parent: Option<&'a Path<'a>>,
-    step: Step,
+    segment: PathSegment,
     /// Seven bits for each step.
     pub key: u64,
 }
 
 #[derive(Clone, Copy)]
-enum Step {
+enum PathSegment {
     Field(&'static str),
     Line(usize),
 }
 
-macro_rules! records {
+macro_rules! numbered_fields {
     ($($type:ident { $($number:literal $field:ident),* })*) => {$(
         $crate::storage::encoding::stored! { $type { $($number $field),* } }
 
-        impl Record for $type {
+        impl NumberedFields for $type {
             const FIELDS: &[(u32, &str)] = &[$(($number, stringify!($field))),*];
 
-            fn given(&self) -> u64 {
+            fn present(&self) -> u64 {
                 $(u64::from($crate::storage::encoding::is_set(&self.$field)) << $number)|*
             }
 
@@ -86,10 +86,10 @@ macro_rules! records {
             }
         }
 
-        impl Tree for $type {
+        impl FieldTree for $type {
             fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
-                if self.given() == 0 && path.key != 0 {
-                    visit(path, Leaf::Remark(b""));
+                if self.present() == 0 && path.key != 0 {
+                    visit(path, Leaf::Marker(b""));
                 }
                 $(self.$field.visit(&path.field($number, stringify!($field)), visit);)*
             }
@@ -101,9 +101,9 @@ macro_rules! records {
     )*};
 }
 #[cfg(test)]
-pub(crate) use records;
+pub(crate) use numbered_fields;
 
-records! {
+numbered_fields! {
     OrderEvent {
         0 provider_status, 1 merchant_ref, 2 customer_id, 3 total, 4 total_minor, 5 subtotal, 6 discount,
         7 failure, 8 items, 9 crypto, 10 payment_method, 11 payment_status, 12 server_id, 13 character_id,
@@ -144,7 +144,7 @@ pub(crate) fn replace<T: PartialEq>(field: &mut T, value: T) -> bool {
 
 macro_rules! scalars {
     ($($type:ty),*) => {$(
-        impl Tree for $type {
+        impl FieldTree for $type {
             fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
                 let mut bytes = [0; 17];
                 visit(path, Leaf::Value(postcard::to_slice(self, &mut bytes).expect("the longest is an amount")));
@@ -156,7 +156,7 @@ macro_rules! scalars {
 scalars!(bool, i64, Amount, Date, OrderStatus);
 
 /// Zero stands for a time that was not stated.
-impl Tree for Timestamp {
+impl FieldTree for Timestamp {
     fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
         if self.0 != 0 {
             self.0.visit(path, visit);
@@ -169,11 +169,11 @@ fn is_empty(text: &str) -> bool {
     matches!(text.trim(), "" | "[]" | "{}" | "null")
 }
 
-impl Tree for String {
+impl FieldTree for String {
     fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
         visit(
             path,
-            if is_empty(self) { Leaf::Remark(self.as_bytes()) } else { Leaf::Value(self.as_bytes()) },
+            if is_empty(self) { Leaf::Marker(self.as_bytes()) } else { Leaf::Value(self.as_bytes()) },
         );
     }
 
@@ -183,7 +183,7 @@ impl Tree for String {
     }
 }
 
-impl<T: Tree> Tree for Option<T> {
+impl<T: FieldTree> FieldTree for Option<T> {
     fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
         if let Some(value) = self {
             value.visit(path, visit);
@@ -203,14 +203,14 @@ impl<T: Tree> Tree for Option<T> {
 }
 
 /// A set of names.
-impl Tree for Vec<String> {
+impl FieldTree for Vec<String> {
     fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
-        self.iter().for_each(|name| visit(path, Leaf::Remark(name.as_bytes())));
+        self.iter().for_each(|name| visit(path, Leaf::Marker(name.as_bytes())));
     }
 }
 
 /// Lines are matched by their place, and their number is a leaf: another line is something else to deliver.
-impl<T: Record> Tree for Vec<T> {
+impl<T: NumberedFields> FieldTree for Vec<T> {
     fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
         if self.is_empty() {
             return;
@@ -238,25 +238,29 @@ impl<T: Record> Tree for Vec<T> {
 
 impl Path<'_> {
     pub(crate) fn root(name: &'static str) -> Self {
-        Self { parent: None, step: Step::Field(name), key: 0 }
+        Self { parent: None, segment: PathSegment::Field(name), key: 0 }
     }
 
     pub(crate) fn field(&self, number: u64, name: &'static str) -> Path<'_> {
-        Path { parent: Some(self), step: Step::Field(name), key: self.key << 7 | (number + 1) }
+        Path { parent: Some(self), segment: PathSegment::Field(name), key: self.key << 7 | (number + 1) }
     }
 
     fn line(&self, index: usize) -> Path<'_> {
-        Path { parent: Some(self), step: Step::Line(index), key: self.key << 7 | (index as u64 + 1) }
+        Path {
+            parent: Some(self),
+            segment: PathSegment::Line(index),
+            key: self.key << 7 | (index as u64 + 1),
+        }
     }
 }
 
 impl fmt::Display for Path<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.parent.map_or(Ok(()), |parent| parent.fmt(f))?;
-        match self.step {
-            Step::Field(name) if self.parent.is_none() => f.write_str(name),
-            Step::Field(name) => write!(f, ".{name}"),
-            Step::Line(index) => write!(f, "[{index}]"),
+        match self.segment {
+            PathSegment::Field(name) if self.parent.is_none() => f.write_str(name),
+            PathSegment::Field(name) => write!(f, ".{name}"),
+            PathSegment::Line(index) => write!(f, "[{index}]"),
         }
     }
 }

@@ -3,14 +3,14 @@
 use hookfold_providers::{EventId, Normalised};
 use hookfold_schemas::Timestamp;
 
-use crate::merge::fields::Record;
+use crate::merge::fields::NumberedFields;
 use crate::storage::encoding::{DecodeError, Stored, stored};
 
 const MAX_NAME_CHARACTERS: usize = 300;
 
 /// An event's standing among its entity's others. The greatest that gives a field sets it.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Stamp {
+pub(crate) struct Priority {
     pub rank: u8,
     pub time: Option<Timestamp>,
     pub precedence: u8,
@@ -21,98 +21,98 @@ pub(crate) struct Stamp {
 
 /// An event that asks to set fields.
 pub(crate) struct Claim {
-    pub stamp: Stamp,
+    pub priority: Priority,
     /// Whether an earlier stamp with this id is the same event even if its time differs.
     pub is_known_by_id: bool,
 }
 
 /// The entity's own fields, or a record inside it whose fields are stamped one by one. The numbers are stored.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Group(pub usize);
+pub(crate) struct FieldGroup(pub usize);
 
 /// One event usually sets many fields, so each stamp is kept once, with the fields that it holds.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Stamps(pub Vec<Holder>);
+pub(crate) struct FieldOwners(pub Vec<Owner>);
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Holder {
-    pub stamp: Stamp,
+pub(crate) struct Owner {
+    pub priority: Priority,
     /// A set of fields for each group.
     pub fields: Vec<u64>,
 }
 
 stored! {
-    Stamp { 0 rank, 1 time, 2 precedence, 3 name, 4 id }
-    Holder { 0 stamp, 1 fields }
+    Priority { 0 rank, 1 time, 2 precedence, 3 name, 4 id }
+    Owner { 0 priority, 1 fields }
 }
 
-impl Group {
+impl FieldGroup {
     pub(crate) const OWN: Self = Self(0);
 }
 
-impl Stamp {
+impl Priority {
     /// The lowest stamp that this event could have.
-    pub(crate) fn of(read: &Normalised) -> Self {
-        let senders_id = read.event.provider_event_id.as_ref();
+    pub(crate) fn of(incoming: &Normalised) -> Self {
+        let senders_id = incoming.event.provider_event_id.as_ref();
         let mut name = senders_id.cloned().unwrap_or_default();
-        for part in read.identity.iter().filter(|part| Some(*part) != senders_id) {
+        for part in incoming.identity.iter().filter(|part| Some(*part) != senders_id) {
             name.extend(["\0", part]);
         }
         if name.len() > MAX_NAME_CHARACTERS {
             name = name.chars().take(MAX_NAME_CHARACTERS).collect();
         }
-        Self { name, id: read.id, ..Self::default() }
+        Self { name, id: incoming.id, ..Self::default() }
     }
 }
 
-impl Holder {
-    fn held(&self, group: Group) -> u64 {
+impl Owner {
+    fn owned(&self, group: FieldGroup) -> u64 {
         self.fields.get(group.0).copied().unwrap_or_default()
     }
 
-    pub(crate) fn hold(&mut self, group: Group, fields: u64) {
+    pub(crate) fn take_over(&mut self, group: FieldGroup, fields: u64) {
         self.fields.resize(self.fields.len().max(group.0 + 1), 0);
         self.fields[group.0] |= fields;
     }
 }
 
-impl Stamps {
+impl FieldOwners {
     /// Of the fields `given`, replaces those that the claim outranks, and fills in those that its own event set.
     /// True if that changed `kept`.
-    pub(crate) fn merge<R: Record>(
+    pub(crate) fn merge<R: NumberedFields>(
         &mut self,
         claim: &Claim,
-        group: Group,
+        group: FieldGroup,
         kept: &mut R,
         new: R,
         given: u64,
     ) -> bool {
-        let Claim { stamp, is_known_by_id } = claim;
-        let (mut won, mut own) = (given, 0);
-        for holder in &self.0 {
-            if holder.stamp.id == stamp.id && (*is_known_by_id || holder.stamp.time == stamp.time) {
-                own |= given & holder.held(group);
-            } else if holder.stamp > *stamp {
-                won &= !holder.held(group);
+        let Claim { priority, is_known_by_id } = claim;
+        let (mut won, mut same_event) = (given, 0);
+        for owner in &self.0 {
+            if owner.priority.id == priority.id && (*is_known_by_id || owner.priority.time == priority.time) {
+                same_event |= given & owner.owned(group);
+            } else if owner.priority > *priority {
+                won &= !owner.owned(group);
             }
         }
-        won &= !own;
+        won &= !same_event;
         if won != 0 {
             self.release(group, won);
-            let place = self.0.iter().position(|holder| holder.stamp == *stamp).unwrap_or_else(|| {
-                self.0.push(Holder { stamp: stamp.clone(), fields: Vec::with_capacity(4) });
+            let place = self.0.iter().position(|owner| owner.priority == *priority).unwrap_or_else(|| {
+                self.0.push(Owner { priority: priority.clone(), fields: Vec::with_capacity(4) });
                 self.0.len() - 1
             });
-            self.0[place].hold(group, won);
+            self.0[place].take_over(group, won);
         }
-        kept.adopt(new, won, own)
+        kept.adopt(new, won, same_event)
     }
 
     /// `merge` for a record that is absent while it has no field. The fields `cleared` are given as null.
-    pub(crate) fn merge_inner<R: Record>(
+    pub(crate) fn merge_nested<R: NumberedFields>(
         &mut self,
         claim: &Claim,
-        group: Group,
+        group: FieldGroup,
         kept: &mut Option<R>,
         new: Option<R>,
         cleared: u64,
@@ -121,28 +121,31 @@ impl Stamps {
             return false;
         }
         let new = new.unwrap_or_default();
-        let given = new.given() | cleared;
+        let given = new.present() | cleared;
         let changed = self.merge(claim, group, kept.get_or_insert_default(), new, given);
-        kept.take_if(|kept| kept.given() == 0);
+        kept.take_if(|kept| kept.present() == 0);
         changed
     }
 
     /// Leaves these fields to the next claim, whatever its standing.
-    pub(crate) fn release(&mut self, group: Group, fields: u64) {
-        self.0.retain_mut(|holder| {
-            if let Some(held) = holder.fields.get_mut(group.0) {
-                *held &= !fields;
+    pub(crate) fn release(&mut self, group: FieldGroup, fields: u64) {
+        self.0.retain_mut(|owner| {
+            if let Some(owned) = owner.fields.get_mut(group.0) {
+                *owned &= !fields;
             }
-            holder.fields.iter().any(|held| *held != 0)
+            owner.fields.iter().any(|owned| *owned != 0)
         });
     }
 
-    pub(crate) fn held_by(&self, id: EventId, group: Group) -> u64 {
-        self.0.iter().filter(|holder| holder.stamp.id == id).fold(0, |held, holder| held | holder.held(group))
+    pub(crate) fn owned_by(&self, id: EventId, group: FieldGroup) -> u64 {
+        self.0
+            .iter()
+            .filter(|owner| owner.priority.id == id)
+            .fold(0, |owned, owner| owned | owner.owned(group))
     }
 }
 
-impl Stored for Stamps {
+impl Stored for FieldOwners {
     fn write(&self, out: &mut Vec<u8>) {
         self.0.write(out);
     }

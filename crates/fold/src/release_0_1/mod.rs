@@ -2,4 +2,4 @@
 
 mod stored;
 
-pub(crate) use stored::{correct_future_stamps, entity, guess_order, identity, seen};
+pub(crate) use stored::{correct_future_times, entity, guess_order, identity, seen};

@@ -6,18 +6,18 @@
 use std::time::Duration;
 
 use hookfold_providers::EventId;
-use hookfold_providers::release_0_1::{Layout, Meaning, meaning};
+use hookfold_providers::release_0_1::{FrozenLayout, PayloadDigest, payload_digest};
 use hookfold_schemas::{OrderEvent, OrderState, OrderStatus, Timestamp, UserEvent, UserState};
 use serde::Deserialize;
 
-use crate::dedup::identity::Identity;
+use crate::dedup::identity::IdentityRecord;
 use crate::entity::Entity;
 use crate::entity::order::{CRYPTO, Order, PAYMENT_STATUS};
-use crate::entity::payment::Payment;
-use crate::entity::revision::Revision;
+use crate::entity::payment::PaymentState;
+use crate::entity::revision::RevisionInfo;
 use crate::entity::user::{EKYC, PROFILE, TIER, User};
-use crate::merge::fields::Record;
-use crate::merge::owners::{Group, Holder, Stamp, Stamps};
+use crate::merge::fields::NumberedFields;
+use crate::merge::owners::{FieldGroup, FieldOwners, Owner, Priority};
 use crate::storage::encoding::{DecodeError, take};
 
 const MAX_GUESSES: usize = 512;
@@ -25,32 +25,32 @@ const MAX_CLOCK_LEAD: Duration = Duration::from_secs(3600);
 
 #[derive(Deserialize)]
 struct FrozenIdentity {
-    meaning: Meaning,
+    payload_digest: PayloadDigest,
     seen_at: Option<Timestamp>,
 }
 
 #[derive(Deserialize)]
-struct FrozenOrderStamp {
+struct FrozenOrderPriority {
     status: OrderStatus,
     updated_at: Option<Timestamp>,
     id: EventId,
 }
 
 #[derive(Deserialize)]
-struct FrozenUserStamp {
+struct FrozenUserPriority {
     time: Timestamp,
     is_update: bool,
     provider_event_id: Option<String>,
     id: EventId,
 }
 
-pub(crate) fn identity(id: EventId, input: &mut &[u8]) -> Result<Identity, DecodeError> {
-    let FrozenIdentity { meaning, seen_at } = take(input)?;
-    Ok(Identity { id, seen_at, meaning: Some(meaning), ..Identity::default() })
+pub(crate) fn identity(id: EventId, input: &mut &[u8]) -> Result<IdentityRecord, DecodeError> {
+    let FrozenIdentity { payload_digest, seen_at } = take(input)?;
+    Ok(IdentityRecord { id, seen_at, payload_digest: Some(payload_digest), ..IdentityRecord::default() })
 }
 
 /// The first field of an entity.
-pub(crate) fn seen(input: &mut &[u8]) -> Result<Vec<Identity>, DecodeError> {
+pub(crate) fn seen(input: &mut &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
     (0..take::<usize>(input)?).map(|_| identity(take(input)?, input)).collect()
 }
 
@@ -66,26 +66,26 @@ pub(crate) fn entity(input: &mut &[u8]) -> Result<Entity, DecodeError> {
 fn order(input: &mut &[u8]) -> Result<Order, DecodeError> {
     const CRYPTO_AS_A_WHOLE: u64 = 1 << 9;
     let state = OrderState::read(input).ok_or(DecodeError::Malformed)?;
-    let (stamps, went_wrong): (Vec<(FrozenOrderStamp, u64)>, bool) = take(input)?;
-    let payment = Payment::of(state.payment_status.as_deref());
-    let holder = |(stamp, held): (FrozenOrderStamp, u64)| {
-        let FrozenOrderStamp { status, updated_at: time, id } = stamp;
-        let precedence = if held & PAYMENT_STATUS == 0 { Payment::Waiting } else { payment } as u8;
-        let stamp = Stamp { rank: status as u8, time, precedence, name: String::new(), id };
-        let mut holder = Holder { stamp, fields: vec![held & !CRYPTO_AS_A_WHOLE] };
-        if let Some(crypto) = state.crypto.as_ref().filter(|_| held & CRYPTO_AS_A_WHOLE != 0) {
-            holder.hold(CRYPTO, crypto.given());
+    let (owners, has_anomaly): (Vec<(FrozenOrderPriority, u64)>, bool) = take(input)?;
+    let payment = PaymentState::of(state.payment_status.as_deref());
+    let owner = |(priority, owned): (FrozenOrderPriority, u64)| {
+        let FrozenOrderPriority { status, updated_at: time, id } = priority;
+        let precedence = if owned & PAYMENT_STATUS == 0 { PaymentState::Waiting } else { payment } as u8;
+        let priority = Priority { rank: status as u8, time, precedence, name: String::new(), id };
+        let mut owner = Owner { priority, fields: vec![owned & !CRYPTO_AS_A_WHOLE] };
+        if let Some(crypto) = state.crypto.as_ref().filter(|_| owned & CRYPTO_AS_A_WHOLE != 0) {
+            owner.take_over(CRYPTO, crypto.present());
         }
-        holder
+        owner
     };
     Ok(Order {
-        revision: Revision { number: state.revision, ..Revision::default() },
+        revision: RevisionInfo { number: state.revision, ..RevisionInfo::default() },
         status: state.status,
         previous_status: state.previous_status,
-        conflict: state.conflict,
-        went_wrong: went_wrong || payment == Payment::Reversed,
-        refunds: Layout::read(input).ok_or(DecodeError::Malformed)?,
-        stamps: Stamps(stamps.into_iter().map(holder).collect()),
+        conflict_flag: state.conflict,
+        has_anomaly: has_anomaly || payment == PaymentState::Reversed,
+        refunds: FrozenLayout::read(input).ok_or(DecodeError::Malformed)?,
+        owners: FieldOwners(owners.into_iter().map(owner).collect()),
         details: OrderEvent {
             provider_status: state.provider_status,
             merchant_ref: state.merchant_ref,
@@ -117,40 +117,41 @@ fn order(input: &mut &[u8]) -> Result<Order, DecodeError> {
 
 fn user(input: &mut &[u8]) -> Result<User, DecodeError> {
     /// Each group's first bit and number of fields, in the one set that all shared.
-    const BITS: [(Group, u32, u32); 4] = [(Group::OWN, 0, 2), (PROFILE, 2, 12), (TIER, 14, 3), (EKYC, 17, 5)];
+    const BITS: [(FieldGroup, u32, u32); 4] =
+        [(FieldGroup::OWN, 0, 2), (PROFILE, 2, 12), (TIER, 14, 3), (EKYC, 17, 5)];
     let UserState { revision, deleted, activated, member_id, profile, balance, tier, ekyc, .. } =
-        Layout::read(input).ok_or(DecodeError::Malformed)?;
-    let holder = |(stamp, held): (FrozenUserStamp, u64)| {
-        let FrozenUserStamp { time, is_update, provider_event_id, id } = stamp;
+        FrozenLayout::read(input).ok_or(DecodeError::Malformed)?;
+    let owner = |(priority, owned): (FrozenUserPriority, u64)| {
+        let FrozenUserPriority { time, is_update, provider_event_id, id } = priority;
         let name = provider_event_id.unwrap_or_default();
-        let stamp = Stamp { rank: 0, time: Some(time), precedence: is_update.into(), name, id };
-        let mut holder = Holder { stamp, fields: Vec::new() };
+        let priority = Priority { rank: 0, time: Some(time), precedence: is_update.into(), name, id };
+        let mut owner = Owner { priority, fields: Vec::new() };
         for (group, first, count) in BITS {
-            holder.hold(group, held >> first & ((1 << count) - 1));
+            owner.take_over(group, owned >> first & ((1 << count) - 1));
         }
-        holder
+        owner
     };
     Ok(User {
-        revision: Revision { number: revision, ..Revision::default() },
+        revision: RevisionInfo { number: revision, ..RevisionInfo::default() },
         deleted,
         activated,
         details: UserEvent { member_id, profile, balance, tier, ekyc, ..UserEvent::default() },
-        stamps: Stamps(take::<Vec<_>>(input)?.into_iter().map(holder).collect()),
+        owners: FieldOwners(take::<Vec<_>>(input)?.into_iter().map(owner).collect()),
     })
 }
 
 /// That release believed a sender's clock, so one event dated in the future could freeze a user's fields.
 /// Such a stamp now counts as of when its event was seen or, if that is forgotten, of the latest believable stamp.
-pub(crate) fn correct_future_stamps(entity: &mut Entity, clock: Timestamp) {
+pub(crate) fn correct_future_times(entity: &mut Entity, clock: Timestamp) {
     let Entity { seen, user: Some(user), .. } = entity else { return };
-    let seen_at = |stamp: &Stamp| seen.iter().find(|identity| identity.id == stamp.id)?.seen_at;
-    let is_believable = |stamp: &Stamp| {
-        stamp.time.unwrap_or_default().since(seen_at(stamp).unwrap_or(clock)) <= MAX_CLOCK_LEAD
+    let seen_at = |priority: &Priority| seen.iter().find(|identity| identity.id == priority.id)?.seen_at;
+    let is_plausible = |priority: &Priority| {
+        priority.time.unwrap_or_default().since(seen_at(priority).unwrap_or(clock)) <= MAX_CLOCK_LEAD
     };
-    let stamps = user.stamps.0.iter().map(|holder| &holder.stamp);
-    let latest = stamps.filter(|stamp| is_believable(stamp)).filter_map(|stamp| stamp.time).max();
-    for Holder { stamp, .. } in user.stamps.0.iter_mut().filter(|holder| !is_believable(&holder.stamp)) {
-        stamp.time = seen_at(stamp).or(latest);
+    let owners = user.owners.0.iter().map(|owner| &owner.priority);
+    let latest = owners.filter(|priority| is_plausible(priority)).filter_map(|priority| priority.time).max();
+    for Owner { priority, .. } in user.owners.0.iter_mut().filter(|owner| !is_plausible(&owner.priority)) {
+        priority.time = seen_at(priority).or(latest);
     }
 }
 
@@ -158,7 +159,11 @@ pub(crate) fn correct_future_stamps(entity: &mut Entity, clock: Timestamp) {
 ///
 /// Each field was most likely as in the repeat, as in the state, or absent. Nothing else can find a refund's
 /// amount again, since refunds were kept only as sums.
-pub(crate) fn guess_order(wanted: Meaning, repeat: &OrderEvent, details: &OrderEvent) -> Option<OrderEvent> {
+pub(crate) fn guess_order(
+    wanted: PayloadDigest,
+    repeat: &OrderEvent,
+    details: &OrderEvent,
+) -> Option<OrderEvent> {
     let details = OrderEvent { status: repeat.status, refund: repeat.refund.clone(), ..details.clone() };
     let mut choices: Vec<(u64, Vec<OrderEvent>)> = Vec::new();
     for field in OrderEvent::FIELDS.iter().map(|(number, _)| 1 << number) {
@@ -181,5 +186,5 @@ pub(crate) fn guess_order(wanted: Meaning, repeat: &OrderEvent, details: &OrderE
         }
         guess
     };
-    (0..count.min(MAX_GUESSES)).map(guess).find(|guess| meaning(guess) == wanted)
+    (0..count.min(MAX_GUESSES)).map(guess).find(|guess| payload_digest(guess) == wanted)
 }

@@ -24,7 +24,7 @@ pub fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, Deco
     let (name, mut entity) =
         (str::from_utf8(name).map_err(|_| DecodeError::Malformed)?, changelog::decode_entity(value)?);
     if value.first() == Some(&1) {
-        release_0_1::correct_future_stamps(&mut entity, clock);
+        release_0_1::correct_future_times(&mut entity, clock);
     }
     if let Some(State::Order(order)) = entity.state(name) {
         entity.set_revision(order.revision, Some(order.status));

@@ -11,7 +11,7 @@
 use hookfold_entities::State;
 use hookfold_providers::EventId;
 
-use crate::dedup::identity::Identity;
+use crate::dedup::identity::IdentityRecord;
 use crate::entity::Entity;
 use crate::release_0_1;
 use crate::storage::encoding::{DecodeError, Stored};
@@ -42,7 +42,7 @@ pub fn encode_entity(entity: &Entity) -> Box<[u8]> {
     encode_whole(entity)
 }
 
-pub(crate) fn encode_identity(identity: &Identity) -> Box<[u8]> {
+pub(crate) fn encode_identity(identity: &IdentityRecord) -> Box<[u8]> {
     encode_whole(identity)
 }
 
@@ -57,13 +57,13 @@ pub fn decode_entity(value: &[u8]) -> Result<Entity, DecodeError> {
     decode_whole(value, release_0_1::entity)
 }
 
-pub(crate) fn decode_identity(key: &[u8], value: &[u8]) -> Result<Identity, DecodeError> {
+pub(crate) fn decode_identity(key: &[u8], value: &[u8]) -> Result<IdentityRecord, DecodeError> {
     let id = EventId(*key.last_chunk().ok_or(DecodeError::Malformed)?);
     decode_whole(value, |input| release_0_1::identity(id, input))
 }
 
 /// An entity's own identities, without its state.
-pub(crate) fn decode_seen(value: &[u8]) -> Result<Vec<Identity>, DecodeError> {
+pub(crate) fn decode_seen(value: &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
     match value.split_first() {
         Some((1, mut input)) => release_0_1::seen(&mut input),
         Some((&VERSION, mut input)) => Entity::read_seen(&mut input),

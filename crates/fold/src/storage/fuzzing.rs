@@ -14,7 +14,7 @@ pub fn fuzz_record(value: &[u8]) {
     }
     let key = identity_key(Default::default());
     if let Ok(identity) = decode_identity(&key, value) {
-        _ = identity.statement.digests();
+        _ = identity.hashes.index();
         assert_eq!(decode_identity(&key, &encode_identity(&identity)).ok(), Some(identity));
     }
 }

@@ -4,10 +4,10 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use hookfold_schemas::{Amount, Delivery, DigitalCurrency, Event, OrderEvent, OrderStatus};
 
-use crate::json::{Need, Object, numbers, read};
-use crate::parsed::{Reading, unless_empty};
-use crate::provider::{Coded, Reader};
-use crate::signature::template::Piece;
+use crate::json::{Object, Strictness, numbers, read};
+use crate::parsed::{ParsedEvent, unless_empty};
+use crate::provider::{BuiltIn, Reader};
+use crate::signature::template::Segment;
 use crate::signature::{Scheme, SecretForm};
 use crate::{Provider, Rejection, Reply, Unreadable};
 
@@ -18,11 +18,11 @@ pub(crate) fn provider() -> Provider {
         dev_secret: "dev:dev-secret".into(),
         default_currency: None,
         scheme: Scheme {
-            signed: vec![Piece::TrimmedBody],
+            signed: vec![Segment::TrimmedBody],
             secret: SecretForm::Special(key),
             ..Scheme::hex("x-signature")
         },
-        reader: Reader::Coded(Coded {
+        reader: Reader::BuiltIn(BuiltIn {
             has_users: false,
             other_headers: &[],
             reference_names: &["reference", "externalReference", "playerId"],
@@ -55,7 +55,7 @@ fn order_id(root: &Object) -> Result<String, Unreadable> {
     root.get("reference").required(read::entity_id)
 }
 
-fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadable> {
+fn read(root: &Object, delivery: &Delivery) -> Result<Option<ParsedEvent>, Unreadable> {
     let word = root.get("status").required(read::word)?;
     let status = match word.as_str() {
         "new" => OrderStatus::Created,
@@ -66,7 +66,8 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
     };
     let entity_id = order_id(root)?;
     let is_completed = status == OrderStatus::Completed;
-    let (required, essential) = (Need::Required.when(is_completed), Need::Essential.when(is_completed));
+    let (required, valid_if_present) =
+        (Strictness::Required.when(is_completed), Strictness::ValidIfPresent.when(is_completed));
     // The Gateway webhook's `orderAmount` is reportedly not in hundredths, so it never stands in.
     let hundredths = root.get("amount").read(required, numbers::hundredths)?;
     let total =
@@ -75,12 +76,12 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
         status: Some(status),
         provider_status: Some(word.clone()),
         merchant_ref: root.get("externalReference").optional_text(),
-        customer_id: root.get("playerId").read(essential, read::text)?,
+        customer_id: root.get("playerId").read(valid_if_present, read::text)?,
         total_minor: hundredths.filter(|_| total.is_some()),
         total,
-        bundle_id: root.get("productBundleId").read(essential, read::numbered)?,
-        bundle_external_id: root.get("productBundleExternalId").read(essential, read::text)?,
-        tokens: root.get("tokensPurchased").read(essential, numbers::amount)?,
+        bundle_id: root.get("productBundleId").read(valid_if_present, read::numbered)?,
+        bundle_external_id: root.get("productBundleExternalId").read(valid_if_present, read::text)?,
+        tokens: root.get("tokensPurchased").read(valid_if_present, numbers::amount)?,
         digital_currency: root.get("digitalCurrency").optional_object().and_then(|currency| {
             let (name, code) =
                 (currency.get("name").optional_text(), currency.get("code").optional(read::code));
@@ -89,5 +90,5 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
         ..OrderEvent::default()
     };
     let envelope = Event { entity_id, occurred_at: delivery.received_at, ..Event::default() };
-    Ok(Some(Reading::order(vec![word], order, envelope)))
+    Ok(Some(ParsedEvent::order(vec![word], order, envelope)))
 }

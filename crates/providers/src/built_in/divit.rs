@@ -2,9 +2,9 @@
 
 use hookfold_schemas::{Amount, Delivery, Event, EventType, Money, OrderEvent, OrderStatus, Refund};
 
-use crate::json::{Field, Need, Object, numbers, read};
-use crate::parsed::Reading;
-use crate::provider::{Coded, Reader};
+use crate::json::{Field, Object, Strictness, numbers, read};
+use crate::parsed::ParsedEvent;
+use crate::provider::{BuiltIn, Reader};
 use crate::signature::{Encoding, Scheme};
 use crate::{Provider, Rejection, Unreadable, release_0_1};
 
@@ -19,7 +19,7 @@ pub(crate) fn provider() -> Provider {
             encoding: Encoding::Base64,
             ..Scheme::hex("x-divit-signature").timed(1000, ".")
         },
-        reader: Reader::Coded(Coded {
+        reader: Reader::BuiltIn(BuiltIn {
             has_users: false,
             other_headers: &[],
             reference_names: &[
@@ -49,7 +49,7 @@ fn order_id(data: &Object) -> Result<String, Unreadable> {
     data.any(&["orderID", "OrderID"]).required(read::entity_id)
 }
 
-fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadable> {
+fn read(root: &Object, delivery: &Delivery) -> Result<Option<ParsedEvent>, Unreadable> {
     let header = root.get("event").object()?;
     let code = header.get("eventId").required(numbers::count)?;
     let (status, refund_type) = match code {
@@ -64,11 +64,14 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
     let data = root.get("eventData").object()?;
     let entity_id = order_id(&data)?;
     let (total_minor, total) =
-        read_money(data.any(&["totalAmount", "OrderAmount"]), Need::Required.when(code == PAID))?.unzip();
+        read_money(data.any(&["totalAmount", "OrderAmount"]), Strictness::Required.when(code == PAID))?
+            .unzip();
 
     let mut identity = vec![code.to_string()];
-    let refund =
-        status.is_none().then(|| read_refund(&data, Need::Required.when(code == REFUNDED))).transpose()?;
+    let refund = status
+        .is_none()
+        .then(|| read_refund(&data, Strictness::Required.when(code == REFUNDED)))
+        .transpose()?;
     match &refund {
         Some(Refund { reference: Some(reference), .. }) => identity.push(reference.clone()),
         Some(Refund { amount, .. }) => {
@@ -85,7 +88,7 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
         merchant_ref: data.any(&["partnerRef", "MerchantRef", "merchantRef"]).optional_text(),
         customer_id: data
             .get("customerID")
-            .read(Need::Essential.when(matches!(code, PAID | REFUNDED)), read::text)?,
+            .read(Strictness::ValidIfPresent.when(matches!(code, PAID | REFUNDED)), read::text)?,
         total,
         total_minor,
         ..OrderEvent::default()
@@ -98,10 +101,10 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
         description: header.get("eventDescription").optional_text(),
         ..Event::default()
     };
-    Ok(Some(Reading::order(identity, order, envelope)))
+    Ok(Some(ParsedEvent::order(identity, order, envelope)))
 }
 
-fn read_refund(data: &Object, amount: Need) -> Result<Refund, Unreadable> {
+fn read_refund(data: &Object, amount: Strictness) -> Result<Refund, Unreadable> {
     Ok(Refund {
         reference: data.get("refundRef").optional(read::id),
         amount: read_money(data.get("refundAmount"), amount)?.map(|(_, money)| money),
@@ -109,13 +112,18 @@ fn read_refund(data: &Object, amount: Need) -> Result<Refund, Unreadable> {
 }
 
 /// The hundredths as sent, and their value.
-fn read_money(field: Field, need: Need) -> Result<Option<(i64, Money)>, Unreadable> {
-    let Some(money) = field.read_object(need)? else { return Ok(None) };
+fn read_money(field: Field, strictness: Strictness) -> Result<Option<(i64, Money)>, Unreadable> {
+    let Some(money) = field.read_object(strictness)? else { return Ok(None) };
     let (hundredths, currency) =
-        (money.get("amount").read(need, numbers::hundredths)?, money.get("currency"));
+        (money.get("amount").read(strictness, numbers::hundredths)?, money.get("currency"));
     // An amount that was left unset is written as zero with no currency.
-    if need == Need::Optional && hundredths == Some(0) && currency.is_blank() {
+    if strictness == Strictness::Optional && hundredths == Some(0) && currency.is_blank() {
         return Ok(None);
     }
-    Ok(hundredths.zip(read::money(hundredths.map(Amount::from_hundredths), currency, need, read::currency)?))
+    Ok(hundredths.zip(read::money(
+        hundredths.map(Amount::from_hundredths),
+        currency,
+        strictness,
+        read::currency,
+    )?))
 }

@@ -8,8 +8,8 @@ use hookfold_schemas::{
 
 use crate::json::split;
 use crate::json::{Field, Object, dates, embedded, numbers, read};
-use crate::parsed::{Patch, Reading, unless_empty};
-use crate::provider::{Coded, Reader};
+use crate::parsed::{ParsedEvent, Patch, unless_empty};
+use crate::provider::{BuiltIn, Reader};
 use crate::signature::Scheme;
 use crate::{Provider, Rejection, Unreadable, release_0_1};
 
@@ -20,7 +20,7 @@ pub(crate) fn provider() -> Provider {
         dev_secret: "dev-secret".into(),
         default_currency: None,
         scheme: Scheme { prefix: "v1=".into(), ..Scheme::hex("gj-signature").timed(1, ".v1.") },
-        reader: Reader::Coded(Coded {
+        reader: Reader::BuiltIn(BuiltIn {
             has_users: true,
             other_headers: &[],
             reference_names: &["id", "member_id", "event_id"],
@@ -45,9 +45,10 @@ const TYPES: [&str; 7] = [
 ];
 
 fn acknowledge(body: Option<(&str, &Object)>) -> Cow<'static, str> {
-    let kind =
-        body.and_then(|(_, root)| root.get("event_type").value().and_then(|kind| split::scalar(kind).ok()));
-    format!(r#"{{"receivedEvent":{}}}"#, serde_json::Value::from(kind)).into()
+    let event_type = body.and_then(|(_, root)| {
+        root.get("event_type").value().and_then(|event_type| split::scalar(event_type).ok())
+    });
+    format!(r#"{{"receivedEvent":{}}}"#, serde_json::Value::from(event_type)).into()
 }
 
 fn payload<'a>(root: &'a Object) -> Result<Object<'a>, Unreadable> {
@@ -58,32 +59,32 @@ fn user_id(data: &Object) -> Result<String, Unreadable> {
     data.get("id").required(read::entity_id)
 }
 
-fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadable> {
-    let kind = root.get("event_type").required(read::word)?;
-    if !TYPES.contains(&kind.as_str()) {
-        return Err(root.get("event_type").unsupported(&kind));
+fn read(root: &Object, delivery: &Delivery) -> Result<Option<ParsedEvent>, Unreadable> {
+    let event_type = root.get("event_type").required(read::word)?;
+    if !TYPES.contains(&event_type.as_str()) {
+        return Err(root.get("event_type").unsupported(&event_type));
     }
     let data = payload(root)?;
     let entity_id = user_id(&data)?;
     let timestamp = root.get("timestamp").optional(dates::time);
     let occurred_at = match timestamp {
-        Some(stated) => dates::believed(root.get("timestamp"), stated, delivery),
+        Some(stated) => dates::clamp_to_delivery(root.get("timestamp"), stated, delivery),
         None => delivery.signed_at.unwrap_or(delivery.received_at),
     };
     let balance_time = data.get("balance_updated_at").optional(dates::time);
-    let believed =
-        balance_time.map(|stated| dates::believed(data.get("balance_updated_at"), stated, delivery));
-    let user = read_user(&data, believed.unwrap_or(occurred_at), delivery);
+    let clamped =
+        balance_time.map(|stated| dates::clamp_to_delivery(data.get("balance_updated_at"), stated, delivery));
+    let user = read_user(&data, clamped.unwrap_or(occurred_at), delivery);
 
     let provider_event_id = root.get("event_id").optional(read::id);
-    let mut identity = vec![kind.clone()];
+    let mut identity = vec![event_type.clone()];
     match &provider_event_id {
         Some(id) => identity.push(id.clone()),
         None => identity
             .extend(release_0_1::content_identity(root.get("timestamp").value(), root.any(PAYLOAD).value())),
     }
     let event = Event {
-        r#type: kind,
+        r#type: event_type,
         entity_id,
         occurred_at,
         provider_event_id,
@@ -92,7 +93,7 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
         user: Some(user.into()),
         ..Event::default()
     };
-    Ok(Some(Reading { identity, event, stated_balance_time: balance_time }))
+    Ok(Some(ParsedEvent { identity, event, stated_balance_time: balance_time }))
 }
 
 fn read_user(data: &Object, balance_time: Timestamp, delivery: &Delivery) -> UserEvent {
@@ -115,7 +116,7 @@ fn read_user(data: &Object, balance_time: Timestamp, delivery: &Delivery) -> Use
 
 fn read_profile(data: &Object, patch: &mut Patch, delivery: &Delivery) -> Profile {
     let pattern = patch.text("profile.date_of_birth_format", data.get("date_of_birth_format"));
-    let date = |field: &Field| dates::born(dates::date(field, pattern.as_deref())?, delivery);
+    let date = |field: &Field| dates::check_birth_date(dates::date(field, pattern.as_deref())?, delivery);
     let json = |field: &Field| embedded::canonical(field.json());
     Profile {
         first_name: patch.text("profile.first_name", data.get("first_name")),
@@ -150,7 +151,9 @@ fn read_document(field: Field, delivery: &Delivery) -> Option<IdentityDocument> 
     let document = field.optional_object()?;
     unless_empty(IdentityDocument {
         name: document.get("name").optional_text(),
-        date_of_birth: document.get("dob").optional(|field| dates::born(dates::iso_date(field)?, delivery)),
+        date_of_birth: document
+            .get("dob")
+            .optional(|field| dates::check_birth_date(dates::iso_date(field)?, delivery)),
         gender: document.get("gender").optional_text(),
         nationality: document.get("nationality").optional_text(),
         country: document.get("country").optional_text(),

@@ -2,9 +2,9 @@
 
 use hookfold_schemas::{Creator, Delivery, Event, Failure, Item, Money, OrderEvent, OrderStatus};
 
-use crate::json::{Need, Object, dates, numbers, read};
-use crate::parsed::{Reading, unless_empty};
-use crate::provider::{Coded, Reader};
+use crate::json::{Object, Strictness, dates, numbers, read};
+use crate::parsed::{ParsedEvent, unless_empty};
+use crate::provider::{BuiltIn, Reader};
 use crate::signature::Scheme;
 use crate::{Provider, Rejection, Unreadable, release_0_1};
 
@@ -18,7 +18,7 @@ pub(crate) fn provider() -> Provider {
         dev_secret: "dev-secret".into(),
         default_currency: Some(CURRENCY),
         scheme: Scheme { prefix: "sha256=".into(), ..Scheme::hex("x-webhook-signature") },
-        reader: Reader::Coded(Coded {
+        reader: Reader::BuiltIn(BuiltIn {
             has_users: false,
             other_headers: &["x-webhook-event", "x-webhook-timestamp", DELIVERY_HEADER],
             reference_names: &["order_number", "reference_id", "user_id", DELIVERY_HEADER],
@@ -34,9 +34,9 @@ fn order_id(data: &Object) -> Result<String, Unreadable> {
     data.get("order_number").required(read::entity_id)
 }
 
-fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadable> {
-    let kind = root.get("event").required(read::word)?;
-    let status = match kind.as_str() {
+fn read(root: &Object, delivery: &Delivery) -> Result<Option<ParsedEvent>, Unreadable> {
+    let event_type = root.get("event").required(read::word)?;
+    let status = match event_type.as_str() {
         "order.completed" => OrderStatus::Completed,
         "order.failed" => OrderStatus::Failed,
         other => return Err(root.get("event").unsupported(other)),
@@ -46,19 +46,22 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
     let currency = delivery.currency.unwrap_or(CURRENCY);
     let money = |amount| Money { amount, currency: currency.to_owned() };
     let is_completed = status == OrderStatus::Completed;
-    let essential = Need::Essential.when(is_completed);
+    let valid_if_present = Strictness::ValidIfPresent.when(is_completed);
     let order = OrderEvent {
         status: Some(status),
         provider_status: data.get("status").optional(read::word),
         merchant_ref: data.get("reference_id").optional_text(),
-        customer_id: data.get("user_id").read(essential, read::text)?,
-        total: data.get("total_amount").read(Need::Required.when(is_completed), numbers::amount)?.map(money),
+        customer_id: data.get("user_id").read(valid_if_present, read::text)?,
+        total: data
+            .get("total_amount")
+            .read(Strictness::Required.when(is_completed), numbers::amount)?
+            .map(money),
         subtotal: data.get("subtotal_amount").optional(numbers::amount).map(money),
         discount: data.get("discount_amount").optional(numbers::amount).map(money),
         failure: read_failure(&data),
-        items: read_items(&data, essential)?,
-        server_id: data.get("server_id").read(essential, read::text)?,
-        character_id: data.get("character_id").read(essential, read::text)?,
+        items: read_items(&data, valid_if_present)?,
+        server_id: data.get("server_id").read(valid_if_present, read::text)?,
+        character_id: data.get("character_id").read(valid_if_present, read::text)?,
         source_type: data.get("source_type").optional_text(),
         created_by: data.get("created_by").optional_object().and_then(|creator| {
             let (id, name) =
@@ -80,16 +83,16 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
         delivery_id: delivery.header(DELIVERY_HEADER).map(|id| String::from_utf8_lossy(id).into_owned()),
         ..Event::default()
     };
-    Ok(Some(Reading::order(vec![kind, version], order, envelope)))
+    Ok(Some(ParsedEvent::order(vec![event_type, version], order, envelope)))
 }
 
-fn read_items(data: &Object, essential: Need) -> Result<Vec<Item>, Unreadable> {
+fn read_items(data: &Object, valid_if_present: Strictness) -> Result<Vec<Item>, Unreadable> {
     let mut items = Vec::new();
-    for element in data.get("items").elements(essential)? {
-        let Some(line) = element.read_object(essential)? else { continue };
+    for element in data.get("items").elements(valid_if_present)? {
+        let Some(line) = element.read_object(valid_if_present)? else { continue };
         let item = Item {
-            sku: line.get("sku").read(essential, read::text)?,
-            quantity: line.get("quantity").read(essential, numbers::count)?,
+            sku: line.get("sku").read(valid_if_present, read::text)?,
+            quantity: line.get("quantity").read(valid_if_present, numbers::count)?,
             completed_quantity: line.get("completed_quantity").optional(numbers::count),
             failed_quantity: line.get("failed_quantity").optional(numbers::count),
             subtotal: line.get("subtotal_amount").optional(numbers::amount),

@@ -2,9 +2,9 @@
 
 use hookfold_schemas::{Crypto, Delivery, Event, OrderEvent, OrderStatus};
 
-use crate::json::{Need, Object, numbers, read};
-use crate::parsed::{Reading, unless_empty};
-use crate::provider::{Coded, Reader};
+use crate::json::{Object, Strictness, numbers, read};
+use crate::parsed::{ParsedEvent, unless_empty};
+use crate::provider::{BuiltIn, Reader};
 use crate::signature::Scheme;
 use crate::{Provider, Rejection, Unreadable};
 
@@ -15,7 +15,7 @@ pub(crate) fn provider() -> Provider {
         dev_secret: "dev-secret".into(),
         default_currency: None,
         scheme: Scheme::hex("signature"),
-        reader: Reader::Coded(Coded {
+        reader: Reader::BuiltIn(BuiltIn {
             has_users: false,
             other_headers: &[],
             reference_names: &["id", "to_address", "transactionHash"],
@@ -31,7 +31,7 @@ fn order_id(root: &Object) -> Result<String, Unreadable> {
     root.get("id").required(read::entity_id)
 }
 
-fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadable> {
+fn read(root: &Object, delivery: &Delivery) -> Result<Option<ParsedEvent>, Unreadable> {
     let word = root.get("status").required(read::word)?;
     let status = match word.as_str() {
         "pending" => OrderStatus::Pending,
@@ -43,7 +43,7 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
     };
     let entity_id = order_id(root)?;
     let is_completed = status == OrderStatus::Completed;
-    let required = Need::Required.when(is_completed);
+    let required = Strictness::Required.when(is_completed);
     let mut order = OrderEvent {
         status: Some(status),
         provider_status: Some(word.clone()),
@@ -58,11 +58,11 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<Reading>, Unreadabl
     }
     let identity = vec![word, order.payment_status.clone().unwrap_or_default()];
     let envelope = Event { entity_id, occurred_at: delivery.received_at, ..Event::default() };
-    Ok(Some(Reading::order(identity, order, envelope)))
+    Ok(Some(ParsedEvent::order(identity, order, envelope)))
 }
 
 fn read_crypto(root: &Object, is_completed: bool) -> Result<Option<Crypto>, Unreadable> {
-    let required = Need::Required.when(is_completed);
+    let required = Strictness::Required.when(is_completed);
     let (amount, asset) = match root.get("amount").read(required, numbers::amount)? {
         None => (None, root.get("currency").optional(read::code)),
         amount => {
@@ -73,7 +73,7 @@ fn read_crypto(root: &Object, is_completed: bool) -> Result<Option<Crypto>, Unre
     Ok(unless_empty(Crypto {
         amount,
         asset,
-        to_address: root.get("to_address").read(Need::Essential.when(is_completed), read::text)?,
+        to_address: root.get("to_address").read(Strictness::ValidIfPresent.when(is_completed), read::text)?,
         transaction_hash: root.get("transactionHash").optional_text(),
     }))
 }

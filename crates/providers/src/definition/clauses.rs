@@ -4,7 +4,7 @@ use super::keys::{self, MAX_CHOICES, MAX_PARTS};
 use super::node::{Node, Result};
 use crate::json::pointer::Pointer;
 use crate::json::quote;
-use crate::mapping::value::{Condition, LookUp, Origin, Place, Test, Value};
+use crate::mapping::value::{Condition, Location, LookUp, Predicate, Selector, Value};
 
 /// What a clause can refer to.
 #[derive(Clone, Copy)]
@@ -49,9 +49,9 @@ fn in_element(node: &Node) -> Result<Pointer> {
 
 /// Text, a whole number or a truth, as it is compared.
 pub(super) fn word(node: &Node) -> Result<String> {
-    match (node.integer(), node.truth()) {
+    match (node.integer(), node.boolean()) {
         (Some(number), _) => Ok(number.to_string()),
-        (_, Ok(truth)) => Ok(truth.to_string()),
+        (_, Ok(boolean)) => Ok(boolean.to_string()),
         _ if node.is_text() => Ok(node.text()?.trim().to_ascii_lowercase()),
         _ => Err(node.error("write text in quotes, a whole number, true or false")),
     }
@@ -65,19 +65,23 @@ fn words(node: &Node) -> Result<Vec<String>> {
 
 impl Scope<'_> {
     pub(super) fn value(self, node: &Node) -> Result<Value> {
-        let origins = node.one_or_more(MAX_PARTS)?;
-        origins.iter().map(|origin| self.place(origin).map(Origin::new)).collect::<Result<_>>().map(Value)
+        let selectors = node.one_or_more(MAX_PARTS)?;
+        selectors
+            .iter()
+            .map(|selector| self.location(selector).map(Selector::new))
+            .collect::<Result<_>>()
+            .map(Value)
     }
 
     /// One that must come from the request.
     pub(super) fn varying(self, node: &Node, why: &str) -> Result<Value> {
-        for origin in node.one_or_more(MAX_PARTS)? {
-            origin.ensure(!matches!(self.place(&origin)?, Place::Constant(_)), why)?;
+        for selector in node.one_or_more(MAX_PARTS)? {
+            selector.ensure(!matches!(self.location(&selector)?, Location::Constant(_)), why)?;
         }
         self.value(node)
     }
 
-    fn place(self, node: &Node) -> Result<Place> {
+    fn location(self, node: &Node) -> Result<Location> {
         if node.is_text() {
             return self.reference(node, node.text()?);
         }
@@ -88,28 +92,28 @@ impl Scope<'_> {
         }
         let constant = node.table(keys::CONSTANT)?.required("value").clone();
         if let Some(number) = constant.integer() {
-            return Ok(Place::Constant(number.to_string()));
+            return Ok(Location::Constant(number.to_string()));
         }
         constant.ensure(constant.is_text(), "write a whole number, or anything else in quotes")?;
         constant.ensure(!constant.text()?.trim().is_empty(), "a blank counts as absent; write something")?;
-        Ok(Place::Constant(serde_json::Value::from(constant.text()?).to_string()))
+        Ok(Location::Constant(serde_json::Value::from(constant.text()?).to_string()))
     }
 
-    fn look_up(self, node: &Node) -> Result<Place> {
+    fn look_up(self, node: &Node) -> Result<Location> {
         node.ensure(self.at.is_some(), "a look-up cannot stand inside `items`; use a pointer")?;
         let table = node.table(keys::LOOK_UP)?;
         let (array, equals) = (table.required("find"), table.required("equals"));
-        let Place::Body(find) = self.reference(array, array.text()?)? else {
+        let Location::Body(find) = self.reference(array, array.text()?)? else {
             return Err(array.error("write a pointer to an array"));
         };
-        let wanted = self.place(equals)?;
-        equals.ensure(!matches!(wanted, Place::LookUp(_)), "look-ups do not nest; use a pointer")?;
+        let wanted = self.location(equals)?;
+        equals.ensure(!matches!(wanted, Location::LookUp(_)), "look-ups do not nest; use a pointer")?;
         let (key, take) = (in_element(table.required("where"))?, in_element(table.required("take"))?);
-        Ok(Place::LookUp(LookUp { find, key, equals: Origin::new(wanted), take }.into()))
+        Ok(Location::LookUp(LookUp { find, key, equals: Selector::new(wanted), take }.into()))
     }
 
     /// A pointer or a header.
-    fn reference(self, node: &Node, text: &str) -> Result<Place> {
+    fn reference(self, node: &Node, text: &str) -> Result<Location> {
         if let Some(name) = text.strip_prefix("header:").map(str::to_ascii_lowercase) {
             node.ensure(
                 self.headers.contains(&name),
@@ -118,15 +122,15 @@ impl Scope<'_> {
                      with literal text between all placeholders; otherwise read the body"
                 ),
             )?;
-            return Ok(Place::Header(name));
+            return Ok(Location::Header(name));
         }
         if text.starts_with('/') {
-            return Ok(Place::Body(Pointer { steps: steps(node, text)? }));
+            return Ok(Location::Body(Pointer { steps: steps(node, text)? }));
         }
         match (relative(node, text)?, self.at) {
-            (Some(pointer), None) => Ok(Place::Element(pointer)),
+            (Some(pointer), None) => Ok(Location::Element(pointer)),
             (Some(pointer), Some(at)) if !at.steps.is_empty() || !pointer.steps.is_empty() => {
-                Ok(Place::Body(Pointer { steps: [&at.steps[..], &pointer.steps].concat() }))
+                Ok(Location::Body(Pointer { steps: [&at.steps[..], &pointer.steps].concat() }))
             }
             _ => Err(node.error(format!(
                 "{} is no pointer to a field; write \"/a/b\" from the top or \"./b\" from `at`, \
@@ -138,9 +142,9 @@ impl Scope<'_> {
 
     pub(super) fn conditions(self, node: &Node) -> Result<Vec<Condition>> {
         let mut conditions = Vec::new();
-        for (subject, test) in node.entries(MAX_PARTS)? {
-            let subject = Origin::new(self.reference(&test, test.plain(subject)?)?);
-            conditions.push(Condition { subject, test: read_test(&test)? });
+        for (subject, predicate) in node.entries(MAX_PARTS)? {
+            let subject = Selector::new(self.reference(&predicate, predicate.plain(subject)?)?);
+            conditions.push(Condition { subject, predicate: read_predicate(&predicate)? });
         }
         node.ensure(
             !conditions.is_empty(),
@@ -151,22 +155,22 @@ impl Scope<'_> {
     }
 }
 
-fn read_test(node: &Node) -> Result<Test> {
+fn read_predicate(node: &Node) -> Result<Predicate> {
     if !node.is_table() {
-        return words(node).map(Test::OneOf);
+        return words(node).map(Predicate::OneOf);
     }
     let table = node.table(keys::TEST)?;
     match (table.get("not"), table.get("starts_with"), table.get("present"), table.get("null")) {
-        (Some(not), None, None, None) => words(not).map(Test::NoneOf),
+        (Some(not), None, None, None) => words(not).map(Predicate::NoneOf),
         (None, Some(start), None, None) => {
             start.ensure(
                 !start.text()?.trim().is_empty(),
                 "everything starts with a blank; write something",
             )?;
-            word(start).map(Test::StartsWith)
+            word(start).map(Predicate::StartsWith)
         }
-        (None, None, Some(present), None) => present.truth().map(Test::Present),
-        (None, None, None, Some(null)) => null.truth().map(Test::Null),
+        (None, None, Some(present), None) => present.boolean().map(Predicate::Present),
+        (None, None, None, Some(null)) => null.boolean().map(Predicate::Null),
         _ => Err(node.error("give one of `not`, `starts_with`, `present` and `null`")),
     }
 }

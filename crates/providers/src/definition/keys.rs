@@ -14,7 +14,7 @@ pub(super) const MAX_SIGNED_HEADERS: usize = 8;
 pub(super) const MAX_KEYING_BYTES: usize = 4096;
 pub(super) const MAX_EXPONENT: i64 = 18;
 
-pub(super) struct Key {
+pub(super) struct KeySpec {
     pub name: &'static str,
     pub shape: Shape,
     pub is_required: bool,
@@ -24,26 +24,26 @@ pub(super) struct Key {
 #[derive(Clone, Copy)]
 pub(super) enum Shape {
     Text,
-    Truth,
+    Boolean,
     Choice(&'static [&'static str]),
-    Table(&'static [Key]),
+    Table(&'static [KeySpec]),
     /// One that the JSON Schema spells out under this name.
     Named(&'static str),
 }
 
-const fn required(name: &'static str, shape: Shape, about: &'static str) -> Key {
-    Key { name, shape, is_required: true, about }
+const fn required(name: &'static str, shape: Shape, about: &'static str) -> KeySpec {
+    KeySpec { name, shape, is_required: true, about }
 }
 
-const fn optional(name: &'static str, shape: Shape, about: &'static str) -> Key {
-    Key { name, shape, is_required: false, about }
+const fn optional(name: &'static str, shape: Shape, about: &'static str) -> KeySpec {
+    KeySpec { name, shape, is_required: false, about }
 }
 
-use Shape::{Choice, Named, Table, Text, Truth};
+use Shape::{Boolean, Choice, Named, Table, Text};
 
 const ENCODING: Shape = Choice(&["hex", "base64"]);
 
-pub(super) const TOP: &[Key] = &[
+pub(super) const TOP: &[KeySpec] = &[
     required("format", Named("format"), "the version of this format, 1"),
     required("name", Named("name"), "the provider's name, in a-z, 0-9 and -"),
     required("type", Named("value"), "where a body names its type, such as \"/type\""),
@@ -57,7 +57,7 @@ pub(super) const TOP: &[Key] = &[
     required("rule", Named("rules"), "one [[rule]] table for each kind of event"),
 ];
 
-pub(super) const SIGNATURE: &[Key] = &[
+pub(super) const SIGNATURE: &[KeySpec] = &[
     required("header", Text, "the header that holds the signature"),
     required("encoding", ENCODING, "how the signature is written, \"hex\" or \"base64\""),
     optional("algorithm", Choice(&["sha256", "sha512"]), "the HMAC's hash"),
@@ -68,52 +68,52 @@ pub(super) const SIGNATURE: &[Key] = &[
     optional("key", Table(SECRET), "how a secret becomes the HMAC's key"),
 ];
 
-pub(super) const TIME: &[Key] = &[
+pub(super) const TIME: &[KeySpec] = &[
     optional("prefix", Text, "what stands in front of it in the signature's header, such as \"t=\""),
     optional("header", Text, "a header of its own"),
     required("unit", Choice(&["seconds", "milliseconds"]), "\"seconds\" or \"milliseconds\""),
 ];
 
-pub(super) const SECRET: &[Key] = &[
+pub(super) const SECRET: &[KeySpec] = &[
     optional("strip", Text, "a prefix to remove, where the secret has it"),
     optional("encoding", ENCODING, "how the rest is decoded"),
 ];
 
-pub(super) const MONEY: &[Key] = &[
+pub(super) const MONEY: &[KeySpec] = &[
     required("unit", Choice(&["major", "minor"]), "\"major\" for 25.99, or \"minor\" for 2599"),
     optional("exponent", Named("exponent"), "the decimal places of every currency, in place of ISO 4217's"),
     optional("exponents", Named("exponents"), "the decimal places of single currencies"),
 ];
 
 /// Beside those of `MAPPING`.
-pub(super) const RULE: &[Key] = &[
+pub(super) const RULE: &[KeySpec] = &[
     required("type", Named("types"), "one of the provider's types, or a list"),
     optional("when", Named("conditions"), "what else must hold"),
     required("event", Named("event"), "\"ignore\", or a type of event such as \"order.completed\""),
     optional("note", Text, "why it is ignored"),
-    optional("in_doubt", Truth, "whether a person should look, if the order completes"),
+    optional("in_doubt", Boolean, "whether a person should look, if the order completes"),
     optional("use", Named("names"), "the mappings to use, of which later ones win"),
 ];
 
 /// Beside the fields.
-pub(super) const MAPPING: &[Key] = &[
+pub(super) const MAPPING: &[KeySpec] = &[
     optional("at", Named("pointer"), "where \"./\" starts"),
     optional("id", Named("value"), "the id of the order or user"),
     optional("identity", Named("identity"), "what tells this event from the entity's others"),
 ];
 
-pub(super) const CONSTANT: &[Key] = &[required("value", Named("constant"), "text, or a whole number")];
+pub(super) const CONSTANT: &[KeySpec] = &[required("value", Named("constant"), "text, or a whole number")];
 
-pub(super) const LOOK_UP: &[Key] = &[
+pub(super) const LOOK_UP: &[KeySpec] = &[
     required("find", Named("pointer"), "the array"),
     required("where", Named("pointer"), "what to compare of each element, such as \"./id\""),
     required("equals", Named("origin"), "what it must be"),
     required("take", Named("pointer"), "what to take of that element"),
 ];
 
-pub(super) const TEST: &[Key] = &[
+pub(super) const TEST: &[KeySpec] = &[
     optional("not", Named("words"), "it is none of these, or is absent"),
     optional("starts_with", Text, "it begins with this"),
-    optional("present", Truth, "whether it is other than absent, null, blank or empty"),
-    optional("null", Truth, "whether it is null"),
+    optional("present", Boolean, "whether it is other than absent, null, blank or empty"),
+    optional("null", Boolean, "whether it is null"),
 ];

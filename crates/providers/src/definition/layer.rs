@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::clauses::{self, Scope};
-use super::keys::{self, Key, MAX_PARTS};
+use super::keys::{self, KeySpec, MAX_PARTS};
 use super::node::{Node, Result};
 use crate::json::pointer::Pointer;
-use crate::mapping::target::{Group, Slot};
+use crate::mapping::target::{Group, Target};
 use crate::mapping::value::Value;
 
 /// Its values stay TOML, since a later layer can move `at`.
@@ -15,17 +15,17 @@ pub(super) struct Layer<'a> {
     pub at: Option<Pointer>,
     pub id: Option<Node<'a>>,
     pub identity: Option<Node<'a>>,
-    pub fields: BTreeMap<Slot, Node<'a>>,
+    pub fields: BTreeMap<Target, Node<'a>>,
 }
 
 /// The names that can follow `prefix`, which is empty or ends with a dot.
 pub(super) fn field_names(prefix: &str) -> impl Iterator<Item = &'static str> {
-    Slot::ALL.iter().filter_map(move |slot| slot.name().strip_prefix(prefix)?.split('.').next())
+    Target::ALL.iter().filter_map(move |target| target.name().strip_prefix(prefix)?.split('.').next())
 }
 
 impl<'a> Layer<'a> {
     /// `others` are the keys that the caller reads.
-    pub(super) fn read(node: &Node<'a>, others: &[Key]) -> Result<Self> {
+    pub(super) fn read(node: &Node<'a>, others: &[KeySpec]) -> Result<Self> {
         let mut layer = Self::default();
         for (name, entry) in node.entries(usize::MAX)? {
             match name {
@@ -44,8 +44,8 @@ impl<'a> Layer<'a> {
     }
 
     fn add_field(&mut self, path: &str, node: Node<'a>) -> Result<()> {
-        if let Some(slot) = Slot::ALL.iter().find(|slot| slot.name() == path) {
-            self.fields.insert(*slot, node);
+        if let Some(target) = Target::ALL.iter().find(|target| target.name() == path) {
+            self.fields.insert(*target, node);
             return Ok(());
         }
         let prefix = format!("{path}.");
@@ -60,7 +60,7 @@ impl<'a> Layer<'a> {
         Ok(())
     }
 
-    pub(super) fn cover_with(&mut self, upper: &Self) {
+    pub(super) fn override_with(&mut self, upper: &Self) {
         self.at = upper.at.clone().or(self.at.take());
         self.id = upper.id.clone().or(self.id.take());
         self.identity = upper.identity.clone().or(self.identity.take());
@@ -68,7 +68,7 @@ impl<'a> Layer<'a> {
     }
 
     pub(super) fn maps_refunds(&self) -> bool {
-        [Slot::RefundReference, Slot::RefundAmount].iter().any(|slot| self.fields.contains_key(slot))
+        [Target::RefundReference, Target::RefundAmount].iter().any(|target| self.fields.contains_key(target))
     }
 
     pub(super) fn id(&self, scope: Scope) -> Result<Option<Value>> {
@@ -82,9 +82,9 @@ impl<'a> Layer<'a> {
         parts.iter().map(|part| scope.value(part)).collect::<Result<_>>().map(Some)
     }
 
-    pub(super) fn field(&self, slot: Slot, scope: Scope) -> Result<Option<Value>> {
-        let scope = if slot.group() == Group::Line { Scope { at: None, ..scope } } else { scope };
-        self.fields.get(&slot).map(|node| scope.value(node)).transpose()
+    pub(super) fn field(&self, target: Target, scope: Scope) -> Result<Option<Value>> {
+        let scope = if target.group() == Group::Line { Scope { at: None, ..scope } } else { scope };
+        self.fields.get(&target).map(|node| scope.value(node)).transpose()
     }
 
     /// Finds mistakes in what no rule uses yet.
@@ -93,6 +93,6 @@ impl<'a> Layer<'a> {
         let scope = Scope { at: Some(&anywhere), headers };
         self.id(scope)?;
         self.identity(scope)?;
-        self.fields.keys().try_for_each(|slot| self.field(*slot, scope).map(drop))
+        self.fields.keys().try_for_each(|target| self.field(*target, scope).map(drop))
     }
 }

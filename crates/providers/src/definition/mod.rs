@@ -95,7 +95,7 @@ fn name<'a>(node: &Node<'a>) -> Result<&'a str> {
 }
 
 fn sample(node: &Node) -> Result<String> {
-    let text = node.prose()?;
+    let text = node.long_text()?;
     let document = json::Document::new(text.as_bytes());
     document.root().map_err(|unreadable| node.error(format!("{}; mend it", unreadable.message)))?;
     Ok(text.to_owned())

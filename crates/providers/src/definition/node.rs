@@ -3,7 +3,7 @@
 use sha2::{Digest, Sha256};
 use toml::de::DeValue;
 
-use super::keys::{Key, MAX_TEXT_BYTES, Shape};
+use super::keys::{KeySpec, MAX_TEXT_BYTES, Shape};
 use crate::json::quote;
 
 /// What is wrong with a definition, and the remedy.
@@ -29,7 +29,7 @@ pub(super) struct Node<'a> {
 /// A table whose keys have been checked.
 pub(super) struct Table<'a> {
     entries: Vec<(&'a str, Node<'a>)>,
-    keys: &'static [Key],
+    keys: &'static [KeySpec],
 }
 
 pub(super) fn line_at(file: &str, start: usize) -> usize {
@@ -63,17 +63,17 @@ impl<'a> Node<'a> {
     }
 
     /// Of any length, and with any characters.
-    pub(super) fn prose(&self) -> Result<&'a str> {
+    pub(super) fn long_text(&self) -> Result<&'a str> {
         self.value.as_str().ok_or_else(|| self.error("write text, in quotes"))
     }
 
     pub(super) fn text(&self) -> Result<&'a str> {
-        self.plain(self.prose()?)
+        self.plain(self.long_text()?)
     }
 
     /// Short, and with any characters, since it is only shown.
-    pub(super) fn remark(&self) -> Result<&'a str> {
-        self.short(self.prose()?)
+    pub(super) fn display_text(&self) -> Result<&'a str> {
+        self.short(self.long_text()?)
     }
 
     fn short<'t>(&self, text: &'t str) -> Result<&'t str> {
@@ -100,7 +100,7 @@ impl<'a> Node<'a> {
         self.value.as_integer().and_then(|number| i64::from_str_radix(number.as_str(), number.radix()).ok())
     }
 
-    pub(super) fn truth(&self) -> Result<bool> {
+    pub(super) fn boolean(&self) -> Result<bool> {
         self.value.as_bool().ok_or_else(|| self.error("write true or false, without quotes"))
     }
 
@@ -147,7 +147,7 @@ impl<'a> Node<'a> {
         Ok(entries)
     }
 
-    pub(super) fn table(&self, keys: &'static [Key]) -> Result<Table<'a>> {
+    pub(super) fn table(&self, keys: &'static [KeySpec]) -> Result<Table<'a>> {
         let entries = self.entries(usize::MAX)?;
         if let Some((name, node)) = entries.iter().find(|(name, _)| keys.iter().all(|key| key.name != *name))
         {
@@ -157,10 +157,12 @@ impl<'a> Node<'a> {
     }
 
     /// The caller checks its other keys.
-    pub(super) fn table_with_others(&self, keys: &'static [Key]) -> Result<Table<'a>> {
+    pub(super) fn table_with_others(&self, keys: &'static [KeySpec]) -> Result<Table<'a>> {
         let table = Table { entries: self.entries(usize::MAX)?, keys };
         match keys.iter().find(|key| key.is_required && table.get(key.name).is_none()) {
-            Some(Key { name, about, .. }) => Err(self.error(format!("`{name}` is missing; add it: {about}"))),
+            Some(KeySpec { name, about, .. }) => {
+                Err(self.error(format!("`{name}` is missing; add it: {about}")))
+            }
             None => Ok(table),
         }
     }

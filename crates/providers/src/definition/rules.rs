@@ -11,8 +11,8 @@ use super::layer::Layer;
 use super::node::{Node, Result, Table};
 use crate::json::quote;
 use crate::mapping::money::Units;
-use crate::mapping::rule::{EVENTS, EventRule, Rule, Subject};
-use crate::mapping::target::{Group, Slot};
+use crate::mapping::rule::{EVENTS, EventCategory, EventRule, Rule};
+use crate::mapping::target::{Group, Target};
 use crate::mapping::value::Value;
 
 pub(super) const IGNORE: &str = "ignore";
@@ -49,7 +49,7 @@ impl<'a> Context<'a> {
                 types <= MAX_TYPES,
                 format!("the rules name more than {MAX_TYPES} types; use a * to ignore"),
             )?;
-            check_reach(&node, &rule, &rules)?;
+            check_reachable(&node, &rule, &rules)?;
             rules.push(rule);
         }
         Ok(rules)
@@ -74,14 +74,14 @@ impl<'a> Context<'a> {
             if is_refund && !mapping.maps_refunds() {
                 mapping.identity = None;
             }
-            layer.cover_with(&mapping);
+            layer.override_with(&mapping);
         }
-        layer.cover_with(&own);
+        layer.override_with(&own);
         let at = layer.at.clone().unwrap_or_default();
         let scope = Scope { at: Some(&at), headers: self.headers };
 
-        let is_foreign = |slot: Slot| event.is_none_or(|(_, subject)| !subject.has(slot));
-        if let Some((_, field)) = own.fields.iter().find(|(slot, _)| is_foreign(**slot)) {
+        let is_foreign = |target: Target| event.is_none_or(|(_, category)| !category.has(target));
+        if let Some((_, field)) = own.fields.iter().find(|(target, _)| is_foreign(**target)) {
             return Err(field.error(format!("`{name}` has no such field; remove it")));
         }
         own.check(self.headers)?;
@@ -90,7 +90,7 @@ impl<'a> Context<'a> {
             line: node.line(),
             types: types(table.required("type"), event.is_none())?,
             when: table.get("when").map(|node| scope.conditions(node)).transpose()?.unwrap_or_default(),
-            note: table.get("note").map(Node::remark).transpose()?.map(str::to_owned),
+            note: table.get("note").map(Node::display_text).transpose()?.map(str::to_owned),
             event: event.map(|event| self.event(node, &layer, scope, *event, in_doubt)).transpose()?,
         })
     }
@@ -100,19 +100,20 @@ impl<'a> Context<'a> {
         node: &Node,
         layer: &Layer,
         scope: Scope,
-        (kind, subject): (&'static str, Subject),
+        (event_type, category): (&'static str, EventCategory),
         in_doubt: bool,
     ) -> Result<EventRule> {
-        let value = |slot: &Slot| if subject.has(*slot) { layer.field(*slot, scope) } else { Ok(None) };
-        let values = Slot::ALL.iter().map(value).collect::<Result<Vec<_>>>()?;
-        let is_mapped = |slot: Slot| values[slot as usize].is_some();
+        let value =
+            |target: &Target| if category.has(*target) { layer.field(*target, scope) } else { Ok(None) };
+        let values = Target::ALL.iter().map(value).collect::<Result<Vec<_>>>()?;
+        let is_mapped = |target: Target| values[target as usize].is_some();
         let lacks = |what: &str| node.error(format!("{what}; add it to the rule, its mapping or [defaults]"));
 
         let id = layer.id(scope)?.ok_or_else(|| lacks("`id`, the id of the order or user, is missing"))?;
-        let identity = match (layer.identity(scope)?, &values[Slot::RefundReference as usize]) {
+        let identity = match (layer.identity(scope)?, &values[Target::RefundReference as usize]) {
             (Some(identity), _) => identity,
             (None, Some(reference)) => vec![reference.clone()],
-            (None, None) if subject == Subject::Refund => {
+            (None, None) if category == EventCategory::Refund => {
                 return Err(lacks("`refund.reference`, the refund's own id, is missing"));
             }
             (None, None) => {
@@ -120,29 +121,29 @@ impl<'a> Context<'a> {
             }
         };
         check_length(node, identity.iter().chain([&id]))?;
-        if kind == EventType::ORDER_REFUNDED {
+        if event_type == EventType::ORDER_REFUNDED {
             node.ensure(
                 identity.iter().any(|part| part.varies_within(&id)),
                 "all of an order's refunds would count as one; give an `identity` with the refund's own id, \
                  which is neither a constant nor the order's `id`",
             )?;
-            if !is_mapped(Slot::RefundAmount) {
+            if !is_mapped(Target::RefundAmount) {
                 return Err(lacks("`refund.amount` is missing"));
             }
         }
-        let mapped = || Slot::ALL.iter().copied().filter(|slot| is_mapped(*slot));
-        if mapped().any(|slot| slot.group() == Group::Line) && !is_mapped(Slot::Items) {
+        let mapped = || Target::ALL.iter().copied().filter(|target| is_mapped(*target));
+        if mapped().any(|target| target.group() == Group::Line) && !is_mapped(Target::Items) {
             return Err(lacks("`items.each`, the array of lines, is missing"));
         }
-        if let Some(amount) = mapped().find(|slot| slot.is_money()).map(Slot::name) {
-            if !is_mapped(Slot::Currency) {
+        if let Some(amount) = mapped().find(|target| target.is_money()).map(Target::name) {
+            if !is_mapped(Target::Currency) {
                 return Err(lacks(&format!("`{amount}` needs a `currency`")));
             }
             let remedy = "add [money] with unit = \"major\" for 25.99, or \"minor\" for 2599";
             node.ensure(self.units.is_some(), format!("`{amount}` has no unit; {remedy}"))?;
         }
         let units = self.units.clone().unwrap_or_default();
-        Ok(EventRule { kind, subject, in_doubt, id, identity, values, units })
+        Ok(EventRule { event_type, category, in_doubt, id, identity, values, units })
     }
 }
 
@@ -150,40 +151,41 @@ fn in_doubt(table: &Table, event: &str) -> Result<bool> {
     let Some(node) = table.get("in_doubt") else { return Ok(false) };
     let changes_an_order = event.starts_with("order.") && event != EventType::ORDER_REFUND_CANCELLED;
     node.ensure(changes_an_order, format!("`{event}` changes no order; remove this"))?;
-    node.truth()
+    node.boolean()
 }
 
 fn types(node: &Node, ignores: bool) -> Result<Vec<String>> {
     let read = |node: &Node| {
-        let kind = clauses::word(node)?;
+        let provider_type = clauses::word(node)?;
         node.ensure(
-            (1..=MAX_TYPE_BYTES).contains(&kind.len()),
+            (1..=MAX_TYPE_BYTES).contains(&provider_type.len()),
             format!("write 1 to {MAX_TYPE_BYTES} bytes"),
         )?;
-        let start = kind.strip_suffix('*').filter(|_| ignores).unwrap_or(&kind);
+        let start = provider_type.strip_suffix('*').filter(|_| ignores).unwrap_or(&provider_type);
         node.ensure(!start.contains('*'), "a * can only end a type, in a rule that ignores; name each type")?;
-        Ok(kind)
+        Ok(provider_type)
     };
     node.one_or_more(MAX_TYPES)?.iter().map(read).collect()
 }
 
 /// A rule that is added at the end of a file must not go unnoticed behind an earlier one.
-fn check_reach(node: &Node, rule: &Rule, before: &[Rule]) -> Result<()> {
+fn check_reachable(node: &Node, rule: &Rule, before: &[Rule]) -> Result<()> {
     let written = |rule: &Rule| rule.when.iter().map(ToString::to_string).collect::<Vec<_>>();
     let conditions = written(rule);
     let is_as_wide = |earlier: &&Rule| written(earlier).iter().all(|it| conditions.contains(it));
     let wider: Vec<_> = before.iter().filter(is_as_wide).collect();
-    let taker = |kind: &str| wider.iter().find(|earlier| earlier.names(kind));
+    let shadowing_rule = |provider_type: &str| wider.iter().find(|earlier| earlier.names(provider_type));
     // A rule that ignores what is left of several types may well name one of which nothing is left.
-    if rule.event.is_none() && rule.types.iter().any(|kind| taker(kind).is_none()) {
+    if rule.event.is_none() && rule.types.iter().any(|provider_type| shadowing_rule(provider_type).is_none())
+    {
         return Ok(());
     }
-    match rule.types.iter().find_map(|kind| Some((kind, taker(kind)?))) {
+    match rule.types.iter().find_map(|provider_type| Some((provider_type, shadowing_rule(provider_type)?))) {
         None => Ok(()),
-        Some((kind, Rule { line, .. })) => Err(node.error(format!(
+        Some((provider_type, Rule { line, .. })) => Err(node.error(format!(
             "{} never gets here, since the rule at line {line} takes it; move this rule above that one, \
              or take the type out of either",
-            quote(kind)
+            quote(provider_type)
         ))),
     }
 }

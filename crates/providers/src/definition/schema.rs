@@ -5,11 +5,11 @@
 use serde_json::{Map, Value, json};
 
 use super::keys::{
-    self, Key, MAX_CHOICES, MAX_EXPONENT, MAX_MAPPINGS, MAX_PARTS, MAX_RULES, MAX_TYPES, Shape,
+    self, KeySpec, MAX_CHOICES, MAX_EXPONENT, MAX_MAPPINGS, MAX_PARTS, MAX_RULES, MAX_TYPES, Shape,
 };
 use super::layer::field_names;
 use super::rules::event_names;
-use crate::mapping::target::Slot;
+use crate::mapping::target::Target;
 
 pub fn definition_schema() -> String {
     let reference = "^(/|\\.$|\\./|header:)";
@@ -61,7 +61,7 @@ fn one_or_more(one: Value, limit: usize) -> Value {
 fn described(shape: Shape, about: &str) -> Value {
     let mut schema = match shape {
         Shape::Text => json!({ "type": "string" }),
-        Shape::Truth => json!({ "type": "boolean" }),
+        Shape::Boolean => json!({ "type": "boolean" }),
         Shape::Choice(choices) => json!({ "enum": choices }),
         Shape::Table(keys) => table(keys, Map::new()),
         // Draft 7 ignores whatever stands beside a reference.
@@ -71,7 +71,7 @@ fn described(shape: Shape, about: &str) -> Value {
     schema
 }
 
-fn table(keys: &[Key], mut properties: Map<String, Value>) -> Value {
+fn table(keys: &[KeySpec], mut properties: Map<String, Value>) -> Value {
     properties.extend(keys.iter().map(|key| (key.name.to_owned(), described(key.shape, key.about))));
     let mut schema = json!({ "type": "object", "properties": properties, "additionalProperties": false });
     let required: Vec<_> = keys.iter().filter(|key| key.is_required).map(|key| key.name).collect();
@@ -84,8 +84,8 @@ fn table(keys: &[Key], mut properties: Map<String, Value>) -> Value {
 fn fields(prefix: &str) -> Map<String, Value> {
     let field = |name: &str| {
         let path = format!("{prefix}{name}");
-        let schema = match Slot::ALL.iter().find(|slot| slot.name() == path) {
-            Some(slot) => described(Shape::Named("value"), slot.about()),
+        let schema = match Target::ALL.iter().find(|target| target.name() == path) {
+            Some(target) => described(Shape::Named("value"), target.about()),
             None => table(&[], fields(&format!("{path}."))),
         };
         (name.to_owned(), schema)

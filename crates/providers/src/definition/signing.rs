@@ -6,8 +6,8 @@ use super::keys::{self, MAX_SIGNED_HEADERS};
 use super::node::{Node, Result, Table};
 use crate::json::quote;
 use crate::signature::template;
-use crate::signature::template::Piece;
-use crate::signature::{Algorithm, Clock, Encoding, Scheme, SecretForm, TimePlace};
+use crate::signature::template::Segment;
+use crate::signature::{Algorithm, Encoding, Scheme, SecretForm, SignedTime, TimeLocation};
 use crate::stamp::{OWN_HEADERS, STAMP_HEADER};
 
 pub(super) fn scheme(node: &Node) -> Result<Scheme> {
@@ -30,17 +30,17 @@ pub(super) fn scheme(node: &Node) -> Result<Scheme> {
     if let Some(node) = table.get("signed") {
         scheme.signed = template(node)?;
     }
-    let signs_time = scheme.signed.contains(&Piece::Time);
+    let signs_time = scheme.signed.contains(&Segment::Time);
     if let Some(node) = table.get("time") {
         node.ensure(
             signs_time,
             "an unsigned time may decide nothing; put {time} in `signed`, or remove this",
         )?;
-        scheme.clock = Some(clock(node, &scheme)?);
+        scheme.signed_time = Some(signed_time(node, &scheme)?);
     }
     if let Some(node) = table.get("signed") {
         let remedy = "say where {time} is, as in `time = { prefix = \"t=\", unit = \"seconds\" }`";
-        node.ensure(signs_time == scheme.clock.is_some(), remedy)?;
+        node.ensure(signs_time == scheme.signed_time.is_some(), remedy)?;
         let mut names: Vec<_> = scheme.signed_headers().collect();
         node.ensure(names.len() <= MAX_SIGNED_HEADERS, format!("sign at most {MAX_SIGNED_HEADERS} headers"))?;
         names.extend(scheme.time_header().into_iter().chain([&*scheme.header]));
@@ -52,7 +52,7 @@ pub(super) fn scheme(node: &Node) -> Result<Scheme> {
 
 /// The signed headers that rules may read: those whose ends a forger cannot move into a neighbour.
 pub(super) fn readable_headers(scheme: &Scheme) -> Vec<String> {
-    scheme.signed_headers().filter(|_| template::is_set_apart(&scheme.signed)).map(str::to_owned).collect()
+    scheme.signed_headers().filter(|_| template::has_separators(&scheme.signed)).map(str::to_owned).collect()
 }
 
 fn encoding(table: &Table) -> Result<Option<Encoding>> {
@@ -85,48 +85,52 @@ fn prefix(node: &Node, separator: char) -> Result<String> {
     Ok(prefix.to_owned())
 }
 
-fn clock(node: &Node, scheme: &Scheme) -> Result<Clock> {
+fn signed_time(node: &Node, scheme: &Scheme) -> Result<SignedTime> {
     let table = node.table(keys::TIME)?;
-    let place = match (table.get("prefix"), table.get("header")) {
+    let location = match (table.get("prefix"), table.get("header")) {
         (Some(node), None) => {
             let prefix = prefix(node, scheme.separator)?;
             let is_distinct = !prefix.is_empty() && !prefix.eq_ignore_ascii_case(&scheme.prefix);
             node.ensure(is_distinct, "write what tells the time from a signature, such as \"t=\"")?;
-            TimePlace::Part(prefix)
+            TimeLocation::Part(prefix)
         }
-        (None, Some(node)) => TimePlace::Header(header_name(node, node.text()?)?),
+        (None, Some(node)) => TimeLocation::Header(header_name(node, node.text()?)?),
         _ => return Err(node.error("give either `prefix` or `header`")),
     };
-    Ok(Clock { place, millis_per_tick: if table.choice("unit")? == Some("seconds") { 1000 } else { 1 } })
+    Ok(SignedTime {
+        location,
+        millis_per_tick: if table.choice("unit")? == Some("seconds") { 1000 } else { 1 },
+    })
 }
 
-fn template(node: &Node) -> Result<Vec<Piece>> {
+fn template(node: &Node) -> Result<Vec<Segment>> {
     // Some senders put line breaks between the parts.
-    let (mut rest, mut pieces) = (node.prose()?, Vec::new());
+    let (mut rest, mut segments) = (node.long_text()?, Vec::new());
     node.plain(&rest.replace('\n', " "))?;
     while !rest.is_empty() {
         let Some(inside) = rest.strip_prefix('{') else {
             let text;
             (text, rest) = rest.split_at(rest.find('{').unwrap_or(rest.len()));
             node.ensure(!text.contains('}'), "a } has no {; write placeholders as {body}")?;
-            pieces.push(Piece::Text(text.to_owned()));
+            segments.push(Segment::Text(text.to_owned()));
             continue;
         };
         let name;
         (name, rest) = inside.split_once('}').ok_or_else(|| node.error("a { is not closed; add the }"))?;
-        pieces.push(match (name, name.strip_prefix("header:")) {
-            (_, Some(header)) => Piece::Header(header_name(node, header)?),
-            ("body", _) => Piece::Body,
-            ("trimmed_body", _) => Piece::TrimmedBody,
-            ("time", _) => Piece::Time,
-            ("url", _) => Piece::Url,
+        segments.push(match (name, name.strip_prefix("header:")) {
+            (_, Some(header)) => Segment::Header(header_name(node, header)?),
+            ("body", _) => Segment::Body,
+            ("trimmed_body", _) => Segment::TrimmedBody,
+            ("time", _) => Segment::Time,
+            ("url", _) => Segment::Url,
             _ => {
                 let known = "{body}, {trimmed_body}, {time}, {header:NAME} or {url}";
                 return Err(node.error(format!("{} is no placeholder; use {known}", quote(name))));
             }
         });
     }
-    let bodies = pieces.iter().filter(|piece| matches!(piece, Piece::Body | Piece::TrimmedBody)).count();
+    let bodies =
+        segments.iter().filter(|segment| matches!(segment, Segment::Body | Segment::TrimmedBody)).count();
     node.ensure(bodies == 1, "the body must be signed; write {body} or {trimmed_body}, once")?;
-    Ok(pieces)
+    Ok(segments)
 }

@@ -27,7 +27,7 @@ const MONTHS: [&str; 12] = [
 ];
 
 /// The letters `d`, `m` and `y`.
-type Order = [u8; 3];
+type DateOrder = [u8; 3];
 
 /// A time of day with its offset, or a Unix time in seconds or any finer unit.
 pub(crate) fn time(field: &Field) -> Result<Timestamp, Problem> {
@@ -45,7 +45,7 @@ pub(crate) fn time(field: &Field) -> Result<Timestamp, Problem> {
 }
 
 /// A time by which fields are ordered. One that lies too far ahead would outrank every later update.
-pub(crate) fn believed(field: Field, stated: Timestamp, delivery: &Delivery) -> Timestamp {
+pub(crate) fn clamp_to_delivery(field: Field, stated: Timestamp, delivery: &Delivery) -> Timestamp {
     let sent = delivery.signed_at.unwrap_or(delivery.received_at);
     if stated.0.saturating_sub(sent.0) <= MILLIS_PER_HOUR {
         return stated;
@@ -93,7 +93,7 @@ pub(crate) fn iso_date(field: &Field) -> Result<Date, Problem> {
 }
 
 /// A date of birth cannot lie after the day of its delivery, in any time zone.
-pub(crate) fn born(date: Date, delivery: &Delivery) -> Result<Date, Problem> {
+pub(crate) fn check_birth_date(date: Date, delivery: &Delivery) -> Result<Date, Problem> {
     let tomorrow = delivery.received_at.0 / (24 * MILLIS_PER_HOUR) + 1;
     if i64::from(date.0) > tomorrow { Err("lies in the future".into()) } else { Ok(date) }
 }
@@ -112,14 +112,14 @@ pub(crate) fn date(field: &Field, pattern: Option<&str>) -> Result<Date, Problem
     })
 }
 
-fn order_of(pattern: &str) -> Option<Order> {
+fn order_of(pattern: &str) -> Option<DateOrder> {
     let pattern = pattern.to_ascii_lowercase();
     let mut order = *b"dmy";
     order.sort_by_key(|letter| pattern.find(char::from(*letter)));
     order.iter().all(|letter| pattern.contains(char::from(*letter))).then_some(order)
 }
 
-fn in_order(text: &str, mut order: Order) -> Option<Date> {
+fn in_order(text: &str, mut order: DateOrder) -> Option<Date> {
     let parts = parts(text, order)?;
     // A month's name says where the month is.
     if let Some(place) = parts.iter().position(|part| month_named(part).is_some()) {
@@ -137,7 +137,7 @@ fn in_order(text: &str, mut order: Order) -> Option<Date> {
 }
 
 /// The three parts of a date, which a time of day may follow.
-fn parts(text: &str, order: Order) -> Option<[&str; 3]> {
+fn parts(text: &str, order: DateOrder) -> Option<[&str; 3]> {
     let is_compact = text.bytes().take_while(u8::is_ascii_digit).count() == 8;
     let mut rest = text;
     let parts = order.map(|letter| {

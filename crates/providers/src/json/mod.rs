@@ -12,4 +12,4 @@ pub(crate) mod read;
 pub(crate) mod split;
 mod view;
 
-pub(crate) use view::{Document, Field, Need, Object, quote, trim};
+pub(crate) use view::{Document, Field, Object, Strictness, quote, trim};

@@ -5,13 +5,13 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::split::{self, Fields, MAX_DEPTH, Problem};
+use super::split::{self, MAX_DEPTH, Members, Problem};
 
 /// Bounds the memory that a body of tiny values can take.
 const MAX_VALUES: usize = 4096;
 
 /// One value. Those inside it follow it directly.
-pub(super) struct Node {
+pub(super) struct Span {
     /// Without its quotes. Empty outside an object.
     key: Range<usize>,
     value: Range<usize>,
@@ -23,57 +23,57 @@ pub(super) struct Node {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Outline<'a> {
     pub text: &'a str,
-    pub nodes: &'a [Node],
+    pub spans: &'a [Span],
 }
 
 impl<'a> Outline<'a> {
     /// As `split::object`.
-    pub(super) fn object(self, raw: &'a str) -> Result<Fields<'a>, Problem> {
+    pub(super) fn object(self, raw: &'a str) -> Result<Members<'a>, Problem> {
         let Some(members) = self.members(raw, '{') else { return split::object(raw) };
         let mut fields = Vec::with_capacity(members.size_hint().1.unwrap_or_default());
-        let key = |node: &Node| Cow::Borrowed(&self.text.as_bytes()[node.key.clone()]);
-        fields.extend(members.map(|node| (key(node), &self.text[node.value.clone()])));
+        let key = |span: &Span| Cow::Borrowed(&self.text.as_bytes()[span.key.clone()]);
+        fields.extend(members.map(|span| (key(span), &self.text[span.value.clone()])));
         Ok(fields)
     }
 
     /// As `split::array`.
     pub(super) fn array(self, raw: &'a str) -> Result<Vec<&'a str>, Problem> {
         let Some(members) = self.members(raw, '[') else { return split::array(raw) };
-        Ok(members.map(|node| &self.text[node.value.clone()]).collect())
+        Ok(members.map(|span| &self.text[span.value.clone()]).collect())
     }
 
     /// `None` unless `raw` is one of the text's own values, and begins with `opening`.
-    fn members(self, raw: &str, opening: char) -> Option<impl Iterator<Item = &'a Node>> {
+    fn members(self, raw: &str, opening: char) -> Option<impl Iterator<Item = &'a Span>> {
         let start = raw.as_ptr().addr().checked_sub(self.text.as_ptr().addr())?;
-        let index = self.nodes.binary_search_by_key(&start, |node| node.value.start).ok()?;
-        let Node { value, next: end, .. } = &self.nodes[index];
-        let inside = &self.nodes[..*end];
-        let members = std::iter::successors(inside.get(index + 1), |node| inside.get(node.next));
+        let index = self.spans.binary_search_by_key(&start, |span| span.value.start).ok()?;
+        let Span { value, next: end, .. } = &self.spans[index];
+        let inside = &self.spans[..*end];
+        let members = std::iter::successors(inside.get(index + 1), |span| inside.get(span.next));
         (value.len() == raw.len() && raw.starts_with(opening)).then_some(members.take(end - index))
     }
 }
 
 /// None, unless `text` is plainly JSON, within the limit on depth, and has no escape in a key.
-pub(super) fn nodes_of(text: &str) -> Vec<Node> {
-    let mut scanner = Scanner { bytes: text.as_bytes(), at: 0, nodes: Vec::with_capacity(64) };
+pub(super) fn spans_of(text: &str) -> Vec<Span> {
+    let mut scanner = Scanner { bytes: text.as_bytes(), at: 0, spans: Vec::with_capacity(64) };
     let is_whole = scanner.value(0..0, 0).is_some() && scanner.at == text.len();
-    if is_whole { scanner.nodes } else { Vec::new() }
+    if is_whole { scanner.spans } else { Vec::new() }
 }
 
 /// Each method reads one thing at `at`, or gives up with `None`.
 struct Scanner<'a> {
     bytes: &'a [u8],
     at: usize,
-    nodes: Vec<Node>,
+    spans: Vec<Span>,
 }
 
 impl Scanner<'_> {
     fn value(&mut self, key: Range<usize>, depth: usize) -> Option<()> {
-        let (first, index, start) = (self.next_token()?, self.nodes.len(), self.at);
+        let (first, index, start) = (self.next_token()?, self.spans.len(), self.at);
         if index == MAX_VALUES {
             return None;
         }
-        self.nodes.push(Node { key, value: start..start, next: 0 });
+        self.spans.push(Span { key, value: start..start, next: 0 });
         match first {
             b'"' => self.string()?,
             b'{' if depth < MAX_DEPTH => self.members(b'}', depth + 1)?,
@@ -83,7 +83,7 @@ impl Scanner<'_> {
             b'n' => self.word(b"null")?,
             _ => self.number()?,
         }
-        (self.nodes[index].value.end, self.nodes[index].next) = (self.at, self.nodes.len());
+        (self.spans[index].value.end, self.spans[index].next) = (self.at, self.spans.len());
         Some(())
     }
 
@@ -185,14 +185,14 @@ mod tests {
     /// Says whether there was an outline.
     #[track_caller]
     fn assert_agrees_with_split(text: &str) -> bool {
-        let nodes = nodes_of(text);
-        let outline = Outline { text, nodes: &nodes };
-        assert!(nodes.is_empty() || split::value(text).is_ok() && split::check_depth(text).is_ok(), "{text}");
-        for raw in nodes.iter().map(|node| &text[node.value.clone()]) {
+        let spans = spans_of(text);
+        let outline = Outline { text, spans: &spans };
+        assert!(spans.is_empty() || split::value(text).is_ok() && split::check_depth(text).is_ok(), "{text}");
+        for raw in spans.iter().map(|span| &text[span.value.clone()]) {
             assert_eq!(outline.object(raw), split::object(raw), "{text}");
             assert_eq!(outline.array(raw), split::array(raw), "{text}");
         }
-        !nodes.is_empty()
+        !spans.is_empty()
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::fmt;
 
 use super::outline::Outline;
-use super::split::{self, Fields};
+use super::split::{self, Members};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Pointer {
@@ -20,7 +20,7 @@ pub(crate) struct Tree<'a> {
 }
 
 enum Parts<'a> {
-    Object(Fields<'a>),
+    Object(Members<'a>),
     Array(Vec<&'a str>),
     None,
 }
@@ -52,7 +52,7 @@ impl<'a> Tree<'a> {
     }
 
     /// Of an object that has been split already.
-    pub(super) fn of_object(fields: Fields<'a>, outline: Outline<'a>) -> Self {
+    pub(super) fn of_object(fields: Members<'a>, outline: Outline<'a>) -> Self {
         let (top, mut split) = ("{}", Vec::with_capacity(8));
         split.push((top, Parts::Object(fields)));
         Self { top, outline, split: RefCell::new(split) }

@@ -3,7 +3,7 @@
 use hookfold_schemas::{Amount, Money};
 
 use super::split::Problem;
-use super::{Field, Need};
+use super::{Field, Strictness};
 use crate::Unreadable;
 
 impl Field<'_> {
@@ -95,14 +95,14 @@ pub(crate) fn entity_id(field: &Field) -> Result<String, Problem> {
 pub(crate) fn money(
     amount: Option<Amount>,
     currency: Field,
-    need: Need,
+    strictness: Strictness,
     read: fn(&Field) -> Result<String, Problem>,
 ) -> Result<Option<Money>, Unreadable> {
     let Some(amount) = amount else { return Ok(None) };
-    if need == Need::Optional && currency.is_blank() {
+    if strictness == Strictness::Optional && currency.is_blank() {
         currency.warn("is missing, so its amount is left out");
     }
-    Ok(currency.read(need, read)?.map(|currency| Money { amount, currency }))
+    Ok(currency.read(strictness, read)?.map(|currency| Money { amount, currency }))
 }
 
 fn within(text: &str, limit: usize) -> Result<&str, Problem> {

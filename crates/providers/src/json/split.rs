@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 pub(super) const MAX_DEPTH: usize = 64;
 
-pub(crate) type Fields<'a> = Vec<(Cow<'a, [u8]>, &'a str)>;
+pub(crate) type Members<'a> = Vec<(Cow<'a, [u8]>, &'a str)>;
 
 /// What is wrong with a value, worded to follow its path. It never quotes the value.
 pub(crate) type Problem = Cow<'static, str>;
@@ -22,11 +22,11 @@ pub(crate) fn scalar(raw: &str) -> Result<Cow<'_, str>, Problem> {
 }
 
 /// Of a repeated key, the last counts, as in JavaScript.
-pub(crate) fn field<'a>(fields: &Fields<'a>, name: &str) -> Option<&'a str> {
+pub(crate) fn field<'a>(fields: &Members<'a>, name: &str) -> Option<&'a str> {
     fields.iter().rev().find(|(key, _)| **key == *name.as_bytes()).map(|(_, raw)| *raw)
 }
 
-pub(crate) fn object(raw: &str) -> Result<Fields<'_>, Problem> {
+pub(crate) fn object(raw: &str) -> Result<Members<'_>, Problem> {
     let Split(fields) =
         serde_json::from_str(raw).map_err(|error| problem(raw, &error, "is not an object"))?;
     Ok(fields)
@@ -91,7 +91,7 @@ fn problem(raw: &str, error: &serde_json::Error, wrong_type: &'static str) -> Pr
     }
 }
 
-struct Split<'a>(Fields<'a>);
+struct Split<'a>(Members<'a>);
 
 /// A string read as bytes, which is the only way in which serde_json accepts half of a surrogate pair.
 struct Unescaped<'a>(Cow<'a, [u8]>);

@@ -6,7 +6,7 @@ use std::fmt;
 
 use hookfold_schemas::Reason;
 
-use super::outline::{Node, Outline, nodes_of};
+use super::outline::{Outline, Span, spans_of};
 use super::pointer::Tree;
 use super::split::{self, Problem};
 use crate::Unreadable;
@@ -15,14 +15,14 @@ const MAX_WARNINGS: usize = 32;
 
 pub(crate) struct Document<'a> {
     text: Cow<'a, str>,
-    nodes: Vec<Node>,
+    spans: Vec<Span>,
     is_utf16: bool,
     warnings: RefCell<Vec<String>>,
 }
 
 #[derive(Clone)]
 pub(crate) struct Object<'a> {
-    fields: split::Fields<'a>,
+    fields: split::Members<'a>,
     path: Path<'a>,
     document: &'a Document<'a>,
 }
@@ -37,16 +37,16 @@ pub(crate) struct Field<'a> {
 
 /// What becomes of a delivery when a field is absent or cannot be read. Null and blank count as absent.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Need {
+pub(crate) enum Strictness {
     /// Either makes it malformed.
     Required,
     /// It may be absent, but a wrong value would give the wrong goods away.
-    Essential,
+    ValidIfPresent,
     /// One that cannot be read is left out, with a warning.
     Optional,
 }
 
-impl Need {
+impl Strictness {
     /// This need on a completion or a refund. No other event is worth a dead letter.
     pub(crate) fn when(self, moves_goods_or_money: bool) -> Self {
         if moves_goods_or_money { self } else { Self::Optional }
@@ -84,7 +84,7 @@ impl<'a> Document<'a> {
             String::from_utf8_lossy(body)
         });
         let is_utf16 = matches!(body, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, b'{', ..] | [b'{', 0, ..]);
-        Self { nodes: nodes_of(&text), text, is_utf16, warnings: RefCell::new(warnings) }
+        Self { spans: spans_of(&text), text, is_utf16, warnings: RefCell::new(warnings) }
     }
 
     pub(crate) fn text(&self) -> &str {
@@ -92,7 +92,7 @@ impl<'a> Document<'a> {
     }
 
     fn outline(&self) -> Outline<'_> {
-        Outline { text: &self.text, nodes: &self.nodes }
+        Outline { text: &self.text, spans: &self.spans }
     }
 
     fn whole(&self) -> Field<'_> {
@@ -100,7 +100,7 @@ impl<'a> Document<'a> {
     }
 
     pub(crate) fn check_depth(&self) -> Result<(), Unreadable> {
-        if !self.nodes.is_empty() {
+        if !self.spans.is_empty() {
             return Ok(());
         }
         split::check_depth(&self.text).map_err(|problem| self.whole().malformed(&problem))
@@ -187,7 +187,7 @@ impl<'a> Field<'a> {
     /// event, since its value may still be in the state when the order completes.
     pub(crate) fn read<T>(
         &self,
-        need: Need,
+        strictness: Strictness,
         read: impl FnOnce(&Self) -> Result<T, Problem>,
     ) -> Result<Option<T>, Unreadable> {
         let undamaged = |field: &Self| match field.string() {
@@ -196,10 +196,10 @@ impl<'a> Field<'a> {
             }
             _ => read(field),
         };
-        match need {
-            Need::Optional => Ok(self.optional(undamaged)),
-            Need::Essential if self.is_blank() => Ok(None),
-            Need::Essential | Need::Required => self.required(undamaged).map(Some),
+        match strictness {
+            Strictness::Optional => Ok(self.optional(undamaged)),
+            Strictness::ValidIfPresent if self.is_blank() => Ok(None),
+            Strictness::ValidIfPresent | Strictness::Required => self.required(undamaged).map(Some),
         }
     }
 
@@ -233,13 +233,14 @@ impl<'a> Field<'a> {
         self.required(Self::split)
     }
 
-    pub(crate) fn read_object(&self, need: Need) -> Result<Option<Object<'a>>, Unreadable> {
-        let is_absent = self.json().starts_with('[') && self.is_empty_container() && need != Need::Required;
-        if is_absent { Ok(None) } else { self.read(need, Self::split) }
+    pub(crate) fn read_object(&self, strictness: Strictness) -> Result<Option<Object<'a>>, Unreadable> {
+        let is_absent =
+            self.json().starts_with('[') && self.is_empty_container() && strictness != Strictness::Required;
+        if is_absent { Ok(None) } else { self.read(strictness, Self::split) }
     }
 
     pub(crate) fn optional_object(&self) -> Option<Object<'a>> {
-        self.read_object(Need::Optional).unwrap_or_default()
+        self.read_object(Strictness::Optional).unwrap_or_default()
     }
 
     fn split(&self) -> Result<Object<'a>, Problem> {
@@ -251,7 +252,10 @@ impl<'a> Field<'a> {
     }
 
     /// The elements of an array. An empty object has none.
-    pub(crate) fn elements(&self, need: Need) -> Result<impl Iterator<Item = Field<'_>>, Unreadable> {
+    pub(crate) fn elements(
+        &self,
+        strictness: Strictness,
+    ) -> Result<impl Iterator<Item = Field<'_>>, Unreadable> {
         let split = |field: &Self| {
             if field.is_empty_container() {
                 Ok(Vec::new())
@@ -259,7 +263,7 @@ impl<'a> Field<'a> {
                 field.document.outline().array(field.json())
             }
         };
-        let elements = self.read(need, split)?.unwrap_or_default().into_iter().enumerate();
+        let elements = self.read(strictness, split)?.unwrap_or_default().into_iter().enumerate();
         Ok(elements.map(|(index, raw)| Field {
             raw: Some(raw),
             path: Path::Index(&self.path, index),

@@ -1,6 +1,6 @@
 //! A rule's fields, in one body.
 
-use super::target::Slot;
+use super::target::Target;
 use super::value::{Body, Element, Value};
 use crate::json::Field;
 
@@ -8,30 +8,30 @@ use crate::json::Field;
 pub(crate) type Values = Vec<Option<Value>>;
 
 #[derive(Clone, Copy)]
-pub(super) struct Fields<'a, 'body> {
+pub(super) struct MappedFields<'a, 'body> {
     pub values: &'a Values,
     pub body: &'a Body<'body>,
 }
 
-impl<'a> Fields<'a, '_> {
-    pub(super) fn is_mapped(self, slot: Slot) -> bool {
-        self.values[slot as usize].is_some()
+impl<'a> MappedFields<'a, '_> {
+    pub(super) fn is_mapped(self, target: Target) -> bool {
+        self.values[target as usize].is_some()
     }
 
     /// One that is not mapped is absent.
-    pub(super) fn get(self, slot: Slot) -> Field<'a> {
-        self.within(slot, None)
+    pub(super) fn get(self, target: Target) -> Field<'a> {
+        self.within(target, None)
     }
 
-    pub(super) fn text(self, slot: Slot) -> Option<String> {
-        self.get(slot).optional_text()
+    pub(super) fn text(self, target: Target) -> Option<String> {
+        self.get(target).optional_text()
     }
 
-    pub(super) fn within<'b>(self, slot: Slot, element: Option<&'b Element>) -> Field<'b>
+    pub(super) fn within<'b>(self, target: Target, element: Option<&'b Element>) -> Field<'b>
     where
         'a: 'b,
     {
-        match &self.values[slot as usize] {
+        match &self.values[target as usize] {
             Some(value) => self.body.get(value, element),
             None => self.body.absent(),
         }

@@ -26,15 +26,15 @@ impl Keying {
     /// Of `rule`, which follows the rules `before`.
     pub(super) fn of(
         provider: &str,
-        (type_at, kind): (&Value, &str),
+        (type_at, provider_type): (&Value, &str),
         (rule, event): (&Rule, &EventRule),
         before: &[Rule],
     ) -> Self {
         let mut keying = Self {
             provider: provider.to_owned(),
             type_at: type_at.clauses(),
-            r#type: kind.to_owned(),
-            event: event.kind.to_owned(),
+            r#type: provider_type.to_owned(),
+            event: event.event_type.to_owned(),
             id: event.id.clauses(),
             identity: event.identity.iter().map(Value::clauses).collect(),
             choice: String::new(),
@@ -87,7 +87,7 @@ impl Keying {
         let is_same = identity.len() == self.identity.len()
             && identity.iter().zip(&self.identity).all(|(now, then)| agree(now, then));
         let parts = |parts: &[Vec<String>]| parts.iter().map(|it| list(it)).collect::<Vec<_>>().join(", ");
-        (event.kind == self.event && !is_same)
+        (event.event_type == self.event && !is_same)
             .then(|| format!("`identity` was [{}], and is now [{}]", parts(&self.identity), parts(&identity)))
     }
 }

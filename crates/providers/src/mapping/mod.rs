@@ -40,9 +40,9 @@ pub(crate) struct Mapping {
 }
 
 /// For each type that is named in full: the rules that name it, by number, with the keying of those that make events.
-pub(crate) struct ByType(HashMap<String, Vec<Naming>>);
+pub(crate) struct ByType(HashMap<String, Vec<RuleEntry>>);
 
-type Naming = (usize, Option<Arc<Keying>>);
+type RuleEntry = (usize, Option<Arc<Keying>>);
 
 pub(crate) enum Decision<'a> {
     Event(&'a EventRule, &'a Arc<Keying>),
@@ -52,20 +52,23 @@ pub(crate) enum Decision<'a> {
 impl ByType {
     pub(crate) fn new(provider: &str, type_at: &Value, rules: &[Rule]) -> Self {
         let mut by_type = HashMap::new();
-        for kind in rules.iter().flat_map(|rule| &rule.types).filter(|kind| !kind.ends_with('*')) {
+        for provider_type in
+            rules.iter().flat_map(|rule| &rule.types).filter(|provider_type| !provider_type.ends_with('*'))
+        {
             let entry = |(index, rule): (usize, &Rule)| {
-                let keying = |event| Keying::of(provider, (type_at, kind), (rule, event), &rules[..index]);
+                let keying =
+                    |event| Keying::of(provider, (type_at, provider_type), (rule, event), &rules[..index]);
                 (index, rule.event.as_ref().map(keying).map(Arc::new))
             };
-            let naming = rules.iter().enumerate().filter(|(_, rule)| rule.names(kind));
-            by_type.entry(kind.clone()).or_insert_with(|| naming.map(entry).collect());
+            let naming = rules.iter().enumerate().filter(|(_, rule)| rule.names(provider_type));
+            by_type.entry(provider_type.clone()).or_insert_with(|| naming.map(entry).collect());
         }
         Self(by_type)
     }
 }
 
 impl Mapping {
-    pub(crate) fn kind(&self, body: &Body) -> Result<String, Unreadable> {
+    pub(crate) fn provider_type(&self, body: &Body) -> Result<String, Unreadable> {
         body.get(&self.type_at, None).required(value::word)
     }
 
@@ -74,20 +77,23 @@ impl Mapping {
     }
 
     /// The rules that name a type, in order.
-    pub(crate) fn rules_for(&self, kind: &str) -> impl Iterator<Item = (&Rule, Option<&Arc<Keying>>)> {
-        let listed = self.by_type.0.get(kind);
+    pub(crate) fn rules_for(
+        &self,
+        provider_type: &str,
+    ) -> impl Iterator<Item = (&Rule, Option<&Arc<Keying>>)> {
+        let listed = self.by_type.0.get(provider_type);
         let by_pattern = self.rules.iter().take(if listed.is_some() { 0 } else { usize::MAX });
         let listed =
             listed.into_iter().flatten().map(|(index, keying)| (&self.rules[*index], keying.as_ref()));
-        listed.chain(by_pattern.filter(|rule| rule.names(kind)).map(|rule| (rule, None)))
+        listed.chain(by_pattern.filter(|rule| rule.names(provider_type)).map(|rule| (rule, None)))
     }
 
     pub(crate) fn decide(&self, body: &Body, folds_tests: bool) -> Result<Decision<'_>, Unreadable> {
         if !folds_tests && self.is_test(body) {
             return Ok(Decision::Nothing(Nothing::Test));
         }
-        let (kind, mut first_unmet) = (self.kind(body)?, None);
-        for (rule, keying) in self.rules_for(&kind) {
+        let (provider_type, mut first_unmet) = (self.provider_type(body)?, None);
+        for (rule, keying) in self.rules_for(&provider_type) {
             match (body.unmet(&rule.when), rule.event.as_ref().zip(keying)) {
                 (Some(unmet), _) => first_unmet = first_unmet.or(Some((rule.line, unmet))),
                 (None, Some((event, keying))) => return Ok(Decision::Event(event, keying)),
@@ -95,18 +101,20 @@ impl Mapping {
             }
         }
         // It quotes no value but the type, since a condition's subject may be personal.
-        let why = match first_unmet.filter(|_| self.by_type.0.contains_key(&kind)) {
+        let why = match first_unmet.filter(|_| self.by_type.0.contains_key(&provider_type)) {
             Some((line, unmet)) => format!("no rule for it matches; that at line {line} asks that {unmet}"),
             None if self.ignores_other_types => return Ok(Decision::Nothing(Nothing::Ignored)),
             None => "no rule names it; add one, then replay".to_owned(),
         };
-        Err(body.get(&self.type_at, None).unsupported_because(&format!("is {}, and {why}", quote(&kind))))
+        Err(body
+            .get(&self.type_at, None)
+            .unsupported_because(&format!("is {}, and {why}", quote(&provider_type))))
     }
 
     /// The entity that a delivery without an event seems to be about, so that its history shows it.
     pub(crate) fn likely_id(&self, body: &Body) -> Option<String> {
-        let kind = self.kind(body).unwrap_or_default();
-        let of_rules = self.rules_for(&kind).filter_map(|(rule, _)| Some(&rule.event.as_ref()?.id));
+        let provider_type = self.provider_type(body).unwrap_or_default();
+        let of_rules = self.rules_for(&provider_type).filter_map(|(rule, _)| Some(&rule.event.as_ref()?.id));
         of_rules.chain(&self.default_id).find_map(|id| body.get(id, None).required(read::id).ok())
     }
 

@@ -12,14 +12,14 @@ pub(crate) enum Group {
 }
 
 macro_rules! slots {
-    ($($slot:ident: $group:ident, $name:literal, $about:literal;)*) => {
+    ($($target:ident: $group:ident, $name:literal, $about:literal;)*) => {
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-        pub(crate) enum Slot {
-            $($slot,)*
+        pub(crate) enum Target {
+            $($target,)*
         }
 
-        impl Slot {
-            pub(crate) const ALL: &[Self] = &[$(Self::$slot,)*];
+        impl Target {
+            pub(crate) const ALL: &[Self] = &[$(Self::$target,)*];
 
             /// As a definition writes it.
             pub(crate) fn name(self) -> &'static str {
@@ -107,7 +107,7 @@ slots! {
     EkycUserId: User, "ekyc.user_id", "The user's id there";
 }
 
-impl Slot {
+impl Target {
     /// Whether it is an amount in the order's currency.
     pub(crate) fn is_money(self) -> bool {
         let of_line = matches!(self, Self::LineSubtotal | Self::LineDiscount | Self::LineTotal);

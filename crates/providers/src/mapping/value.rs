@@ -10,17 +10,17 @@ use crate::json::{Field, Object, read};
 
 /// The first of these that is present. There is at least one.
 #[derive(Clone)]
-pub(crate) struct Value(pub Vec<Origin>);
+pub(crate) struct Value(pub Vec<Selector>);
 
 #[derive(Clone)]
-pub(crate) struct Origin {
-    place: Place,
+pub(crate) struct Selector {
+    location: Location,
     /// What messages call it.
     shown: String,
 }
 
 #[derive(Clone)]
-pub(crate) enum Place {
+pub(crate) enum Location {
     Body(Pointer),
     /// In one of an order's lines.
     Element(Pointer),
@@ -36,19 +36,19 @@ pub(crate) enum Place {
 pub(crate) struct LookUp {
     pub find: Pointer,
     pub key: Pointer,
-    pub equals: Origin,
+    pub equals: Selector,
     pub take: Pointer,
 }
 
 #[derive(Clone)]
 pub(crate) struct Condition {
-    pub subject: Origin,
-    pub test: Test,
+    pub subject: Selector,
+    pub predicate: Predicate,
 }
 
 /// Words are in lower case.
 #[derive(Clone)]
-pub(crate) enum Test {
+pub(crate) enum Predicate {
     OneOf(Vec<String>),
     NoneOf(Vec<String>),
     StartsWith(String),
@@ -70,36 +70,38 @@ pub(crate) struct Element<'a> {
     tree: Tree<'a>,
 }
 
-impl Origin {
-    pub(crate) fn new(place: Place) -> Self {
-        let shown = match &place {
-            Place::Body(pointer) | Place::Element(pointer) => pointer.shown(),
-            Place::Header(name) => format!("header:{name}"),
-            Place::Constant(json) => format!("value = {json}"),
-            Place::LookUp(look_up) => format!("{}[].{}", look_up.find.shown(), look_up.take.shown()),
+impl Selector {
+    pub(crate) fn new(location: Location) -> Self {
+        let shown = match &location {
+            Location::Body(pointer) | Location::Element(pointer) => pointer.shown(),
+            Location::Header(name) => format!("header:{name}"),
+            Location::Constant(json) => format!("value = {json}"),
+            Location::LookUp(look_up) => format!("{}[].{}", look_up.find.shown(), look_up.take.shown()),
         };
-        Self { place, shown }
+        Self { location, shown }
     }
 }
 
 impl Value {
     /// The last step of each of its pointers.
     pub(crate) fn names(&self) -> impl Iterator<Item = &String> {
-        self.0.iter().filter_map(|origin| match &origin.place {
-            Place::Body(pointer) | Place::Element(pointer) => pointer.steps.last(),
-            Place::LookUp(look_up) => look_up.take.steps.last(),
-            Place::Header(_) | Place::Constant(_) => None,
+        self.0.iter().filter_map(|selector| match &selector.location {
+            Location::Body(pointer) | Location::Element(pointer) => pointer.steps.last(),
+            Location::LookUp(look_up) => look_up.take.steps.last(),
+            Location::Header(_) | Location::Constant(_) => None,
         })
     }
 
     /// Whether, whichever fallback is read, it can differ between deliveries that have the same `other`.
     pub(crate) fn varies_within(&self, other: &Self) -> bool {
         let fixed = other.clauses();
-        self.0.iter().all(|it| !matches!(it.place, Place::Constant(_)) && !fixed.contains(&it.to_string()))
+        self.0
+            .iter()
+            .all(|it| !matches!(it.location, Location::Constant(_)) && !fixed.contains(&it.to_string()))
     }
 
     pub(crate) fn clauses(&self) -> Vec<String> {
-        self.0.iter().map(Origin::to_string).collect()
+        self.0.iter().map(Selector::to_string).collect()
     }
 }
 
@@ -127,11 +129,11 @@ impl<'a> Body<'a> {
     /// Failing one that is present, a null comes first, since it clears a user's field.
     pub(crate) fn get<'b>(&'b self, value: &'b Value, element: Option<&'b Element>) -> Field<'b> {
         let mut best = self.at(&value.0[0], element);
-        for origin in &value.0[1..] {
+        for selector in &value.0[1..] {
             if best.is_present() {
                 break;
             }
-            let next = self.at(origin, element);
+            let next = self.at(selector, element);
             if next.is_present() || next.is_null() && !best.is_null() {
                 best = next;
             }
@@ -139,19 +141,21 @@ impl<'a> Body<'a> {
         best
     }
 
-    fn at<'b>(&'b self, origin: &'b Origin, element: Option<&'b Element>) -> Field<'b> {
-        let raw = match (&origin.place, element) {
-            (Place::Element(pointer), Some(element)) if pointer.steps.is_empty() => return element.field,
-            (Place::Element(pointer), Some(element)) => {
-                return element.field.descendant(&origin.shown, element.tree.get(pointer));
+    fn at<'b>(&'b self, selector: &'b Selector, element: Option<&'b Element>) -> Field<'b> {
+        let raw = match (&selector.location, element) {
+            (Location::Element(pointer), Some(element)) if pointer.steps.is_empty() => return element.field,
+            (Location::Element(pointer), Some(element)) => {
+                return element.field.descendant(&selector.shown, element.tree.get(pointer));
             }
-            (Place::Element(_), None) => None,
-            (Place::Body(pointer), _) => self.tree.get(pointer),
-            (Place::Header(name), _) => self.headers.iter().find(|it| it.0 == name).map(|(_, json)| &**json),
-            (Place::Constant(json), _) => Some(&**json),
-            (Place::LookUp(look_up), _) => self.look_up(look_up),
+            (Location::Element(_), None) => None,
+            (Location::Body(pointer), _) => self.tree.get(pointer),
+            (Location::Header(name), _) => {
+                self.headers.iter().find(|it| it.0 == name).map(|(_, json)| &**json)
+            }
+            (Location::Constant(json), _) => Some(&**json),
+            (Location::LookUp(look_up), _) => self.look_up(look_up),
         };
-        self.top.descendant(&origin.shown, raw)
+        self.top.descendant(&selector.shown, raw)
     }
 
     fn look_up<'b>(&'b self, look_up: &'b LookUp) -> Option<&'b str> {
@@ -170,7 +174,7 @@ impl<'a> Body<'a> {
 
     /// The first of these that does not hold.
     pub(crate) fn unmet<'c>(&self, conditions: &'c [Condition]) -> Option<&'c Condition> {
-        conditions.iter().find(|condition| !condition.test.holds(&self.at(&condition.subject, None)))
+        conditions.iter().find(|condition| !condition.predicate.holds(&self.at(&condition.subject, None)))
     }
 
     pub(crate) fn subject<'b>(&'b self, condition: &'b Condition) -> Field<'b> {
@@ -178,7 +182,7 @@ impl<'a> Body<'a> {
     }
 }
 
-impl Test {
+impl Predicate {
     fn holds(&self, field: &Field) -> bool {
         let is_among = |words: &[String]| word(field).is_ok_and(|word| words.contains(&word));
         match self {
@@ -194,21 +198,21 @@ impl Test {
 /// A type, or the subject of a condition, as it is compared.
 pub(crate) fn word(field: &Field) -> Result<String, Problem> {
     match field.json() {
-        truth @ ("true" | "false") => Ok(truth.to_owned()),
+        boolean @ ("true" | "false") => Ok(boolean.to_owned()),
         _ if field.is_number() => read::numbered(field),
         _ => read::word(field),
     }
 }
 
 /// Notes of keyings hold this, so it never changes.
-impl fmt::Display for Origin {
+impl fmt::Display for Selector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.place {
-            Place::Body(pointer) => write!(f, "{pointer}"),
-            Place::Element(pointer) => write!(f, ".{pointer}"),
-            Place::Header(name) => write!(f, "header:{name}"),
-            Place::Constant(json) => f.write_str(json),
-            Place::LookUp(look_up) => {
+        match &self.location {
+            Location::Body(pointer) => write!(f, "{pointer}"),
+            Location::Element(pointer) => write!(f, ".{pointer}"),
+            Location::Header(name) => write!(f, "header:{name}"),
+            Location::Constant(json) => f.write_str(json),
+            Location::LookUp(look_up) => {
                 let LookUp { find, key, equals, take } = &**look_up;
                 write!(f, ".{take} of {find} where .{key} is {equals}")
             }
@@ -221,12 +225,12 @@ impl fmt::Display for Condition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let not = |holds: bool| if holds { "" } else { "not " };
         let listed = |words: &[String]| words.join("\" or \"");
-        match &self.test {
-            Test::OneOf(words) => write!(f, "{} is \"{}\"", self.subject, listed(words)),
-            Test::NoneOf(words) => write!(f, "{} is not \"{}\"", self.subject, listed(words)),
-            Test::StartsWith(start) => write!(f, "{} starts with \"{start}\"", self.subject),
-            Test::Present(holds) => write!(f, "{} is {}present", self.subject, not(*holds)),
-            Test::Null(holds) => write!(f, "{} is {}null", self.subject, not(*holds)),
+        match &self.predicate {
+            Predicate::OneOf(words) => write!(f, "{} is \"{}\"", self.subject, listed(words)),
+            Predicate::NoneOf(words) => write!(f, "{} is not \"{}\"", self.subject, listed(words)),
+            Predicate::StartsWith(start) => write!(f, "{} starts with \"{start}\"", self.subject),
+            Predicate::Present(holds) => write!(f, "{} is {}present", self.subject, not(*holds)),
+            Predicate::Null(holds) => write!(f, "{} is {}null", self.subject, not(*holds)),
         }
     }
 }

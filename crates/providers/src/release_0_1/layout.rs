@@ -7,15 +7,15 @@ use hookfold_schemas::{
 };
 use sha2::{Digest, Sha256};
 
-pub type Meaning = [u8; 8];
+pub type PayloadDigest = [u8; 8];
 
-pub fn meaning(payload: &impl Layout) -> Meaning {
+pub fn payload_digest(payload: &impl FrozenLayout) -> PayloadDigest {
     let mut bytes = Vec::with_capacity(512);
     payload.write(&mut bytes);
     *Sha256::digest(bytes).first_chunk().expect("a digest has 32 bytes")
 }
 
-pub trait Layout: Sized {
+pub trait FrozenLayout: Sized {
     fn write(&self, out: &mut Vec<u8>);
     /// Takes one value from the front of `input`.
     fn read(input: &mut &[u8]) -> Option<Self>;
@@ -23,7 +23,7 @@ pub trait Layout: Sized {
 
 macro_rules! scalars {
     ($($type:ty),*) => {$(
-        impl Layout for $type {
+        impl FrozenLayout for $type {
             fn write(&self, out: &mut Vec<u8>) {
                 postcard::to_io(self, out).expect("a scalar is plain data");
             }
@@ -39,13 +39,13 @@ macro_rules! scalars {
 
 macro_rules! records {
     ($($type:ident { $($field:ident),* })*) => {$(
-        impl Layout for $type {
+        impl FrozenLayout for $type {
             fn write(&self, out: &mut Vec<u8>) {
                 $(self.$field.write(out);)*
             }
 
             fn read(input: &mut &[u8]) -> Option<Self> {
-                Some(Self { $($field: Layout::read(input)?,)* ..Self::default() })
+                Some(Self { $($field: FrozenLayout::read(input)?,)* ..Self::default() })
             }
         }
     )*};
@@ -91,7 +91,7 @@ records! {
     }
 }
 
-impl<T: Layout> Layout for Option<T> {
+impl<T: FrozenLayout> FrozenLayout for Option<T> {
     fn write(&self, out: &mut Vec<u8>) {
         self.is_some().write(out);
         self.iter().for_each(|value| value.write(out));
@@ -102,7 +102,7 @@ impl<T: Layout> Layout for Option<T> {
     }
 }
 
-impl<T: Layout> Layout for Vec<T> {
+impl<T: FrozenLayout> FrozenLayout for Vec<T> {
     fn write(&self, out: &mut Vec<u8>) {
         self.len().write(out);
         self.iter().for_each(|value| value.write(out));

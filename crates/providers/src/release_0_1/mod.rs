@@ -13,7 +13,7 @@ mod values;
 
 use hookfold_schemas::{Delivery, OrderEvent, UserEvent};
 
-pub use layout::{Layout, Meaning, meaning};
+pub use layout::{FrozenLayout, PayloadDigest, payload_digest};
 pub(crate) use orders::{refund_in_identity, time_in_identity};
 pub(crate) use users::content_identity;
 
@@ -22,7 +22,7 @@ use crate::json;
 use values::Object;
 
 #[derive(Debug)]
-pub struct Reading {
+pub struct ReleasedEvent {
     pub id: EventId,
     pub entity_id: String,
     pub payload: Payload,
@@ -34,17 +34,17 @@ pub enum Payload {
     User(Box<UserEvent>),
 }
 
-impl Reading {
-    pub fn meaning(&self) -> Meaning {
+impl ReleasedEvent {
+    pub fn payload_digest(&self) -> PayloadDigest {
         match &self.payload {
-            Payload::Order(order) => meaning(&**order),
-            Payload::User(user) => meaning(&**user),
+            Payload::Order(order) => payload_digest(&**order),
+            Payload::User(user) => payload_digest(&**user),
         }
     }
 }
 
 /// `None` if that release made no event of this delivery.
-pub fn read(delivery: &Delivery) -> Option<Reading> {
+pub fn read(delivery: &Delivery) -> Option<ReleasedEvent> {
     let document = json::Document::new(delivery.body);
     document.check_depth().ok()?;
     let root = Object::of(document.text())?;
@@ -58,5 +58,5 @@ pub fn read(delivery: &Delivery) -> Option<Reading> {
         "divit" => order(orders::divit(&root)?),
         _ => return None,
     };
-    Some(Reading { id: EventId::of(delivery.source, &entity_id, &identity), entity_id, payload })
+    Some(ReleasedEvent { id: EventId::of(delivery.source, &entity_id, &identity), entity_id, payload })
 }

@@ -8,9 +8,9 @@ use super::values::{Object, amount, code, count, id, text, time, word};
 use crate::json::split;
 
 /// The entity's id, the event's identity and its fields.
-type Read = Option<(String, Vec<String>, OrderEvent)>;
+type ParsedOrder = Option<(String, Vec<String>, OrderEvent)>;
 
-pub(super) fn gameso(root: &Object, currency: &str) -> Read {
+pub(super) fn gameso(root: &Object, currency: &str) -> ParsedOrder {
     let (kind, data) = (root.get("event", word)?, root.get("data", Object::of)?);
     let money =
         |name| Some(data.exact(name, amount)?.map(|amount| Money { amount, currency: currency.into() }));
@@ -74,7 +74,7 @@ fn creator(by: &Object) -> Creator {
     Creator { id: by.get("id", text), name: by.get("name", text), ..Creator::default() }
 }
 
-pub(super) fn carry1st(root: &Object) -> Read {
+pub(super) fn carry1st(root: &Object) -> ParsedOrder {
     let (word, total_minor) = (root.get("status", word)?, root.exact("amount", count)?);
     let status = match word.as_str() {
         "new" => OrderStatus::Created,
@@ -107,7 +107,7 @@ pub(super) fn carry1st(root: &Object) -> Read {
     Some((root.get("reference", id)?, vec![word], order))
 }
 
-pub(super) fn onramp(root: &Object) -> Read {
+pub(super) fn onramp(root: &Object) -> ParsedOrder {
     let money = |owner: &Object| match owner.exact("amount", amount)? {
         Some(amount) => Some(Some(Money { amount, currency: owner.get("currency", code)? })),
         None => Some(None),
@@ -143,7 +143,7 @@ pub(super) fn onramp(root: &Object) -> Read {
     Some((root.get("id", id)?, identity, order))
 }
 
-pub(super) fn divit(root: &Object) -> Read {
+pub(super) fn divit(root: &Object) -> ParsedOrder {
     let (kind, data) =
         (root.get("event", Object::of)?.get("eventId", count)?, root.get("eventData", Object::of)?);
     let (total_minor, total) = hundredths(data.any(&["totalAmount", "OrderAmount"]), kind == 2001)?.unzip();

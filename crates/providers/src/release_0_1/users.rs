@@ -2,7 +2,7 @@
 
 use hookfold_schemas::{Balance, Ekyc, IdentityDocument, Profile, Tier, UserEvent};
 
-use super::layout::meaning;
+use super::layout::payload_digest;
 use super::values::{Object, code, date, decimal, id, iso_date, text, time, word};
 use crate::json::embedded;
 
@@ -27,7 +27,7 @@ pub(super) fn galaxyjoy(root: &Object) -> Option<(String, Vec<String>, UserEvent
 pub(crate) fn content_identity(timestamp: Option<&str>, payload: Option<&str>) -> Vec<String> {
     let Some(data) = payload.and_then(Object::of) else { return Vec::new() };
     let timestamp = timestamp.and_then(time).unwrap_or_default();
-    let mut identity = vec![timestamp.0.to_string(), hex::encode(meaning(&user(&data)))];
+    let mut identity = vec![timestamp.0.to_string(), hex::encode(payload_digest(&user(&data)))];
     // That release refused such a balance, so it made no id that this could move.
     identity.extend(
         data.get("balance", text)

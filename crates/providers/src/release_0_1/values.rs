@@ -4,7 +4,7 @@ use hookfold_schemas::{Amount, Date, Timestamp};
 
 use crate::json::split::{self, scalar};
 
-pub(super) struct Object<'a>(split::Fields<'a>);
+pub(super) struct Object<'a>(split::Members<'a>);
 
 impl<'a> Object<'a> {
     pub(super) fn of(json: &'a str) -> Option<Self> {

@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256, Sha512};
 use subtle::ConstantTimeEq;
 
 use crate::Rejection;
-use crate::signature::template::Piece;
+use crate::signature::template::Segment;
 
 /// Most headers are unsigned, so they must not be a way to fill the raw topic.
 pub(crate) const MAX_KEPT_HEADER_BYTES: usize = 1024;
@@ -28,8 +28,8 @@ pub(crate) struct Scheme {
     pub separator: char,
     /// In front of each signature, such as `v1=`. It is empty if signatures stand bare.
     pub prefix: String,
-    pub signed: Vec<Piece>,
-    pub clock: Option<Clock>,
+    pub signed: Vec<Segment>,
+    pub signed_time: Option<SignedTime>,
     pub secret: SecretForm,
 }
 
@@ -46,13 +46,13 @@ pub(crate) enum Encoding {
 }
 
 #[derive(Clone)]
-pub(crate) struct Clock {
-    pub place: TimePlace,
+pub(crate) struct SignedTime {
+    pub location: TimeLocation,
     pub millis_per_tick: i64,
 }
 
 #[derive(Clone)]
-pub(crate) enum TimePlace {
+pub(crate) enum TimeLocation {
     /// Behind this prefix, in the signature's header.
     Part(String),
     Header(String),
@@ -69,7 +69,7 @@ pub(crate) enum SecretForm {
 
 /// A keyed HMAC state, ready to be cloned for each body. It has no `Debug`, so it cannot be logged.
 #[derive(Clone)]
-pub(crate) enum Key {
+pub(crate) enum HmacKey {
     Sha256(Box<Hmac<Sha256>>),
     Sha512(Box<Hmac<Sha512>>),
 }
@@ -120,8 +120,8 @@ impl Scheme {
             encoding: Encoding::Hex,
             separator: ',',
             prefix: String::new(),
-            signed: vec![Piece::Body],
-            clock: None,
+            signed: vec![Segment::Body],
+            signed_time: None,
             secret: SecretForm::Plain { strip: String::new(), encoding: None },
         }
     }
@@ -129,8 +129,8 @@ impl Scheme {
     /// With `t=…` in the header, and `{time}{between}{body}` signed.
     pub(crate) fn timed(self, millis_per_tick: i64, between: &str) -> Self {
         Self {
-            signed: vec![Piece::Time, Piece::Text(between.to_owned()), Piece::Body],
-            clock: Some(Clock { place: TimePlace::Part("t=".to_owned()), millis_per_tick }),
+            signed: vec![Segment::Time, Segment::Text(between.to_owned()), Segment::Body],
+            signed_time: Some(SignedTime { location: TimeLocation::Part("t=".to_owned()), millis_per_tick }),
             ..self
         }
     }
@@ -139,27 +139,28 @@ impl Scheme {
     pub(crate) fn signed_headers(&self) -> impl Iterator<Item = &str> {
         self.signed
             .iter()
-            .filter_map(|piece| if let Piece::Header(name) = piece { Some(&**name) } else { None })
+            .filter_map(|segment| if let Segment::Header(name) = segment { Some(&**name) } else { None })
     }
 
     pub(crate) fn time_header(&self) -> Option<&str> {
-        if let TimePlace::Header(name) = &self.clock.as_ref()?.place { Some(name) } else { None }
+        if let TimeLocation::Header(name) = &self.signed_time.as_ref()?.location { Some(name) } else { None }
     }
 
-    pub(crate) fn prepare(&self, secret: &str) -> Result<Key, &'static str> {
+    pub(crate) fn prepare(&self, secret: &str) -> Result<HmacKey, &'static str> {
         const ANY_LENGTH: &str = "HMAC takes a key of any length";
         let key = self.secret.key(secret)?;
         Ok(match self.algorithm {
-            Algorithm::Sha256 => Key::Sha256(Hmac::new_from_slice(&key).expect(ANY_LENGTH).into()),
-            Algorithm::Sha512 => Key::Sha512(Hmac::new_from_slice(&key).expect(ANY_LENGTH).into()),
+            Algorithm::Sha256 => HmacKey::Sha256(Hmac::new_from_slice(&key).expect(ANY_LENGTH).into()),
+            Algorithm::Sha512 => HmacKey::Sha512(Hmac::new_from_slice(&key).expect(ANY_LENGTH).into()),
         })
     }
 
     /// Every header that a sender would add, the signature's first.
     ///
     /// Any other signed header, such as a delivery's id, is made from the body. So the same body is a retry.
-    pub(crate) fn sign(&self, key: &Key, message: Message, now: Timestamp) -> Vec<(String, String)> {
-        let ticks = self.clock.as_ref().map(|clock| (now.0 / clock.millis_per_tick).to_string());
+    pub(crate) fn sign(&self, key: &HmacKey, message: Message, now: Timestamp) -> Vec<(String, String)> {
+        let ticks =
+            self.signed_time.as_ref().map(|signed_time| (now.0 / signed_time.millis_per_tick).to_string());
         let ticks = ticks.unwrap_or_default();
         let mut headers = Vec::from_iter(self.time_header().map(|name| (name.to_owned(), ticks.clone())));
         for name in self.signed_headers() {
@@ -174,7 +175,7 @@ impl Scheme {
     /// Checks the request against every key, and returns the signed time if the scheme has one.
     pub(crate) fn verify<'a>(
         &self,
-        keys: &[Key],
+        keys: &[HmacKey],
         header: &impl Fn(&str) -> Option<&'a [u8]>,
         message: Message,
     ) -> Result<Option<Timestamp>, SignatureFault> {
@@ -197,22 +198,22 @@ impl Scheme {
                 return Err(SignatureFault::TooLong(name.to_owned()));
             }
         }
-        let ticks = match self.clock.as_ref().map(|clock| &clock.place) {
-            Some(TimePlace::Part(prefix)) => {
+        let ticks = match self.signed_time.as_ref().map(|signed_time| &signed_time.location) {
+            Some(TimeLocation::Part(prefix)) => {
                 self.parts(&signatures, prefix).next().unwrap_or_default().into()
             }
-            Some(TimePlace::Header(name)) => given(name)?,
+            Some(TimeLocation::Header(name)) => given(name)?,
             None => Cow::Borrowed(""),
         };
         let ticks = ticks.trim();
-        let read_time = |clock: &Clock| clock.time(ticks).ok_or_else(|| self.garbled_time());
-        let signed_at = self.clock.as_ref().map(read_time).transpose()?;
+        let read_time = |signed_time: &SignedTime| signed_time.time(ticks).ok_or_else(|| self.garbled_time());
+        let signed_at = self.signed_time.as_ref().map(read_time).transpose()?;
         if let Some(name) =
             template::ambiguous_header(&self.signed, self.text(message, ticks, &|name| header(name)))
         {
             return Err(SignatureFault::Ambiguous(name.to_owned()));
         }
-        let matches = |key: &Key| {
+        let matches = |key: &HmacKey| {
             let expected = key.digest(self.text(message, ticks, &|name| header(name)));
             claimed.iter().any(|digest| bool::from(digest.ct_eq(&expected)))
         };
@@ -225,13 +226,13 @@ impl Scheme {
         ticks: &'a str,
         header: &impl Fn(&str) -> Option<&'a [u8]>,
     ) -> impl Iterator<Item = &'a [u8]> {
-        self.signed.iter().map(move |piece| match piece {
-            Piece::Text(text) => text.as_bytes(),
-            Piece::Body => message.body,
-            Piece::TrimmedBody => crate::json::trim(message.body),
-            Piece::Time => ticks.as_bytes(),
-            Piece::Header(name) => header(name).unwrap_or_default(),
-            Piece::Url => message.url.as_bytes(),
+        self.signed.iter().map(move |segment| match segment {
+            Segment::Text(text) => text.as_bytes(),
+            Segment::Body => message.body,
+            Segment::TrimmedBody => crate::json::trim(message.body),
+            Segment::Time => ticks.as_bytes(),
+            Segment::Header(name) => header(name).unwrap_or_default(),
+            Segment::Url => message.url.as_bytes(),
         })
     }
 
@@ -248,15 +249,15 @@ impl Scheme {
     }
 
     fn layout(&self, ticks: &str, signature: &str) -> String {
-        let time = match self.clock.as_ref().map(|clock| &clock.place) {
-            Some(TimePlace::Part(prefix)) => format!("{prefix}{ticks}{}", self.separator),
+        let time = match self.signed_time.as_ref().map(|signed_time| &signed_time.location) {
+            Some(TimeLocation::Part(prefix)) => format!("{prefix}{ticks}{}", self.separator),
             _ => String::new(),
         };
         format!("{time}{}{signature}", self.prefix)
     }
 
     fn unit(&self) -> &'static str {
-        let is_fine = self.clock.as_ref().is_some_and(|clock| clock.millis_per_tick == 1);
+        let is_fine = self.signed_time.as_ref().is_some_and(|signed_time| signed_time.millis_per_tick == 1);
         if is_fine { "<milliseconds>" } else { "<seconds>" }
     }
 
@@ -334,7 +335,7 @@ impl SecretForm {
     }
 }
 
-impl Key {
+impl HmacKey {
     fn digest<'a>(&self, text: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
         fn of<'a>(mac: impl Mac, text: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
             text.fold(mac, Mac::chain_update).finalize().into_bytes().to_vec()
@@ -346,7 +347,7 @@ impl Key {
     }
 }
 
-impl Clock {
+impl SignedTime {
     fn time(&self, ticks: &str) -> Option<Timestamp> {
         let ticks = i64::try_from(ticks.parse::<u64>().ok()?).ok()?;
         ticks.checked_mul(self.millis_per_tick).map(Timestamp)

@@ -5,7 +5,7 @@
 
 /// A part of the signed text.
 #[derive(Clone, PartialEq)]
-pub(crate) enum Piece {
+pub(crate) enum Segment {
     Text(String),
     Body,
     /// The body without white space at its ends.
@@ -17,27 +17,27 @@ pub(crate) enum Piece {
 }
 
 /// Whether something fixed, which cannot be part of a time, stands between every two pieces that vary.
-pub(crate) fn is_set_apart(signed: &[Piece]) -> bool {
-    let separates = |piece: &Piece| match piece {
-        Piece::Text(text) => text.bytes().any(|byte| !byte.is_ascii_digit() && byte != b'+'),
-        other => *other == Piece::Url,
+pub(crate) fn has_separators(signed: &[Segment]) -> bool {
+    let separates = |segment: &Segment| match segment {
+        Segment::Text(text) => text.bytes().any(|byte| !byte.is_ascii_digit() && byte != b'+'),
+        other => *other == Segment::Url,
     };
     signed.windows(2).all(|pair| pair.iter().any(separates))
 }
 
 /// The first header whose end could be elsewhere. `texts` is what each piece stands for in one request.
 pub(crate) fn ambiguous_header<'a, 't>(
-    signed: &'a [Piece],
+    signed: &'a [Segment],
     texts: impl Iterator<Item = &'t [u8]>,
 ) -> Option<&'a str> {
     // Otherwise no rule can read a header.
-    if !signed.iter().any(is_header) || !is_set_apart(signed) {
+    if !signed.iter().any(is_header) || !has_separators(signed) {
         return None;
     }
     let texts: Vec<_> = texts.collect();
-    let body = signed.iter().position(|piece| matches!(piece, Piece::Body | Piece::TrimmedBody))?;
-    signed.iter().enumerate().find_map(|(index, piece)| {
-        let Piece::Header(name) = piece else { return None };
+    let body = signed.iter().position(|segment| matches!(segment, Segment::Body | Segment::TrimmedBody))?;
+    signed.iter().enumerate().find_map(|(index, segment)| {
+        let Segment::Header(name) = segment else { return None };
         let value = texts[index];
         let (separator, between, brace) = if index < body {
             (texts[index + 1], &signed[index + 1..body], b'{')
@@ -51,6 +51,6 @@ pub(crate) fn ambiguous_header<'a, 't>(
     })
 }
 
-fn is_header(piece: &Piece) -> bool {
-    matches!(piece, Piece::Header(_))
+fn is_header(segment: &Segment) -> bool {
+    matches!(segment, Segment::Header(_))
 }

@@ -37,7 +37,7 @@ fn every_fixture_reads_as_its_snapshot() {
         let mut snapshot = match read(&name, fixture(&name)).unwrap() {
             Some(Normalised { event, .. }) => {
                 let meaning = release_0_1::read(&delivery(&name, fixture(&name).as_bytes(), NOW))
-                    .map_or_else(String::new, |reading| hex::encode(reading.meaning()));
+                    .map_or_else(String::new, |reading| hex::encode(reading.payload_digest()));
                 json!({ "meaning": meaning, "event": event })
             }
             None => json!("a ping"),

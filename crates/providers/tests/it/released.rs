@@ -48,7 +48,7 @@ fn ids_and_meanings_are_those_of_release_0_1_0() {
                     digest.update("refused");
                     continue;
                 };
-                digest.update([&old.id.0[..], &old.meaning()].concat());
+                digest.update([&old.id.0[..], &old.payload_digest()].concat());
                 if let Ok(today) = read(name, &body) {
                     assert_eq!(today.unwrap().id, old.id, "{body}");
                 }

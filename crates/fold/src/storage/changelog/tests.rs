@@ -6,8 +6,8 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::batch::DeliveryOutcome;
 use crate::batch::tests::{Changelog, Sent, sent};
-use crate::dedup::hashes::{Digests, Spelling, Statement};
-use crate::merge::fields::{Leaf, Path, Record, Tree, records};
+use crate::dedup::hashes::{FieldHashes, HashIndex, Spelling};
+use crate::merge::fields::{FieldTree, Leaf, NumberedFields, Path, numbered_fields};
 
 const VERSION_1: &str = include_str!("../../../samples/changelog-1.hex");
 /// Release 0.1.0 was sent bodies that said too little, or that it misread. The tests below say which.
@@ -211,7 +211,7 @@ fn a_new_optional_field_needs_no_version_or_migration_and_makes_no_retry_a_confl
         name: Option<String>,
         added: Option<i64>,
     }
-    records! { Before { 0 name } After { 0 name, 1 added } }
+    numbered_fields! { Before { 0 name } After { 0 name, 1 added } }
     fn decode<T: Stored>(value: &[u8]) -> Result<T, DecodeError> {
         decode_whole(value, |_| Err(DecodeError::Malformed))
     }
@@ -223,8 +223,8 @@ fn a_new_optional_field_needs_no_version_or_migration_and_makes_no_retry_a_confl
 
     // The later release reads more in a retry of the same body.
     let retry = After { name: Some("a".into()), added: Some(1) };
-    let mut known = Statement::of(&before, Spelling::Exact).digests().unwrap();
-    let differences = known.add("order", &retry, Spelling::Exact, &Digests::default());
+    let mut known = FieldHashes::of(&before, Spelling::Exact).index().unwrap();
+    let differences = known.add("order", &retry, Spelling::Exact, &HashIndex::default());
     assert_eq!((differences.added, differences.contradicted), (vec!["order.added".to_owned()], vec![]));
     assert!(stored.fill(retry.clone()) && stored == retry);
 
