@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use hookfold_entities::{EntityKind, Frames, State, Topic};
-use hookfold_providers::{Catalogue, Normalised, Nothing, Read, Stub, Unreadable, release_0_1};
+use hookfold_providers::{Catalogue, Normalised, Nothing, Read, Stub, Unreadable};
 use hookfold_schemas::{
     DeadLetter, Delivery, EventType, RawError, RawPosition, Reason, Record, Timestamp, entity_key,
 };
@@ -20,6 +20,7 @@ use crate::batch::keyings::{KeyingStatus, NewKeying};
 use crate::batch::overlay::{CommittedState, OpenEntity, Overlay};
 use crate::dedup::identity::{DedupWindow, IdentityRecord};
 use crate::dedup::repeat::{self, Repeat};
+use crate::release_0_1;
 use crate::storage::changelog::Change;
 use crate::storage::encoding::DecodeError;
 
@@ -183,10 +184,16 @@ impl<'a, C: CommittedState> Batch<'a, C> {
         let mut incoming = match self.config.catalogue.read_as_stamped(delivery, raw) {
             Ok(Read::Event(incoming)) => incoming,
             Ok(Read::Nothing(nothing)) => return Ok(DeliveryOutcome::Nothing(nothing)),
-            Err(_) if self.was_recorded_in_version_1(delivery).map_err(FoldError::Store)? => {
-                return Ok(DeliveryOutcome::Duplicate);
+            Err(unreadable) => {
+                let window = self.window();
+                let find_identity = |key: &str, id| self.overlay.open(key, window)?.identity(id);
+                if release_0_1::is_retry_of_recorded_event(delivery, find_identity)
+                    .map_err(FoldError::Store)?
+                {
+                    return Ok(DeliveryOutcome::Duplicate);
+                }
+                return Err(FoldError::DeadLetter(unreadable));
             }
-            Err(unreadable) => return Err(FoldError::DeadLetter(unreadable)),
         };
         // A stub holds its own key and identity, so no definition can have changed them.
         if let Some(why) = self.config.keyings.held.get(delivery.source).filter(|_| !Stub::is_in(delivery)) {
@@ -250,14 +257,6 @@ impl<'a, C: CommittedState> Batch<'a, C> {
             }
         }
         Ok(None)
-    }
-
-    /// Release 0.1.0 made events of some bodies that are now refused. A retry of one is still a duplicate.
-    fn was_recorded_in_version_1(&mut self, delivery: &Delivery) -> Result<bool, C::Error> {
-        let Some(old) = release_0_1::read(delivery) else { return Ok(false) };
-        let key = entity_key(delivery.source, &old.entity_id);
-        let known = self.overlay.open(&key, self.window())?.identity(old.id)?;
-        Ok(known.is_some_and(|known| known.payload_digest == Some(old.payload_digest())))
     }
 
     fn window(&self) -> DedupWindow {

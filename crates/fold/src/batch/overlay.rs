@@ -6,7 +6,6 @@ use hookfold_providers::{EventId, Normalised, Unreadable};
 
 use crate::dedup::identity::{DedupWindow, IdentityRecord};
 use crate::entity::{Entity, INLINE_IDENTITIES};
-use crate::release_0_1;
 use crate::storage::changelog::{self, Change};
 use crate::storage::encoding::DecodeError;
 
@@ -93,10 +92,7 @@ impl<'a, C: CommittedState> Overlay<'a, C> {
             return Ok(LoadedEntity { entity: changelog::decode_entity(&value)?, size, is_changed: true });
         }
         let decode = |value: &[u8]| {
-            let mut entity = changelog::decode_entity(value)?;
-            if value.first() == Some(&1) {
-                release_0_1::correct_future_times(&mut entity, window.clock);
-            }
+            let entity = changelog::decode_entity_for_update(value, window.clock)?;
             Ok(LoadedEntity { entity, size: value.len(), is_changed: false })
         };
         let loaded = self.committed.get(key, decode)?.unwrap_or_default();

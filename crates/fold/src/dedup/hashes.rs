@@ -1,7 +1,7 @@
-//! What the deliveries of one event have said, as a short digest of each leaf.
+//! Remembers an event's values as a short hash of each leaf field.
 //!
-//! A state cannot answer that, since later events overwrite its fields. Digests are enough to tell whether a repeat
-//! says less, more or something else, and they cost five to eight bytes each.
+//! A state cannot say what an event's values were, since later events overwrite them. Hashes are enough to tell
+//! whether a repeat omits, adds or contradicts a value, and they cost five to eight bytes each.
 
 use std::collections::BTreeMap;
 
@@ -10,24 +10,30 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use crate::merge::fields::{FieldTree, Leaf, Path};
 use crate::storage::encoding::{DecodeError, Stored, take, write_bytes};
 
-/// Each leaf's key as a varint, then its digest. A remark's key is odd, is made from its content, and has no digest.
+/// The stored form: for each leaf, its key as a varint and then its hash.
+///
+/// A value's key is even, and is made from its path. A marker's key is odd, is made from its path and its content,
+/// and is followed by no hash.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct FieldHashes(Vec<u8>);
 
-/// A statement, ready for look-ups.
+/// The same hashes, decoded so that they can be looked up by key.
 #[derive(Default)]
 pub(crate) struct HashIndex(BTreeMap<u64, LeafHash>);
 
 type LeafHash = [u8; 4];
 
-#[derive(Clone, Copy)]
-pub(crate) enum Spelling {
-    Exact,
-    /// The text `7.0` counts as `7`. Release 0.1.0 kept such a number as it was sent.
-    Loose,
+/// What a repeat is compared with.
+pub(crate) struct Baseline {
+    /// The values of the event's earlier deliveries.
+    pub known: HashIndex,
+    /// A second reading of the repeat. A value contradicts nothing if this reading agrees with `known`.
+    pub other_reading: HashIndex,
+    /// Applied to each of the repeat's values before it is hashed.
+    pub normalise: fn(&[u8]) -> &[u8],
 }
 
-/// The paths at which a delivery differs from what was said before.
+/// The paths at which a repeat differs from its baseline.
 #[derive(Default)]
 pub(crate) struct Differences {
     pub added: Vec<String>,
@@ -35,9 +41,14 @@ pub(crate) struct Differences {
 }
 
 impl FieldHashes {
-    pub(crate) fn of(fields: &impl FieldTree, spelling: Spelling) -> Self {
+    pub(crate) fn of(fields: &impl FieldTree) -> Self {
+        Self::normalised(fields, unchanged)
+    }
+
+    /// Applies `normalise` to each value before hashing it.
+    pub(crate) fn normalised(fields: &impl FieldTree, normalise: impl Fn(&[u8]) -> &[u8]) -> Self {
         let mut hashes = Self(Vec::with_capacity(256));
-        fields.visit(&Path::root(""), &mut |path, leaf| hashes.push(hash(path, leaf, spelling)));
+        fields.visit(&Path::root(""), &mut |path, leaf| hashes.push(key_and_hash(path, leaf, &normalise)));
         hashes
     }
 
@@ -53,7 +64,8 @@ impl FieldHashes {
     }
 
     pub(crate) fn index(&self) -> Result<HashIndex, DecodeError> {
-        let (mut index, mut rest) = (HashIndex::default(), &self.0[..]);
+        let mut index = HashIndex::default();
+        let mut rest = &self.0[..];
         while !rest.is_empty() {
             let key = take(&mut rest)?;
             index.0.insert(key, if is_marker(key) { LeafHash::default() } else { take(&mut rest)? });
@@ -62,24 +74,23 @@ impl FieldHashes {
     }
 }
 
-impl HashIndex {
-    /// Adds the new leaves of `fields`. A leaf is no contradiction if `other_reading` agrees with what is known.
-    pub(crate) fn add(
-        &mut self,
-        name: &'static str,
-        fields: &impl FieldTree,
-        spelling: Spelling,
-        other_reading: &Self,
-    ) -> Differences {
+impl Baseline {
+    /// A baseline that values must match byte for byte.
+    pub(crate) fn exact(hashes: &FieldHashes) -> Result<Self, DecodeError> {
+        Ok(Self { known: hashes.index()?, other_reading: HashIndex::default(), normalise: unchanged })
+    }
+
+    /// Compares `fields` with the baseline, and adds their new leaves to it. Each reported path begins with `root`.
+    pub(crate) fn add(&mut self, root: &'static str, fields: &impl FieldTree) -> Differences {
         let mut differences = Differences::default();
-        fields.visit(&Path::root(name), &mut |path, leaf| {
-            let (key, hash) = hash(path, leaf, spelling);
-            match self.0.get(&key) {
+        fields.visit(&Path::root(root), &mut |path, leaf| {
+            let (key, hash) = key_and_hash(path, leaf, self.normalise);
+            match self.known.0.get(&key) {
                 None => {
-                    self.0.insert(key, hash);
+                    self.known.0.insert(key, hash);
                     differences.added.push(path.to_string());
                 }
-                Some(known) if *known == hash || other_reading.0.get(&key) == Some(known) => {}
+                Some(known) if *known == hash || self.other_reading.0.get(&key) == Some(known) => {}
                 Some(_) => differences.contradicted.push(path.to_string()),
             }
         });
@@ -87,38 +98,35 @@ impl HashIndex {
     }
 
     /// Whether any leaf of `fields` is known, with whatever value.
-    pub(crate) fn has_any(&self, name: &'static str, fields: &impl FieldTree) -> bool {
+    pub(crate) fn has_any(&self, fields: &impl FieldTree) -> bool {
         let mut is_known = false;
-        fields.visit(&Path::root(name), &mut |path, leaf| {
-            is_known |= self.0.contains_key(&hash(path, leaf, Spelling::Exact).0);
+        fields.visit(&Path::root(""), &mut |path, leaf| {
+            let (key, _) = key_and_hash(path, leaf, unchanged);
+            is_known |= self.known.0.contains_key(&key);
         });
         is_known
     }
 
     pub(crate) fn into_hashes(self) -> FieldHashes {
         let mut hashes = FieldHashes::default();
-        self.0.into_iter().for_each(|leaf| hashes.push(leaf));
+        self.known.0.into_iter().for_each(|leaf| hashes.push(leaf));
         hashes
     }
+}
+
+fn unchanged(value: &[u8]) -> &[u8] {
+    value
 }
 
 fn is_marker(key: u64) -> bool {
     key & 1 == 1
 }
 
-fn hash(path: &Path, leaf: Leaf, spelling: Spelling) -> (u64, LeafHash) {
-    let of = |bytes| (xxh3_64(bytes) as u32).to_le_bytes();
-    match (leaf, spelling) {
-        (Leaf::Value(bytes), Spelling::Exact) => (path.key << 1, of(bytes)),
-        (Leaf::Value(bytes), Spelling::Loose) => (path.key << 1, of(without_zero_fraction(bytes))),
-        (Leaf::Marker(bytes), _) => (xxh3_64_with_seed(bytes, path.key) >> 36 | 1, LeafHash::default()),
+fn key_and_hash(path: &Path, leaf: Leaf, normalise: impl Fn(&[u8]) -> &[u8]) -> (u64, LeafHash) {
+    match leaf {
+        Leaf::Value(bytes) => (path.key << 1, (xxh3_64(normalise(bytes)) as u32).to_le_bytes()),
+        Leaf::Marker(bytes) => (xxh3_64_with_seed(bytes, path.key) >> 36 | 1, LeafHash::default()),
     }
-}
-
-fn without_zero_fraction(text: &[u8]) -> &[u8] {
-    let (whole, rest) = text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count());
-    let is_zero = rest.strip_prefix(b".").is_some_and(|fraction| fraction.iter().all(|digit| *digit == b'0'));
-    if is_zero { whole } else { text }
 }
 
 impl Stored for FieldHashes {

@@ -20,12 +20,12 @@ pub(crate) struct IdentityRecord {
     /// The time of a user's event as first delivered. A repeat that is signed later must not outrank newer events.
     pub occurred_at: Option<Timestamp>,
     /// All that release 0.1.0 kept of what an event said.
-    pub payload_digest: Option<PayloadDigest>,
+    pub release_0_1_digest: Option<PayloadDigest>,
     /// The entity's key, in an identity with a record of its own. Release 0.1.0 did not keep it.
     pub entity: Option<String>,
 }
 
-stored! { IdentityRecord { 0 id, 1 seen_at, 2 hashes, 3 occurred_at, 4 payload_digest, 5 entity } }
+stored! { IdentityRecord { 0 id, 1 seen_at, 2 hashes, 3 occurred_at, 4 release_0_1_digest, 5 entity } }
 
 /// Expiry goes by the raw log alone, never the wall clock, so that a rebuild gives the same answers.
 #[derive(Debug, Clone, Copy)]

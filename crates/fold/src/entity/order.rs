@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use hookfold_providers::{EventId, Normalised, Unreadable};
+use hookfold_providers::{Normalised, Unreadable};
 use hookfold_schemas::{EventType, Money, OrderEvent, OrderState, OrderStatus, Reason};
 
 use crate::entity::anomaly::is_anomaly;
@@ -128,12 +128,6 @@ impl Order {
         sums.is_some_and(|(refunded, total)| {
             refunded.currency == total.currency && refunded.amount >= total.amount
         })
-    }
-
-    /// The details that this event set, and no other has replaced.
-    pub(crate) fn owned_by(&self, id: EventId) -> OrderEvent {
-        let crypto = self.details.crypto.as_ref().map(|crypto| crypto.only(self.owners.owned_by(id, CRYPTO)));
-        OrderEvent { crypto, ..self.details.only(self.owners.owned_by(id, FieldGroup::OWN)) }
     }
 
     pub(crate) fn to_state(&self, source: &str, order_id: &str) -> OrderState {

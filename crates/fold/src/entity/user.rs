@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use hookfold_providers::{EventId, Normalised};
+use hookfold_providers::Normalised;
 use hookfold_schemas::{EventType, Timestamp, UserEvent, UserState};
 
 use crate::entity::revision::RevisionInfo;
@@ -14,7 +14,7 @@ pub(crate) const PROFILE: FieldGroup = FieldGroup(1);
 pub(crate) const TIER: FieldGroup = FieldGroup(2);
 pub(crate) const EKYC: FieldGroup = FieldGroup(3);
 const MEMBER_ID: u64 = 1 << 0;
-const BALANCE: u64 = 1 << 1;
+pub(crate) const BALANCE: u64 = 1 << 1;
 const NESTED_RECORDS: u64 = 0b111 << 2;
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -91,24 +91,6 @@ impl User {
         self.owners.merge(&claim, FieldGroup::OWN, &mut self.details, new, BALANCE)
     }
 
-    /// The time of this event, if it still holds a field that is ordered by that.
-    pub(crate) fn time_of(&self, id: EventId) -> Option<Timestamp> {
-        let is_for_balance_alone = |fields: &[u64]| matches!(fields, [BALANCE] | [BALANCE, 0, 0, 0]);
-        let mut owners = self.owners.0.iter().filter(|owner| owner.priority.id == id);
-        owners.find(|owner| !is_for_balance_alone(&owner.fields))?.priority.time
-    }
-
-    /// The details that this event set, and no other has replaced.
-    pub(crate) fn owned_by(&self, id: EventId) -> UserEvent {
-        let owned = |group| self.owners.owned_by(id, group);
-        UserEvent {
-            profile: self.details.profile.as_ref().map(|profile| profile.only(owned(PROFILE))),
-            tier: self.details.tier.as_ref().map(|tier| tier.only(owned(TIER))),
-            ekyc: self.details.ekyc.as_ref().map(|ekyc| ekyc.only(owned(EKYC))),
-            ..self.details.only(owned(FieldGroup::OWN))
-        }
-    }
-
     pub(crate) fn to_state(&self, source: &str, user_id: &str) -> UserState {
         let details = self.details.clone();
         UserState {
@@ -127,6 +109,14 @@ impl User {
             ekyc: details.ekyc,
         }
     }
+}
+
+/// The same fields, with the balance dated `time`.
+pub(crate) fn with_balance_time(mut user: UserEvent, time: Timestamp) -> UserEvent {
+    if let Some(balance) = &mut user.balance {
+        balance.updated_at = time;
+    }
+    user
 }
 
 /// One event's claim on the records inside a user.

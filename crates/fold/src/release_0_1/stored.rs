@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use hookfold_providers::EventId;
-use hookfold_providers::release_0_1::{FrozenLayout, PayloadDigest, payload_digest};
+use hookfold_providers::release_0_1::{FrozenLayout, PayloadDigest};
 use hookfold_schemas::{OrderEvent, OrderState, OrderStatus, Timestamp, UserEvent, UserState};
 use serde::Deserialize;
 
@@ -20,7 +20,8 @@ use crate::merge::fields::NumberedFields;
 use crate::merge::owners::{FieldGroup, FieldOwners, Owner, Priority};
 use crate::storage::encoding::{DecodeError, take};
 
-const MAX_GUESSES: usize = 512;
+/// The first byte of each value that this release stored.
+pub(crate) const VERSION: u8 = 1;
 const MAX_CLOCK_LEAD: Duration = Duration::from_secs(3600);
 
 #[derive(Deserialize)]
@@ -44,22 +45,23 @@ struct FrozenUserPriority {
     id: EventId,
 }
 
-pub(crate) fn identity(id: EventId, input: &mut &[u8]) -> Result<IdentityRecord, DecodeError> {
+pub(crate) fn read_identity(id: EventId, input: &mut &[u8]) -> Result<IdentityRecord, DecodeError> {
     let FrozenIdentity { payload_digest, seen_at } = take(input)?;
-    Ok(IdentityRecord { id, seen_at, payload_digest: Some(payload_digest), ..IdentityRecord::default() })
+    Ok(IdentityRecord { id, seen_at, release_0_1_digest: Some(payload_digest), ..IdentityRecord::default() })
 }
 
 /// The first field of an entity.
-pub(crate) fn seen(input: &mut &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
-    (0..take::<usize>(input)?).map(|_| identity(take(input)?, input)).collect()
+pub(crate) fn read_inline_identities(input: &mut &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
+    (0..take::<usize>(input)?).map(|_| read_identity(take(input)?, input)).collect()
 }
 
-pub(crate) fn entity(input: &mut &[u8]) -> Result<Entity, DecodeError> {
+pub(crate) fn read_entity(input: &mut &[u8]) -> Result<Entity, DecodeError> {
     Ok(Entity {
-        seen: seen(input)?,
+        seen: read_inline_identities(input)?,
         has_overflowed: take(input)?,
         order: take::<bool>(input)?.then(|| order(input).map(Box::new)).transpose()?,
         user: take::<bool>(input)?.then(|| user(input).map(Box::new)).transpose()?,
+        ..Entity::default()
     })
 }
 
@@ -112,6 +114,7 @@ fn order(input: &mut &[u8]) -> Result<Order, DecodeError> {
             completed_at: state.completed_at,
             ..OrderEvent::default()
         },
+        ..Order::default()
     })
 }
 
@@ -137,6 +140,7 @@ fn user(input: &mut &[u8]) -> Result<User, DecodeError> {
         activated,
         details: UserEvent { member_id, profile, balance, tier, ekyc, ..UserEvent::default() },
         owners: FieldOwners(take::<Vec<_>>(input)?.into_iter().map(owner).collect()),
+        ..User::default()
     })
 }
 
@@ -153,38 +157,4 @@ pub(crate) fn correct_future_times(entity: &mut Entity, clock: Timestamp) {
     for Owner { priority, .. } in user.owners.0.iter_mut().filter(|owner| !is_plausible(&owner.priority)) {
         priority.time = seen_at(priority).or(latest);
     }
-}
-
-/// Looks for the fields whose digest is `wanted`, given a repeat of their event and the order's details.
-///
-/// Each field was most likely as in the repeat, as in the state, or absent. Nothing else can find a refund's
-/// amount again, since refunds were kept only as sums.
-pub(crate) fn guess_order(
-    wanted: PayloadDigest,
-    repeat: &OrderEvent,
-    details: &OrderEvent,
-) -> Option<OrderEvent> {
-    let details = OrderEvent { status: repeat.status, refund: repeat.refund.clone(), ..details.clone() };
-    let mut choices: Vec<(u64, Vec<OrderEvent>)> = Vec::new();
-    for field in OrderEvent::FIELDS.iter().map(|(number, _)| 1 << number) {
-        let (repeated, kept) = (repeat.only(field), details.only(field));
-        let agree = repeated == kept;
-        let mut values = vec![repeated];
-        for value in [kept, OrderEvent::default()] {
-            values.extend((!values.contains(&value)).then_some(value));
-        }
-        // Those in front vary first, and a difference is the likeliest place for the answer.
-        choices.insert(if agree { choices.len() } else { 0 }, (field, values));
-    }
-    choices.retain(|(_, values)| values.len() > 1);
-    let count = choices.iter().fold(1_usize, |count, (_, values)| count.saturating_mul(values.len()));
-    let guess = |mut number: usize| {
-        let mut guess = repeat.clone();
-        for (field, values) in &choices {
-            guess.adopt(values[number % values.len()].clone(), *field, 0);
-            number /= values.len();
-        }
-        guess
-    };
-    (0..count.min(MAX_GUESSES)).map(guess).find(|guess| payload_digest(guess) == wanted)
 }

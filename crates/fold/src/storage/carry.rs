@@ -3,7 +3,6 @@
 use hookfold_entities::State;
 use hookfold_schemas::Timestamp;
 
-use crate::release_0_1;
 use crate::storage::changelog;
 use crate::storage::encoding::DecodeError;
 
@@ -21,11 +20,8 @@ pub fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, Deco
         let entity = changelog::decode_identity(key, value)?.entity;
         return Ok(Carried { entity, value: value.into(), has_overflowed: false });
     };
-    let (name, mut entity) =
-        (str::from_utf8(name).map_err(|_| DecodeError::Malformed)?, changelog::decode_entity(value)?);
-    if value.first() == Some(&1) {
-        release_0_1::correct_future_times(&mut entity, clock);
-    }
+    let name = str::from_utf8(name).map_err(|_| DecodeError::Malformed)?;
+    let mut entity = changelog::decode_entity_for_update(value, clock)?;
     if let Some(State::Order(order)) = entity.state(name) {
         entity.set_revision(order.revision, Some(order.status));
     }

@@ -10,6 +10,7 @@
 
 use hookfold_entities::State;
 use hookfold_providers::EventId;
+use hookfold_schemas::Timestamp;
 
 use crate::dedup::identity::IdentityRecord;
 use crate::entity::Entity;
@@ -54,18 +55,27 @@ fn encode_whole(value: &impl Stored) -> Box<[u8]> {
 }
 
 pub fn decode_entity(value: &[u8]) -> Result<Entity, DecodeError> {
-    decode_whole(value, release_0_1::entity)
+    decode_whole(value, release_0_1::read_entity)
+}
+
+/// Decodes an entity to which further events will be applied. `clock` is its partition's clock.
+pub(crate) fn decode_entity_for_update(value: &[u8], clock: Timestamp) -> Result<Entity, DecodeError> {
+    let mut entity = decode_entity(value)?;
+    if value.first() == Some(&release_0_1::VERSION) {
+        release_0_1::correct_future_times(&mut entity, clock);
+    }
+    Ok(entity)
 }
 
 pub(crate) fn decode_identity(key: &[u8], value: &[u8]) -> Result<IdentityRecord, DecodeError> {
     let id = EventId(*key.last_chunk().ok_or(DecodeError::Malformed)?);
-    decode_whole(value, |input| release_0_1::identity(id, input))
+    decode_whole(value, |input| release_0_1::read_identity(id, input))
 }
 
 /// An entity's own identities, without its state.
 pub(crate) fn decode_seen(value: &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
     match value.split_first() {
-        Some((1, mut input)) => release_0_1::seen(&mut input),
+        Some((&release_0_1::VERSION, mut input)) => release_0_1::read_inline_identities(&mut input),
         Some((&VERSION, mut input)) => Entity::read_seen(&mut input),
         _ => Err(DecodeError::for_version(value.first(), VERSION)),
     }
@@ -73,11 +83,11 @@ pub(crate) fn decode_seen(value: &[u8]) -> Result<Vec<IdentityRecord>, DecodeErr
 
 fn decode_whole<T: Stored>(
     value: &[u8],
-    read_version_1: impl FnOnce(&mut &[u8]) -> Result<T, DecodeError>,
+    read_release_0_1: impl FnOnce(&mut &[u8]) -> Result<T, DecodeError>,
 ) -> Result<T, DecodeError> {
     let (version, mut input) = value.split_first().ok_or(DecodeError::Malformed)?;
     let decoded = match *version {
-        1 => read_version_1(&mut input)?,
+        release_0_1::VERSION => read_release_0_1(&mut input)?,
         VERSION => T::read(&mut input)?,
         _ => return Err(DecodeError::for_version(Some(version), VERSION)),
     };

@@ -6,7 +6,7 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::batch::DeliveryOutcome;
 use crate::batch::tests::{Changelog, Sent, sent};
-use crate::dedup::hashes::{FieldHashes, HashIndex, Spelling};
+use crate::dedup::hashes::{Baseline, FieldHashes};
 use crate::merge::fields::{FieldTree, Leaf, NumberedFields, Path, numbered_fields};
 
 const VERSION_1: &str = include_str!("../../../samples/changelog-1.hex");
@@ -223,8 +223,8 @@ fn a_new_optional_field_needs_no_version_or_migration_and_makes_no_retry_a_confl
 
     // The later release reads more in a retry of the same body.
     let retry = After { name: Some("a".into()), added: Some(1) };
-    let mut known = FieldHashes::of(&before, Spelling::Exact).index().unwrap();
-    let differences = known.add("order", &retry, Spelling::Exact, &HashIndex::default());
+    let mut known = Baseline::exact(&FieldHashes::of(&before)).unwrap();
+    let differences = known.add("order", &retry);
     assert_eq!((differences.added, differences.contradicted), (vec!["order.added".to_owned()], vec![]));
     assert!(stored.fill(retry.clone()) && stored == retry);
 
