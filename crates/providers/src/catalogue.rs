@@ -150,7 +150,7 @@ impl Catalogue {
     /// Whether it could be a user's event. This does not look at the body.
     pub fn may_be_of_user(&self, delivery: &Delivery) -> bool {
         Stub::is_in(delivery)
-            || self.source_reader(delivery).is_ok_and(|source_reader| source_reader.provider.has_users())
+            || self.source_reader(delivery).is_ok_and(|reader| reader.provider.has_personal_details())
     }
 
     /// The key that the ingress would give this delivery today.

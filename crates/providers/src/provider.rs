@@ -3,10 +3,10 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use hookfold_entities::EntityKind;
 use hookfold_schemas::Delivery;
 
 use crate::mapping::Mapping;
-use crate::mapping::rule::EventCategory;
 use crate::parsed::ParsedEvent;
 use crate::signature::Scheme;
 use crate::signature::template::Segment;
@@ -35,8 +35,8 @@ pub(crate) enum Reader {
 /// What a provider's module must supply, beside its signature.
 #[derive(Clone)]
 pub(crate) struct BuiltIn {
-    /// Whether its events are about users, and not orders.
-    pub has_users: bool,
+    /// The kinds of entity that its events are about.
+    pub kinds: &'static [EntityKind],
     /// Headers kept on the raw record beside the signature, in lower case.
     pub other_headers: &'static [&'static str],
     /// The fields and headers by which a person finds a delivery that cannot be read.
@@ -81,13 +81,20 @@ impl Provider {
 
     /// Whether any of its events is about a user.
     pub fn has_users(&self) -> bool {
+        self.has_kind(EntityKind::User)
+    }
+
+    /// Whether any of its events can hold personal details.
+    pub(crate) fn has_personal_details(&self) -> bool {
+        EntityKind::ALL.into_iter().any(|kind| kind.is_personal() && self.has_kind(kind))
+    }
+
+    fn has_kind(&self, kind: EntityKind) -> bool {
         match &self.reader {
-            Reader::BuiltIn(built_in) => built_in.has_users,
-            Reader::Defined(mapping) => mapping
-                .rules
-                .iter()
-                .flat_map(|rule| &rule.event)
-                .any(|event| event.category == EventCategory::User),
+            Reader::BuiltIn(built_in) => built_in.kinds.contains(&kind),
+            Reader::Defined(mapping) => {
+                mapping.rules.iter().flat_map(|rule| &rule.event).any(|event| event.category.kind() == kind)
+            }
         }
     }
 

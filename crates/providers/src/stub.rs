@@ -3,6 +3,7 @@
 //! Such a record has the header `hookfold:erased`, whose value is the format's version, 1. No HTTP header can have
 //! that name, so no sender can pass a body off as a stub.
 
+use hookfold_entities::EntityKind;
 use hookfold_schemas::{Delivery, Event, EventType, RawPosition, Reason, Timestamp, UserEvent};
 use serde::{Deserialize, Serialize};
 
@@ -62,7 +63,10 @@ impl Normalised {
 impl RedactedEvent {
     /// `None` for an order's event.
     fn of(Normalised { event, id, .. }: &Normalised) -> Option<Self> {
-        let user = event.user.as_ref()?;
+        let user = match EntityKind::of_event(event)? {
+            EntityKind::User => event.user.as_ref()?,
+            EntityKind::Order => return None,
+        };
         let short = |text: &Option<String>| text.clone().filter(|text| text.len() <= MAX_ID_BYTES);
         Some(Self {
             r#type: event.r#type.clone(),

@@ -18,7 +18,7 @@ use hookfold_schemas::{
 use crate::batch::dead_letter::NewDeadLetter;
 use crate::batch::keyings::{KeyingStatus, NewKeying};
 use crate::batch::overlay::{CommittedState, OpenEntity, Overlay};
-use crate::dedup::identity::{DedupWindow, IdentityRecord};
+use crate::dedup::identity::DedupWindow;
 use crate::dedup::repeat::{self, Repeat};
 use crate::release_0_1;
 use crate::storage::changelog::Change;
@@ -215,10 +215,13 @@ impl<'a, C: CommittedState> Batch<'a, C> {
             incoming.forget_personal_details();
         }
         let Some(mut known) = entity.identity(incoming.id).map_err(FoldError::Store)? else {
-            let identity = new_identity(&incoming, window);
-            let may_be_either = incoming.keying.is_some() || Stub::is_in(delivery);
-            if may_be_either && entity.entity().is_of_another_kind(&incoming.event) {
-                let message = "an order and a user have this id; give users a source of their own";
+            let identity = repeat::new_identity(&incoming, window);
+            // A definition may produce several kinds of entity, and an operator may erase any key.
+            let may_mix_kinds = incoming.keying.is_some() || Stub::is_in(delivery);
+            if may_mix_kinds
+                && let Some(kind) = EntityKind::of_event(&incoming.event)
+                && let Some(message) = entity.entity().kind_mismatch(kind)
+            {
                 return Err(reject(Reason::Conflict, message));
             }
             self.output.write(self.config, &mut entity, incoming, false)?;
@@ -230,7 +233,7 @@ impl<'a, C: CommittedState> Batch<'a, C> {
         match repeat::compare(&known, entity.entity(), delivery, &incoming).map_err(damaged)? {
             Repeat::Contradicts(why) => return Err(FoldError::DeadLetter(why)),
             Repeat::AddsFields { hashes, changes_balance } => {
-                let incoming = repeat::as_first_delivered(incoming, &known, entity.entity(), changes_balance);
+                repeat::backdate(&mut incoming, &known, entity.entity(), changes_balance);
                 self.output.write(self.config, &mut entity, incoming, true)?;
                 known.hashes = hashes;
                 entity.remember(known);
@@ -320,17 +323,6 @@ impl BatchOutput {
         entity.set_size(value.len());
         self.outputs.push(OutputRecord { topic: kind.topic(), key, value });
         Ok(())
-    }
-}
-
-fn new_identity(incoming: &Normalised, window: DedupWindow) -> IdentityRecord {
-    let is_refund = incoming.event.r#type == EventType::ORDER_REFUNDED;
-    IdentityRecord {
-        id: incoming.id,
-        seen_at: (!is_refund).then_some(window.clock),
-        hashes: repeat::hashes_of(incoming),
-        occurred_at: incoming.event.user.is_some().then_some(incoming.event.occurred_at),
-        ..IdentityRecord::default()
     }
 }
 

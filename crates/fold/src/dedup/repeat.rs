@@ -1,10 +1,11 @@
 //! Compares a delivery with what earlier deliveries of the same event said.
 
+use hookfold_entities::EntityKind;
 use hookfold_providers::{EventId, Normalised, Unreadable};
-use hookfold_schemas::{Balance, Delivery, Reason, UserEvent};
+use hookfold_schemas::{Balance, Delivery, EventType, Reason, UserEvent};
 
 use crate::dedup::hashes::{Baseline, FieldHashes};
-use crate::dedup::identity::IdentityRecord;
+use crate::dedup::identity::{DedupWindow, IdentityRecord};
 use crate::entity::Entity;
 use crate::entity::user::with_balance_time;
 use crate::merge::fields::{FieldTree, Leaf, Path};
@@ -31,20 +32,40 @@ struct StatedFields<'a>(&'a Normalised);
 impl FieldTree for StatedFields<'_> {
     fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
         let Normalised { event, stated_balance_time, .. } = self.0;
-        let stated = stated_balance_time.unwrap_or_default();
-        match (&event.order, &event.user) {
-            (Some(order), _) => order.visit(path, visit),
-            (_, Some(user)) if user.balance.as_ref().is_some_and(|balance| balance.updated_at != stated) => {
-                with_balance_time(UserEvent::clone(user), stated).visit(path, visit);
+        match EntityKind::of_event(event) {
+            Some(EntityKind::Order) => event.order.iter().for_each(|order| order.visit(path, visit)),
+            Some(EntityKind::User) => {
+                let Some(user) = &event.user else { return };
+                let stated = stated_balance_time.unwrap_or_default();
+                if user.balance.as_ref().is_some_and(|balance| balance.updated_at != stated) {
+                    with_balance_time(UserEvent::clone(user), stated).visit(path, visit);
+                } else {
+                    user.visit(path, visit);
+                }
             }
-            (_, Some(user)) => user.visit(path, visit),
-            (None, None) => {}
+            None => {}
         }
     }
 }
 
-pub(crate) fn hashes_of(incoming: &Normalised) -> FieldHashes {
-    FieldHashes::of(&StatedFields(incoming))
+/// What to remember of an event that is seen for the first time.
+pub(crate) fn new_identity(incoming: &Normalised, window: DedupWindow) -> IdentityRecord {
+    let is_refund = incoming.event.r#type == EventType::ORDER_REFUNDED;
+    IdentityRecord {
+        id: incoming.id,
+        seen_at: (!is_refund).then_some(window.clock),
+        hashes: FieldHashes::of(&StatedFields(incoming)),
+        occurred_at: is_ordered_by_event_time(incoming).then_some(incoming.event.occurred_at),
+        ..IdentityRecord::default()
+    }
+}
+
+/// Whether `occurred_at` decides which event sets a field. That time can differ between an event's deliveries.
+fn is_ordered_by_event_time(incoming: &Normalised) -> bool {
+    match EntityKind::of_event(&incoming.event) {
+        Some(EntityKind::User) => true,
+        Some(EntityKind::Order) | None => false,
+    }
 }
 
 pub(crate) fn compare(
@@ -54,7 +75,7 @@ pub(crate) fn compare(
     incoming: &Normalised,
 ) -> Result<Repeat, DecodeError> {
     Ok(match release_0_1::recall(known, entity, delivery, incoming)? {
-        None if known.hashes == hashes_of(incoming) => Repeat::NothingNew,
+        None if known.hashes == FieldHashes::of(&StatedFields(incoming)) => Repeat::NothingNew,
         None => compare_leaves(Baseline::exact(&known.hashes)?, incoming),
         Some(Recalled::Identical) => Repeat::AlreadyApplied,
         Some(Recalled::Fields(baseline)) => compare_leaves(baseline, incoming),
@@ -62,35 +83,39 @@ pub(crate) fn compare(
     })
 }
 
-/// Gives a user's repeat the time of its first delivery, and keeps its balance only if it says more of that.
-pub(crate) fn as_first_delivered(
-    mut incoming: Normalised,
+/// Gives a repeat the time of its event's first delivery, so that it cannot outrank newer events.
+///
+/// A user's balance is removed from the repeat, unless `changes_balance` is set.
+pub(crate) fn backdate(
+    incoming: &mut Normalised,
     known: &IdentityRecord,
     entity: &Entity,
     changes_balance: bool,
-) -> Normalised {
-    if incoming.event.user.is_none() {
-        return incoming;
+) {
+    if !is_ordered_by_event_time(incoming) {
+        return;
     }
     let occurred_at =
-        known.occurred_at.unwrap_or_else(|| release_0_1::first_occurred_at(known, entity, &incoming));
+        known.occurred_at.unwrap_or_else(|| release_0_1::first_occurred_at(known, entity, incoming));
     incoming.event.occurred_at = occurred_at;
-    let Some(fields) = &mut incoming.event.user else { return incoming };
-    if !changes_balance {
-        fields.balance = None;
-        fields.cleared.retain(|name| name != "balance");
+    if let Some(user) = &mut incoming.event.user {
+        if !changes_balance {
+            user.balance = None;
+            user.cleared.retain(|name| name != "balance");
+        }
+        if let Some(balance) = &mut user.balance
+            && incoming.stated_balance_time.is_none()
+        {
+            balance.updated_at = occurred_at;
+        }
     }
-    if let (Some(balance), None) = (&mut fields.balance, incoming.stated_balance_time) {
-        balance.updated_at = incoming.event.occurred_at;
-    }
-    incoming
 }
 
 fn compare_leaves(mut baseline: Baseline, incoming: &Normalised) -> Repeat {
-    let name = if incoming.event.order.is_some() { "order" } else { "user" };
+    let root = EntityKind::of_event(&incoming.event).map_or("", EntityKind::name);
     // A balance has a time of its own, so a null would not tie with the event's value, as other nulls do.
     let may_clear_balance = clears_balance(incoming) && !baseline.has_any(&any_balance());
-    let differences = baseline.add(name, &StatedFields(incoming));
+    let differences = baseline.add(root, &StatedFields(incoming));
     if !differences.contradicted.is_empty() {
         contradiction(incoming.id, &differences.contradicted)
     } else if differences.added.is_empty() {

@@ -6,14 +6,15 @@ pub(crate) mod payment;
 pub(crate) mod revision;
 pub(crate) mod user;
 
-use hookfold_entities::State;
+use hookfold_entities::{EntityKind, State};
 use hookfold_providers::{Normalised, Unreadable};
-use hookfold_schemas::{Event, OrderStatus};
+use hookfold_schemas::OrderStatus;
 
 use crate::dedup::hashes::FieldHashes;
 use crate::dedup::identity::IdentityRecord;
 use crate::entity::anomaly::is_anomaly;
 use crate::entity::order::Order;
+use crate::entity::revision::RevisionInfo;
 use crate::entity::user::User;
 use crate::storage::encoding::{DecodeError, Stored, stored};
 
@@ -34,68 +35,117 @@ pub struct Entity {
 stored! { Entity { 0 seen, 1 has_overflowed, 2 order, 3 user } }
 
 impl Entity {
-    /// Takes the event's fields, and gives the revision that they cause. An error names a limit, and changes nothing.
+    /// Moves the event's fields into the state, and returns the new revision if they changed it.
+    ///
+    /// An error means that the event would pass a limit. The state is then unchanged.
     pub(crate) fn apply(
         &mut self,
         incoming: &mut Normalised,
         is_repeat: bool,
     ) -> Result<Option<State>, Unreadable> {
-        let fields = (incoming.event.order.take(), incoming.event.user.take());
-        let Event { source, entity_id, .. } = &incoming.event;
-        Ok(match fields {
-            (Some(fields), _) => {
-                let order = self.order.get_or_insert_default();
-                let is_revised = order.apply(incoming, *fields, is_repeat)?;
-                is_revised.then(|| State::Order(order.to_state(source, entity_id).into()))
+        let Some(kind) = EntityKind::of_event(&incoming.event) else { return Ok(None) };
+        let was_deleted = self.is_deleted();
+        let is_revised = match kind {
+            EntityKind::Order => {
+                let fields = incoming.event.order.take().unwrap_or_default();
+                self.order.get_or_insert_default().apply(incoming, *fields, is_repeat)?
             }
-            (_, Some(fields)) => {
-                let user = self.user.get_or_insert_default();
-                let was_deleted = user.deleted;
-                let is_revised = user.apply(incoming, *fields, is_repeat);
-                if user.deleted && !was_deleted {
-                    // A short digest of a date of birth would give it away to anyone who tries them all.
-                    self.seen.iter_mut().for_each(|identity| identity.hashes = FieldHashes::default());
-                }
-                is_revised.then(|| State::User(user.to_state(source, entity_id).into()))
+            EntityKind::User => {
+                let fields = incoming.event.user.take().unwrap_or_default();
+                self.user.get_or_insert_default().apply(incoming, *fields, is_repeat)
             }
-            (None, None) => None,
-        })
+        };
+        if self.is_deleted() && !was_deleted {
+            // A short hash of a date of birth would give the date away to anyone who tries them all.
+            self.seen.iter_mut().for_each(|identity| identity.hashes = FieldHashes::default());
+        }
+        if !is_revised {
+            return Ok(None);
+        }
+        Ok(self.state_of(kind, &incoming.event.source, &incoming.event.entity_id))
     }
 
-    /// Whether this event casts doubt on an order that had none.
+    /// Whether this event shows an anomaly in an order that has had none.
     pub(crate) fn is_first_anomaly(&self, incoming: &Normalised) -> bool {
         self.order.as_ref().is_some_and(|order| !order.has_anomaly)
             && (incoming.in_doubt || incoming.event.order.as_deref().is_some_and(is_anomaly))
     }
 
-    /// Whether it is an order and the event a user's, or the other way round. One key has only one state.
-    pub(crate) fn is_of_another_kind(&self, event: &Event) -> bool {
-        if event.order.is_some() { self.user.is_some() } else { self.order.is_some() }
+    /// One key has only one state. If this entity is of another kind than `kind`, returns the dead letter's message.
+    pub(crate) fn kind_mismatch(&self, kind: EntityKind) -> Option<&'static str> {
+        let other =
+            EntityKind::ALL.into_iter().find(|other| *other != kind && self.revision(*other).is_some())?;
+        match other {
+            EntityKind::Order | EntityKind::User => {
+                Some("an order and a user have this id; give users a source of their own")
+            }
+        }
     }
 
+    /// Whether it has been deleted, so that nothing written from now on may hold its personal details.
     pub(crate) fn is_deleted(&self) -> bool {
-        self.user.as_ref().is_some_and(|user| user.deleted)
+        EntityKind::ALL.into_iter().any(|kind| match kind {
+            EntityKind::Order => false,
+            EntityKind::User => self.user.as_ref().is_some_and(|user| user.deleted),
+        })
     }
 
     pub(crate) fn has_conflict_flag(&self) -> bool {
         self.order.as_ref().is_some_and(|order| order.conflict_flag)
     }
 
-    /// The public record of the entity whose key is `{source}:{id}`, if it has had a revision.
+    /// The entity's public state, if it has had a revision. `key` is its key, `{source}:{id}`.
     pub fn state(&self, key: &str) -> Option<State> {
         let (source, id) = key.split_once(':')?;
-        let order = self.order.as_ref().map(|order| State::Order(order.to_state(source, id).into()));
-        let user = self.user.as_ref().map(|user| State::User(user.to_state(source, id).into()));
-        order.into_iter().chain(user).find(|state| state.revision() > 0)
+        self.state_of(self.published_kind()?, source, id)
     }
 
-    /// Changes the bookkeeping of what `state` gives. A user has no `previous_status`.
+    /// Overwrites the bookkeeping of the state that [`Self::state`] returns. Only an order has a `previous_status`.
     pub fn set_revision(&mut self, number: i64, previous_status: Option<OrderStatus>) {
-        if let Some(order) = self.order.as_mut().filter(|order| order.revision.number > 0) {
-            (order.revision.number, order.previous_status) = (number, previous_status);
-        } else if let Some(user) = &mut self.user {
-            user.revision.number = number;
+        match self.published_kind() {
+            Some(EntityKind::Order) => {
+                let order = self.order.get_or_insert_default();
+                order.revision.number = number;
+                order.previous_status = previous_status;
+            }
+            Some(EntityKind::User) => self.user.get_or_insert_default().revision.number = number,
+            None => {}
         }
+    }
+
+    /// Makes the state safe to publish again: a completed order will not look newly completed.
+    pub(crate) fn mark_as_published(&mut self) {
+        match self.published_kind() {
+            Some(EntityKind::Order) => {
+                let order = self.order.get_or_insert_default();
+                order.previous_status = Some(order.status);
+            }
+            Some(EntityKind::User) | None => {}
+        }
+    }
+
+    /// The kind whose state has had a revision.
+    ///
+    /// A source that has switched between built-in providers can have both a user and an order under one key. The
+    /// order then counts, as the later of the two in `EntityKind::ALL`.
+    fn published_kind(&self) -> Option<EntityKind> {
+        let is_published =
+            |kind: &EntityKind| self.revision(*kind).is_some_and(|revision| revision.number > 0);
+        EntityKind::ALL.into_iter().rfind(is_published)
+    }
+
+    fn revision(&self, kind: EntityKind) -> Option<&RevisionInfo> {
+        Some(match kind {
+            EntityKind::Order => &self.order.as_ref()?.revision,
+            EntityKind::User => &self.user.as_ref()?.revision,
+        })
+    }
+
+    fn state_of(&self, kind: EntityKind, source: &str, id: &str) -> Option<State> {
+        Some(match kind {
+            EntityKind::Order => self.order.as_ref()?.to_state(source, id).into(),
+            EntityKind::User => self.user.as_ref()?.to_state(source, id).into(),
+        })
     }
 
     /// Reads `seen` without the rest, which the expiry sweep has no use for.

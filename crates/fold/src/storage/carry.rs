@@ -1,6 +1,5 @@
 //! What becomes of one changelog record when its state is carried into another prefix.
 
-use hookfold_entities::State;
 use hookfold_schemas::Timestamp;
 
 use crate::storage::changelog;
@@ -22,9 +21,7 @@ pub fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, Deco
     };
     let name = str::from_utf8(name).map_err(|_| DecodeError::Malformed)?;
     let mut entity = changelog::decode_entity_for_update(value, clock)?;
-    if let Some(State::Order(order)) = entity.state(name) {
-        entity.set_revision(order.revision, Some(order.status));
-    }
-    let (value, has_overflowed) = (changelog::encode_entity(&entity), entity.has_overflowed);
-    Ok(Carried { entity: Some(name.to_owned()), value, has_overflowed })
+    entity.mark_as_published();
+    let value = changelog::encode_entity(&entity);
+    Ok(Carried { entity: Some(name.to_owned()), value, has_overflowed: entity.has_overflowed })
 }

@@ -2,6 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use hookfold_entities::EntityKind;
 use hookfold_schemas::{Amount, Delivery, DigitalCurrency, Event, OrderEvent, OrderStatus};
 
 use crate::json::{Object, Strictness, numbers, read};
@@ -23,7 +24,7 @@ pub(crate) fn provider() -> Provider {
             ..Scheme::hex("x-signature")
         },
         reader: Reader::BuiltIn(BuiltIn {
-            has_users: false,
+            kinds: &[EntityKind::Order],
             other_headers: &[],
             reference_names: &["reference", "externalReference", "playerId"],
             entity_id: order_id,

@@ -1,5 +1,6 @@
 //! Divit: pay-later orders and their refunds.
 
+use hookfold_entities::EntityKind;
 use hookfold_schemas::{Amount, Delivery, Event, EventType, Money, OrderEvent, OrderStatus, Refund};
 
 use crate::json::{Field, Object, Strictness, numbers, read};
@@ -20,7 +21,7 @@ pub(crate) fn provider() -> Provider {
             ..Scheme::hex("x-divit-signature").timed(1000, ".")
         },
         reader: Reader::BuiltIn(BuiltIn {
-            has_users: false,
+            kinds: &[EntityKind::Order],
             other_headers: &[],
             reference_names: &[
                 "orderID",

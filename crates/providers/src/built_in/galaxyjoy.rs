@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use hookfold_entities::EntityKind;
 use hookfold_schemas::{
     Balance, Delivery, Ekyc, Event, EventType, IdentityDocument, Profile, Tier, Timestamp, UserEvent,
 };
@@ -21,7 +22,7 @@ pub(crate) fn provider() -> Provider {
         default_currency: None,
         scheme: Scheme { prefix: "v1=".into(), ..Scheme::hex("gj-signature").timed(1, ".v1.") },
         reader: Reader::BuiltIn(BuiltIn {
-            has_users: true,
+            kinds: &[EntityKind::User],
             other_headers: &[],
             reference_names: &["id", "member_id", "event_id"],
             entity_id: |root| user_id(&payload(root)?),

@@ -1,5 +1,6 @@
 //! GameSO: game top-up orders.
 
+use hookfold_entities::EntityKind;
 use hookfold_schemas::{Creator, Delivery, Event, Failure, Item, Money, OrderEvent, OrderStatus};
 
 use crate::json::{Object, Strictness, dates, numbers, read};
@@ -19,7 +20,7 @@ pub(crate) fn provider() -> Provider {
         default_currency: Some(CURRENCY),
         scheme: Scheme { prefix: "sha256=".into(), ..Scheme::hex("x-webhook-signature") },
         reader: Reader::BuiltIn(BuiltIn {
-            has_users: false,
+            kinds: &[EntityKind::Order],
             other_headers: &["x-webhook-event", "x-webhook-timestamp", DELIVERY_HEADER],
             reference_names: &["order_number", "reference_id", "user_id", DELIVERY_HEADER],
             entity_id: |root| order_id(&root.get("data").object()?),

@@ -1,5 +1,6 @@
 //! The crypto on-ramp: a fiat payment that delivers a crypto asset.
 
+use hookfold_entities::EntityKind;
 use hookfold_schemas::{Crypto, Delivery, Event, OrderEvent, OrderStatus};
 
 use crate::json::{Object, Strictness, numbers, read};
@@ -16,7 +17,7 @@ pub(crate) fn provider() -> Provider {
         default_currency: None,
         scheme: Scheme::hex("signature"),
         reader: Reader::BuiltIn(BuiltIn {
-            has_users: false,
+            kinds: &[EntityKind::Order],
             other_headers: &[],
             reference_names: &["id", "to_address", "transactionHash"],
             entity_id: order_id,

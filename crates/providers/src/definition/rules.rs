@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use hookfold_entities::EntityKind;
 use hookfold_schemas::EventType;
 
 use super::clauses::{self, Scope};
@@ -85,7 +86,7 @@ impl<'a> Context<'a> {
             return Err(field.error(format!("`{name}` has no such field; remove it")));
         }
         own.check(self.headers)?;
-        let in_doubt = in_doubt(&table, name)?;
+        let in_doubt = in_doubt(&table, name, event.map(|(_, category)| category.kind()))?;
         Ok(Rule {
             line: node.line(),
             types: types(table.required("type"), event.is_none())?,
@@ -147,9 +148,9 @@ impl<'a> Context<'a> {
     }
 }
 
-fn in_doubt(table: &Table, event: &str) -> Result<bool> {
+fn in_doubt(table: &Table, event: &str, kind: Option<EntityKind>) -> Result<bool> {
     let Some(node) = table.get("in_doubt") else { return Ok(false) };
-    let changes_an_order = event.starts_with("order.") && event != EventType::ORDER_REFUND_CANCELLED;
+    let changes_an_order = kind == Some(EntityKind::Order) && event != EventType::ORDER_REFUND_CANCELLED;
     node.ensure(changes_an_order, format!("`{event}` changes no order; remove this"))?;
     node.boolean()
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use hookfold_entities::EntityKind;
 use hookfold_schemas::{Delivery, Event, EventType, OrderStatus};
 
 use super::fields::{MappedFields, Values};
@@ -71,12 +72,19 @@ pub(crate) struct EventRule {
 }
 
 impl EventCategory {
+    pub(crate) fn kind(self) -> EntityKind {
+        match self {
+            Self::Order(_) | Self::Refund => EntityKind::Order,
+            Self::User => EntityKind::User,
+        }
+    }
+
     pub(crate) fn has(self, target: Target) -> bool {
         match target.group() {
             Group::Any => true,
-            Group::Order | Group::Line => self != Self::User,
+            Group::Order | Group::Line => self.kind() == EntityKind::Order,
             Group::Refund => self == Self::Refund,
-            Group::User => self == Self::User,
+            Group::User => self.kind() == EntityKind::User,
         }
     }
 }
