@@ -3,14 +3,37 @@
 use std::cmp::Ordering;
 
 use hookfold_providers::{Normalised, Unreadable};
-use hookfold_schemas::{EventType, Money, OrderEvent, OrderState, OrderStatus, Reason};
+use hookfold_schemas::{
+    Creator, Crypto, DigitalCurrency, EventType, Failure, Item, Money, OrderEvent, OrderState, OrderStatus,
+    Reason, Refund,
+};
 
 use crate::entity::anomaly::is_anomaly;
 use crate::entity::payment::PaymentState;
 use crate::entity::revision::RevisionInfo;
-use crate::merge::fields::{NumberedFields, replace};
+use crate::merge::fields::{NumberedFields, numbered_fields, replace};
 use crate::merge::owners::{Claim, FieldGroup, FieldOwners, Priority};
 use crate::storage::encoding::stored;
+
+// A new field takes the next number here. If the state shows it too, the compiler asks for it in `to_state`.
+numbered_fields! {
+    OrderEvent {
+        0 provider_status, 1 merchant_ref, 2 customer_id, 3 total, 4 total_minor, 5 subtotal, 6 discount,
+        7 failure, 8 items, 9 crypto, 10 payment_method, 11 payment_status, 12 server_id, 13 character_id,
+        14 bundle_id, 15 bundle_external_id, 16 tokens, 17 digital_currency, 18 source_type, 19 created_by,
+        20 created_at, 21 updated_at, 22 completed_at, 23 status, 24 refund
+    }
+    Money { 0 amount, 1 currency }
+    Refund { 0 reference, 1 amount }
+    Failure { 0 code, 1 message }
+    Item {
+        0 sku, 1 quantity, 2 completed_quantity, 3 failed_quantity, 4 subtotal, 5 discount, 6 total, 7 status,
+        8 failure
+    }
+    Crypto { 0 amount, 1 asset, 2 to_address, 3 transaction_hash }
+    DigitalCurrency { 0 name, 1 code }
+    Creator { 0 id, 1 name }
+}
 
 const MAX_REFUND_CURRENCIES: usize = 16;
 

@@ -3,12 +3,30 @@
 use std::mem;
 
 use hookfold_providers::Normalised;
-use hookfold_schemas::{EventType, Timestamp, UserEvent, UserState};
+use hookfold_schemas::{
+    Balance, Ekyc, EventType, IdentityDocument, Profile, Tier, Timestamp, UserEvent, UserState,
+};
 
 use crate::entity::revision::RevisionInfo;
-use crate::merge::fields::{NumberedFields, replace};
+use crate::merge::fields::{NumberedFields, numbered_fields, replace};
 use crate::merge::owners::{Claim, FieldGroup, FieldOwners, Priority};
 use crate::storage::encoding::stored;
+
+// A new field takes the next number here. If the state shows it too, the compiler asks for it in `to_state`.
+numbered_fields! {
+    UserEvent { 0 member_id, 1 balance, 2 profile, 3 tier, 4 ekyc, 5 comment, 6 cleared }
+    Profile {
+        0 first_name, 1 last_name, 2 email, 3 phone_number, 4 date_of_birth, 5 custom_data, 6 username,
+        7 country_code, 8 date_of_birth_format, 9 partner, 10 sponsor_id, 11 partner_information
+    }
+    Balance { 0 points, 1 updated_at }
+    Tier { 0 code, 1 name, 2 ends_at }
+    Ekyc { 0 status, 1 provider, 2 user_id, 3 national_id, 4 passport }
+    IdentityDocument {
+        0 name, 1 date_of_birth, 2 gender, 3 nationality, 4 country, 5 province, 6 place_of_issue, 7 issued_on,
+        8 expires_on
+    }
+}
 
 pub(crate) const PROFILE: FieldGroup = FieldGroup(1);
 pub(crate) const TIER: FieldGroup = FieldGroup(2);

@@ -4,10 +4,7 @@
 
 use std::fmt;
 
-use hookfold_schemas::{
-    Amount, Balance, Creator, Crypto, Date, DigitalCurrency, Ekyc, Failure, IdentityDocument, Item, Money,
-    OrderEvent, OrderStatus, Profile, Refund, Tier, Timestamp, UserEvent,
-};
+use hookfold_schemas::{Amount, Date, OrderStatus, Timestamp};
 
 use crate::storage::encoding::Stored;
 
@@ -68,7 +65,7 @@ macro_rules! numbered_fields {
     ($($type:ident { $($number:literal $field:ident),* })*) => {$(
         $crate::storage::encoding::stored! { $type { $($number $field),* } }
 
-        impl NumberedFields for $type {
+        impl $crate::merge::fields::NumberedFields for $type {
             const FIELDS: &[(u32, &str)] = &[$(($number, stringify!($field))),*];
 
             fn present(&self) -> u64 {
@@ -80,14 +77,19 @@ macro_rules! numbered_fields {
                 $(if replaced >> $number & 1 == 1 {
                     changed |= $crate::merge::fields::replace(&mut self.$field, other.$field);
                 } else if filled >> $number & 1 == 1 {
-                    changed |= self.$field.fill(other.$field);
+                    changed |= $crate::merge::fields::FieldTree::fill(&mut self.$field, other.$field);
                 })*
                 changed
             }
         }
 
-        impl FieldTree for $type {
-            fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
+        impl $crate::merge::fields::FieldTree for $type {
+            fn visit(
+                &self,
+                path: &$crate::merge::fields::Path,
+                visit: &mut impl FnMut(&$crate::merge::fields::Path, $crate::merge::fields::Leaf),
+            ) {
+                use $crate::merge::fields::{Leaf, NumberedFields};
                 if self.present() == 0 && path.key != 0 {
                     visit(path, Leaf::Marker(b""));
                 }
@@ -95,45 +97,12 @@ macro_rules! numbered_fields {
             }
 
             fn fill(&mut self, other: Self) -> bool {
-                self.adopt(other, 0, u64::MAX)
+                $crate::merge::fields::NumberedFields::adopt(self, other, 0, u64::MAX)
             }
         }
     )*};
 }
-#[cfg(test)]
 pub(crate) use numbered_fields;
-
-numbered_fields! {
-    OrderEvent {
-        0 provider_status, 1 merchant_ref, 2 customer_id, 3 total, 4 total_minor, 5 subtotal, 6 discount,
-        7 failure, 8 items, 9 crypto, 10 payment_method, 11 payment_status, 12 server_id, 13 character_id,
-        14 bundle_id, 15 bundle_external_id, 16 tokens, 17 digital_currency, 18 source_type, 19 created_by,
-        20 created_at, 21 updated_at, 22 completed_at, 23 status, 24 refund
-    }
-    Money { 0 amount, 1 currency }
-    Refund { 0 reference, 1 amount }
-    Failure { 0 code, 1 message }
-    Item {
-        0 sku, 1 quantity, 2 completed_quantity, 3 failed_quantity, 4 subtotal, 5 discount, 6 total, 7 status,
-        8 failure
-    }
-    Crypto { 0 amount, 1 asset, 2 to_address, 3 transaction_hash }
-    DigitalCurrency { 0 name, 1 code }
-    Creator { 0 id, 1 name }
-
-    UserEvent { 0 member_id, 1 balance, 2 profile, 3 tier, 4 ekyc, 5 comment, 6 cleared }
-    Profile {
-        0 first_name, 1 last_name, 2 email, 3 phone_number, 4 date_of_birth, 5 custom_data, 6 username,
-        7 country_code, 8 date_of_birth_format, 9 partner, 10 sponsor_id, 11 partner_information
-    }
-    Balance { 0 points, 1 updated_at }
-    Tier { 0 code, 1 name, 2 ends_at }
-    Ekyc { 0 status, 1 provider, 2 user_id, 3 national_id, 4 passport }
-    IdentityDocument {
-        0 name, 1 date_of_birth, 2 gender, 3 nationality, 4 country, 5 province, 6 place_of_issue, 7 issued_on,
-        8 expires_on
-    }
-}
 
 /// Sets `field`, and says whether that changed it.
 pub(crate) fn replace<T: PartialEq>(field: &mut T, value: T) -> bool {

@@ -6,7 +6,9 @@ use super::clauses::{self, Scope};
 use super::keys::{self, KeySpec, MAX_PARTS};
 use super::node::{Node, Result};
 use crate::json::pointer::Pointer;
-use crate::mapping::target::{Group, Target};
+use crate::mapping::category::ALL_TARGETS;
+use crate::mapping::order;
+use crate::mapping::target::{AppliesTo, Target};
 use crate::mapping::value::Value;
 
 /// Its values stay TOML, since a later layer can move `at`.
@@ -20,7 +22,7 @@ pub(super) struct Layer<'a> {
 
 /// The names that can follow `prefix`, which is empty or ends with a dot.
 pub(super) fn field_names(prefix: &str) -> impl Iterator<Item = &'static str> {
-    Target::ALL.iter().filter_map(move |target| target.name().strip_prefix(prefix)?.split('.').next())
+    ALL_TARGETS.iter().filter_map(move |target| target.name.strip_prefix(prefix)?.split('.').next())
 }
 
 impl<'a> Layer<'a> {
@@ -44,7 +46,7 @@ impl<'a> Layer<'a> {
     }
 
     fn add_field(&mut self, path: &str, node: Node<'a>) -> Result<()> {
-        if let Some(target) = Target::ALL.iter().find(|target| target.name() == path) {
+        if let Some(target) = ALL_TARGETS.iter().find(|target| target.name == path) {
             self.fields.insert(*target, node);
             return Ok(());
         }
@@ -68,7 +70,7 @@ impl<'a> Layer<'a> {
     }
 
     pub(super) fn maps_refunds(&self) -> bool {
-        [Target::RefundReference, Target::RefundAmount].iter().any(|target| self.fields.contains_key(target))
+        [order::REFUND_REFERENCE, order::REFUND_AMOUNT].iter().any(|target| self.fields.contains_key(target))
     }
 
     pub(super) fn id(&self, scope: Scope) -> Result<Option<Value>> {
@@ -83,7 +85,8 @@ impl<'a> Layer<'a> {
     }
 
     pub(super) fn field(&self, target: Target, scope: Scope) -> Result<Option<Value>> {
-        let scope = if target.group() == Group::Line { Scope { at: None, ..scope } } else { scope };
+        let scope =
+            if target.applies_to == AppliesTo::OrderLines { Scope { at: None, ..scope } } else { scope };
         self.fields.get(&target).map(|node| scope.value(node)).transpose()
     }
 

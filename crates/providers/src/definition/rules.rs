@@ -11,9 +11,11 @@ use super::keys::{self, MAX_KEYING_BYTES, MAX_PARTS, MAX_RULES, MAX_TYPE_BYTES, 
 use super::layer::Layer;
 use super::node::{Node, Result, Table};
 use crate::json::quote;
+use crate::mapping::category::{ALL_TARGETS, EVENTS, EventCategory};
 use crate::mapping::money::Units;
-use crate::mapping::rule::{EVENTS, EventCategory, EventRule, Rule};
-use crate::mapping::target::{Group, Target};
+use crate::mapping::order;
+use crate::mapping::rule::{EventRule, Rule};
+use crate::mapping::target::{AppliesTo, Role, Target};
 use crate::mapping::value::Value;
 
 pub(super) const IGNORE: &str = "ignore";
@@ -106,12 +108,12 @@ impl<'a> Context<'a> {
     ) -> Result<EventRule> {
         let value =
             |target: &Target| if category.has(*target) { layer.field(*target, scope) } else { Ok(None) };
-        let values = Target::ALL.iter().map(value).collect::<Result<Vec<_>>>()?;
-        let is_mapped = |target: Target| values[target as usize].is_some();
+        let values = ALL_TARGETS.iter().map(value).collect::<Result<Vec<_>>>()?;
+        let is_mapped = |target: Target| values[target.index].is_some();
         let lacks = |what: &str| node.error(format!("{what}; add it to the rule, its mapping or [defaults]"));
 
         let id = layer.id(scope)?.ok_or_else(|| lacks("`id`, the id of the order or user, is missing"))?;
-        let identity = match (layer.identity(scope)?, &values[Target::RefundReference as usize]) {
+        let identity = match (layer.identity(scope)?, &values[order::REFUND_REFERENCE.index]) {
             (Some(identity), _) => identity,
             (None, Some(reference)) => vec![reference.clone()],
             (None, None) if category == EventCategory::Refund => {
@@ -128,16 +130,16 @@ impl<'a> Context<'a> {
                 "all of an order's refunds would count as one; give an `identity` with the refund's own id, \
                  which is neither a constant nor the order's `id`",
             )?;
-            if !is_mapped(Target::RefundAmount) {
+            if !is_mapped(order::REFUND_AMOUNT) {
                 return Err(lacks("`refund.amount` is missing"));
             }
         }
-        let mapped = || Target::ALL.iter().copied().filter(|target| is_mapped(*target));
-        if mapped().any(|target| target.group() == Group::Line) && !is_mapped(Target::Items) {
+        let mapped = || ALL_TARGETS.iter().copied().filter(|target| is_mapped(*target));
+        if mapped().any(|target| target.applies_to == AppliesTo::OrderLines) && !is_mapped(order::ITEMS) {
             return Err(lacks("`items.each`, the array of lines, is missing"));
         }
-        if let Some(amount) = mapped().find(|target| target.is_money()).map(Target::name) {
-            if !is_mapped(Target::Currency) {
+        if let Some(amount) = mapped().find(|target| target.role == Role::Money).map(|target| target.name) {
+            if !is_mapped(order::CURRENCY) {
                 return Err(lacks(&format!("`{amount}` needs a `currency`")));
             }
             let remedy = "add [money] with unit = \"major\" for 25.99, or \"minor\" for 2599";

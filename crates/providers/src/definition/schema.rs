@@ -9,7 +9,7 @@ use super::keys::{
 };
 use super::layer::field_names;
 use super::rules::event_names;
-use crate::mapping::target::Target;
+use crate::mapping::category::ALL_TARGETS;
 
 pub fn definition_schema() -> String {
     let reference = "^(/|\\.$|\\./|header:)";
@@ -84,8 +84,8 @@ fn table(keys: &[KeySpec], mut properties: Map<String, Value>) -> Value {
 fn fields(prefix: &str) -> Map<String, Value> {
     let field = |name: &str| {
         let path = format!("{prefix}{name}");
-        let schema = match Target::ALL.iter().find(|target| target.name() == path) {
-            Some(target) => described(Shape::Named("value"), target.about()),
+        let schema = match ALL_TARGETS.iter().find(|target| target.name == path) {
+            Some(target) => described(Shape::Named("value"), target.about),
             None => table(&[], fields(&format!("{path}."))),
         };
         (name.to_owned(), schema)

@@ -15,7 +15,7 @@ pub(super) struct MappedFields<'a, 'body> {
 
 impl<'a> MappedFields<'a, '_> {
     pub(super) fn is_mapped(self, target: Target) -> bool {
-        self.values[target as usize].is_some()
+        self.values[target.index].is_some()
     }
 
     /// One that is not mapped is absent.
@@ -31,7 +31,7 @@ impl<'a> MappedFields<'a, '_> {
     where
         'a: 'b,
     {
-        match &self.values[target as usize] {
+        match &self.values[target.index] {
             Some(value) => self.body.get(value, element),
             None => self.body.absent(),
         }

@@ -2,10 +2,11 @@
 //!
 //! Values are read by `json`, as the built-in providers' are.
 
+pub(crate) mod category;
 mod fields;
 pub(crate) mod keying;
 pub(crate) mod money;
-mod order;
+pub(crate) mod order;
 pub(crate) mod rule;
 pub(crate) mod target;
 mod user;

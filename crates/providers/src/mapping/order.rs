@@ -1,16 +1,67 @@
 //! Reads an order's fields. Each has the reader and the need that the built-in providers give it.
 
+use hookfold_entities::EntityKind;
 use hookfold_schemas::{
-    Creator, Crypto, DigitalCurrency, EventType, Failure, Item, Money, OrderEvent, OrderStatus, Refund,
+    Creator, Crypto, DigitalCurrency, Event, EventType, Failure, Item, Money, OrderEvent, OrderStatus, Refund,
 };
 
 use super::fields::MappedFields;
 use super::money::Units;
-use super::target::Target;
+use super::target::{self, AppliesTo, Role, Target, targets};
 use super::value::Element;
 use crate::Unreadable;
 use crate::json::{Field, Strictness, dates, numbers, read};
 use crate::parsed::unless_empty;
+
+const ORDER: AppliesTo = AppliesTo::Kind(EntityKind::Order);
+const LINE: AppliesTo = AppliesTo::OrderLines;
+const REFUND: AppliesTo = AppliesTo::Refunds;
+
+// A new field takes a row here. The compiler asks for it in `read_into`.
+targets! {
+    first_index: target::NEXT_INDEX;
+    CURRENCY: ORDER, Plain, "currency", "The currency of every amount";
+    TOTAL: ORDER, Money, "total", "What is paid";
+    SUBTOTAL: ORDER, Money, "subtotal", "The price before discounts";
+    DISCOUNT: ORDER, Money, "discount", "What was taken off";
+    PROVIDER_STATUS: ORDER, Plain, "provider_status", "The provider's word for the order's status";
+    PAYMENT_STATUS: ORDER, Plain, "payment_status", "The provider's word for the payment's status";
+    PAYMENT_METHOD: ORDER, Plain, "payment_method", "How it is paid";
+    MERCHANT_REF: ORDER, Reference, "merchant_ref", "The merchant's own reference";
+    CUSTOMER_ID: ORDER, Reference, "customer_id", "Who receives it";
+    SERVER_ID: ORDER, Plain, "server_id", "The game server that receives it";
+    CHARACTER_ID: ORDER, Plain, "character_id", "The character that receives it";
+    BUNDLE_ID: ORDER, Plain, "bundle_id", "The bundle to deliver";
+    BUNDLE_EXTERNAL_ID: ORDER, Plain, "bundle_external_id", "The merchant's id of that bundle";
+    TOKENS: ORDER, Plain, "tokens", "How many tokens to deliver";
+    SOURCE_TYPE: ORDER, Plain, "source_type", "Where the order was placed";
+    CREATED_AT: ORDER, Plain, "created_at", "When the order was made";
+    UPDATED_AT: ORDER, Plain, "updated_at", "When the order last changed. It orders events of one status";
+    COMPLETED_AT: ORDER, Plain, "completed_at", "When the order completed";
+    FAILURE_CODE: ORDER, Plain, "failure.code", "Why it failed, as a code";
+    FAILURE_MESSAGE: ORDER, Plain, "failure.message", "Why it failed, in words";
+    CRYPTO_AMOUNT: ORDER, Plain, "crypto.amount", "How much of the asset to deliver";
+    CRYPTO_ASSET: ORDER, Plain, "crypto.asset", "The asset to deliver";
+    CRYPTO_TO_ADDRESS: ORDER, Reference, "crypto.to_address", "The address that receives it";
+    CRYPTO_TRANSACTION_HASH: ORDER, Reference, "crypto.transaction_hash", "The transaction that delivered it";
+    DIGITAL_CURRENCY_NAME: ORDER, Plain, "digital_currency.name", "The name of the tokens' currency";
+    DIGITAL_CURRENCY_CODE: ORDER, Plain, "digital_currency.code", "The code of the tokens' currency";
+    CREATED_BY_ID: ORDER, Plain, "created_by.id", "The id of whoever placed the order";
+    CREATED_BY_NAME: ORDER, Plain, "created_by.name", "The name of whoever placed the order";
+    ITEMS: ORDER, Plain, "items.each", "The array of the order's lines";
+    LINE_SKU: LINE, Plain, "items.sku", "What to deliver";
+    LINE_QUANTITY: LINE, Plain, "items.quantity", "How many to deliver";
+    LINE_COMPLETED_QUANTITY: LINE, Plain, "items.completed_quantity", "How many were delivered";
+    LINE_FAILED_QUANTITY: LINE, Plain, "items.failed_quantity", "How many failed";
+    LINE_SUBTOTAL: LINE, Money, "items.subtotal", "The line's price before discounts";
+    LINE_DISCOUNT: LINE, Money, "items.discount", "What was taken off the line";
+    LINE_TOTAL: LINE, Money, "items.total", "The line's price";
+    LINE_STATUS: LINE, Plain, "items.status", "The provider's word for the line's status";
+    LINE_FAILURE_CODE: LINE, Plain, "items.failure.code", "Why the line failed, as a code";
+    LINE_FAILURE_MESSAGE: LINE, Plain, "items.failure.message", "Why the line failed, in words";
+    REFUND_REFERENCE: REFUND, Plain, "refund.reference", "The refund's own id";
+    REFUND_AMOUNT: REFUND, Money, "refund.amount", "This refund's amount, never a running total";
+}
 
 /// Reads amounts in the order's currency.
 struct Prices<'a> {
@@ -38,65 +89,67 @@ impl Prices<'_> {
 }
 
 /// `status` is `None` for an event about a refund.
-pub(super) fn read(
+pub(super) fn read_into(
+    event: &mut Event,
     fields: MappedFields,
     units: &Units,
-    event_type: &str,
     status: Option<OrderStatus>,
-) -> Result<OrderEvent, Unreadable> {
-    let (is_completed, is_refund) =
-        (event_type == EventType::ORDER_COMPLETED, event_type == EventType::ORDER_REFUNDED);
-    let needs_total = is_completed && fields.is_mapped(Target::Total);
+) -> Result<(), Unreadable> {
+    let is_completed = event.r#type == EventType::ORDER_COMPLETED;
+    let is_refund = event.r#type == EventType::ORDER_REFUNDED;
+    let needs_total = is_completed && fields.is_mapped(TOTAL);
     let valid_if_present = Strictness::ValidIfPresent.when(is_completed || is_refund);
-    let currency = fields.get(Target::Currency);
+    let currency = fields.get(CURRENCY);
     let code = currency.read(Strictness::Required.when(needs_total || is_refund), read::currency)?;
     let prices = Prices { units, currency, code };
 
     let (total, total_minor) =
-        prices.read(fields.get(Target::Total), Strictness::Required.when(needs_total))?.unzip();
-    let refunded = prices.read(fields.get(Target::RefundAmount), Strictness::Required.when(is_refund))?;
+        prices.read(fields.get(TOTAL), Strictness::Required.when(needs_total))?.unzip();
+    let refunded = prices.read(fields.get(REFUND_AMOUNT), Strictness::Required.when(is_refund))?;
     let refund = status.is_none().then(|| Refund {
-        reference: fields.get(Target::RefundReference).optional(read::id),
+        reference: fields.get(REFUND_REFERENCE).optional(read::id),
         amount: refunded.map(|(money, _)| money),
     });
-    Ok(OrderEvent {
+    let order = OrderEvent {
         status,
         refund,
-        provider_status: fields.get(Target::ProviderStatus).optional(read::word),
-        merchant_ref: fields.text(Target::MerchantRef),
-        customer_id: fields.get(Target::CustomerId).read(valid_if_present, read::text)?,
+        provider_status: fields.get(PROVIDER_STATUS).optional(read::word),
+        merchant_ref: fields.text(MERCHANT_REF),
+        customer_id: fields.get(CUSTOMER_ID).read(valid_if_present, read::text)?,
         total,
         total_minor: total_minor.flatten(),
-        subtotal: prices.optional(fields.get(Target::Subtotal)),
-        discount: prices.optional(fields.get(Target::Discount)),
-        failure: read_failure(fields.get(Target::FailureCode), fields.get(Target::FailureMessage)),
+        subtotal: prices.optional(fields.get(SUBTOTAL)),
+        discount: prices.optional(fields.get(DISCOUNT)),
+        failure: read_failure(fields.get(FAILURE_CODE), fields.get(FAILURE_MESSAGE)),
         items: read_items(fields, &prices, valid_if_present)?,
         crypto: unless_empty(Crypto {
-            amount: fields.get(Target::CryptoAmount).read(valid_if_present, numbers::amount)?,
-            asset: fields.get(Target::CryptoAsset).read(valid_if_present, read::code)?,
-            to_address: fields.get(Target::CryptoToAddress).read(valid_if_present, read::text)?,
-            transaction_hash: fields.text(Target::CryptoTransactionHash),
+            amount: fields.get(CRYPTO_AMOUNT).read(valid_if_present, numbers::amount)?,
+            asset: fields.get(CRYPTO_ASSET).read(valid_if_present, read::code)?,
+            to_address: fields.get(CRYPTO_TO_ADDRESS).read(valid_if_present, read::text)?,
+            transaction_hash: fields.text(CRYPTO_TRANSACTION_HASH),
         }),
-        payment_method: fields.text(Target::PaymentMethod),
-        payment_status: fields.get(Target::PaymentStatus).optional(read::word),
-        server_id: fields.get(Target::ServerId).read(valid_if_present, read::text)?,
-        character_id: fields.get(Target::CharacterId).read(valid_if_present, read::text)?,
-        bundle_id: fields.get(Target::BundleId).read(valid_if_present, read::numbered)?,
-        bundle_external_id: fields.get(Target::BundleExternalId).read(valid_if_present, read::text)?,
-        tokens: fields.get(Target::Tokens).read(valid_if_present, numbers::amount)?,
+        payment_method: fields.text(PAYMENT_METHOD),
+        payment_status: fields.get(PAYMENT_STATUS).optional(read::word),
+        server_id: fields.get(SERVER_ID).read(valid_if_present, read::text)?,
+        character_id: fields.get(CHARACTER_ID).read(valid_if_present, read::text)?,
+        bundle_id: fields.get(BUNDLE_ID).read(valid_if_present, read::numbered)?,
+        bundle_external_id: fields.get(BUNDLE_EXTERNAL_ID).read(valid_if_present, read::text)?,
+        tokens: fields.get(TOKENS).read(valid_if_present, numbers::amount)?,
         digital_currency: unless_empty(DigitalCurrency {
-            name: fields.text(Target::DigitalCurrencyName),
-            code: fields.get(Target::DigitalCurrencyCode).optional(read::code),
+            name: fields.text(DIGITAL_CURRENCY_NAME),
+            code: fields.get(DIGITAL_CURRENCY_CODE).optional(read::code),
         }),
-        source_type: fields.text(Target::SourceType),
+        source_type: fields.text(SOURCE_TYPE),
         created_by: unless_empty(Creator {
-            id: fields.get(Target::CreatedById).optional(read::numbered),
-            name: fields.text(Target::CreatedByName),
+            id: fields.get(CREATED_BY_ID).optional(read::numbered),
+            name: fields.text(CREATED_BY_NAME),
         }),
-        created_at: fields.get(Target::CreatedAt).optional(dates::time),
-        updated_at: fields.get(Target::UpdatedAt).optional(dates::time),
-        completed_at: fields.get(Target::CompletedAt).optional(dates::time),
-    })
+        created_at: fields.get(CREATED_AT).optional(dates::time),
+        updated_at: fields.get(UPDATED_AT).optional(dates::time),
+        completed_at: fields.get(COMPLETED_AT).optional(dates::time),
+    };
+    event.order = Some(order.into());
+    Ok(())
 }
 
 fn read_items(
@@ -104,26 +157,27 @@ fn read_items(
     prices: &Prices,
     valid_if_present: Strictness,
 ) -> Result<Vec<Item>, Unreadable> {
-    let (array, mut items) = (fields.get(Target::Items), Vec::new());
+    let array = fields.get(ITEMS);
+    let mut items = Vec::new();
     for field in array.elements(valid_if_present)?.filter(Field::is_present) {
         let element = Element::new(field);
         let get = |target| fields.within(target, Some(&element));
         // A line that is no object has none of its fields, and must not pass for an empty one.
-        if !field.json().starts_with(['{', '[']) && get(Target::LineSku).value().is_none() {
+        if !field.json().starts_with(['{', '[']) && get(LINE_SKU).value().is_none() {
             field.read_object(valid_if_present)?;
             continue;
         }
         let price = |target| prices.optional(get(target)).map(|money| money.amount);
         items.extend(unless_empty(Item {
-            sku: get(Target::LineSku).read(valid_if_present, read::text)?,
-            quantity: get(Target::LineQuantity).read(valid_if_present, numbers::count)?,
-            completed_quantity: get(Target::LineCompletedQuantity).optional(numbers::count),
-            failed_quantity: get(Target::LineFailedQuantity).optional(numbers::count),
-            subtotal: price(Target::LineSubtotal),
-            discount: price(Target::LineDiscount),
-            total: price(Target::LineTotal),
-            status: get(Target::LineStatus).optional(read::word),
-            failure: read_failure(get(Target::LineFailureCode), get(Target::LineFailureMessage)),
+            sku: get(LINE_SKU).read(valid_if_present, read::text)?,
+            quantity: get(LINE_QUANTITY).read(valid_if_present, numbers::count)?,
+            completed_quantity: get(LINE_COMPLETED_QUANTITY).optional(numbers::count),
+            failed_quantity: get(LINE_FAILED_QUANTITY).optional(numbers::count),
+            subtotal: price(LINE_SUBTOTAL),
+            discount: price(LINE_DISCOUNT),
+            total: price(LINE_TOTAL),
+            status: get(LINE_STATUS).optional(read::word),
+            failure: read_failure(get(LINE_FAILURE_CODE), get(LINE_FAILURE_MESSAGE)),
         }));
     }
     Ok(items)

@@ -7,7 +7,7 @@ use super::*;
 use crate::batch::DeliveryOutcome;
 use crate::batch::tests::{Changelog, Sent, sent};
 use crate::dedup::hashes::{Baseline, FieldHashes};
-use crate::merge::fields::{FieldTree, Leaf, NumberedFields, Path, numbered_fields};
+use crate::merge::fields::{FieldTree, numbered_fields};
 
 const VERSION_1: &str = include_str!("../../../samples/changelog-1.hex");
 /// Release 0.1.0 was sent bodies that said too little, or that it misread. The tests below say which.
