@@ -17,10 +17,12 @@ mod storage;
 #[cfg(test)]
 mod tests;
 
+pub use batch::Batch;
+pub use batch::config::FoldConfig;
 pub use batch::dead_letter::{CARRIED_HEADER, FIELD_HEADER, NewDeadLetter, carried_header};
 pub use batch::keyings::{KeyingStatus, NewKeying};
+pub use batch::output::{BatchOutput, Cursor, DeliveryOutcome, OutputRecord};
 pub use batch::overlay::CommittedState;
-pub use batch::{Batch, BatchOutput, Cursor, DeliveryOutcome, FoldConfig, OutputRecord};
 pub use entity::Entity;
 pub use storage::carry::{Carried, carry};
 pub use storage::changelog::{Change, ENTITY, changelog_key, decode_entity, encode_entity, stored_state};

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
-use crate::batch::DeliveryOutcome;
+use crate::DeliveryOutcome;
 use crate::batch::tests::{Changelog, Sent, WINDOW, sent};
 
 /// Every revision, with each delivery in a batch of its own and `pause` milliseconds after the last.

@@ -2,85 +2,27 @@
 //!
 //! A batch only reads the store. If its transaction fails, dropping it undoes all, identities included.
 
+pub(crate) mod config;
 pub(crate) mod dead_letter;
 pub(crate) mod keyings;
+pub(crate) mod output;
 pub(crate) mod overlay;
 
-use std::ops::Range;
-use std::time::Duration;
+use hookfold_entities::EntityKind;
+use hookfold_providers::{Read, Stub, Unreadable};
+use hookfold_schemas::{DeadLetter, Delivery, EventType, RawError, RawPosition, Reason, entity_key};
 
-use hookfold_entities::{EntityKind, Frames, State, Topic};
-use hookfold_providers::{Catalogue, Normalised, Nothing, Read, Stub, Unreadable};
-use hookfold_schemas::{
-    DeadLetter, Delivery, EventType, RawError, RawPosition, Reason, Record, Timestamp, entity_key,
-};
-
+use crate::batch::config::FoldConfig;
 use crate::batch::dead_letter::NewDeadLetter;
-use crate::batch::keyings::{KeyingStatus, NewKeying};
-use crate::batch::overlay::{CommittedState, OpenEntity, Overlay};
+use crate::batch::output::{BatchOutput, Cursor, DeliveryOutcome};
+use crate::batch::overlay::{CommittedState, Overlay};
 use crate::dedup::identity::DedupWindow;
 use crate::dedup::repeat::{self, Repeat};
 use crate::release_0_1;
-use crate::storage::changelog::Change;
 use crate::storage::encoding::DecodeError;
 
 /// Longer than any entity's key.
 const MAX_KEY_BYTES: usize = 1024;
-
-#[derive(Clone, Copy)]
-pub struct FoldConfig<'a> {
-    /// The partition on which a key belongs.
-    pub partition_of: &'a (dyn Fn(&[u8]) -> i32 + Sync),
-    pub catalogue: &'a Catalogue,
-    pub keyings: &'a KeyingStatus,
-    pub frames: Frames,
-    /// The largest event or state that its topic takes.
-    pub max_value_bytes: usize,
-    pub window: Duration,
-}
-
-/// How far a partition's raw records have been folded.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Cursor {
-    pub next_offset: i64,
-    /// The latest time of receipt so far.
-    pub clock: Timestamp,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum DeliveryOutcome {
-    Event,
-    Duplicate,
-    Nothing(Nothing),
-    DeadLetter(Reason),
-}
-
-/// A record for a public topic. Its key and value are ranges of `BatchOutput::bytes`.
-pub struct OutputRecord {
-    pub topic: Topic,
-    pub key: Range<usize>,
-    pub value: Range<usize>,
-}
-
-pub struct BatchOutput {
-    pub partition: i32,
-    pub bytes: Vec<u8>,
-    pub outputs: Vec<OutputRecord>,
-    pub dead_letters: Vec<NewDeadLetter>,
-    pub changes: Vec<Change>,
-    /// With any of these, the batch must not be committed.
-    pub new_keyings: Vec<NewKeying>,
-    pub cursor: Cursor,
-    /// Whether it deletes a user, whose details must then be scrubbed from what was written before.
-    pub has_deletion: bool,
-    /// Counts by source, for the metrics.
-    pub outcomes: Vec<(String, DeliveryOutcome, u64)>,
-    pub order_conflicts: Vec<String>,
-    /// The source of each delivery that the ingress took under another definition.
-    pub other_definitions: Vec<String>,
-    pub received_at: Vec<Timestamp>,
-    pub expired_identities: u64,
-}
 
 pub struct Batch<'a, C> {
     config: FoldConfig<'a>,
@@ -96,23 +38,15 @@ enum FoldError<E> {
     Store(E),
 }
 
+impl<E> From<Unreadable> for FoldError<E> {
+    fn from(why: Unreadable) -> Self {
+        Self::DeadLetter(why)
+    }
+}
+
 impl<'a, C: CommittedState> Batch<'a, C> {
     pub fn new(config: FoldConfig<'a>, committed: &'a C, partition: i32, cursor: Cursor) -> Self {
-        let output = BatchOutput {
-            partition,
-            cursor,
-            has_deletion: false,
-            bytes: Vec::new(),
-            outputs: Vec::new(),
-            dead_letters: Vec::new(),
-            changes: Vec::new(),
-            new_keyings: Vec::new(),
-            other_definitions: Vec::new(),
-            outcomes: Vec::new(),
-            order_conflicts: Vec::new(),
-            received_at: Vec::new(),
-            expired_identities: 0,
-        };
+        let output = BatchOutput::new(partition, cursor);
         Self { config, overlay: Overlay::new(committed), dead_letter_bytes: 0, output }
     }
 
@@ -141,7 +75,9 @@ impl<'a, C: CommittedState> Batch<'a, C> {
         let outcome = match &delivery {
             Ok(delivery) => {
                 cursor.clock = cursor.clock.max(delivery.received_at);
-                self.output.received_at.extend(delivery.replay_of.is_none().then_some(delivery.received_at));
+                if delivery.replay_of.is_none() {
+                    self.output.received_at.push(delivery.received_at);
+                }
                 if self.config.catalogue.differs_from_ingress(delivery) {
                     self.output.other_definitions.push(delivery.source.to_owned());
                 }
@@ -165,11 +101,7 @@ impl<'a, C: CommittedState> Batch<'a, C> {
             }
         };
 
-        let source = delivery.map_or("", |delivery| delivery.source);
-        match self.output.outcomes.iter_mut().find(|(name, kind, _)| *kind == outcome && name == source) {
-            Some((_, _, count)) => *count += 1,
-            None => self.output.outcomes.push((source.to_owned(), outcome, 1)),
-        }
+        self.output.count(delivery.map_or("", |delivery| delivery.source), outcome);
         Ok(())
     }
 
@@ -249,14 +181,15 @@ impl<'a, C: CommittedState> Batch<'a, C> {
 
     /// The record's own key counts too, since this processor may lack the definition that made it.
     fn stub_if_deleted(&mut self, key: &[u8], delivery: Option<&Delivery>) -> Result<Option<Stub>, C::Error> {
-        let (catalogue, window) = (self.config.catalogue, self.window());
-        let of_user = delivery.filter(|delivery| catalogue.may_be_of_user(delivery));
-        let todays_key = of_user.map(|delivery| catalogue.entity_key(delivery));
+        let catalogue = self.config.catalogue;
+        let window = self.window();
+        let personal = delivery.filter(|delivery| catalogue.may_be_of_user(delivery));
+        let todays_key = personal.map(|delivery| catalogue.entity_key(delivery));
         let own_key = str::from_utf8(key).ok().filter(|key| key.len() <= MAX_KEY_BYTES);
         for key in own_key.into_iter().chain(todays_key.as_deref()) {
             if self.overlay.open(key, window)?.entity().is_deleted() {
-                let incoming = delivery.and_then(|it| catalogue.read(it, RawPosition::default()).ok());
-                return Ok(Stub::of(key, incoming.as_ref()));
+                let read = delivery.and_then(|it| catalogue.read(it, RawPosition::default()).ok());
+                return Ok(Stub::of(key, read.as_ref()));
             }
         }
         Ok(None)
@@ -275,61 +208,6 @@ impl<'a, C: CommittedState> Batch<'a, C> {
     pub fn finish(self) -> BatchOutput {
         BatchOutput { changes: self.overlay.into_changes(), ..self.output }
     }
-}
-
-impl BatchOutput {
-    /// Writes the event unless it is a repeat, and the revision that it causes. A refusal changes nothing.
-    fn write<C: CommittedState>(
-        &mut self,
-        config: FoldConfig,
-        entity: &mut OpenEntity<C>,
-        mut incoming: Normalised,
-        is_repeat: bool,
-    ) -> Result<(), FoldError<C::Error>> {
-        let bytes = &mut self.bytes;
-        let key = append(bytes, |out| out.extend_from_slice(entity.key.as_bytes()));
-        let event = append(bytes, |out| incoming.event.encode(config.frames.event, out));
-        // A state grows by no more than the event's size, and a deletion must always get through.
-        let fits = entity.size() + event.len() <= config.max_value_bytes
-            || incoming.event.r#type == EventType::USER_DELETED;
-        if is_repeat {
-            bytes.truncate(event.start);
-        }
-        let was_flagged = entity.entity().has_conflict_flag();
-        let applied = if fits {
-            entity.apply(&mut incoming, is_repeat)
-        } else {
-            let message = "the event and its entity's state together are larger than 4 MiB";
-            Err(Unreadable::new(Reason::Oversized, message))
-        };
-        let revision = applied.map_err(|limit| {
-            bytes.truncate(key.start);
-            FoldError::DeadLetter(limit)
-        })?;
-
-        if !is_repeat {
-            self.outputs.push(OutputRecord { topic: Topic::Events, key: key.clone(), value: event });
-        }
-        let Some(state) = revision else { return Ok(()) };
-        match &state {
-            State::User(user) => self.has_deletion |= user.deleted,
-            State::Order(order) if order.conflict && !was_flagged => {
-                self.order_conflicts.push(order.source.clone())
-            }
-            State::Order(_) => {}
-        }
-        let kind = EntityKind::of_state(&state);
-        let value = append(bytes, |out| state.encode(config.frames.state(kind), out));
-        entity.set_size(value.len());
-        self.outputs.push(OutputRecord { topic: kind.topic(), key, value });
-        Ok(())
-    }
-}
-
-fn append(bytes: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize> {
-    let start = bytes.len();
-    write(bytes);
-    start..bytes.len()
 }
 
 fn reject<E>(reason: Reason, message: impl ToString) -> FoldError<E> {

@@ -1,8 +1,12 @@
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use hookfold_schemas::{Event, OrderState};
+use hookfold_entities::Topic;
+use hookfold_providers::{Catalogue, Nothing};
+use hookfold_schemas::{Event, OrderState, Record, Timestamp};
 
 use super::*;
+use crate::KeyingStatus;
 
 pub(crate) const WINDOW: i64 = 1000;
 /// Times of receipt count from here, which is just after the times in the fixtures.

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::batch::DeliveryOutcome;
+use crate::DeliveryOutcome;
 use crate::batch::tests::{Changelog, Sent, sent};
 use crate::dedup::hashes::{Baseline, FieldHashes};
 use crate::merge::fields::{FieldTree, numbered_fields};

@@ -1,0 +1,133 @@
+//! Everything that a transaction will write for one partition, and the counts for the metrics.
+
+use std::ops::Range;
+
+use hookfold_entities::{EntityKind, State, Topic};
+use hookfold_providers::{Normalised, Nothing, Unreadable};
+use hookfold_schemas::{EventType, Reason, Record, Timestamp};
+
+use crate::batch::config::FoldConfig;
+use crate::batch::dead_letter::NewDeadLetter;
+use crate::batch::keyings::NewKeying;
+use crate::batch::overlay::{CommittedState, OpenEntity};
+use crate::storage::changelog::Change;
+
+/// How far a partition's raw records have been folded.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Cursor {
+    pub next_offset: i64,
+    /// The latest time of receipt so far.
+    pub clock: Timestamp,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum DeliveryOutcome {
+    Event,
+    Duplicate,
+    Nothing(Nothing),
+    DeadLetter(Reason),
+}
+
+/// A record for a public topic. Its key and value are ranges of `BatchOutput::bytes`.
+pub struct OutputRecord {
+    pub topic: Topic,
+    pub key: Range<usize>,
+    pub value: Range<usize>,
+}
+
+pub struct BatchOutput {
+    pub partition: i32,
+    pub bytes: Vec<u8>,
+    pub outputs: Vec<OutputRecord>,
+    pub dead_letters: Vec<NewDeadLetter>,
+    pub changes: Vec<Change>,
+    /// With any of these, the batch must not be committed.
+    pub new_keyings: Vec<NewKeying>,
+    pub cursor: Cursor,
+    /// Whether it deletes a user, whose details must then be scrubbed from what was written before.
+    pub has_deletion: bool,
+    /// Counts by source, for the metrics.
+    pub outcomes: Vec<(String, DeliveryOutcome, u64)>,
+    pub order_conflicts: Vec<String>,
+    /// The source of each delivery that the ingress took under another definition.
+    pub other_definitions: Vec<String>,
+    pub received_at: Vec<Timestamp>,
+    pub expired_identities: u64,
+}
+
+impl BatchOutput {
+    pub(super) fn new(partition: i32, cursor: Cursor) -> Self {
+        Self {
+            partition,
+            cursor,
+            has_deletion: false,
+            bytes: Vec::new(),
+            outputs: Vec::new(),
+            dead_letters: Vec::new(),
+            changes: Vec::new(),
+            new_keyings: Vec::new(),
+            other_definitions: Vec::new(),
+            outcomes: Vec::new(),
+            order_conflicts: Vec::new(),
+            received_at: Vec::new(),
+            expired_identities: 0,
+        }
+    }
+
+    pub(super) fn count(&mut self, source: &str, outcome: DeliveryOutcome) {
+        match self.outcomes.iter_mut().find(|(name, counted, _)| *counted == outcome && name == source) {
+            Some((_, _, count)) => *count += 1,
+            None => self.outcomes.push((source.to_owned(), outcome, 1)),
+        }
+    }
+
+    /// Writes the event unless it is a repeat, and the revision that it causes. A refusal changes nothing.
+    pub(super) fn write<C: CommittedState>(
+        &mut self,
+        config: FoldConfig,
+        entity: &mut OpenEntity<C>,
+        mut incoming: Normalised,
+        is_repeat: bool,
+    ) -> Result<(), Unreadable> {
+        let bytes = &mut self.bytes;
+        let key = append(bytes, |out| out.extend_from_slice(entity.key.as_bytes()));
+        let event = append(bytes, |out| incoming.event.encode(config.frames.event, out));
+        // A state grows by no more than the event's size, and a deletion must always get through.
+        let fits = entity.size() + event.len() <= config.max_value_bytes
+            || incoming.event.r#type == EventType::USER_DELETED;
+        if is_repeat {
+            bytes.truncate(event.start);
+        }
+        let was_flagged = entity.entity().has_conflict_flag();
+        let applied = if fits {
+            entity.apply(&mut incoming, is_repeat)
+        } else {
+            let message = "the event and its entity's state together are larger than 4 MiB";
+            Err(Unreadable::new(Reason::Oversized, message))
+        };
+        let revision = applied.inspect_err(|_| bytes.truncate(key.start))?;
+
+        if !is_repeat {
+            self.outputs.push(OutputRecord { topic: Topic::Events, key: key.clone(), value: event });
+        }
+        let Some(state) = revision else { return Ok(()) };
+        match &state {
+            State::User(user) => self.has_deletion |= user.deleted,
+            State::Order(order) if order.conflict && !was_flagged => {
+                self.order_conflicts.push(order.source.clone())
+            }
+            State::Order(_) => {}
+        }
+        let kind = EntityKind::of_state(&state);
+        let value = append(bytes, |out| state.encode(config.frames.state(kind), out));
+        entity.set_size(value.len());
+        self.outputs.push(OutputRecord { topic: kind.topic(), key, value });
+        Ok(())
+    }
+}
+
+fn append(bytes: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize> {
+    let start = bytes.len();
+    write(bytes);
+    start..bytes.len()
+}
