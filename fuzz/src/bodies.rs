@@ -30,7 +30,8 @@ pub(crate) fn catalogue_of(sources: &[Source]) -> Catalogue {
 pub(crate) fn check_body(source: &Source, catalogue: &Catalogue, body: &[u8]) {
     let headers = source.signed_headers(body, NOW);
     let verified = verify(source, &headers, body).expect("a source accepts its own signature");
-    let (delivery, raw) = (verified.delivery(), RawPosition::default());
+    let delivery = verified.delivery();
+    let raw = RawPosition::default();
     let read = catalogue.read(&delivery, raw);
     assert_eq!(catalogue.read_as_stamped(&delivery, raw), read, "the two services disagree");
     match &read {
@@ -58,7 +59,9 @@ fn check_event(source: &Source, key: &str, Normalised { event, keying, .. }: &No
 
 /// With a line break wherever JSON allows one after punctuation.
 fn respaced(body: &[u8]) -> Vec<u8> {
-    let (mut spaced, mut is_in_string, mut is_escaped) = (Vec::new(), false, false);
+    let mut spaced = Vec::new();
+    let mut is_in_string = false;
+    let mut is_escaped = false;
     for &byte in body {
         spaced.push(byte);
         is_in_string ^= byte == b'"' && !is_escaped;

@@ -23,7 +23,8 @@ pub(crate) fn check(input: &[u8]) {
     }
 
     let quoted = Value::from(text).to_string();
-    let (decimal, hundredths) = (as_decimal(&quoted), as_hundredths(&quoted));
+    let decimal = as_decimal(&quoted);
+    let hundredths = as_hundredths(&quoted);
     if text.parse::<Number>().is_ok() {
         assert_eq!((as_decimal(text), as_hundredths(text)), (decimal, hundredths), "quotes changed a number");
     }
@@ -31,7 +32,8 @@ pub(crate) fn check(input: &[u8]) {
         assert_eq!(decimal, Some((amount, false)));
     }
     for (amount, is_rounded) in decimal.into_iter().chain(hundredths) {
-        let (read, mut meanings) = (Decimal::of(amount), meanings(text).into_iter());
+        let read = Decimal::of(amount);
+        let mut meanings = meanings(text).into_iter();
         let is_right = |meant: Decimal| if is_rounded { read.is_noise_of(&meant) } else { read == meant };
         assert!(meanings.any(is_right), "it was read as {amount}");
     }
@@ -67,7 +69,9 @@ fn meanings(text: &str) -> Vec<Decimal> {
     let sign = if text.starts_with('-') { "-" } else { "" };
     let (whole, fraction) = text.rsplit_once(['.', ',']).unwrap_or((text, ""));
     let mut spellings = vec![format!("{sign}0{}.{}0", digits(whole), digits(fraction))];
-    spellings.extend((fraction.len() == 3).then(|| format!("{sign}{}", digits(text))));
+    if fraction.len() == 3 {
+        spellings.push(format!("{sign}{}", digits(text)));
+    }
     spellings.iter().filter_map(|spelling| Decimal::strictly(spelling)).collect()
 }
 

@@ -65,7 +65,8 @@ fn kafka_headers(bytes: &[u8]) {
         let (name, value) = line.split_at(line.iter().position(|byte| *byte == b'=')?);
         Some((str::from_utf8(name).ok()?, &value[1..]))
     });
-    let (delivery, letter) = (Delivery::read(headers.clone(), b"").ok(), DeadLetter::read(headers));
+    let delivery = Delivery::read(headers.clone(), b"").ok();
+    let letter = DeadLetter::read(headers);
     let mut written = Vec::new();
     if let Some(delivery) = delivery {
         _ = Identified::recorded(&delivery);

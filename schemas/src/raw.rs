@@ -93,7 +93,10 @@ impl<'a> Delivery<'a> {
         body: &'a [u8],
     ) -> Result<Self, RawError> {
         let mut delivery = Self { body, ..Self::default() };
-        let (mut format, mut source, mut provider, mut received_at) = (None, None, None, None);
+        let mut format = None;
+        let mut source = None;
+        let mut provider = None;
+        let mut received_at = None;
         for (name, value) in headers {
             let text = || str::from_utf8(value).ok();
             match name {

@@ -81,7 +81,8 @@ impl Catalogue {
         if Stub::is_in(delivery) {
             return self.read(delivery, raw);
         }
-        let (source_reader, listing) = (self.source_reader(delivery)?, self.get(delivery.source));
+        let source_reader = self.source_reader(delivery)?;
+        let listing = self.get(delivery.source);
         // No two built-in providers read the same sender, so a switch between them repeats no order.
         if let Some(listing) = listing.filter(|listing| listing.named(delivery.provider).is_none())
             && (listing.provider.is_defined() || built_in::named(delivery.provider).is_none())

@@ -87,7 +87,9 @@ impl SourceReader<'_> {
         event.received_at = delivery.received_at;
         event.raw = raw;
         event.warnings = document.into_warnings();
-        event.warnings.extend(in_doubt.then(|| "its rule puts the order's completion in doubt".to_owned()));
+        if in_doubt {
+            event.warnings.push("its rule puts the order's completion in doubt".to_owned());
+        }
         Ok(Read::Event(Normalised { id, identity, event, stated_balance_time, in_doubt, keying }))
     }
 

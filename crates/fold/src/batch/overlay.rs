@@ -58,8 +58,13 @@ pub(crate) struct OpenEntity<'a, C> {
 
 impl<'a, C: CommittedState> Overlay<'a, C> {
     pub(crate) fn new(committed: &'a C) -> Self {
-        let (changed, identities) = Default::default();
-        Self { committed, latest: None, changed, identities, loaded_bytes: 0 }
+        Self {
+            committed,
+            latest: None,
+            changed: HashMap::default(),
+            identities: HashMap::default(),
+            loaded_bytes: 0,
+        }
     }
 
     pub(crate) fn reserve(&mut self, entities: usize) {
@@ -108,9 +113,11 @@ impl<'a, C: CommittedState> Overlay<'a, C> {
 
     /// Removes the expired identities of a record, and counts them. `hint` is a value that it had at some time.
     pub(crate) fn expire(&mut self, key: &[u8], hint: &[u8], window: DedupWindow) -> Result<u64, C::Error> {
-        let has_expired = |identity: &IdentityRecord| !window.holds(identity);
+        let has_expired = |identity: &IdentityRecord| !window.contains(identity);
         match key.split_first() {
-            Some((&changelog::ENTITY, key)) if changelog::decode_seen(hint)?.iter().any(has_expired) => {
+            Some((&changelog::ENTITY, key))
+                if changelog::decode_inline_identities(hint)?.iter().any(has_expired) =>
+            {
                 let loaded =
                     self.open(str::from_utf8(key).map_err(|_| DecodeError::Malformed)?, window)?.loaded;
                 let expired = loaded.entity.seen.extract_if(.., |identity| has_expired(identity)).count();
@@ -123,7 +130,9 @@ impl<'a, C: CommittedState> Overlay<'a, C> {
             {
                 let current = self.committed.get(key, |value| changelog::decode_identity(key, value))?;
                 let is_removed = current.as_ref().is_some_and(has_expired);
-                self.identities.extend(is_removed.then(|| (key.into(), None)));
+                if is_removed {
+                    self.identities.insert(key.into(), None);
+                }
                 Ok(is_removed.into())
             }
             _ => Ok(0),
@@ -171,18 +180,18 @@ impl<C: CommittedState> OpenEntity<'_, C> {
         if known.is_none() && self.entity().has_overflowed {
             let key = changelog::identity_key(id);
             known = match self.identities.get(&key) {
-                Some(pending) => pending.clone(),
+                Some(uncommitted) => uncommitted.clone(),
                 None => self.committed.get(&key, |value| changelog::decode_identity(&key, value))?,
             };
         }
-        Ok(known.filter(|identity| self.window.holds(identity)))
+        Ok(known.filter(|identity| self.window.contains(identity)))
     }
 
     /// Adds an identity, or replaces what was known of it.
     pub(crate) fn remember(&mut self, identity: IdentityRecord) {
         self.loaded.is_changed = true;
         let entity = &mut self.loaded.entity;
-        entity.seen.retain(|seen| self.window.holds(seen));
+        entity.seen.retain(|seen| self.window.contains(seen));
         if let Some(seen) = entity.seen.iter_mut().find(|seen| seen.id == identity.id) {
             *seen = identity;
         } else if entity.seen.len() < INLINE_IDENTITIES && identity.entity.is_none() {

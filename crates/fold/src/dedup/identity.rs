@@ -36,7 +36,7 @@ pub(crate) struct DedupWindow {
 }
 
 impl DedupWindow {
-    pub(crate) fn holds(self, identity: &IdentityRecord) -> bool {
+    pub(crate) fn contains(self, identity: &IdentityRecord) -> bool {
         identity.seen_at.is_none_or(|seen_at| self.clock.since(seen_at) <= self.length)
     }
 }

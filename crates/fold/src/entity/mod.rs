@@ -149,7 +149,7 @@ impl Entity {
     }
 
     /// Reads `seen` without the rest, which the expiry sweep has no use for.
-    pub(crate) fn read_seen(input: &mut &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
+    pub(crate) fn read_inline_identities(input: &mut &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
         let has_seen = u64::read(input)? & 1 == 1;
         if has_seen { Vec::read(input) } else { Ok(Vec::new()) }
     }

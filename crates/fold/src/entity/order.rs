@@ -69,8 +69,8 @@ impl Order {
         mut order: OrderEvent,
         is_repeat: bool,
     ) -> Result<bool, Unreadable> {
-        let (is_anomaly, refunded_before) =
-            (incoming.in_doubt || is_anomaly(&order), self.refunded().cloned());
+        let is_anomaly = incoming.in_doubt || is_anomaly(&order);
+        let refunded_before = self.refunded().cloned();
         let reported = match (order.status.take(), order.refund.take().and_then(|refund| refund.amount)) {
             (Some(status), _) => status,
             (None, Some(refund)) if incoming.event.r#type == EventType::ORDER_REFUNDED => {

@@ -88,7 +88,8 @@ impl FieldOwners {
         given: u64,
     ) -> bool {
         let Claim { priority, is_known_by_id } = claim;
-        let (mut won, mut same_event) = (given, 0);
+        let mut won = given;
+        let mut same_event = 0;
         for owner in &self.0 {
             if owner.priority.id == priority.id && (*is_known_by_id || owner.priority.time == priority.time) {
                 same_event |= given & owner.owned(group);

@@ -3,7 +3,7 @@
 //! | key | value |
 //! |---|---|
 //! | `e` + entity key | `Entity` |
-//! | `i` + event id | `Identity` |
+//! | `i` + event id | `IdentityRecord` |
 //!
 //! A value begins with its version. Version 2 is written, as `encoding` describes. Version 1 is read, and stays
 //! until its record next changes. `samples/` holds both.
@@ -73,10 +73,10 @@ pub(crate) fn decode_identity(key: &[u8], value: &[u8]) -> Result<IdentityRecord
 }
 
 /// An entity's own identities, without its state.
-pub(crate) fn decode_seen(value: &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
+pub(crate) fn decode_inline_identities(value: &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
     match value.split_first() {
         Some((&release_0_1::VERSION, mut input)) => release_0_1::read_inline_identities(&mut input),
-        Some((&VERSION, mut input)) => Entity::read_seen(&mut input),
+        Some((&VERSION, mut input)) => Entity::read_inline_identities(&mut input),
         _ => Err(DecodeError::for_version(value.first(), VERSION)),
     }
 }

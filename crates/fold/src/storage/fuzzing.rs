@@ -1,12 +1,12 @@
 //! The check that `fuzz/` makes of entities and identities, whose types are private.
 
 use crate::storage::changelog::{
-    decode_entity, decode_identity, decode_seen, encode_entity, encode_identity, identity_key,
+    decode_entity, decode_identity, decode_inline_identities, encode_entity, encode_identity, identity_key,
 };
 
 /// Panics unless what is read from `value` can be written and read again unchanged.
 pub fn fuzz_record(value: &[u8]) {
-    let seen = decode_seen(value).ok();
+    let seen = decode_inline_identities(value).ok();
     if let Ok(entity) = decode_entity(value) {
         let again = decode_entity(&encode_entity(&entity)).expect("it was just written");
         assert_eq!((again.state("a:b"), &again), (entity.state("a:b"), &entity));

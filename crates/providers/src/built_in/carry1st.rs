@@ -67,8 +67,8 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<ParsedEvent>, Unrea
     };
     let entity_id = order_id(root)?;
     let is_completed = status == OrderStatus::Completed;
-    let (required, valid_if_present) =
-        (Strictness::Required.when(is_completed), Strictness::ValidIfPresent.when(is_completed));
+    let required = Strictness::Required.when(is_completed);
+    let valid_if_present = Strictness::ValidIfPresent.when(is_completed);
     // The Gateway webhook's `orderAmount` is reportedly not in hundredths, so it never stands in.
     let hundredths = root.get("amount").read(required, numbers::hundredths)?;
     let total =
@@ -84,8 +84,8 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<ParsedEvent>, Unrea
         bundle_external_id: root.get("productBundleExternalId").read(valid_if_present, read::text)?,
         tokens: root.get("tokensPurchased").read(valid_if_present, numbers::amount)?,
         digital_currency: root.get("digitalCurrency").optional_object().and_then(|currency| {
-            let (name, code) =
-                (currency.get("name").optional_text(), currency.get("code").optional(read::code));
+            let name = currency.get("name").optional_text();
+            let code = currency.get("code").optional(read::code);
             unless_empty(DigitalCurrency { name, code })
         }),
         ..OrderEvent::default()

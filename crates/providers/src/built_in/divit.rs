@@ -115,8 +115,8 @@ fn read_refund(data: &Object, amount: Strictness) -> Result<Refund, Unreadable> 
 /// The hundredths as sent, and their value.
 fn read_money(field: Field, strictness: Strictness) -> Result<Option<(i64, Money)>, Unreadable> {
     let Some(money) = field.read_object(strictness)? else { return Ok(None) };
-    let (hundredths, currency) =
-        (money.get("amount").read(strictness, numbers::hundredths)?, money.get("currency"));
+    let hundredths = money.get("amount").read(strictness, numbers::hundredths)?;
+    let currency = money.get("currency");
     // An amount that was left unset is written as zero with no currency.
     if strictness == Strictness::Optional && hundredths == Some(0) && currency.is_blank() {
         return Ok(None);

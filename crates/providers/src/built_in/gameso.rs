@@ -65,8 +65,8 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<ParsedEvent>, Unrea
         character_id: data.get("character_id").read(valid_if_present, read::text)?,
         source_type: data.get("source_type").optional_text(),
         created_by: data.get("created_by").optional_object().and_then(|creator| {
-            let (id, name) =
-                (creator.get("id").optional(read::numbered), creator.get("name").optional_text());
+            let id = creator.get("id").optional(read::numbered);
+            let name = creator.get("name").optional_text();
             unless_empty(Creator { id, name })
         }),
         created_at: data.get("created_at").optional(dates::time),

@@ -102,13 +102,15 @@ impl Scope<'_> {
     fn look_up(self, node: &Node) -> Result<Location> {
         node.ensure(self.at.is_some(), "a look-up cannot stand inside `items`; use a pointer")?;
         let table = node.table(keys::LOOK_UP)?;
-        let (array, equals) = (table.required("find"), table.required("equals"));
+        let array = table.required("find");
+        let equals = table.required("equals");
         let Location::Body(find) = self.reference(array, array.text()?)? else {
             return Err(array.error("write a pointer to an array"));
         };
         let wanted = self.location(equals)?;
         equals.ensure(!matches!(wanted, Location::LookUp(_)), "look-ups do not nest; use a pointer")?;
-        let (key, take) = (in_element(table.required("where"))?, in_element(table.required("take"))?);
+        let key = in_element(table.required("where"))?;
+        let take = in_element(table.required("take"))?;
         Ok(Location::LookUp(LookUp { find, key, equals: Selector::new(wanted), take }.into()))
     }
 

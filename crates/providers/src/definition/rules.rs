@@ -44,7 +44,8 @@ pub(super) fn check_length<'v>(node: &Node, values: impl Iterator<Item = &'v Val
 impl<'a> Context<'a> {
     pub(super) fn rules(&self, node: &Node<'a>) -> Result<Vec<Rule>> {
         let nodes = node.elements(MAX_RULES)?.filter(|nodes| !nodes.is_empty());
-        let (mut rules, mut types) = (Vec::new(), 0);
+        let mut rules = Vec::new();
+        let mut types = 0;
         for node in nodes.ok_or_else(|| node.error("begin each rule with [[rule]], in double brackets"))? {
             let rule = self.rule(&node)?;
             types += rule.types.len();

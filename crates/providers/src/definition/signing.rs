@@ -105,7 +105,8 @@ fn signed_time(node: &Node, scheme: &Scheme) -> Result<SignedTime> {
 
 fn template(node: &Node) -> Result<Vec<Segment>> {
     // Some senders put line breaks between the parts.
-    let (mut rest, mut segments) = (node.long_text()?, Vec::new());
+    let mut rest = node.long_text()?;
+    let mut segments = Vec::new();
     node.plain(&rest.replace('\n', " "))?;
     while !rest.is_empty() {
         let Some(inside) = rest.strip_prefix('{') else {

@@ -74,7 +74,8 @@ fn with_offset(text: &str) -> Option<Timestamp> {
 fn with_joined_offset(text: &str) -> Option<String> {
     let text = text.to_ascii_uppercase().replace("GMT", "UTC");
     let (before, after) = text.split_once("UTC").or_else(|| text.rsplit_once(' '))?;
-    let (before, offset) = (before.trim_end(), after.trim());
+    let before = before.trim_end();
+    let offset = after.trim();
     if offset.is_empty() && before.rsplit(' ').next()?.starts_with(['+', '-']) {
         return with_joined_offset(before);
     }

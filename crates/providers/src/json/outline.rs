@@ -69,7 +69,9 @@ struct Scanner<'a> {
 
 impl Scanner<'_> {
     fn value(&mut self, key: Range<usize>, depth: usize) -> Option<()> {
-        let (first, index, start) = (self.next_token()?, self.spans.len(), self.at);
+        let first = self.next_token()?;
+        let index = self.spans.len();
+        let start = self.at;
         if index == MAX_VALUES {
             return None;
         }
@@ -199,7 +201,9 @@ mod tests {
     fn it_agrees_with_serde_json_after_any_one_edit() {
         assert!(assert_agrees_with_split(BODY));
         for (at, character) in BODY.char_indices() {
-            let (before, rest, after) = (&BODY[..at], &BODY[at..], &BODY[at + character.len_utf8()..]);
+            let before = &BODY[..at];
+            let rest = &BODY[at..];
+            let after = &BODY[at + character.len_utf8()..];
             assert!(!assert_agrees_with_split(before));
             assert_agrees_with_split(&[before, after].concat());
             for other in (0..=0x80).map(char::from) {

@@ -53,7 +53,8 @@ impl<'a> Tree<'a> {
 
     /// Of an object that has been split already.
     pub(super) fn of_object(fields: Members<'a>, outline: Outline<'a>) -> Self {
-        let (top, mut split) = ("{}", Vec::with_capacity(8));
+        let top = "{}";
+        let mut split = Vec::with_capacity(8);
         split.push((top, Parts::Object(fields)));
         Self { top, outline, split: RefCell::new(split) }
     }

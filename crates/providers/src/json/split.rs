@@ -65,7 +65,9 @@ pub(super) fn replace_surrogates(bytes: &[u8]) -> String {
 }
 
 pub(super) fn check_depth(text: &str) -> Result<(), Problem> {
-    let (mut depth, mut in_string, mut bytes) = (0_usize, false, text.bytes());
+    let mut depth = 0_usize;
+    let mut in_string = false;
+    let mut bytes = text.bytes();
     while let Some(byte) = bytes.next() {
         match (in_string, byte) {
             (_, b'"') => in_string = !in_string,

@@ -93,7 +93,8 @@ impl Mapping {
         if !folds_tests && self.is_test(body) {
             return Ok(Decision::Nothing(Nothing::Test));
         }
-        let (provider_type, mut first_unmet) = (self.provider_type(body)?, None);
+        let provider_type = self.provider_type(body)?;
+        let mut first_unmet = None;
         for (rule, keying) in self.rules_for(&provider_type) {
             match (body.unmet(&rule.when), rule.event.as_ref().zip(keying)) {
                 (Some(unmet), _) => first_unmet = first_unmet.or(Some((rule.line, unmet))),

@@ -11,7 +11,8 @@ use crate::json::split;
 type ParsedOrder = Option<(String, Vec<String>, OrderEvent)>;
 
 pub(super) fn gameso(root: &Object, currency: &str) -> ParsedOrder {
-    let (kind, data) = (root.get("event", word)?, root.get("data", Object::of)?);
+    let kind = root.get("event", word)?;
+    let data = root.get("data", Object::of)?;
     let money =
         |name| Some(data.exact(name, amount)?.map(|amount| Money { amount, currency: currency.into() }));
     let total = money("total_amount")?;
@@ -66,7 +67,8 @@ fn item(line: &Object) -> Option<Item> {
 }
 
 fn failure(owner: &Object) -> Option<Failure> {
-    let (code, message) = (owner.get("failure_code", text), owner.get("failure_message", text));
+    let code = owner.get("failure_code", text);
+    let message = owner.get("failure_message", text);
     (code.is_some() || message.is_some()).then_some(Failure { code, message, ..Failure::default() })
 }
 
@@ -75,7 +77,8 @@ fn creator(by: &Object) -> Creator {
 }
 
 pub(super) fn carry1st(root: &Object) -> ParsedOrder {
-    let (word, total_minor) = (root.get("status", word)?, root.exact("amount", count)?);
+    let word = root.get("status", word)?;
+    let total_minor = root.exact("amount", count)?;
     let status = match word.as_str() {
         "new" => OrderStatus::Created,
         "pending" => OrderStatus::Pending,
@@ -120,7 +123,8 @@ pub(super) fn onramp(root: &Object) -> ParsedOrder {
         ..Crypto::default()
     };
     let payment = Object::of(root.value("payment").unwrap_or("{}"))?;
-    let (provider_status, total) = (root.get("status", word)?, money(&payment)?);
+    let provider_status = root.get("status", word)?;
+    let total = money(&payment)?;
     let status = match provider_status.as_str() {
         "pending" => OrderStatus::Pending,
         "expired" => OrderStatus::Expired,
@@ -144,8 +148,8 @@ pub(super) fn onramp(root: &Object) -> ParsedOrder {
 }
 
 pub(super) fn divit(root: &Object) -> ParsedOrder {
-    let (kind, data) =
-        (root.get("event", Object::of)?.get("eventId", count)?, root.get("eventData", Object::of)?);
+    let kind = root.get("event", Object::of)?.get("eventId", count)?;
+    let data = root.get("eventData", Object::of)?;
     let (total_minor, total) = hundredths(data.any(&["totalAmount", "OrderAmount"]), kind == 2001)?.unzip();
     let mut order = OrderEvent {
         merchant_ref: data.any(&["partnerRef", "MerchantRef", "merchantRef"]).and_then(text),

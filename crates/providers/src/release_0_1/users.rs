@@ -42,7 +42,9 @@ struct Cleared(Vec<String>);
 
 impl Cleared {
     fn value<'a>(&mut self, path: &str, owner: &Object<'a>, name: &str) -> Option<&'a str> {
-        self.0.extend(owner.is_null(name).then(|| path.to_owned()));
+        if owner.is_null(name) {
+            self.0.push(path.to_owned());
+        }
         owner.value(name)
     }
 }
@@ -94,7 +96,9 @@ fn profile(data: &Object, cleared: &mut Cleared) -> Profile {
 
 fn ekyc(data: &Object, cleared: &mut Cleared) -> Option<Ekyc> {
     let json = embedded::unwrap(cleared.value("ekyc", data, "user_identity_details")?).ok()?;
-    cleared.0.extend((json == "null").then(|| "ekyc".to_owned()));
+    if json == "null" {
+        cleared.0.push("ekyc".to_owned());
+    }
     let details = Object::of(&json)?;
     Some(Ekyc {
         status: cleared.value("ekyc.status", &details, "status").and_then(code),

@@ -98,7 +98,9 @@ fn order_of(pattern: &str) -> Option<[u8; 3]> {
 
 fn in_order(text: &str, order: [u8; 3]) -> Option<Date> {
     let mut rest = text.trim().split(['T', ' ']).next().filter(|date| date.is_ascii())?;
-    let (mut year, mut month, mut day) = (0, 0, 0);
+    let mut year = 0;
+    let mut month = 0;
+    let mut day = 0;
     for letter in order {
         let width = if letter == b'y' { 4 } else { 2 };
         let digits = rest.bytes().take(width).take_while(u8::is_ascii_digit).count();
