@@ -1,4 +1,5 @@
-//! Any signed body gives an event or a reason, on which the ingress and the processor agree, whatever its spacing.
+//! Any signed body gives an event or a reason for a dead letter. The ingress and the processor agree on the result, and
+//! the body's spacing does not change it.
 
 use std::sync::LazyLock;
 
@@ -41,7 +42,7 @@ pub(crate) fn check_body(source: &Source, catalogue: &Catalogue, body: &[u8]) {
     }
     let spaced = respaced(body);
     let again = catalogue.read(&Delivery { body: &spaced, ..Delivery::clone(&delivery) }, raw);
-    // A message can name a column.
+    // Only the reasons are compared, since a message can name a column, which spacing changes.
     let outcome = |read: Result<Read, Unreadable>| read.map_err(|why| why.reason);
     assert_eq!(outcome(again), outcome(read), "spacing made a difference");
 }
@@ -57,7 +58,7 @@ fn check_event(source: &Source, key: &str, Normalised { event, keying, .. }: &No
     }
 }
 
-/// With a line break wherever JSON allows one after punctuation.
+/// Adds a line break after each opening bracket, colon and comma that is outside a string.
 fn respaced(body: &[u8]) -> Vec<u8> {
     let mut spaced = Vec::new();
     let mut is_in_string = false;

@@ -1,4 +1,5 @@
-//! A definition is refused with its line, or else it signs the body and reads its sample as any provider does.
+//! A definition is either refused with a line number, or else it signs the body and reads its sample as any provider
+//! does.
 
 use hookfold_providers::{Provider, Source};
 use hookfold_schemas::Delivery;

@@ -8,7 +8,7 @@ use hookfold_schemas::{Delivery, RawPosition, Timestamp, UserEvent};
 
 pub(crate) const NOW: Timestamp = Timestamp(1_790_000_100_000);
 
-/// One for each built-in and bundled provider. Findings name them by their place, so a new one goes last.
+/// A source for each built-in and bundled provider. Saved findings refer to them by index, so a new one goes last.
 pub(crate) static SOURCES: LazyLock<Vec<Source>> =
     LazyLock::new(|| Provider::all().chain(Provider::bundled()).map(source_of).collect());
 
@@ -55,7 +55,7 @@ pub(crate) fn read(provider: &str, body: &[u8]) -> Result<Option<Normalised>, Un
     Catalogue::default().normalise(&delivery, RawPosition::default())
 }
 
-/// A user with these JSON members, and the event's warnings. `None` for a dead letter.
+/// Reads a user's event with these JSON members, and returns its fields and warnings. Returns `None` for a dead letter.
 pub(crate) fn user_with(members: &str) -> Option<(UserEvent, Vec<String>)> {
     let body = format!(r#"{{"event_type":"user.created","event_id":"e","data":{{"id":"u",{members}}}}}"#);
     let event = read("galaxyjoy", body.as_bytes()).ok()?.expect("it is no ping").event;

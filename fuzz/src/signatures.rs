@@ -1,4 +1,4 @@
-//! Headers pass only with the true signature, time and delivery id, and then whatever other parts follow.
+//! Headers pass only with the true signature, time and delivery id. With those, they pass whatever other parts follow.
 
 use hookfold_providers::Source;
 
@@ -6,7 +6,7 @@ use crate::reading::{NOW, SOURCES, verify};
 
 const BODY: &[u8] = br#"{"amount":1}"#;
 const OTHER_BODY: &[u8] = br#"{"amount":9}"#;
-/// Stands for the digest in a header, which no search would find.
+/// In the input, this byte stands for the true digest, which the fuzzer could never find by itself.
 const DIGEST: u8 = 1;
 
 /// The input's first byte chooses the provider. Each line is then the value of one of its headers.
@@ -19,7 +19,7 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
     (0..).zip(SOURCES.iter()).map(seed).collect()
 }
 
-/// Every provider puts it last. It is given without base64's padding.
+/// Extracts the digest, which every provider puts last in its header. It is returned without base64's padding.
 fn digest_in(header: &str) -> &str {
     header.trim_end_matches('=').rsplit(['=', ',']).next().unwrap_or_default()
 }

@@ -7,7 +7,7 @@ use hookfold_schemas::{DeadLetter, Delivery, Event, OrderState, Record, UserStat
 
 use crate::reading::{SOURCES, files_in, fixtures, read};
 
-/// The input's first byte chooses one.
+/// The input's first byte chooses the format.
 const FORMATS: [fn(&[u8]); 8] = [
     hookfold_fold::fuzz_record,
     hookfold_ingress::fuzz_spool_entry,
@@ -82,7 +82,7 @@ fn kafka_headers(bytes: &[u8]) {
     }
 }
 
-/// How a definition made its keys, as a note holds it. Every bundled one must be able to judge it.
+/// Reads a keying as its note stores it. Every bundled provider must be able to compare itself with the result.
 fn keying(bytes: &[u8]) {
     let Ok(keying) = serde_json::from_slice::<Keying>(bytes) else { return };
     SOURCES.iter().for_each(|source| _ = source.provider.change_from(&keying));
@@ -102,7 +102,8 @@ fn datum(record: &impl Record) -> Vec<u8> {
     framed(record).split_off(FRAME_BYTES)
 }
 
-/// Our writer against apache-avro's reader. The fingerprint is given, since no search would find it.
+/// Checks our writer against apache-avro's reader. The frame is supplied, since the fuzzer could never find the
+/// fingerprint.
 fn avro<T: Record + Default + PartialEq + Debug>(datum: &[u8]) {
     if let Ok(record) = T::decode(&[&framed(&T::default())[..FRAME_BYTES], datum].concat()) {
         assert_eq!(T::decode(&framed(&record)).ok(), Some(record));

@@ -120,7 +120,7 @@ impl fmt::Debug for Amount {
     }
 }
 
-/// Text in JSON. Elsewhere, the shortest big-endian two's complement bytes, as Avro has it.
+/// In JSON an amount is text. In binary formats it is the shortest big-endian two's complement, as Avro requires.
 impl Serialize for Amount {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if serializer.is_human_readable() {

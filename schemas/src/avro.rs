@@ -158,8 +158,8 @@ macro_rules! records {
 
 records!(Event, UserState, OrderState);
 
-/// apache-avro leaves logical types in its canonical form, against the specification, and other languages
-/// would not match the result. So they are stripped first.
+/// apache-avro keeps logical types in its canonical form, although the specification removes them. Its fingerprints
+/// would then differ from those of other languages, so logical types are stripped first.
 fn fingerprint(schema: &str) -> Result<[u8; 8], AvroError> {
     fn strip(node: &mut Value) {
         match node {

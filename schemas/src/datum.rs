@@ -13,7 +13,7 @@ pub(crate) struct Datum<'a>(pub &'a mut Vec<u8>);
 type Written = Result<(), Error>;
 type Unused = Impossible<(), Error>;
 
-/// The shapes of Rust value that no record has.
+/// Refuses the shapes of Rust value that no record uses.
 macro_rules! unused {
     ($($name:ident($($argument:ty),*) -> $result:ty;)*) => {$(
         fn $name(self, $(_: $argument),*) -> Result<$result, Error> {
@@ -37,7 +37,7 @@ impl Serializer for Datum<'_> {
         false
     }
 
-    /// Zigzag, then seven bits to a byte.
+    /// Writes a zigzag varint, with seven bits in each byte.
     #[inline]
     fn serialize_i64(self, value: i64) -> Written {
         let mut rest = ((value << 1) ^ (value >> 63)) as u64;
@@ -86,7 +86,7 @@ impl Serializer for Datum<'_> {
         Ok(self)
     }
 
-    /// One block of all the items, if there are any.
+    /// Writes all the items as one block. An empty array has no block.
     fn serialize_seq(self, length: Option<usize>) -> Result<Self, Error> {
         if let length @ 1.. = length.ok_or(Error)? {
             Datum(self.0).serialize_i64(length as i64)?;

@@ -13,9 +13,10 @@ pub enum Reason {
     Malformed,
     /// An event type, status, provider or record format that this release does not know.
     Unsupported,
-    /// The identity of an earlier event, with another meaning.
+    /// It has the identity of an earlier event, but contradicts one of that event's values. This is unrelated to an
+    /// order's `conflict` flag.
     Conflict,
-    /// On another partition than its entity's, where it could not be deduplicated.
+    /// It is not on its entity's partition, so it could not be deduplicated.
     Misplaced,
     /// Its entity's state would pass a limit.
     Oversized,
@@ -56,7 +57,7 @@ impl FromStr for Reason {
 #[derive(Debug, Clone, PartialEq)]
 pub struct DeadLetter {
     pub reason: Reason,
-    /// Names the field at fault.
+    /// Says what is wrong, and names the field at fault if there is one.
     pub message: String,
     pub raw: RawPosition,
 }

@@ -1,10 +1,10 @@
-//! Orders: what an event says of one, and the record on the `order-state` topic.
+//! Orders: the fields of an order's event, and the record on the `order-state` topic.
 
 use serde::{Deserialize, Serialize};
 
 use crate::{Amount, Timestamp};
 
-/// Ordered as an order climbs.
+/// An order's status only moves down this list, and statuses compare in the same order.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum OrderStatus {

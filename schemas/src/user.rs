@@ -1,4 +1,4 @@
-//! Users: what an event says of one, and the record on the `user-state` topic.
+//! Users: the fields of a user's event, and the record on the `user-state` topic.
 
 use serde::{Deserialize, Serialize};
 

@@ -5,8 +5,11 @@
 //! - Any order and repetition of the same events ends in the same state.
 //! - Once a user is deleted, nothing that a batch writes holds a personal detail of theirs.
 //!
-//! `batch` decides each delivery's fate, with `repeat` for one whose event was seen before. An `entity` is an `order`
-//! or a `user`, and the `identity` of each of its events. `records` is how those are stored.
+//! Start with `batch`, which decides what becomes of each delivery. `dedup` recognises an event that has been seen
+//! before. `entity` applies a new event to an order or a user, field by field through `merge`. `storage` turns the
+//! result into changelog records, and `release_0_1` reads what the first release stored.
+//!
+//! Internal to hookfold: this crate's items are not a stable interface.
 
 mod batch;
 mod dedup;

@@ -21,12 +21,12 @@ impl Provider {
         PROVIDERS.iter()
     }
 
-    /// One that is written in Rust, or bundled.
+    /// Finds a built-in or bundled provider.
     pub fn named(name: &str) -> Option<&'static Self> {
         built_in::named(name).or_else(|| Self::bundled().find(|provider| provider.name == name))
     }
 
-    /// The file of a bundled provider.
+    /// The TOML text of a bundled provider's definition.
     pub fn bundled_text(name: &str) -> Option<&'static str> {
         Self::bundled().position(|provider| provider.name == name).map(|index| FILES[index])
     }

@@ -10,7 +10,7 @@ use crate::provider::Reader;
 use crate::stamp::{Identified, Nothing, STAMP_HEADER, Stamp};
 use crate::{Normalised, Provider, Read, Stub, Unreadable, built_in, json};
 
-/// A source that is not listed is read by the built-in or bundled provider that its records name.
+/// The configured sources. A record from any other source is read by the built-in or bundled provider that it names.
 #[derive(Debug, Clone, Default)]
 pub struct Catalogue(Arc<BTreeMap<String, Listing>>);
 
@@ -18,7 +18,7 @@ pub struct Catalogue(Arc<BTreeMap<String, Listing>>);
 #[derive(Debug, Clone)]
 pub struct Listing {
     pub provider: Provider,
-    /// The providers of its earlier records.
+    /// The providers that the source had earlier, which its older records still name.
     pub formerly: Vec<Provider>,
     /// Whether test deliveries make events.
     pub folds_tests: bool,
@@ -29,7 +29,7 @@ impl Listing {
         Self { provider: provider.clone(), formerly: Vec::new(), folds_tests: false }
     }
 
-    /// Its provider of this name, now or formerly.
+    /// Finds the source's current or former provider by name.
     pub fn named(&self, name: &str) -> Option<&Provider> {
         std::iter::once(&self.provider).chain(&self.formerly).find(|provider| provider.name == name)
     }
@@ -71,12 +71,12 @@ impl Catalogue {
         }
     }
 
-    /// As [`read`](Self::read). `Ok(None)` is a ping, an ignored type or a test delivery.
+    /// Like [`read`](Self::read), but returns `Ok(None)` for a ping, an ignored type or a test delivery.
     pub fn normalise(&self, delivery: &Delivery, raw: RawPosition) -> Result<Option<Normalised>, Unreadable> {
         self.read(delivery, raw).map(Read::into_event)
     }
 
-    /// As [`read`](Self::read), but it refuses a delivery of which the ingress made something else.
+    /// Like [`read`](Self::read), but refuses a delivery if the result differs from the ingress's stamp.
     pub fn read_as_stamped(&self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
         if Stub::is_in(delivery) {
             return self.read(delivery, raw);
@@ -101,7 +101,7 @@ impl Catalogue {
             unsupported(format!("header `{STAMP_HEADER}` is of a later release; upgrade, then replay"))
         })?;
         let is_same = stamp.definition == mapping.digest;
-        // The ingress may have had a file of its own, under a bundled name.
+        // The ingress may have had its own definition under a bundled provider's name.
         if listing.is_none() && !is_same {
             return Err(missing_definition(delivery));
         }
@@ -133,13 +133,15 @@ impl Catalogue {
         own.map(|mapping| mapping.digest) != Stamp::parse(stamp).map(|stamp| stamp.definition)
     }
 
-    /// What a processor took a delivery for, unless it wrote a dead letter. `None` if it cannot be read.
+    /// What a processor made of a delivery that did not become a dead letter. It comes from the stamp, or else from
+    /// reading the delivery now. Returns `None` if neither works.
     pub fn identify(&self, delivery: &Delivery) -> Option<Identified> {
         let today = || self.read(delivery, RawPosition::default()).ok().map(|read| read.identified());
         Identified::recorded(delivery).or_else(today)
     }
 
-    /// What its provider calls the fields by which a person searches, for a delivery that cannot be read.
+    /// The names of the body's fields that hold ids and references. They let a person search for a delivery that cannot
+    /// be read.
     pub fn reference_names(&self, delivery: &Delivery) -> Vec<&str> {
         match self.source_reader(delivery).map(|source_reader| &source_reader.provider.reader) {
             Ok(Reader::BuiltIn(built_in)) => built_in.reference_names.to_vec(),
@@ -148,7 +150,7 @@ impl Catalogue {
         }
     }
 
-    /// Whether it could be a user's event. This does not look at the body.
+    /// Whether the delivery could hold personal details, going by its provider. This does not look at the body.
     pub fn may_be_of_user(&self, delivery: &Delivery) -> bool {
         Stub::is_in(delivery)
             || self.source_reader(delivery).is_ok_and(|reader| reader.provider.has_personal_details())
@@ -159,8 +161,8 @@ impl Catalogue {
         self.key_and_stamp(delivery).0
     }
 
-    /// The key, and the value of [`STAMP_HEADER`] if today's definitions give one. A copy that is to be folded
-    /// afresh needs both.
+    /// The key and the [`STAMP_HEADER`] that the ingress would give this delivery today. A copy that is to be folded
+    /// afresh needs both. A built-in provider's deliveries have no stamp.
     pub fn key_and_stamp(&self, delivery: &Delivery) -> (String, Option<String>) {
         if let Some(Ok(stub)) = Stub::parse(delivery) {
             return (stub.key(delivery.source), None);

@@ -1,4 +1,4 @@
-//! Which of a definition's rules a body meets, for whoever writes one.
+//! Shows the author of a definition which rule a body matches, and why.
 
 use hookfold_schemas::Delivery;
 use serde::Serialize;
@@ -8,13 +8,13 @@ use crate::{Provider, json};
 
 #[derive(Debug, Default, Serialize)]
 pub struct Explanation {
-    /// The provider's type, as it is compared.
+    /// The provider's type, in the lower case in which it is compared.
     pub r#type: Option<String>,
     pub is_test: bool,
-    /// The rules for that type that come before the match.
+    /// The earlier rules for that type, whose conditions the body does not meet.
     pub passed_over: Vec<PassedOver>,
     pub rule: Option<Matched>,
-    /// The fields that the rule maps and the body lacks, as a mistyped pointer would leave them.
+    /// The fields that the rule maps and the body lacks. A mistyped pointer shows up here.
     pub absent: Vec<&'static str>,
 }
 
@@ -22,7 +22,7 @@ pub struct Explanation {
 pub struct PassedOver {
     pub line: usize,
     pub condition: String,
-    /// The JSON that the body has there. `None` if it has none.
+    /// The JSON value that the condition tested, or `None` if the body lacks it.
     pub found: Option<String>,
 }
 
@@ -35,7 +35,7 @@ pub struct Matched {
 }
 
 impl Provider {
-    /// It is empty if the provider has no definition, or the body is no JSON object.
+    /// The explanation is empty if the provider has no definition, or the body is not a JSON object.
     pub fn explain(&self, delivery: &Delivery) -> Explanation {
         let document = json::Document::new(delivery.body);
         let (Some(mapping), Ok(root)) = (self.mapping(), document.root()) else {

@@ -1,5 +1,9 @@
 //! What differs between webhook providers: signatures, replies, entity ids and the reading of bodies.
 //!
+//! A `Source` verifies a request for the ingress, through `signature`. A `Catalogue` reads a stored delivery for the
+//! processor, through either a provider in `built_in` or a TOML definition. `definition` compiles such a file into the
+//! rules of `mapping`. Both kinds of provider read values through `json`.
+//!
 //! There is no I/O and no clock here. Internal to hookfold: this crate's items are not a stable interface.
 
 mod built_in;

@@ -17,9 +17,10 @@ pub struct Normalised {
     /// The signed content from which `id` is made, which tells this event from the entity's others.
     pub identity: Vec<String>,
     pub event: Event,
-    /// The time that the body gives a user's balance. The event may hold another, which differs between retries.
+    /// The time that the body states for a user's balance. If that is missing or implausible, the event holds a time
+    /// from the delivery, which differs between retries.
     pub stated_balance_time: Option<Timestamp>,
-    /// Whether its rule says that a person should look, if the order completes.
+    /// Whether its rule has `in_doubt = true`, which gives the order the `conflict` flag if it completes.
     pub in_doubt: bool,
     /// The clauses that made its key and identity, if its provider is defined.
     pub keying: Option<Arc<Keying>>,
@@ -46,14 +47,14 @@ impl Read {
     }
 }
 
-/// A provider, as one source uses it.
+/// Reads one source's deliveries, with its provider and its settings.
 #[derive(Clone, Copy)]
 pub(crate) struct SourceReader<'a> {
     pub provider: &'a Provider,
     pub folds_tests: bool,
 }
 
-/// Where a delivery goes in the raw topic.
+/// The key and the stamp of a delivery's raw record.
 pub(crate) struct Routing {
     pub key: String,
     pub stamp: Option<Stamp>,

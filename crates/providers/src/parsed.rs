@@ -1,11 +1,11 @@
-//! What each provider's module hands to `normalise`.
+//! What a provider's reader returns, and the helpers with which readers build it.
 
 use hookfold_schemas::{Event, EventType, OrderEvent, OrderStatus, Timestamp};
 
 use crate::json::split::Problem;
 use crate::json::{Field, read};
 
-/// What a provider's module makes of a body. `normalise` fills in the fields that all events share.
+/// What a provider's reader makes of a body. `normalise` then fills in the fields that all events share.
 pub(crate) struct ParsedEvent {
     pub identity: Vec<String>,
     pub event: Event,
@@ -13,7 +13,7 @@ pub(crate) struct ParsedEvent {
 }
 
 impl ParsedEvent {
-    /// An event that reports `order.status`.
+    /// An order's event, whose type follows from `order.status`.
     pub(crate) fn order(identity: Vec<String>, order: OrderEvent, envelope: Event) -> Self {
         let event_type = match order.status {
             Some(OrderStatus::Created) => EventType::ORDER_CREATED,
@@ -22,7 +22,7 @@ impl ParsedEvent {
             Some(OrderStatus::Cancelled) => EventType::ORDER_CANCELLED,
             Some(OrderStatus::Failed) => EventType::ORDER_FAILED,
             Some(OrderStatus::Completed) => EventType::ORDER_COMPLETED,
-            // The provider names events about refunds itself.
+            // For an event about a refund, the provider's reader has already set the type.
             Some(OrderStatus::Refunded | OrderStatus::Unknown) | None => &envelope.r#type,
         };
         let r#type = event_type.to_owned();
@@ -34,7 +34,7 @@ impl ParsedEvent {
     }
 }
 
-/// A record with no field is absent, so that it replaces nothing.
+/// Turns a record in which no field is set into `None`, so that it replaces nothing in the state.
 pub(crate) fn unless_empty<T: Default + PartialEq>(record: T) -> Option<T> {
     (record != T::default()).then_some(record)
 }

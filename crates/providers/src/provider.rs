@@ -20,7 +20,7 @@ pub struct Provider {
     pub sample: String,
     /// The secret of its source under `hookfold dev`.
     pub dev_secret: String,
-    /// The currency of a source that sets none. `None` if bodies name their own.
+    /// The currency for a source that configures none. It is `None` if the provider's bodies name their currency.
     pub default_currency: Option<&'static str>,
     pub(crate) scheme: Scheme,
     pub(crate) reader: Reader,
@@ -32,19 +32,20 @@ pub(crate) enum Reader {
     Defined(Arc<Mapping>),
 }
 
-/// What a provider's module must supply, beside its signature.
+/// What a built-in provider supplies, apart from its signature scheme.
 #[derive(Clone)]
 pub(crate) struct BuiltIn {
     /// The kinds of entity that its events are about.
     pub kinds: &'static [EntityKind],
     /// Headers kept on the raw record beside the signature, in lower case.
     pub other_headers: &'static [&'static str],
-    /// The fields and headers by which a person finds a delivery that cannot be read.
+    /// The fields and headers by which a person can search for a delivery that cannot be read.
     pub reference_names: &'static [&'static str],
     pub entity_id: fn(&json::Object) -> Result<String, Unreadable>,
-    /// `Ok(None)` is a ping: signed, but about nothing.
+    /// Returns `Ok(None)` for a ping, which is signed but is about no entity.
     pub read: fn(&json::Object, &Delivery) -> Result<Option<ParsedEvent>, Unreadable>,
-    /// The reply to a stored body, given its text and fields if it is a JSON object.
+    /// Makes the reply for a body that has been stored. It is given the body's text and fields, if the body is a JSON
+    /// object.
     pub acknowledge: fn(Option<(&str, &json::Object)>) -> Cow<'static, str>,
     pub refuse: fn(Rejection) -> Reply,
 }
@@ -103,7 +104,7 @@ impl Provider {
         self.mapping().is_some_and(|mapping| mapping.test.is_some())
     }
 
-    /// Says how this provider would give another key or identity to a delivery that was keyed as `used` says.
+    /// If this provider would now key a delivery differently than `used` did, describes the difference.
     pub fn change_from(&self, used: &Keying) -> Option<String> {
         self.mapping()?.change_from(used)
     }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Reply {
     pub status: u16,
-    /// JSON.
+    /// The body, which is JSON.
     pub body: Cow<'static, str>,
 }
 

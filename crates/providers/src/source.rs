@@ -31,7 +31,7 @@ pub struct Source {
     keys: Vec<HmacKey>,
 }
 
-/// A request whose signature holds. Only [`Source::verify`] makes one.
+/// A request whose signature is valid. Only [`Source::verify`] makes one.
 pub struct Verified<'a> {
     delivery: Delivery<'a>,
     key: String,
@@ -42,7 +42,7 @@ pub struct Verified<'a> {
 impl Source {
     pub const DEFAULT_MAX_AGE: Duration = Duration::from_secs(3 * 24 * 3600);
 
-    /// Fails with the remedy if there is no secret, or one is not of the provider's form.
+    /// Fails if there is no secret, or if a secret does not have the provider's form. The error says what to do.
     pub fn new(name: &str, provider: &Provider, secrets: &[SecretString]) -> Result<Self, &'static str> {
         if secrets.is_empty() {
             return Err("list at least one secret");

@@ -1,9 +1,10 @@
-//! What the ingress made of a defined provider's delivery, kept in a header of its raw record.
+//! A stamp is a header on the raw record of a defined provider's delivery. It says what the ingress made of the
+//! delivery.
 //!
-//! A processor that makes something else of it writes a dead letter. So the stamp says what became of every other
-//! record, however the definition has changed since.
+//! A processor that reads the delivery differently writes a dead letter. So for every record that is not a dead letter,
+//! the stamp says what became of it, however the definition has changed since.
 //!
-//! The value is `1 DEFINITION VERDICT`: the format's version, the definition's digest, and an event id, `ignored`,
+//! The value is `1 DEFINITION OUTCOME`: the format's version, the definition's digest, and then an event id, `ignored`,
 //! `test` or `unread`.
 
 use std::fmt;
@@ -13,21 +14,21 @@ use hookfold_schemas::Delivery;
 use crate::EventId;
 
 pub const STAMP_HEADER: &str = "definition";
-/// hookfold's other headers on a raw record. They say nothing of the body, so a stub keeps them.
+/// hookfold's other headers on a raw record. They reveal nothing about the body, so a stub keeps them.
 pub(crate) const OWN_HEADERS: [&str; 8] =
     ["format", "source", "provider", "received_at", "signed_at", "currency", "replay_of", "copy_of"];
 
 /// Why a readable delivery makes no event.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Nothing {
-    /// Signed, but about nothing.
+    /// It is signed, but is about no entity.
     Ping,
-    /// Of a type that its definition ignores.
+    /// Its definition ignores its type.
     Ignored,
     Test,
 }
 
-/// What a delivery is, without its fields.
+/// Which event a delivery is, or why it is no event.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Identified {
     Event(EventId),
@@ -42,7 +43,7 @@ pub(crate) struct Stamp {
 }
 
 impl Identified {
-    /// What the record's stamp says, which needs no definition. Providers that are written in Rust have none.
+    /// Reads the record's stamp, which needs no definition. A built-in provider's records have no stamp.
     pub fn recorded(delivery: &Delivery) -> Option<Self> {
         Stamp::parse(delivery.header(STAMP_HEADER)?)?.outcome
     }

@@ -1,4 +1,4 @@
-//! What stands in a raw record or dead letter in place of an erased user's body: ids, the type and times.
+//! A stub replaces an erased user's body in a raw record or a dead letter. It keeps only ids, the type and times.
 //!
 //! Such a record has the header `hookfold:erased`, whose value is the format's version, 1. No HTTP header can have
 //! that name, so no sender can pass a body off as a stub.
@@ -12,7 +12,7 @@ use crate::{EventId, Normalised, Nothing, Read, Unreadable};
 
 const HEADER: &str = "hookfold:erased";
 const VERSION: &[u8] = b"1";
-/// Longer text is no id, and could make a stub too large for its topic.
+/// Longer text is unlikely to be an id, and could make a stub too large for its topic.
 const MAX_ID_BYTES: usize = 1024;
 const MEMBER_ID: &str = "member_id";
 
@@ -22,6 +22,7 @@ pub struct Stub {
     was: Original,
 }
 
+/// What the replaced body was.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Original {
@@ -36,7 +37,8 @@ enum Original {
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 struct RedactedEvent {
     r#type: String,
-    /// In hex. What it was made from is left out, since a definition may make it from any field.
+    /// The event's id, in hex. The identity behind it is left out, since a definition may make that from a personal
+    /// field.
     event_id: String,
     occurred_at: i64,
     provider_event_id: Option<String>,
@@ -48,8 +50,8 @@ struct RedactedEvent {
 }
 
 impl Normalised {
-    /// Leaves only ids, the type and times of a user's event. It names what stays, so a field that is added later
-    /// is personal until someone decides otherwise.
+    /// Removes everything but ids, the type and times from a user's event. The code lists what stays, so a field that
+    /// is added later is removed until someone decides otherwise.
     pub fn forget_personal_details(&mut self) {
         let Some(redacted) = RedactedEvent::of(self) else { return };
         let Event { event_id, source, provider, entity_id, received_at, raw, .. } =
@@ -61,7 +63,7 @@ impl Normalised {
 }
 
 impl RedactedEvent {
-    /// `None` for an order's event.
+    /// Returns `None` if the event's kind has no personal details.
     fn of(Normalised { event, id, .. }: &Normalised) -> Option<Self> {
         let user = match EntityKind::of_event(event)? {
             EntityKind::User => event.user.as_ref()?,
@@ -97,7 +99,7 @@ impl RedactedEvent {
 }
 
 impl Stub {
-    /// Every erasure of one user has this id, so a second is a duplicate.
+    /// The event id of an operator's erasure. It is always the same for one user, so a second erasure is a duplicate.
     pub fn erasure_id(source: &str, user_id: &str) -> EventId {
         EventId::of(source, user_id, &[HEADER.to_owned()])
     }
@@ -113,7 +115,8 @@ impl Stub {
         Self { user_id: user_id.to_owned(), was: Original::Event(redacted.into()) }
     }
 
-    /// For a record with this key, which reads as `read` if at all. `None` for an order's event, whose body stays.
+    /// Makes the stub for the record with this key. `read` is what its body reads as, or `None` if that is unreadable.
+    /// Returns `None` for an event with no personal details, whose body stays.
     pub fn of(key: &str, read: Option<&Read>) -> Option<Self> {
         let (_, id) = key.split_once(':')?;
         let (user_id, was) = match read {
@@ -143,7 +146,7 @@ impl Stub {
         delivery.header(HEADER).is_some()
     }
 
-    /// `None` if the delivery has its sender's own body.
+    /// Returns `None` if the delivery is not a stub.
     pub(crate) fn parse(delivery: &Delivery) -> Option<Result<Self, Unreadable>> {
         let is_known = delivery.header(HEADER)? == VERSION;
         let stub = serde_json::from_slice(delivery.body).ok().filter(|_| is_known);

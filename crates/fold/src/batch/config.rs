@@ -9,12 +9,13 @@ use crate::batch::keyings::KeyingStatus;
 
 #[derive(Clone, Copy)]
 pub struct FoldConfig<'a> {
-    /// The partition on which a key belongs.
+    /// Returns the partition on which a key belongs.
     pub partition_of: &'a (dyn Fn(&[u8]) -> i32 + Sync),
     pub catalogue: &'a Catalogue,
     pub keyings: &'a KeyingStatus,
     pub frames: Frames,
-    /// The largest event or state that its topic takes.
+    /// The size of the largest event or state that the topics accept.
     pub max_value_bytes: usize,
+    /// How long an event is remembered, so that its repeats are recognised.
     pub window: Duration,
 }

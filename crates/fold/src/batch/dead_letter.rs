@@ -1,10 +1,10 @@
-//! A dead letter as a batch leaves it, and one that a rebuild has carried over from another prefix.
+//! The dead letters that a batch produces, including those that a rebuild has carried over from another prefix.
 
 use hookfold_providers::{Stub, Unreadable};
 use hookfold_schemas::{DeadLetter, Delivery, Reason};
 
-/// Marks a raw record that is to be a dead letter again, whatever it reads as today. The value is `1 REASON MESSAGE`,
-/// where 1 is the format's version. No HTTP header can have this name.
+/// Marks a raw record that must become a dead letter again, even if it can be read today. The value is
+/// `1 REASON MESSAGE`, where 1 is the format's version. No HTTP header can have this name.
 pub const CARRIED_HEADER: &str = "hookfold:letter";
 /// On a dead letter, the path of the field at fault. It is empty if no one field is at fault, and absent from the
 /// letters that releases up to 0.2.0 wrote. A raw record with [`CARRIED_HEADER`] may have it too.
@@ -15,7 +15,7 @@ pub struct NewDeadLetter {
     pub why: DeadLetter,
     /// The value of [`FIELD_HEADER`].
     pub field: Option<String>,
-    /// Takes the body's place, if its user is deleted.
+    /// Replaces the body, if the letter's user has been deleted.
     pub stub: Option<Stub>,
 }
 
@@ -24,7 +24,7 @@ pub fn carried_header(reason: Reason, message: &str) -> String {
     format!("1 {reason} {message}")
 }
 
-/// Why it was a dead letter in the prefix that it came from.
+/// If the record has [`CARRIED_HEADER`], returns why it was a dead letter in the prefix that it came from.
 pub(crate) fn carried(delivery: &Delivery) -> Option<Unreadable> {
     let text = str::from_utf8(delivery.header(CARRIED_HEADER)?).ok()?;
     let (reason, message) = text.strip_prefix("1 ")?.split_once(' ')?;

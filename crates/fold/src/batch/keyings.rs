@@ -1,18 +1,19 @@
-//! Whether a source's events may be folded, given how its earlier ones got their keys and identities.
+//! Stops a source's events from being folded if its definition now makes keys or identities in a different way.
 
 use foldhash::{HashMap, HashSet};
 use hookfold_providers::{Keying, Normalised};
 
-/// The default lets everything through.
+/// What the processor knows about each source's keyings. The default value holds back no source.
 #[derive(Default)]
 pub struct KeyingStatus {
-    /// Why each of these sources could complete an order again, and the remedy. Its events become dead letters.
+    /// The sources whose events become dead letters, because a changed keying could complete an order twice. Each value
+    /// describes the change and its remedy.
     pub held: HashMap<String, String>,
-    /// The keyings that Kafka has a note of, for each source. `None` asks for no notes.
+    /// For each source, the keyings that have a note in Kafka. If this is `None`, no keying needs a note.
     pub noted: Option<HashMap<String, HashSet<Keying>>>,
 }
 
-/// A source's keying that has no note yet. No event is committed under it until it has.
+/// A source's keying that has no note in Kafka yet. No event that uses it is committed until the note is written.
 #[derive(Debug, Clone, PartialEq)]
 pub struct NewKeying {
     pub source: String,

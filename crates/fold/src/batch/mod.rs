@@ -1,6 +1,7 @@
 //! Turns one partition's raw records into everything that a transaction will write for them.
 //!
-//! A batch only reads the store. If its transaction fails, dropping it undoes all, identities included.
+//! A batch only reads the store. If its transaction fails, dropping the batch undoes everything, including its memory
+//! of the events that it has seen.
 
 pub(crate) mod config;
 pub(crate) mod dead_letter;
@@ -34,7 +35,7 @@ pub struct Batch<'a, C> {
 /// Why a delivery was not folded.
 enum FoldError<E> {
     DeadLetter(Unreadable),
-    /// The whole batch fails.
+    /// The store could not be read, so the whole batch fails.
     Store(E),
 }
 
@@ -50,7 +51,7 @@ impl<'a, C: CommittedState> Batch<'a, C> {
         Self { config, overlay: Overlay::new(committed), dead_letter_bytes: 0, output }
     }
 
-    /// Makes room for so many records of this total size, which spares copying as the batch grows.
+    /// Reserves memory for `records` raw records, whose total size is `bytes`.
     pub fn reserve(&mut self, records: usize, bytes: usize) {
         self.overlay.reserve(records);
         self.output.outputs.reserve(2 * records);
@@ -58,11 +59,13 @@ impl<'a, C: CommittedState> Batch<'a, C> {
         self.output.bytes.reserve(bytes);
     }
 
-    /// About how much the batch holds and will write. Small events can each give a large state.
+    /// Roughly how many bytes the batch holds and will write. The input's size is no guide, since small events can each
+    /// produce a large state.
     pub fn size(&self) -> usize {
         self.output.bytes.len() + self.overlay.loaded_bytes() + self.dead_letter_bytes
     }
 
+    /// Folds the raw record at `offset`. An error comes from the store, and means that the batch must be dropped.
     pub fn add(
         &mut self,
         offset: i64,
@@ -127,7 +130,8 @@ impl<'a, C: CommittedState> Batch<'a, C> {
                 return Err(FoldError::DeadLetter(unreadable));
             }
         };
-        // A stub holds its own key and identity, so no definition can have changed them.
+        // A source whose keying has changed gets dead letters. A stub is exempt, since it holds its own key and
+        // identity.
         if let Some(why) = self.config.keyings.held.get(delivery.source).filter(|_| !Stub::is_in(delivery)) {
             return Err(reject(Reason::Unsupported, format!("{why}; then replay")));
         }
@@ -170,7 +174,7 @@ impl<'a, C: CommittedState> Batch<'a, C> {
                 known.hashes = hashes;
                 entity.remember(known);
             }
-            // Several leaves together can cast doubt, though each was said before.
+            // No field is new, but this combination of them shows a failure, so flag the order.
             Repeat::NothingNew if entity.entity().is_first_anomaly(&incoming) => {
                 self.output.write(self.config, &mut entity, incoming, true)?;
             }
@@ -179,7 +183,10 @@ impl<'a, C: CommittedState> Batch<'a, C> {
         Ok(DeliveryOutcome::Duplicate)
     }
 
-    /// The record's own key counts too, since this processor may lack the definition that made it.
+    /// If a dead letter belongs to a deleted user, returns the stub that replaces its body.
+    ///
+    /// Both the record's key and the key that it would get today are checked, since this processor may lack the
+    /// definition that made the record's key.
     fn stub_if_deleted(&mut self, key: &[u8], delivery: Option<&Delivery>) -> Result<Option<Stub>, C::Error> {
         let catalogue = self.config.catalogue;
         let window = self.window();
@@ -199,7 +206,8 @@ impl<'a, C: CommittedState> Batch<'a, C> {
         DedupWindow { clock: self.output.cursor.clock, length: self.config.window }
     }
 
-    /// Removes the expired identities of a stored record. `value` may be out of date, so it is only a hint.
+    /// Removes the expired identities of a changelog record. `value` may be out of date, so it only shows whether the
+    /// record is worth loading.
     pub fn expire(&mut self, key: &[u8], value: &[u8]) -> Result<(), C::Error> {
         self.output.expired_identities += self.overlay.expire(key, value, self.window())?;
         Ok(())

@@ -41,16 +41,19 @@ pub struct BatchOutput {
     pub outputs: Vec<OutputRecord>,
     pub dead_letters: Vec<NewDeadLetter>,
     pub changes: Vec<Change>,
-    /// With any of these, the batch must not be committed.
+    /// Keyings that have no note in Kafka yet. The batch must not be committed unless this is empty.
     pub new_keyings: Vec<NewKeying>,
     pub cursor: Cursor,
-    /// Whether it deletes a user, whose details must then be scrubbed from what was written before.
+    /// Whether the batch deletes a user, whose details must then be scrubbed from earlier records.
     pub has_deletion: bool,
-    /// Counts by source, for the metrics.
+    /// How many deliveries of each source had each outcome.
     pub outcomes: Vec<(String, DeliveryOutcome, u64)>,
+    /// The source of each order whose `conflict` flag this batch has raised. Dead letters with the reason `conflict`
+    /// are something else, and are counted in `outcomes`.
     pub order_conflicts: Vec<String>,
-    /// The source of each delivery that the ingress took under another definition.
+    /// The source of each delivery for which the ingress had a different definition than this processor.
     pub other_definitions: Vec<String>,
+    /// When each delivery was received. Replays are left out.
     pub received_at: Vec<Timestamp>,
     pub expired_identities: u64,
 }
@@ -81,7 +84,8 @@ impl BatchOutput {
         }
     }
 
-    /// Writes the event unless it is a repeat, and the revision that it causes. A refusal changes nothing.
+    /// Applies an event to its entity, and writes the event and the revision that it causes. For a repeat, only the
+    /// revision is written. After an error, nothing has changed.
     pub(super) fn write<C: CommittedState>(
         &mut self,
         config: FoldConfig,

@@ -1,4 +1,4 @@
-//! The entities and identities that a batch has read or changed, on top of what is committed.
+//! A batch's uncommitted changes to entities and identities, laid over the committed state.
 
 use foldhash::HashMap;
 use hookfold_entities::State;
@@ -20,14 +20,15 @@ pub trait CommittedState {
     ) -> Result<Option<T>, Self::Error>;
 }
 
-/// Identities with a record of their own. `None` removes one.
+/// The changed identities that have a changelog record of their own, by its key. `None` deletes the record.
 type Identities = HashMap<Box<[u8]>, Option<IdentityRecord>>;
 
 pub(crate) struct Overlay<'a, C> {
     committed: &'a C,
-    /// The only one that is kept decoded. The next reuses its memory, which is still in the CPU's cache.
+    /// The entity that was opened last, and the only one that is kept decoded. The next entity reuses its memory, which
+    /// is still in the CPU's cache.
     latest: Option<(Box<[u8]>, LoadedEntity)>,
-    /// The others that have changed.
+    /// Every other entity that the batch has changed.
     changed: HashMap<Box<[u8]>, EncodedEntity>,
     identities: Identities,
     loaded_bytes: usize,
@@ -35,19 +36,19 @@ pub(crate) struct Overlay<'a, C> {
 
 struct EncodedEntity {
     value: Box<[u8]>,
-    /// As in `Touched`.
+    /// See `LoadedEntity::size`.
     size: usize,
 }
 
 #[derive(Default)]
 struct LoadedEntity {
     entity: Entity,
-    /// About the size of its encoded state.
+    /// Roughly the size of the entity's encoded state.
     size: usize,
     is_changed: bool,
 }
 
-/// One entity, with its identities wherever they are kept.
+/// Access to one entity and its identities, whether those are inline or have records of their own.
 pub(crate) struct OpenEntity<'a, C> {
     pub key: &'a str,
     loaded: &'a mut LoadedEntity,
@@ -92,7 +93,8 @@ impl<'a, C: CommittedState> Overlay<'a, C> {
 
     fn load(&mut self, key: &[u8], window: DedupWindow) -> Result<LoadedEntity, C::Error> {
         if let Some(EncodedEntity { value, size }) = self.changed.remove(key) {
-            // It counts each time, or duplicates for two large entities could make a batch take minutes.
+            // Every reload counts towards the batch's size. Otherwise duplicates that alternate between two large
+            // entities could make one batch take minutes.
             self.loaded_bytes += size;
             return Ok(LoadedEntity { entity: changelog::decode_entity(&value)?, size, is_changed: true });
         }
@@ -111,7 +113,8 @@ impl<'a, C: CommittedState> Overlay<'a, C> {
         }
     }
 
-    /// Removes the expired identities of a record, and counts them. `hint` is a value that it had at some time.
+    /// Removes the expired identities of a changelog record, and returns their number. `hint` is a value that the
+    /// record once had, and may be out of date.
     pub(crate) fn expire(&mut self, key: &[u8], hint: &[u8], window: DedupWindow) -> Result<u64, C::Error> {
         let has_expired = |identity: &IdentityRecord| !window.contains(identity);
         match key.split_first() {
@@ -187,7 +190,7 @@ impl<C: CommittedState> OpenEntity<'_, C> {
         Ok(known.filter(|identity| self.window.contains(identity)))
     }
 
-    /// Adds an identity, or replaces what was known of it.
+    /// Adds an identity, or replaces the one that has its id.
     pub(crate) fn remember(&mut self, identity: IdentityRecord) {
         self.loaded.is_changed = true;
         let entity = &mut self.loaded.entity;

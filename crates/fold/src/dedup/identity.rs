@@ -12,22 +12,24 @@ use crate::storage::encoding::stored;
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct IdentityRecord {
     pub id: EventId,
-    /// The partition's clock when it was first seen. `None` never expires: a refund that was forgotten and
-    /// then repeated would be added twice.
+    /// The partition's clock when the event was first seen. It is `None` for a refund, which never expires, because a
+    /// refund that was forgotten and then repeated would be added twice.
     pub seen_at: Option<Timestamp>,
-    /// Empty if release 0.1.0 recorded the event, until a repeat says more.
+    /// Hashes of the event's values. If release 0.1.0 recorded the event, this is empty until a repeat adds a field.
     pub hashes: FieldHashes,
-    /// The time of a user's event as first delivered. A repeat that is signed later must not outrank newer events.
+    /// The time that a user's event had when it was first delivered. A repeat that is signed later must not outrank
+    /// newer events.
     pub occurred_at: Option<Timestamp>,
-    /// All that release 0.1.0 kept of what an event said.
+    /// Set only if release 0.1.0 recorded the event. That release kept nothing else about the values.
     pub release_0_1_digest: Option<PayloadDigest>,
-    /// The entity's key, in an identity with a record of its own. Release 0.1.0 did not keep it.
+    /// The entity's key. It is set only if this identity has a changelog record of its own, and never by release 0.1.0.
     pub entity: Option<String>,
 }
 
 stored! { IdentityRecord { 0 id, 1 seen_at, 2 hashes, 3 occurred_at, 4 release_0_1_digest, 5 entity } }
 
-/// Expiry goes by the raw log alone, never the wall clock, so that a rebuild gives the same answers.
+/// Decides which identities have expired. It uses times from the raw topic and never the wall clock, so that a rebuild
+/// gives the same answers.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct DedupWindow {
     /// The latest time of receipt in the partition so far.

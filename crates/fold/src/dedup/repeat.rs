@@ -1,4 +1,4 @@
-//! Compares a delivery with what earlier deliveries of the same event said.
+//! Compares a repeat, which is a delivery of an event that has been seen before, with that event's earlier deliveries.
 
 use hookfold_entities::EntityKind;
 use hookfold_providers::{EventId, Normalised, Unreadable};
@@ -15,18 +15,23 @@ use crate::storage::encoding::DecodeError;
 const MAX_NAMED_FIELDS: usize = 8;
 
 pub(crate) enum Repeat {
-    /// Release 0.1.0 read this delivery as it read the first, whatever today's readers make of it.
+    /// The repeat must not be applied, since it is identical to an event that release 0.1.0 recorded.
     AlreadyApplied,
+    /// Every value in the repeat is already known.
     NothingNew,
+    /// The repeat has values that earlier deliveries lacked, and contradicts none.
     AddsFields {
-        /// All that has now been said.
+        /// The hashes of the earlier values and the new ones together.
         hashes: FieldHashes,
+        /// Whether the repeat adds to a user's balance, or clears it.
         changes_balance: bool,
     },
+    /// The repeat has a different value for a known field. It becomes a dead letter with the reason `conflict`.
     Contradicts(Unreadable),
 }
 
-/// An event's fields, as its body states them.
+/// An event's fields as its body states them. A balance's time that came from the delivery is left out, since it
+/// differs between retries.
 struct StatedFields<'a>(&'a Normalised);
 
 impl FieldTree for StatedFields<'_> {
@@ -113,7 +118,8 @@ pub(crate) fn backdate(
 
 fn compare_leaves(mut baseline: Baseline, incoming: &Normalised) -> Repeat {
     let root = EntityKind::of_event(&incoming.event).map_or("", EntityKind::name);
-    // A balance has a time of its own, so a null would not tie with the event's value, as other nulls do.
+    // A null in a repeat never replaces a value of the same event. A balance is ordered by its own time, so the merge
+    // cannot enforce that, and it is checked here.
     let may_clear_balance = clears_balance(incoming) && !baseline.has_any(&any_balance());
     let differences = baseline.add(root, &StatedFields(incoming));
     if !differences.contradicted.is_empty() {
@@ -135,7 +141,7 @@ fn any_balance() -> UserEvent {
     UserEvent { balance: Some(Balance::default()), ..UserEvent::default() }
 }
 
-/// It quotes no value, since any may be personal.
+/// The message names the fields and quotes no value, since any value may be personal.
 fn contradiction(id: EventId, paths: &[String]) -> Repeat {
     let (named, rest) = paths.split_at(paths.len().min(MAX_NAMED_FIELDS));
     let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };

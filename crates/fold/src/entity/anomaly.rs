@@ -1,13 +1,14 @@
-//! What puts a completion in doubt.
+//! Finds the events that disagree with an order's completion. A completed order that has had one gets the `conflict`
+//! flag.
 
 use hookfold_schemas::{Failure, Item, OrderEvent, OrderStatus};
 
 use crate::entity::payment::PaymentState;
 
-/// What senders put in a failure's code when nothing failed, without punctuation or zeros.
+/// The codes that senders use when nothing has failed, with punctuation and zeros removed.
 const PLACEHOLDERS: &[&str] = &["", "none", "null", "na", "ok", "noerror", "success"];
 
-/// Whether a person should look, if this order completes or has completed.
+/// Whether this event needs a person's review if its order completes, or has already completed.
 pub(crate) fn is_anomaly(order: &OrderEvent) -> bool {
     let payment = PaymentState::of(order.payment_status.as_deref());
     match order.status {

@@ -1,4 +1,6 @@
-//! All that is remembered of one user or order: its state, and the events already seen.
+//! Everything that is remembered of one entity: its state, and the events that it has had.
+//!
+//! Each kind of entity has a file here, and a field in `Entity`.
 
 mod anomaly;
 pub(crate) mod order;
@@ -18,13 +20,14 @@ use crate::entity::revision::RevisionInfo;
 use crate::entity::user::User;
 use crate::storage::encoding::{DecodeError, Stored, stored};
 
-/// So many identities live in the entity's own record, and cost no read or write of their own. Any more
-/// get a record each, so that an entity with many events does not grow without bound.
+/// This many identities are stored inline in the entity's record, where they need no read or write of their own. Each
+/// further one gets its own record, so that an entity with many events does not grow without bound.
 pub(crate) const INLINE_IDENTITIES: usize = 16;
 
-/// It has no ids: they are in its record's key.
+/// A stored entity. Its source and id are in its record's key.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Entity {
+    /// The inline identities.
     pub(crate) seen: Vec<IdentityRecord>,
     /// Whether any of its identities ever got a record of its own.
     pub(crate) has_overflowed: bool,
@@ -148,7 +151,7 @@ impl Entity {
         })
     }
 
-    /// Reads `seen` without the rest, which the expiry sweep has no use for.
+    /// Reads only the inline identities. The sweep for expired identities does not need the state.
     pub(crate) fn read_inline_identities(input: &mut &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
         let has_seen = u64::read(input)? & 1 == 1;
         if has_seen { Vec::read(input) } else { Ok(Vec::new()) }

@@ -1,4 +1,5 @@
-//! An order's status only climbs, and each detail comes from the highest-ranking event that gives it.
+//! Applies events to an order. Its status only rises, and each other field comes from the event of highest priority
+//! that has it.
 
 use std::cmp::Ordering;
 
@@ -38,6 +39,7 @@ numbered_fields! {
 const MAX_REFUND_CURRENCIES: usize = 16;
 
 pub(crate) const CRYPTO: FieldGroup = FieldGroup(1);
+/// The bit of `payment_status` in a set of fields.
 pub(crate) const PAYMENT_STATUS: u64 = 1 << 11;
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -45,12 +47,13 @@ pub(crate) struct Order {
     pub revision: RevisionInfo,
     pub status: OrderStatus,
     pub previous_status: Option<OrderStatus>,
+    /// The public `conflict` flag: the order has completed, and has had an anomaly.
     pub conflict_flag: bool,
-    /// Whether anything has been seen that puts a completion in doubt.
+    /// Whether any event has disagreed with a completion. It may be set before the order completes.
     pub has_anomaly: bool,
     /// One sum for each currency.
     pub refunds: Vec<Money>,
-    /// Without `status` and `refund`.
+    /// The merged fields of the order's events. Its `status` and `refund` are always `None`.
     pub details: OrderEvent,
     pub owners: FieldOwners,
 }
@@ -60,7 +63,7 @@ stored! {
 }
 
 impl Order {
-    /// True if that made a revision. An error names a limit, and changes nothing.
+    /// Returns whether the event caused a revision. An error means that it would pass a limit, and changes nothing.
     ///
     /// A repeat adds no refund. Any other event has the same effect however often it is applied.
     pub(crate) fn apply(
@@ -105,13 +108,14 @@ impl Order {
         Ok(changed)
     }
 
-    /// Only what the body says counts: the time of sending or receipt differs between retries.
+    /// The priority uses only values from the body, since the times of sending and receipt differ between retries.
     fn merge_details(&mut self, priority: Priority, mut order: OrderEvent) -> bool {
         let payment = PaymentState::of(order.payment_status.as_deref());
         let priority = Priority { time: order.updated_at, precedence: payment as u8, ..priority };
         let claim = Claim { priority, is_known_by_id: true };
 
-        // The payment's own rank comes before the order's, so that no later word hides a chargeback.
+        // For `payment_status`, the payment's progress comes before the event's priority, so that no later status hides
+        // a chargeback.
         match payment.rank().cmp(&PaymentState::of(self.details.payment_status.as_deref()).rank()) {
             Ordering::Less => order.payment_status = None,
             Ordering::Greater => self.owners.release(FieldGroup::OWN, PAYMENT_STATUS),
@@ -140,7 +144,8 @@ impl Order {
         Ok(())
     }
 
-    /// Currencies are never added together. The total's own is shown, or else the first by name.
+    /// The sum of refunds that the state shows. Currencies are never added together, so it is the sum in the total's
+    /// currency, or else in the first currency by name.
     fn refunded(&self) -> Option<&Money> {
         let currency = self.details.total.as_ref().map(|total| &total.currency);
         self.refunds.iter().find(|sum| Some(&sum.currency) == currency).or(self.refunds.first())

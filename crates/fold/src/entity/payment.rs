@@ -1,6 +1,6 @@
-//! What a provider's word for a status says about the money.
+//! Classifies a provider's word for a status by what it means for the money.
 
-/// Ordered by which a person most needs to see. The numbers are stored.
+/// A greater value is more important for a person to see. The numbers are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum PaymentState {
     /// Any word that is not known to mean one of the others.
@@ -16,11 +16,12 @@ const FAILED: &[&str] = &[
     "fail", "declin", "reject", "refus", "denied", "error", "cancel", "expire", "void", "unsucce", "notsucce",
 ];
 const REVERSED: &[&str] = &["refund", "chargeback", "chargedback", "revers", "disput"];
-/// Directly before a stem, as in `unpaid` and `not_refunded`.
+/// These negate the stem that directly follows them, as in `unpaid` and `not_refunded`.
 const NEGATIONS: &[&str] = &["un", "no", "not", "non"];
 
 impl PaymentState {
-    /// `word` is in lower case. Stems match, so `charged_back` and `payment-failed` are known too.
+    /// `word` must be in lower case. It is matched by its stem, so `charged_back` and `payment-failed` are recognised
+    /// too.
     pub(crate) fn of(word: Option<&str>) -> Self {
         let word = match word {
             None | Some("pending" | "unpaid" | "new") => return Self::Waiting,
@@ -28,7 +29,7 @@ impl PaymentState {
             Some(word) => word,
         };
         let letters: String = word.chars().filter(char::is_ascii_alphabetic).collect();
-        // What follows the first of these stems that is not negated.
+        // Finds the first of these stems that is not negated, and returns the letters after it.
         let after = |stems: &[&str]| {
             let mut splits = stems.iter().filter_map(|stem| letters.split_once(stem));
             let is_negated = |before: &str| NEGATIONS.iter().any(|negation| before.ends_with(negation));
@@ -44,7 +45,8 @@ impl PaymentState {
         }
     }
 
-    /// Waiting, paid, reversed. A failed attempt can still be followed by another, so it ranks as waiting.
+    /// How far the payment has progressed: waiting, then paid, then reversed. A failed attempt ranks as waiting, since
+    /// another attempt can follow it.
     pub(crate) fn rank(self) -> Self {
         if self == Self::Failed { Self::Waiting } else { self }
     }

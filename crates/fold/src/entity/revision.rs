@@ -5,13 +5,15 @@ use hookfold_schemas::Timestamp;
 
 use crate::storage::encoding::stored;
 
-/// All but `number` is blank in a state that release 0.1.0 last revised.
+/// Describes a state's latest revision. If release 0.1.0 made that revision, only `number` is set.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct RevisionInfo {
     /// Zero until there is a state.
     pub number: i64,
     pub provider: String,
+    /// The event that caused the revision.
     pub by: Option<EventId>,
+    /// When that event was received.
     pub at: Timestamp,
 }
 

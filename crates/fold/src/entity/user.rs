@@ -1,4 +1,4 @@
-//! Each of a user's fields keeps the value with the latest event time. Deletion is final.
+//! Applies events to a user. Each field keeps the value from the latest event that has it. Deletion is final.
 
 use std::mem;
 
@@ -31,6 +31,7 @@ numbered_fields! {
 pub(crate) const PROFILE: FieldGroup = FieldGroup(1);
 pub(crate) const TIER: FieldGroup = FieldGroup(2);
 pub(crate) const EKYC: FieldGroup = FieldGroup(3);
+/// These three are sets of the fields of `UserEvent`, by the numbers above.
 const MEMBER_ID: u64 = 1 << 0;
 pub(crate) const BALANCE: u64 = 1 << 1;
 const NESTED_RECORDS: u64 = 0b111 << 2;
@@ -40,7 +41,7 @@ pub(crate) struct User {
     pub revision: RevisionInfo,
     pub deleted: bool,
     pub activated: bool,
-    /// Without `comment` and `cleared`.
+    /// The merged fields of the user's events. Its `comment` and `cleared` are always empty.
     pub details: UserEvent,
     pub owners: FieldOwners,
 }
@@ -48,7 +49,7 @@ pub(crate) struct User {
 stored! { User { 0 revision, 1 deleted, 2 activated, 3 details, 4 owners } }
 
 impl User {
-    /// True if that made a revision.
+    /// Returns whether the event caused a revision.
     pub(crate) fn apply(&mut self, incoming: &Normalised, mut user: UserEvent, is_repeat: bool) -> bool {
         let event_type = incoming.event.r#type.as_str();
         // In a tie, `user.created` loses.
@@ -99,7 +100,8 @@ impl User {
             None if cleared_fields::<UserEvent>(cleared, "") & BALANCE != 0 => claim.priority.time,
             None => return false,
         };
-        // A repeat brings a balance only if it says more of it, and that may be its true time.
+        // A repeat has a balance only if it adds to it. What it adds may be the balance's true time, so it replaces the
+        // balance that its own event set.
         if claim.is_known_by_id && user.balance.is_some() {
             self.owners
                 .release(FieldGroup::OWN, self.owners.owned_by(claim.priority.id, FieldGroup::OWN) & BALANCE);
@@ -137,7 +139,7 @@ pub(crate) fn with_balance_time(mut user: UserEvent, time: Timestamp) -> UserEve
     user
 }
 
-/// One event's claim on the records inside a user.
+/// Merges one event into the records that are nested in a user, such as the profile.
 struct NestedMerge<'a> {
     owners: &'a mut FieldOwners,
     claim: &'a Claim,
@@ -156,7 +158,8 @@ impl NestedMerge<'_> {
     }
 }
 
-/// The fields of the record at `path` that `cleared` names, by themselves or through that record.
+/// Returns the set of fields that an event clears in the record at `path`. `cleared` may name single fields, or the
+/// whole record.
 fn cleared_fields<R: NumberedFields>(cleared: &[String], path: &str) -> u64 {
     let mut fields = 0;
     for rest in cleared.iter().filter_map(|name| name.strip_prefix(path)) {

@@ -1,6 +1,6 @@
-//! The fields of events and states, numbered once for storing, comparing and merging.
+//! Lets code store, compare and merge the fields of a struct by their numbers.
 //!
-//! A new optional field needs the next number in the table below, and nothing else here.
+//! Each kind of entity numbers its own fields with `numbered_fields!`, in its file under `entity/`.
 
 use std::fmt;
 
@@ -8,19 +8,21 @@ use hookfold_schemas::{Amount, Date, OrderStatus, Timestamp};
 
 use crate::storage::encoding::Stored;
 
-/// So many lines of a list are compared leaf by leaf. The rest are one leaf, which bounds an identity's size.
+/// This many lines of a list are compared leaf by leaf. All further lines count as one leaf, which bounds an identity's
+/// size.
 const COMPARED_LINES: usize = 100;
 
-/// A record whose fields can be told apart by number. A set of them is a `u64`, with a bit for each.
+/// A struct whose fields have numbers. A set of its fields is a `u64`, with one bit for each number.
 pub(crate) trait NumberedFields: FieldTree + Stored + Clone + Default + PartialEq {
     const FIELDS: &[(u32, &str)];
 
-    /// The fields that have a value.
+    /// The set of fields that have a value.
     fn present(&self) -> u64;
-    /// Takes the fields `replaced` from `other`, and fills in the fields `filled`. True if that changed anything.
+    /// Overwrites the fields in `replaced` with those of `other`. In the fields in `filled`, takes only the leaves that
+    /// are absent here. Returns whether anything changed.
     fn adopt(&mut self, other: Self, replaced: u64, filled: u64) -> bool;
 
-    /// A copy of these fields alone.
+    /// Returns a copy in which only the given fields are set.
     fn only(&self, fields: u64) -> Self {
         let mut copy = Self::default();
         copy.adopt(self.clone(), fields, 0);
@@ -28,10 +30,11 @@ pub(crate) trait NumberedFields: FieldTree + Stored + Clone + Default + PartialE
     }
 }
 
+/// A value that can be walked down to its leaves, which are scalars such as text and amounts.
 pub(crate) trait FieldTree {
     fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf));
 
-    /// Takes from `other` each leaf that is absent or empty here. True if there was one.
+    /// Takes from `other` each leaf that is absent or empty here. Returns whether anything changed.
     fn fill(&mut self, _other: Self) -> bool
     where
         Self: Sized,
@@ -42,16 +45,16 @@ pub(crate) trait FieldTree {
 
 pub(crate) enum Leaf<'a> {
     Value(&'a [u8]),
-    /// Says something, but contradicts nothing: an empty value, or the name of a field that was null.
+    /// An empty value, or the name of a field that was null. A marker can be new, but never contradicts a value.
     Marker(&'a [u8]),
 }
 
-/// Where a leaf is, by name for people and by number for storing.
+/// The location of a leaf. It is displayed by names in messages, and stored by numbers.
 #[derive(Clone, Copy)]
 pub(crate) struct Path<'a> {
     parent: Option<&'a Path<'a>>,
     segment: PathSegment,
-    /// Seven bits for each step.
+    /// The stored form, with seven bits for each segment.
     pub key: u64,
 }
 
@@ -61,6 +64,7 @@ enum PathSegment {
     Line(usize),
 }
 
+/// Implements `NumberedFields`, `FieldTree` and `Stored`. The numbers follow the rules of `stored!`.
 macro_rules! numbered_fields {
     ($($type:ident { $($number:literal $field:ident),* })*) => {$(
         $crate::storage::encoding::stored! { $type { $($number $field),* } }
@@ -104,7 +108,7 @@ macro_rules! numbered_fields {
 }
 pub(crate) use numbered_fields;
 
-/// Sets `field`, and says whether that changed it.
+/// Sets `field`, and returns whether that changed it.
 pub(crate) fn replace<T: PartialEq>(field: &mut T, value: T) -> bool {
     let changed = *field != value;
     *field = value;
@@ -133,7 +137,7 @@ impl FieldTree for Timestamp {
     }
 }
 
-/// Some fields hold JSON, which has its own ways to be empty.
+/// Some text fields hold JSON, so JSON's empty values count as empty too.
 fn is_empty(text: &str) -> bool {
     matches!(text.trim(), "" | "[]" | "{}" | "null")
 }
@@ -146,7 +150,7 @@ impl FieldTree for String {
         );
     }
 
-    /// Between two ways to be empty the greater stays, so that their order does not matter.
+    /// If both values are empty, the greater one stays, so that the order of arrival does not matter.
     fn fill(&mut self, other: Self) -> bool {
         is_empty(self) && (!is_empty(&other) || other > *self) && replace(self, other)
     }
@@ -178,7 +182,8 @@ impl FieldTree for Vec<String> {
     }
 }
 
-/// Lines are matched by their place, and their number is a leaf: another line is something else to deliver.
+/// Lines are matched by position. Their count is a leaf too, so a repeat with an extra line is a contradiction: it
+/// would be something more to deliver.
 impl<T: NumberedFields> FieldTree for Vec<T> {
     fn visit(&self, path: &Path, visit: &mut impl FnMut(&Path, Leaf)) {
         if self.is_empty() {

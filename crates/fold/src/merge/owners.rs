@@ -8,13 +8,18 @@ use crate::storage::encoding::{DecodeError, Stored, stored};
 
 const MAX_NAME_CHARACTERS: usize = 300;
 
-/// An event's standing among its entity's others. The greatest that gives a field sets it.
+/// An event's priority among its entity's events. A field is owned by the event of highest priority that has it.
+///
+/// Priorities are compared field by field, in this order.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Priority {
+    /// The order status that the event reports. It is zero for a user's event.
     pub rank: u8,
     pub time: Option<Timestamp>,
+    /// Breaks a tie between events that have the same rank and time.
     pub precedence: u8,
-    /// The sender's own words for the event, so that a tie ends the same way for every entity.
+    /// The sender's id for the event, and its identity. Unlike `id`, this does not depend on the entity's id, so a tie
+    /// ends the same way for every entity.
     pub name: String,
     pub id: EventId,
 }
@@ -22,22 +27,22 @@ pub(crate) struct Priority {
 /// An event that asks to set fields.
 pub(crate) struct Claim {
     pub priority: Priority,
-    /// Whether an earlier stamp with this id is the same event even if its time differs.
+    /// Whether an owner with this event's id counts as the same event even if its time differs.
     pub is_known_by_id: bool,
 }
 
-/// The entity's own fields, or a record inside it whose fields are stamped one by one. The numbers are stored.
+/// Either the entity's own fields, or a nested record whose fields have separate owners. The numbers are stored.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct FieldGroup(pub usize);
 
-/// One event usually sets many fields, so each stamp is kept once, with the fields that it holds.
+/// The owner of each field. One event usually sets many fields, so each owner is stored once, with all its fields.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct FieldOwners(pub Vec<Owner>);
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Owner {
     pub priority: Priority,
-    /// A set of fields for each group.
+    /// The set of fields that it owns in each `FieldGroup`, indexed by the group's number.
     pub fields: Vec<u64>,
 }
 
@@ -51,7 +56,7 @@ impl FieldGroup {
 }
 
 impl Priority {
-    /// The lowest stamp that this event could have.
+    /// The lowest priority that this event could have. The caller sets the rank, time and precedence.
     pub(crate) fn of(incoming: &Normalised) -> Self {
         let senders_id = incoming.event.provider_event_id.as_ref();
         let mut name = senders_id.cloned().unwrap_or_default();
@@ -77,8 +82,10 @@ impl Owner {
 }
 
 impl FieldOwners {
-    /// Of the fields `given`, replaces those that the claim outranks, and fills in those that its own event set.
-    /// True if that changed `kept`.
+    /// Merges the fields in the set `given` from `new` into `kept`, and returns whether `kept` changed.
+    ///
+    /// A field is replaced unless its owner has a higher priority. If the same event already owns it, only its missing
+    /// leaves are filled in.
     pub(crate) fn merge<R: NumberedFields>(
         &mut self,
         claim: &Claim,
@@ -109,7 +116,8 @@ impl FieldOwners {
         kept.adopt(new, won, same_event)
     }
 
-    /// `merge` for a record that is absent while it has no field. The fields `cleared` are given as null.
+    /// Like `merge`, for a nested record that is `None` while it has no fields. `cleared` is the set of fields that the
+    /// event gave as null.
     pub(crate) fn merge_nested<R: NumberedFields>(
         &mut self,
         claim: &Claim,
@@ -128,7 +136,7 @@ impl FieldOwners {
         changed
     }
 
-    /// Leaves these fields to the next claim, whatever its standing.
+    /// Removes the owners of these fields, so that the next claim wins them whatever its priority.
     pub(crate) fn release(&mut self, group: FieldGroup, fields: u64) {
         self.0.retain_mut(|owner| {
             if let Some(owned) = owner.fields.get_mut(group.0) {

@@ -113,10 +113,10 @@ fn recall_order(
     if may_have_other_amount { None } else { Some(order_fields_owned_by(&order, id)) }
 }
 
-/// Looks for the fields whose digest is `wanted`, given a repeat of their event and the order's details.
+/// Searches for the fields whose digest is `wanted`, given a repeat of their event and the order's current details.
 ///
-/// Each field was most likely as in the repeat, as in the state, or absent. Nothing else can find a refund's
-/// amount again, since refunds were kept only as sums.
+/// Each field most likely had the repeat's value, the state's value, or none. There is no other way to recover a
+/// refund's amount, since refunds were kept only as sums.
 fn guess_order(wanted: PayloadDigest, repeat: &OrderEvent, details: &OrderEvent) -> Option<OrderEvent> {
     let details = OrderEvent { status: repeat.status, refund: repeat.refund.clone(), ..details.clone() };
     let mut choices: Vec<(u64, Vec<OrderEvent>)> = Vec::new();
@@ -130,7 +130,7 @@ fn guess_order(wanted: PayloadDigest, repeat: &OrderEvent, details: &OrderEvent)
                 values.push(value);
             }
         }
-        // Those in front vary first, and a difference is the likeliest place for the answer.
+        // The first choices are varied first, so the fields in which the repeat and the state differ go in front.
         choices.insert(if agree { choices.len() } else { 0 }, (field, values));
     }
     choices.retain(|(_, values)| values.len() > 1);

@@ -1,7 +1,7 @@
-//! Reads the entities and identities that release 0.1.0 stored, and recalls what their events said.
+//! Reads the entities and identities that release 0.1.0 stored.
 //!
-//! A value was positional postcard. Its types are frozen here and in `hookfold_providers::release_0_1::Layout`.
-//! Reading one never changes its state, which must go on matching its topic.
+//! A value was postcard, with its fields in a fixed order. Those orders are frozen here and in the providers'
+//! `FrozenLayout`. Reading a value never changes its state, which must go on matching the state's topic.
 
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ use crate::merge::fields::NumberedFields;
 use crate::merge::owners::{FieldGroup, FieldOwners, Owner, Priority};
 use crate::storage::encoding::{DecodeError, take};
 
-/// The first byte of each value that this release stored.
+/// The first byte of each value that release 0.1.0 stored.
 pub(crate) const VERSION: u8 = 1;
 const MAX_CLOCK_LEAD: Duration = Duration::from_secs(3600);
 
@@ -50,7 +50,7 @@ pub(crate) fn read_identity(id: EventId, input: &mut &[u8]) -> Result<IdentityRe
     Ok(IdentityRecord { id, seen_at, release_0_1_digest: Some(payload_digest), ..IdentityRecord::default() })
 }
 
-/// The first field of an entity.
+/// Reads the first field of an entity.
 pub(crate) fn read_inline_identities(input: &mut &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
     (0..take::<usize>(input)?).map(|_| read_identity(take(input)?, input)).collect()
 }
@@ -119,7 +119,7 @@ fn order(input: &mut &[u8]) -> Result<Order, DecodeError> {
 }
 
 fn user(input: &mut &[u8]) -> Result<User, DecodeError> {
-    /// Each group's first bit and number of fields, in the one set that all shared.
+    /// Release 0.1.0 had one bit set for all groups. These are each group's first bit and its number of fields.
     const BITS: [(FieldGroup, u32, u32); 4] =
         [(FieldGroup::OWN, 0, 2), (PROFILE, 2, 12), (TIER, 14, 3), (EKYC, 17, 5)];
     let UserState { revision, deleted, activated, member_id, profile, balance, tier, ekyc, .. } =
@@ -144,8 +144,10 @@ fn user(input: &mut &[u8]) -> Result<User, DecodeError> {
     })
 }
 
-/// That release believed a sender's clock, so one event dated in the future could freeze a user's fields.
-/// Such a stamp now counts as of when its event was seen or, if that is forgotten, of the latest believable stamp.
+/// Release 0.1.0 trusted the sender's clock, so one event dated in the future could freeze a user's fields.
+///
+/// Such an event now gets the time at which it was first seen. If that has been forgotten, it gets the latest plausible
+/// time among the user's other events.
 pub(crate) fn correct_future_times(entity: &mut Entity, clock: Timestamp) {
     let Entity { seen, user: Some(user), .. } = entity else { return };
     let seen_at = |priority: &Priority| seen.iter().find(|identity| identity.id == priority.id)?.seen_at;

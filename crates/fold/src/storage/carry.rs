@@ -1,4 +1,4 @@
-//! What becomes of one changelog record when its state is carried into another prefix.
+//! Converts a changelog record for a rebuild that copies state into another prefix.
 
 use hookfold_schemas::Timestamp;
 
@@ -6,14 +6,15 @@ use crate::storage::changelog;
 use crate::storage::encoding::DecodeError;
 
 pub struct Carried {
-    /// The key of the entity that it belongs with. Release 0.1.0 did not keep that in an identity's own record.
+    /// The key of the entity that the record belongs to. It is `None` for an identity record that does not name one.
     pub entity: Option<String>,
     pub value: Box<[u8]>,
-    /// Whether it is an entity some of whose identities have records of their own.
+    /// Whether the record is an entity that has identities in separate records.
     pub has_overflowed: bool,
 }
 
-/// An order's `previous_status` becomes its status, so that no completion looks new. `clock` is its partition's.
+/// Converts one record. An order's `previous_status` becomes its status, so that no completion looks new. `clock` is
+/// the clock of the record's partition.
 pub fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, DecodeError> {
     let Some(name) = key.strip_prefix(&[changelog::ENTITY]) else {
         let entity = changelog::decode_identity(key, value)?.entity;

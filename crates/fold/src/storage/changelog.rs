@@ -5,8 +5,8 @@
 //! | `e` + entity key | `Entity` |
 //! | `i` + event id | `IdentityRecord` |
 //!
-//! A value begins with its version. Version 2 is written, as `encoding` describes. Version 1 is read, and stays
-//! until its record next changes. `samples/` holds both.
+//! A value begins with its version. Version 2 is written, as `encoding` describes. Release 0.1.0 wrote version 1, which
+//! is still read, and stays until its record next changes. `samples/` holds both.
 
 use hookfold_entities::State;
 use hookfold_providers::EventId;
@@ -72,7 +72,7 @@ pub(crate) fn decode_identity(key: &[u8], value: &[u8]) -> Result<IdentityRecord
     decode_whole(value, |input| release_0_1::read_identity(id, input))
 }
 
-/// An entity's own identities, without its state.
+/// Decodes an entity's inline identities, and not its state.
 pub(crate) fn decode_inline_identities(value: &[u8]) -> Result<Vec<IdentityRecord>, DecodeError> {
     match value.split_first() {
         Some((&release_0_1::VERSION, mut input)) => release_0_1::read_inline_identities(&mut input),

@@ -1,8 +1,8 @@
 //! The bytes of stored values, made so that a record can gain fields.
 //!
-//! Each field has a number. A record is a bit set of the numbers of those fields that are not at their default,
-//! followed by those fields in order. So a new field changes no byte until it has a value. A release that meets a
-//! number it does not know refuses the record: carrying on would drop that field from the changelog and the topics.
+//! Each field has a number. A record begins with a bit set of the fields that differ from their defaults, and those
+//! fields follow in order. So a new field changes no byte until it has a value. A release that meets an unknown number
+//! refuses the record, because carrying on would drop that field from the changelog and the topics.
 
 use hookfold_providers::EventId;
 use hookfold_schemas::{Amount, Date, OrderStatus, Timestamp};
@@ -17,8 +17,8 @@ pub enum DecodeError {
 }
 
 impl DecodeError {
-    /// The error for a value whose first byte is no version from 1 to `latest`. Versions stay below the printable
-    /// characters, so that text which something else wrote is not taken for the work of a later release.
+    /// The error for a value whose first byte is not a version from 1 to `latest`. Versions stay below the printable
+    /// characters, so that text from another program is not mistaken for a record of a later release.
     pub fn for_version(first_byte: Option<&u8>, latest: u8) -> Self {
         let is_later = first_byte.is_some_and(|version| (latest + 1..b' ').contains(version));
         if is_later { Self::LaterRelease } else { Self::Malformed }
@@ -72,7 +72,8 @@ pub(crate) fn take<'a, T: serde::Deserialize<'a>>(input: &mut &'a [u8]) -> Resul
     Ok(value)
 }
 
-/// Each scalar has postcard's bytes, and is read by postcard. The common ones are written directly, which is quicker.
+/// Scalars are encoded as postcard encodes them, and are read by postcard. The common ones are written directly, which
+/// is quicker.
 macro_rules! scalars {
     ($($type:ty: |$value:ident, $out:ident| $write:expr;)*) => {$(
         impl Stored for $type {
@@ -104,7 +105,7 @@ scalars! {
     OrderStatus: |value, out| write_postcard(value, out);
 }
 
-/// Seven bits to a byte, lowest first.
+/// Writes seven bits in each byte, lowest bits first.
 fn write_varint(mut value: u64, out: &mut Vec<u8>) {
     while value >= 0x80 {
         out.push(value as u8 | 0x80);
@@ -122,7 +123,7 @@ fn write_postcard(value: &impl serde::Serialize, out: &mut Vec<u8>) {
     postcard::to_io(value, out).expect("a scalar is plain data");
 }
 
-/// Only for a record's field, where `None` is never written.
+/// Only valid as a record's field, where the bit set marks a `None` and no bytes are written for it.
 impl<T: Stored> Stored for Option<T> {
     fn write(&self, out: &mut Vec<u8>) {
         self.iter().for_each(|value| value.write(out));

@@ -69,7 +69,7 @@ fn read(root: &Object, delivery: &Delivery) -> Result<Option<ParsedEvent>, Unrea
     let is_completed = status == OrderStatus::Completed;
     let required = Strictness::Required.when(is_completed);
     let valid_if_present = Strictness::ValidIfPresent.when(is_completed);
-    // The Gateway webhook's `orderAmount` is reportedly not in hundredths, so it never stands in.
+    // The Gateway webhook's `orderAmount` is reportedly not in hundredths, so it is never used in place of `amount`.
     let hundredths = root.get("amount").read(required, numbers::hundredths)?;
     let total =
         read::money(hundredths.map(Amount::from_hundredths), root.get("currency"), required, read::currency)?;

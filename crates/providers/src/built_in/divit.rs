@@ -112,7 +112,7 @@ fn read_refund(data: &Object, amount: Strictness) -> Result<Refund, Unreadable> 
     })
 }
 
-/// The hundredths as sent, and their value.
+/// Returns the number of hundredths that was sent, and the same amount as `Money`.
 fn read_money(field: Field, strictness: Strictness) -> Result<Option<(i64, Money)>, Unreadable> {
     let Some(money) = field.read_object(strictness)? else { return Ok(None) };
     let hundredths = money.get("amount").read(strictness, numbers::hundredths)?;

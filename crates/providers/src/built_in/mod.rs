@@ -15,7 +15,7 @@ static PROVIDERS: LazyLock<[Provider; 5]> = LazyLock::new(|| {
 });
 
 impl Provider {
-    /// Those that are written in Rust.
+    /// The built-in providers. [`Provider::bundled`] lists the definitions that come with hookfold.
     pub fn all() -> impl Iterator<Item = &'static Self> {
         PROVIDERS.iter()
     }

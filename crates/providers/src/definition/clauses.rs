@@ -9,9 +9,9 @@ use crate::mapping::value::{Condition, Location, LookUp, Predicate, Selector, Va
 /// What a clause can refer to.
 #[derive(Clone, Copy)]
 pub(super) struct Scope<'a> {
-    /// Where `./` starts. `None` is one of an order's lines.
+    /// Where `./` starts. It is `None` inside `items`, where `./` starts from each of the order's lines.
     pub at: Option<&'a Pointer>,
-    /// Those that are signed.
+    /// The signed headers.
     pub headers: &'a [String],
 }
 
@@ -29,14 +29,14 @@ fn steps(node: &Node, text: &str) -> Result<Vec<String>> {
     Ok(steps)
 }
 
-/// From the top of the body. `""` is the whole.
+/// Reads a pointer that starts from the top of the body. `""` is the whole body.
 pub(super) fn absolute(node: &Node) -> Result<Pointer> {
     let text = node.text()?;
     node.ensure(text.is_empty() || text.starts_with('/'), "write a pointer from the top, such as \"/data\"")?;
     Ok(Pointer { steps: steps(node, text)? })
 }
 
-/// The steps of `.` or `./…`.
+/// Reads `.` or `./…`, and returns `None` for any other text.
 fn relative(node: &Node, text: &str) -> Result<Option<Pointer>> {
     let rest = text.strip_prefix('.').filter(|rest| rest.is_empty() || rest.starts_with('/'));
     rest.map(|rest| Ok(Pointer { steps: steps(node, rest)? })).transpose()
@@ -47,7 +47,7 @@ fn in_element(node: &Node) -> Result<Pointer> {
         .ok_or_else(|| node.error("write a pointer from the element, such as \"./id\""))
 }
 
-/// Text, a whole number or a truth, as it is compared.
+/// Reads text, a whole number or a boolean, in the form in which it is compared.
 pub(super) fn word(node: &Node) -> Result<String> {
     match (node.integer(), node.boolean()) {
         (Some(number), _) => Ok(number.to_string()),
@@ -73,7 +73,7 @@ impl Scope<'_> {
             .map(Value)
     }
 
-    /// One that must come from the request.
+    /// Reads a value that must come from the request. If it is a constant, the error is `why`.
     pub(super) fn varying(self, node: &Node, why: &str) -> Result<Value> {
         for selector in node.one_or_more(MAX_PARTS)? {
             selector.ensure(!matches!(self.location(&selector)?, Location::Constant(_)), why)?;
@@ -114,7 +114,7 @@ impl Scope<'_> {
         Ok(Location::LookUp(LookUp { find, key, equals: Selector::new(wanted), take }.into()))
     }
 
-    /// A pointer or a header.
+    /// Reads a pointer or the name of a header.
     fn reference(self, node: &Node, text: &str) -> Result<Location> {
         if let Some(name) = text.strip_prefix("header:").map(str::to_ascii_lowercase) {
             node.ensure(

@@ -5,12 +5,14 @@ pub(super) const MAX_RULES: usize = 256;
 pub(super) const MAX_MAPPINGS: usize = 64;
 pub(super) const MAX_TYPES: usize = 1024;
 pub(super) const MAX_TYPE_BYTES: usize = 128;
-/// Conditions in a table, parts of an identity, fallbacks of a value, steps of a pointer, and mappings that a rule uses.
+/// The limit on the conditions in a table, the parts of an identity, the fallbacks of a value, the steps of a pointer,
+/// and the mappings that a rule uses.
 pub(super) const MAX_PARTS: usize = 16;
 pub(super) const MAX_CHOICES: usize = 64;
 pub(super) const MAX_TEXT_BYTES: usize = 256;
 pub(super) const MAX_SIGNED_HEADERS: usize = 8;
-/// Of `type`, and of a rule's `id` and `identity` together, written out. A note in Kafka must hold them.
+/// The limit on the pointers of `type`, and on those of a rule's `id` and `identity` together. They must fit in a note
+/// in Kafka.
 pub(super) const MAX_KEYING_BYTES: usize = 4096;
 pub(super) const MAX_EXPONENT: i64 = 18;
 
@@ -27,7 +29,7 @@ pub(super) enum Shape {
     Boolean,
     Choice(&'static [&'static str]),
     Table(&'static [KeySpec]),
-    /// One that the JSON Schema spells out under this name.
+    /// A shape that the JSON Schema defines under this name.
     Named(&'static str),
 }
 
@@ -85,7 +87,7 @@ pub(super) const MONEY: &[KeySpec] = &[
     optional("exponents", Named("exponents"), "the decimal places of single currencies"),
 ];
 
-/// Beside those of `MAPPING`.
+/// A rule has these keys as well as those of `MAPPING`.
 pub(super) const RULE: &[KeySpec] = &[
     required("type", Named("types"), "one of the provider's types, or a list"),
     optional("when", Named("conditions"), "what else must hold"),
@@ -95,7 +97,7 @@ pub(super) const RULE: &[KeySpec] = &[
     optional("use", Named("names"), "the mappings to use, of which later ones win"),
 ];
 
-/// Beside the fields.
+/// A mapping has these keys as well as one for each target.
 pub(super) const MAPPING: &[KeySpec] = &[
     optional("at", Named("pointer"), "where \"./\" starts"),
     optional("id", Named("value"), "the id of the order or user"),

@@ -1,4 +1,4 @@
-//! What `[defaults]`, a mapping or a rule says of an event, before the three are laid over each other.
+//! The fields that `[defaults]`, a named mapping or a rule maps. Each is a layer, and overrides those before it.
 
 use std::collections::BTreeMap;
 
@@ -11,7 +11,7 @@ use crate::mapping::order;
 use crate::mapping::target::{AppliesTo, Target};
 use crate::mapping::value::Value;
 
-/// Its values stay TOML, since a later layer can move `at`.
+/// The values are not compiled yet, since a later layer can change `at`, from which their pointers start.
 #[derive(Clone, Default)]
 pub(super) struct Layer<'a> {
     pub at: Option<Pointer>,
@@ -90,7 +90,7 @@ impl<'a> Layer<'a> {
         self.fields.get(&target).map(|node| scope.value(node)).transpose()
     }
 
-    /// Finds mistakes in what no rule uses yet.
+    /// Checks every value, so that a mistake is found even if no rule uses it yet.
     pub(super) fn check(&self, headers: &[String]) -> Result<()> {
         let anywhere = Pointer { steps: vec!["at".to_owned()] };
         let scope = Scope { at: Some(&anywhere), headers };

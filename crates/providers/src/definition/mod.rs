@@ -1,6 +1,6 @@
 //! From a definition's TOML to a `Provider`. docs/definitions.md describes the format.
 //!
-//! All that can be found wrong without a body is found here, and reported with its line and remedy.
+//! Every mistake that can be found without a body is found here, and is reported with its line and its remedy.
 
 mod clauses;
 mod keys;
@@ -40,7 +40,7 @@ impl Provider {
 }
 
 fn provider(file: &Node) -> Result<Provider> {
-    // First, since a later format may have other keys.
+    // The format is checked first, since a later format may have other keys.
     if let Some((_, format)) = file.entries(usize::MAX)?.iter().find(|(name, _)| *name == "format") {
         format.ensure(
             format.integer() == Some(1),

@@ -20,9 +20,9 @@ pub(super) type Result<T> = std::result::Result<T, DefinitionError>;
 pub(super) struct Node<'a> {
     file: &'a str,
     value: &'a DeValue<'a>,
-    /// Where it starts in the file.
+    /// The byte offset at which it starts in the file.
     start: usize,
-    /// Such as `signature.time`.
+    /// Its dotted key, such as `signature.time`.
     path: String,
 }
 
@@ -62,7 +62,7 @@ impl<'a> Node<'a> {
         self.value.is_str()
     }
 
-    /// Of any length, and with any characters.
+    /// Reads text of any length, with any characters.
     pub(super) fn long_text(&self) -> Result<&'a str> {
         self.value.as_str().ok_or_else(|| self.error("write text, in quotes"))
     }
@@ -71,7 +71,7 @@ impl<'a> Node<'a> {
         self.plain(self.long_text()?)
     }
 
-    /// Short, and with any characters, since it is only shown.
+    /// Reads short text that is only displayed, and so may have any characters.
     pub(super) fn display_text(&self) -> Result<&'a str> {
         self.short(self.long_text()?)
     }
@@ -81,7 +81,7 @@ impl<'a> Node<'a> {
         Ok(text)
     }
 
-    /// Refuses what pasting can bring along, which would keep a name from ever matching.
+    /// Refuses invisible characters. Pasting can bring them along, and they would keep a name from ever matching.
     pub(super) fn plain<'t>(&self, text: &'t str) -> Result<&'t str> {
         let is_unseen = |c: char| {
             c.is_control()
@@ -109,7 +109,7 @@ impl<'a> Node<'a> {
         found.copied().ok_or_else(|| self.error(format!("write one of \"{}\"", choices.join("\", \""))))
     }
 
-    /// `None` if it is no list.
+    /// Returns `None` if the value is not a list.
     pub(super) fn elements(&self, limit: usize) -> Result<Option<Vec<Self>>> {
         let Some(array) = self.value.as_array() else { return Ok(None) };
         self.ensure(array.len() <= limit, format_args!("list at most {limit}"))?;
@@ -127,7 +127,7 @@ impl<'a> Node<'a> {
         Ok(elements)
     }
 
-    /// By name, whatever their order in the file.
+    /// Returns a table's entries sorted by name, whatever their order in the file.
     pub(super) fn entries(&self, limit: usize) -> Result<Vec<(&'a str, Self)>> {
         let table = self.value.as_table().ok_or_else(|| self.error("write a table, such as { key = … }"))?;
         self.ensure(table.len() <= limit, format_args!("write at most {limit} entries"))?;
@@ -156,7 +156,7 @@ impl<'a> Node<'a> {
         self.table_with_others(keys)
     }
 
-    /// The caller checks its other keys.
+    /// Like `table`, but allows further keys, which the caller must check.
     pub(super) fn table_with_others(&self, keys: &'static [KeySpec]) -> Result<Table<'a>> {
         let table = Table { entries: self.entries(usize::MAX)?, keys };
         match keys.iter().find(|key| key.is_required && table.get(key.name).is_none()) {
@@ -183,7 +183,8 @@ impl<'a> Node<'a> {
         })
     }
 
-    /// Of all that a table says but `skipped`, whatever its layout and comments. Raw records hold it.
+    /// A digest of a table without its key `skipped`. Layout and comments do not affect it. It is stored in raw
+    /// records.
     pub(super) fn digest(&self, skipped: &str) -> Result<u64> {
         let mut hasher = Sha256::new();
         for (name, node) in self.entries(usize::MAX)?.iter().filter(|(name, _)| *name != skipped) {

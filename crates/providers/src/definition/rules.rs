@@ -32,7 +32,7 @@ pub(super) fn event_names() -> Vec<&'static str> {
     EVENTS.iter().map(|(name, _)| *name).chain([IGNORE]).collect()
 }
 
-/// A note in Kafka must hold these values.
+/// Checks that these values fit in the note of a keying.
 pub(super) fn check_length<'v>(node: &Node, values: impl Iterator<Item = &'v Value>) -> Result<()> {
     let bytes: usize = values.flat_map(Value::clauses).map(|clause| clause.len()).sum();
     node.ensure(
@@ -66,7 +66,8 @@ impl<'a> Context<'a> {
         let event = EVENTS.iter().find(|(own, _)| *own == name);
 
         let mut layer = self.defaults.clone();
-        // The identity of other events is often the delivery's own id, by which a refund would count twice.
+        // A refund does not inherit the default identity. That is often the delivery's own id, under which one refund
+        // would count twice.
         let is_refund = name == EventType::ORDER_REFUNDED;
         layer.identity.take_if(|_| is_refund);
         for used in table.get("use").map(|node| node.one_or_more(MAX_PARTS)).transpose()?.unwrap_or_default()
@@ -172,14 +173,14 @@ fn types(node: &Node, ignores: bool) -> Result<Vec<String>> {
     node.one_or_more(MAX_TYPES)?.iter().map(read).collect()
 }
 
-/// A rule that is added at the end of a file must not go unnoticed behind an earlier one.
+/// Refuses a rule that an earlier one hides, as easily happens to a rule that is added at the end of a file.
 fn check_reachable(node: &Node, rule: &Rule, before: &[Rule]) -> Result<()> {
     let written = |rule: &Rule| rule.when.iter().map(ToString::to_string).collect::<Vec<_>>();
     let conditions = written(rule);
     let is_as_wide = |earlier: &&Rule| written(earlier).iter().all(|it| conditions.contains(it));
     let wider: Vec<_> = before.iter().filter(is_as_wide).collect();
     let shadowing_rule = |provider_type: &str| wider.iter().find(|earlier| earlier.names(provider_type));
-    // A rule that ignores what is left of several types may well name one of which nothing is left.
+    // A catch-all rule that ignores several types is useful as long as one of them can reach it.
     if rule.event.is_none() && rule.types.iter().any(|provider_type| shadowing_rule(provider_type).is_none())
     {
         return Ok(());

@@ -1,4 +1,4 @@
-//! Reads `[signature]`. It refuses any scheme that leaves the body, or a time that counts, unsigned.
+//! Reads `[signature]`. It refuses a scheme that does not sign the body, or that uses a time without signing it.
 
 use hookfold_schemas::DeadLetter;
 
@@ -50,7 +50,8 @@ pub(super) fn scheme(node: &Node) -> Result<Scheme> {
     Ok(scheme)
 }
 
-/// The signed headers that rules may read: those whose ends a forger cannot move into a neighbour.
+/// The signed headers that rules may read. There are none unless the template separates its segments, since a forger
+/// could otherwise move text from one header into the next.
 pub(super) fn readable_headers(scheme: &Scheme) -> Vec<String> {
     scheme.signed_headers().filter(|_| template::has_separators(&scheme.signed)).map(str::to_owned).collect()
 }
@@ -66,7 +67,7 @@ fn header_name(node: &Node, name: &str) -> Result<String> {
         is_token && (1..=64).contains(&name.len()),
         format!("{} is no header's name; write 1 to 64 letters, digits and -, with no colon", quote(&name)),
     )?;
-    // A request header with the name of one of a record's own would be taken for it.
+    // A request header would be mistaken for one of the record's own headers if it had the same name.
     let is_reserved =
         OWN_HEADERS.iter().chain(&[STAMP_HEADER]).chain(&DeadLetter::HEADERS).any(|own| *own == name);
     node.ensure(!is_reserved, format!("hookfold's records have a header `{name}`, so a provider's cannot"))?;

@@ -7,7 +7,8 @@ use hookfold_schemas::{Amount, Date, Delivery, Timestamp};
 use super::Field;
 use super::split::Problem;
 
-/// The years 1980 to 2199. Placeholders lie outside, as does every compact date if taken for a Unix time.
+/// The years 1980 to 2199. Placeholder times lie outside this range, and so does a date such as `20260921` if it is
+/// read as a Unix time.
 const PLAUSIBLE_MILLIS: Range<i64> = 315_532_800_000..7_258_118_400_000;
 const PLAUSIBLE_YEARS: RangeInclusive<i16> = 1900..=2199;
 const MILLIS_PER_HOUR: i64 = 3_600_000;
@@ -26,7 +27,7 @@ const MONTHS: [&str; 12] = [
     "december",
 ];
 
-/// The letters `d`, `m` and `y`.
+/// The letters `d`, `m` and `y`, in the order in which a date has its day, month and year.
 type DateOrder = [u8; 3];
 
 /// A time of day with its offset, or a Unix time in seconds or any finer unit.
@@ -35,7 +36,7 @@ pub(crate) fn time(field: &Field) -> Result<Timestamp, Problem> {
     let text = text.trim();
     let is_plausible = |millis: &i64| PLAUSIBLE_MILLIS.contains(millis);
     let millis = match unix_thousandths(text) {
-        // The plausible years of no two units overlap.
+        // Try each unit in turn. At most one of them can give a plausible time.
         Some(thousandths) => {
             (0..4).filter_map(|unit| i64::try_from(thousandths / 1000_i128.pow(unit)).ok()).find(is_plausible)
         }
@@ -44,7 +45,8 @@ pub(crate) fn time(field: &Field) -> Result<Timestamp, Problem> {
     millis.filter(is_plausible).map(Timestamp).ok_or("is not a time in the years 1980 to 2199".into())
 }
 
-/// A time by which fields are ordered. One that lies too far ahead would outrank every later update.
+/// Replaces a time that is over an hour after its delivery with the delivery's time. Fields are ordered by this time,
+/// so one far in the future would outrank every later update.
 pub(crate) fn clamp_to_delivery(field: Field, stated: Timestamp, delivery: &Delivery) -> Timestamp {
     let sent = delivery.signed_at.unwrap_or(delivery.received_at);
     if stated.0.saturating_sub(sent.0) <= MILLIS_PER_HOUR {
@@ -54,7 +56,7 @@ pub(crate) fn clamp_to_delivery(field: Field, stated: Timestamp, delivery: &Deli
     sent
 }
 
-/// A thousand times the number.
+/// Parses a decimal number, and returns it multiplied by 1000.
 fn unix_thousandths(text: &str) -> Option<i128> {
     if let Ok(whole) = text.parse::<i64>() {
         return Some(i128::from(whole) * 1000);
@@ -99,7 +101,8 @@ pub(crate) fn check_birth_date(date: Date, delivery: &Delivery) -> Result<Date, 
     if i64::from(date.0) > tomorrow { Err("lies in the future".into()) } else { Ok(date) }
 }
 
-/// A date in the order of `pattern` (such as `MM/DD/YYYY`), or day first without one. ISO always passes.
+/// Reads a date in the order of `pattern`, such as `MM/DD/YYYY`. Without a pattern, the day comes first. An ISO date is
+/// always accepted.
 pub(crate) fn date(field: &Field, pattern: Option<&str>) -> Result<Date, Problem> {
     let text = field.scalar()?;
     let order = pattern.map_or(Some(*b"dmy"), order_of);
@@ -122,7 +125,7 @@ fn order_of(pattern: &str) -> Option<DateOrder> {
 
 fn in_order(text: &str, mut order: DateOrder) -> Option<Date> {
     let parts = parts(text, order)?;
-    // A month's name says where the month is.
+    // If the month is written as a name, its position overrides the stated order.
     if let Some(place) = parts.iter().position(|part| month_named(part).is_some()) {
         let month = order.iter().position(|letter| *letter == b'm')?;
         order.swap(place, month);

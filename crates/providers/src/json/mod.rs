@@ -1,7 +1,8 @@
 //! A forgiving view of a JSON body, in which every field knows its path and a number keeps its digits.
 //!
-//! `split` checks the syntax and splits one level at a time, with `outline` as its short cut; `read`, `numbers` and
-//! `dates` interpret the pieces. The rules for what senders really send are all here, so that every provider shares them.
+//! `split` checks the syntax and splits one level at a time, and `outline` is its fast path. `read`, `numbers` and
+//! `dates` interpret the values. All the rules for what senders really send are here, so that every provider shares
+//! them.
 
 pub(crate) mod dates;
 pub(crate) mod embedded;

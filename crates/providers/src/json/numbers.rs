@@ -41,7 +41,7 @@ pub(crate) fn hundredths(field: &Field) -> Result<i64, Problem> {
     minor_units(field, "hundredths")
 }
 
-/// An amount of money in a currency's smallest unit. Messages call those `units`.
+/// An amount of money in a currency's smallest unit. `units` is that unit's name in messages.
 pub(crate) fn minor_units(field: &Field, units: &str) -> Result<i64, Problem> {
     let text = field.scalar()?;
     let number = plain(&text)?;
@@ -59,7 +59,8 @@ pub(crate) fn minor_units(field: &Field, units: &str) -> Result<i64, Problem> {
     }
 }
 
-/// A float prints as `25.0`. More zeros are how a price is written, or thousands.
+/// A whole float prints with one zero, as `25.0`. More zeros suggest a price such as `25.00`, or thousands such as
+/// `25.000`.
 fn may_be_major_units(number: &str) -> bool {
     let fraction = number.split_once('.').map_or("", |(_, fraction)| fraction);
     fraction.len() >= 2 && fraction.bytes().all(|digit| digit == b'0')
@@ -78,7 +79,7 @@ fn is_digits(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// The number without thousands separators, and with a point for its decimal mark. What is no number stays as it is.
+/// Removes thousands separators, and makes the decimal mark a point. Text that is not a number is returned unchanged.
 fn plain(text: &str) -> Result<Cow<'_, str>, Problem> {
     let text = text.trim();
     let (whole, fraction) = text.split_once('.').unwrap_or((text, "0"));
@@ -120,7 +121,7 @@ fn ungrouped(whole: &str) -> Option<String> {
     Some(groups.concat()).filter(|digits| is_grouped && is_separator && is_digits(digits))
 }
 
-/// The number at so many decimal places, if all that this removes is a float's rounding error.
+/// Rounds the number to `places` decimal places, but only if all that this removes is a float's rounding error.
 fn without_noise(number: &str, places: i32) -> Option<Amount> {
     let (mantissa, exponent) = number.split_once(['e', 'E']).unwrap_or((number, "0"));
     let (sign, unsigned) = mantissa.split_at(usize::from(mantissa.starts_with(['-', '+'])));

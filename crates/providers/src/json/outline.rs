@@ -1,6 +1,6 @@
-//! Where every value of a body lies, found in one pass, so that splitting a nested object reads no text again.
+//! Finds the position of every value of a body in one pass, so that splitting a nested object reads no text twice.
 //!
-//! It is only a short cut. For a body that is broken, large or odd it has nothing, and `split` decides as ever.
+//! This is only a fast path. A body that is broken, very large or unusual gets no outline, and `split` handles it.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -10,16 +10,16 @@ use super::split::{self, MAX_DEPTH, Members, Problem};
 /// Bounds the memory that a body of tiny values can take.
 const MAX_VALUES: usize = 4096;
 
-/// One value. Those inside it follow it directly.
+/// The position of one value. The spans of the values inside it follow it directly.
 pub(super) struct Span {
-    /// Without its quotes. Empty outside an object.
+    /// The value's key, without its quotes. It is empty unless the value is a member of an object.
     key: Range<usize>,
     value: Range<usize>,
-    /// The index of the first node that is not inside it.
+    /// The index of the first span that is not inside this one.
     next: usize,
 }
 
-/// A text with its nodes.
+/// A text with the spans of its values.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Outline<'a> {
     pub text: &'a str,
@@ -27,7 +27,7 @@ pub(super) struct Outline<'a> {
 }
 
 impl<'a> Outline<'a> {
-    /// As `split::object`.
+    /// Gives the same result as `split::object`.
     pub(super) fn object(self, raw: &'a str) -> Result<Members<'a>, Problem> {
         let Some(members) = self.members(raw, '{') else { return split::object(raw) };
         let mut fields = Vec::with_capacity(members.size_hint().1.unwrap_or_default());
@@ -36,7 +36,7 @@ impl<'a> Outline<'a> {
         Ok(fields)
     }
 
-    /// As `split::array`.
+    /// Gives the same result as `split::array`.
     pub(super) fn array(self, raw: &'a str) -> Result<Vec<&'a str>, Problem> {
         let Some(members) = self.members(raw, '[') else { return split::array(raw) };
         Ok(members.map(|span| &self.text[span.value.clone()]).collect())
@@ -53,7 +53,7 @@ impl<'a> Outline<'a> {
     }
 }
 
-/// None, unless `text` is plainly JSON, within the limit on depth, and has no escape in a key.
+/// Returns no spans unless `text` is valid JSON, is within the limits on depth and size, and has no escape in a key.
 pub(super) fn spans_of(text: &str) -> Vec<Span> {
     let mut scanner = Scanner { bytes: text.as_bytes(), at: 0, spans: Vec::with_capacity(64) };
     let is_whole = scanner.value(0..0, 0).is_some() && scanner.at == text.len();
@@ -101,7 +101,7 @@ impl Scanner<'_> {
         self.word(&[closing])
     }
 
-    /// With its colon.
+    /// Reads a key and the colon after it.
     fn key(&mut self) -> Option<Range<usize>> {
         self.next_token()?;
         self.word(b"\"")?;
@@ -128,7 +128,7 @@ impl Scanner<'_> {
     /// Passes over all but quotes, backslashes and control characters.
     fn plain_characters(&mut self) {
         const ONES: u64 = u64::MAX / 255;
-        // Eight bytes at once. The lowest bit that this sets is in the first byte that is below `limit`.
+        // This tests eight bytes at once. The lowest bit that it sets is in the first byte that is below `limit`.
         let below = |word: u64, limit: u8| word.wrapping_sub(ONES * u64::from(limit)) & !word & (ONES << 7);
         let equal = |word: u64, byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
         while let Some(chunk) = self.bytes[self.at..].first_chunk() {

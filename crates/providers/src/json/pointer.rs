@@ -8,7 +8,7 @@ use super::split::{self, Members};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Pointer {
-    /// Without their escapes.
+    /// The names and indexes along the path, with `~0` and `~1` decoded.
     pub steps: Vec<String>,
 }
 
@@ -26,7 +26,7 @@ enum Parts<'a> {
 }
 
 impl Pointer {
-    /// As messages name a field, such as `data.items[0].id`.
+    /// The path as messages show it, such as `data.items[0].id`.
     pub(crate) fn shown(&self) -> String {
         let mut shown = String::new();
         for step in &self.steps {
@@ -39,7 +39,7 @@ impl Pointer {
     }
 }
 
-/// Notes of keyings hold this, so it never changes.
+/// This text is stored in the notes of keyings, so it must never change.
 impl fmt::Display for Pointer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.steps.iter().try_for_each(|step| write!(f, "/{}", step.replace('~', "~0").replace('/', "~1")))
@@ -51,7 +51,7 @@ impl<'a> Tree<'a> {
         Self { top, outline: Outline::default(), split: RefCell::default() }
     }
 
-    /// Of an object that has been split already.
+    /// Makes the tree of an object that has already been split.
     pub(super) fn of_object(fields: Members<'a>, outline: Outline<'a>) -> Self {
         let top = "{}";
         let mut split = Vec::with_capacity(8);
@@ -59,7 +59,7 @@ impl<'a> Tree<'a> {
         Self { top, outline, split: RefCell::new(split) }
     }
 
-    /// The JSON text at `pointer`. All that is inside a null is null.
+    /// Returns the JSON text at `pointer`. A pointer that passes through a null finds null.
     pub(crate) fn get(&self, pointer: &Pointer) -> Option<&'a str> {
         let mut split = self.split.borrow_mut();
         pointer.steps.iter().try_fold(self.top, |raw, step| {

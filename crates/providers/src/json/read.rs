@@ -12,18 +12,18 @@ impl Field<'_> {
     }
 }
 
-/// Of a user's or order's id, and of each part of an identity.
+/// The limit on an entity's id, and on each part of an identity.
 pub const MAX_ID_BYTES: usize = 256;
 const MAX_CODE_BYTES: usize = 32;
 /// Beyond this, a float cannot hold every whole number.
 const MAX_EXACT_FLOAT: u64 = 1 << 53;
 
-/// A string as it is. A number is its digits, so the number `7.0` is `7`.
+/// Reads a string unchanged, or a number as its digits. The number `7.0` becomes `7`.
 pub(crate) fn text(field: &Field) -> Result<String, Problem> {
     if field.is_number() { numbered(field) } else { field.scalar().map(Into::into) }
 }
 
-/// The id of a thing that is numbered, where even the string `7.0` means `7`.
+/// Reads an id that is really a number, so that even the string `7.0` becomes `7`.
 pub(crate) fn numbered(field: &Field) -> Result<String, Problem> {
     let text = field.scalar()?;
     let is_like_a_float = text.contains('.') || field.is_number() && text.contains(['e', 'E']);
@@ -44,7 +44,7 @@ pub(crate) fn word(field: &Field) -> Result<String, Problem> {
     Ok(field.scalar()?.trim().to_ascii_lowercase())
 }
 
-/// An asset or the like, in upper case.
+/// A short code, such as a crypto asset's, in upper case.
 pub(crate) fn code(field: &Field) -> Result<String, Problem> {
     let code = upper_case(field)?;
     if !code.is_ascii() {
@@ -91,7 +91,7 @@ pub(crate) fn entity_id(field: &Field) -> Result<String, Problem> {
     Ok(id)
 }
 
-/// An amount that has been read, with its currency. Where neither is required, one alone is left out.
+/// Pairs an amount with its currency. If the currency is optional and missing, the amount is left out with a warning.
 pub(crate) fn money(
     amount: Option<Amount>,
     currency: Field,

@@ -21,7 +21,7 @@ pub(crate) fn scalar(raw: &str) -> Result<Cow<'_, str>, Problem> {
     }
 }
 
-/// Of a repeated key, the last counts, as in JavaScript.
+/// If a key is repeated, its last value counts, as in JavaScript.
 pub(crate) fn field<'a>(fields: &Members<'a>, name: &str) -> Option<&'a str> {
     fields.iter().rev().find(|(key, _)| **key == *name.as_bytes()).map(|(_, raw)| *raw)
 }
@@ -83,8 +83,8 @@ pub(super) fn check_depth(text: &str) -> Result<(), Problem> {
     Ok(())
 }
 
-/// serde_json's message for a wrong type quotes the value, which may be personal, so it is not passed on.
-/// Making that message can itself fail on sound JSON, such as `1e999`.
+/// serde_json's message for a wrong type quotes the value, which may be personal, so it is not passed on. On some valid
+/// JSON, such as `1e999`, serde_json reports a wrong type as a syntax error, so the syntax is checked again.
 fn problem(raw: &str, error: &serde_json::Error, wrong_type: &'static str) -> Problem {
     if error.is_data() || value(raw).is_ok() {
         wrong_type.into()

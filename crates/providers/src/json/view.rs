@@ -38,16 +38,18 @@ pub(crate) struct Field<'a> {
 /// What becomes of a delivery when a field is absent or cannot be read. Null and blank count as absent.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Strictness {
-    /// Either makes it malformed.
+    /// The delivery is malformed in both cases.
     Required,
-    /// It may be absent, but a wrong value would give the wrong goods away.
+    /// The field may be absent. An unreadable value makes the delivery malformed, since it could give the wrong goods
+    /// away.
     ValidIfPresent,
-    /// One that cannot be read is left out, with a warning.
+    /// The field may be absent, and an unreadable value is left out with a warning.
     Optional,
 }
 
 impl Strictness {
-    /// This need on a completion or a refund. No other event is worth a dead letter.
+    /// Applies this strictness only to a completion or a refund. No other event is worth a dead letter, so there the
+    /// field is optional.
     pub(crate) fn when(self, moves_goods_or_money: bool) -> Self {
         if moves_goods_or_money { self } else { Self::Optional }
     }
@@ -119,7 +121,8 @@ impl<'a> Document<'a> {
 }
 
 impl<'a> Object<'a> {
-    /// For following pointers. The field is only for naming what they find.
+    /// Prepares the object for following pointers. The returned field only supplies the path and the document for what
+    /// they find.
     pub(crate) fn into_tree(self) -> (Field<'a>, Tree<'a>) {
         (
             Field { raw: None, path: self.path, document: self.document },
@@ -183,8 +186,8 @@ impl<'a> Field<'a> {
         split::scalar(self.json())
     }
 
-    /// A field that decides what is paid or delivered, or to whom. A damaged character makes it unreadable on any
-    /// event, since its value may still be in the state when the order completes.
+    /// Reads a field that decides what is paid or delivered, or to whom. A damaged character makes the field unreadable
+    /// on any event, since its value may still be in the state when the order completes.
     pub(crate) fn read<T>(
         &self,
         strictness: Strictness,
@@ -203,7 +206,7 @@ impl<'a> Field<'a> {
         }
     }
 
-    /// A field without which there is no event.
+    /// Reads a field without which there can be no event.
     pub(crate) fn required<T>(
         &self,
         read: impl FnOnce(&Self) -> Result<T, Problem>,
@@ -276,7 +279,7 @@ impl<'a> Field<'a> {
         Field { raw: Some(json), ..*self }
     }
 
-    /// What a pointer has found below this field.
+    /// Makes the field that a pointer has found below this one.
     pub(crate) fn descendant<'b>(&'b self, name: &'b str, raw: Option<&'b str>) -> Field<'b> {
         Field { raw, path: Path::Key(&self.path, name), document: self.document }
     }
@@ -293,7 +296,7 @@ impl<'a> Field<'a> {
         self.error(Reason::Malformed, problem)
     }
 
-    /// For a type or status that this release does not know.
+    /// The error for a type or status that this release does not know.
     pub(crate) fn unsupported(&self, value: &str) -> Unreadable {
         self.unsupported_because(&format!("is {}, which is not supported", quote(value)))
     }

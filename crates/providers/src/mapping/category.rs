@@ -12,7 +12,7 @@ use super::{order, user};
 use crate::Unreadable;
 use crate::parsed::ParsedEvent;
 
-/// Each type of event, and what it is about.
+/// Each type of event that a rule can produce, with its category.
 pub(crate) const EVENTS: &[(&str, EventCategory)] = &[
     (EventType::ORDER_CREATED, EventCategory::Order(OrderStatus::Created)),
     (EventType::ORDER_PENDING, EventCategory::Order(OrderStatus::Pending)),

@@ -1,10 +1,10 @@
-//! A rule's fields, in one body.
+//! Looks up a rule's targets in one body.
 
 use super::target::Target;
 use super::value::{Body, Element, Value};
 use crate::json::Field;
 
-/// The value of each slot that a rule maps, by the slot's number.
+/// Where a rule finds each target, by the target's index. An entry is `None` if the rule does not map that target.
 pub(crate) type Values = Vec<Option<Value>>;
 
 #[derive(Clone, Copy)]
@@ -18,7 +18,7 @@ impl<'a> MappedFields<'a, '_> {
         self.values[target.index].is_some()
     }
 
-    /// One that is not mapped is absent.
+    /// A target that the rule does not map reads as an absent field.
     pub(super) fn get(self, target: Target) -> Field<'a> {
         self.within(target, None)
     }
@@ -27,6 +27,7 @@ impl<'a> MappedFields<'a, '_> {
         self.get(target).optional_text()
     }
 
+    /// Like `get`, but a pointer that begins with `./` starts from `element`, which is one of an order's lines.
     pub(super) fn within<'b>(self, target: Target, element: Option<&'b Element>) -> Field<'b>
     where
         'a: 'b,

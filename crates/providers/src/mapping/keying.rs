@@ -1,6 +1,6 @@
 //! How one rule makes keys and identities, and whether a later definition still makes the same.
 //!
-//! If it did not, a retry would be a new event, or a new order, and goods would be given twice.
+//! If a definition made different ones, a retry would be a new event or a new order, and goods would be given twice.
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -8,8 +8,8 @@ use sha2::{Digest, Sha256};
 use super::rule::{EventRule, Rule};
 use super::value::Value;
 
-/// The clauses by which one of a provider's types got its key and identity. Each value is a list of fallbacks.
-/// It is stored, so its fields keep their names.
+/// The clauses by which one of a provider's types got its key and identity. Each value is a list of fallbacks. It is
+/// stored as JSON, so its fields must keep their names.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Keying {
     pub provider: String,
@@ -23,7 +23,7 @@ pub struct Keying {
 }
 
 impl Keying {
-    /// Of `rule`, which follows the rules `before`.
+    /// The keying of `rule` for one provider type. `before` has the rules that precede it in the file.
     pub(super) fn of(
         provider: &str,
         (type_at, provider_type): (&Value, &str),
@@ -52,7 +52,7 @@ impl Keying {
         hex::encode(&hasher.finalize()[..8])
     }
 
-    /// Says how these rules could give one of its deliveries another key or identity.
+    /// If `rules` could give another key or identity to a delivery that used this keying, describes the difference.
     pub(super) fn change(&self, type_at: &Value, rules: &[Rule]) -> Option<String> {
         if !agree(&type_at.clauses(), &self.type_at) {
             return Some(format!(
@@ -62,7 +62,7 @@ impl Keying {
             ));
         }
         let (rival, difference) = rules.iter().find_map(|rule| Some((rule, self.difference(rule)?)))?;
-        // A rule that keys the type in another way is harmless as long as it takes none of these deliveries.
+        // A rule that keys the type differently is harmless as long as it matches none of those deliveries.
         let still_takes_them = |(index, rule): (usize, &Rule)| {
             self.event_of(rule).is_some()
                 && self.difference(rule).is_none()
@@ -92,7 +92,8 @@ impl Keying {
     }
 }
 
-/// What only the longer list of fallbacks reads is a dead letter under the shorter, so it never gets a second key.
+/// Two lists of fallbacks agree if one begins with the other. A body that needs one of the extra fallbacks is a dead
+/// letter under the shorter list, so it never gets two keys.
 fn agree(now: &[String], then: &[String]) -> bool {
     now.starts_with(then) || then.starts_with(now)
 }

@@ -1,4 +1,4 @@
-//! A definition's rules, compiled: which one a body matches, and the event that it gives.
+//! A definition's compiled rules. They decide which rule a body matches, and read the event that it produces.
 //!
 //! Values are read by `json`, as the built-in providers' are.
 
@@ -25,24 +25,26 @@ use crate::json::{quote, read};
 use crate::stamp::Nothing;
 
 pub(crate) struct Mapping {
-    /// Of all that the definition says, apart from its sample.
+    /// A digest of the whole definition, apart from its sample.
     pub digest: u64,
     /// The signed headers that rules may read.
     pub headers: Vec<String>,
     pub type_at: Value,
+    /// The conditions that mark a test delivery.
     pub test: Option<Vec<Condition>>,
     pub ignores_other_types: bool,
-    /// For the key of a delivery that makes no event.
+    /// The `id` under `[defaults]`. It gives a key to a delivery that makes no event.
     pub default_id: Option<Value>,
-    /// What bodies call the fields by which a person searches.
+    /// The names of the body's fields that hold ids and references.
     pub reference_names: Vec<String>,
     pub rules: Vec<Rule>,
     pub by_type: ByType,
 }
 
-/// For each type that is named in full: the rules that name it, by number, with the keying of those that make events.
+/// The rules for each provider type that some rule names without a `*`.
 pub(crate) struct ByType(HashMap<String, Vec<RuleEntry>>);
 
+/// A rule's index, and its keying if it makes an event.
 type RuleEntry = (usize, Option<Arc<Keying>>);
 
 pub(crate) enum Decision<'a> {
@@ -102,7 +104,7 @@ impl Mapping {
                 (None, None) => return Ok(Decision::Nothing(Nothing::Ignored)),
             }
         }
-        // It quotes no value but the type, since a condition's subject may be personal.
+        // The message quotes no value except the type, since the value that a condition tests may be personal.
         let why = match first_unmet.filter(|_| self.by_type.0.contains_key(&provider_type)) {
             Some((line, unmet)) => format!("no rule for it matches; that at line {line} asks that {unmet}"),
             None if self.ignores_other_types => return Ok(Decision::Nothing(Nothing::Ignored)),
@@ -113,7 +115,7 @@ impl Mapping {
             .unsupported_because(&format!("is {}, and {why}", quote(&provider_type))))
     }
 
-    /// The entity that a delivery without an event seems to be about, so that its history shows it.
+    /// Guesses the entity of a delivery that makes no event, so that the delivery appears in that entity's history.
     pub(crate) fn likely_id(&self, body: &Body) -> Option<String> {
         let provider_type = self.provider_type(body).unwrap_or_default();
         let of_rules = self.rules_for(&provider_type).filter_map(|(rule, _)| Some(&rule.event.as_ref()?.id));

@@ -23,13 +23,13 @@ const ISO_EXPONENTS: [(u8, &[&str]); 3] = [
 #[derive(Clone, Default)]
 pub(crate) struct Units {
     pub are_minor: bool,
-    /// Of every currency that `exponents` does not name.
+    /// The decimal places of every currency that `exponents` does not name.
     pub exponent: Option<u8>,
     pub exponents: BTreeMap<String, u8>,
 }
 
 impl Units {
-    /// The amount, and the number of minor units if it was sent as that.
+    /// Returns the amount, and also the number of minor units if the provider sends those.
     pub(crate) fn read(&self, field: &Field, currency: &str) -> Result<(Amount, Option<i64>), Problem> {
         if !self.are_minor {
             return Ok((numbers::amount(field)?, None));

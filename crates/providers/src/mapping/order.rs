@@ -1,4 +1,4 @@
-//! Reads an order's fields. Each has the reader and the need that the built-in providers give it.
+//! An order's targets, and how each is read. They are read as strictly as the built-in providers read them.
 
 use hookfold_entities::EntityKind;
 use hookfold_schemas::{
@@ -71,7 +71,7 @@ struct Prices<'a> {
 }
 
 impl Prices<'_> {
-    /// With the minor units as sent.
+    /// Also returns the number of minor units, if the provider sends those.
     fn read(&self, field: Field, strictness: Strictness) -> Result<Option<(Money, Option<i64>)>, Unreadable> {
         let Some(code) = &self.code else {
             if !field.is_blank() && self.currency.is_blank() {
@@ -162,7 +162,7 @@ fn read_items(
     for field in array.elements(valid_if_present)?.filter(Field::is_present) {
         let element = Element::new(field);
         let get = |target| fields.within(target, Some(&element));
-        // A line that is no object has none of its fields, and must not pass for an empty one.
+        // A line that is not an object has none of its fields, and must not be mistaken for an empty line.
         if !field.json().starts_with(['{', '[']) && get(LINE_SKU).value().is_none() {
             field.read_object(valid_if_present)?;
             continue;

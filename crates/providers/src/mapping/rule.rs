@@ -1,4 +1,4 @@
-//! One rule, with its mappings and the defaults worked in.
+//! One compiled rule, into which the defaults and its named mappings have been merged.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -15,13 +15,13 @@ use crate::json::{dates, read};
 use crate::parsed::ParsedEvent;
 
 pub(crate) struct Rule {
-    /// In its file.
+    /// The line of the definition at which the rule begins.
     pub line: usize,
-    /// In lower case. One that ends with `*` stands for all that begin so.
+    /// The provider's types that it matches, in lower case. A type that ends with `*` matches by prefix.
     pub types: Vec<String>,
     pub when: Vec<Condition>,
     pub note: Option<String>,
-    /// `None` ignores.
+    /// The event that it produces, or `None` if it ignores the delivery.
     pub event: Option<EventRule>,
 }
 
@@ -43,7 +43,7 @@ impl Rule {
     }
 }
 
-/// What bodies call the ids and references that these rules read.
+/// The names of the body's fields from which these rules read ids and references.
 pub(crate) fn reference_names(rules: &[Rule]) -> Vec<String> {
     let mut names = BTreeSet::new();
     for rule in rules.iter().filter_map(|rule| rule.event.as_ref()) {
@@ -59,7 +59,7 @@ impl EventRule {
         body.get(&self.id, None).required(read::entity_id)
     }
 
-    /// The mapped fields for which the body has no value. A line's are left out.
+    /// The mapped targets for which the body has no value. The targets of an order's lines are left out.
     pub(crate) fn absent_fields(&self, body: &Body) -> Vec<&'static str> {
         let is_absent = |target: &&Target| {
             let value =
@@ -69,7 +69,7 @@ impl EventRule {
         ALL_TARGETS.iter().filter(is_absent).map(|target| target.name).collect()
     }
 
-    /// No part may be absent: two refunds without their ids would count as one.
+    /// Every part of an identity is required. Otherwise two refunds without their ids would count as one.
     pub(crate) fn identity(&self, body: &Body) -> Result<Vec<String>, Unreadable> {
         let parts = self.identity.iter().map(|part| body.get(part, None).required(read::id));
         std::iter::once(Ok(self.event_type.to_owned())).chain(parts).collect()

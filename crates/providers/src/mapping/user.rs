@@ -1,4 +1,4 @@
-//! Reads a user's fields, in which null means "clear this".
+//! A user's targets, and how each is read. In a user's event, null means "clear this field".
 
 use hookfold_entities::EntityKind;
 use hookfold_schemas::{Balance, Delivery, Ekyc, Profile, Tier, UserEvent};

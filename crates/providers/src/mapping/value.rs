@@ -8,30 +8,31 @@ use crate::json::pointer::{Pointer, Tree};
 use crate::json::split::{self, Problem};
 use crate::json::{Field, Object, read};
 
-/// The first of these that is present. There is at least one.
+/// A list of fallbacks, of which the first that is present is used. There is at least one.
 #[derive(Clone)]
 pub(crate) struct Value(pub Vec<Selector>);
 
+/// One place from which a value can be read.
 #[derive(Clone)]
 pub(crate) struct Selector {
     location: Location,
-    /// What messages call it.
+    /// The path by which messages name it.
     shown: String,
 }
 
 #[derive(Clone)]
 pub(crate) enum Location {
     Body(Pointer),
-    /// In one of an order's lines.
+    /// A pointer that starts from one of an order's lines.
     Element(Pointer),
-    /// A signed one.
+    /// A signed header.
     Header(String),
-    /// As JSON.
+    /// A constant, as JSON text.
     Constant(String),
     LookUp(Box<LookUp>),
 }
 
-/// `take` of the first element of `find` whose `key` is `equals`.
+/// Searches the array at `find` for the first element whose `key` has the value `equals`, and reads `take` from it.
 #[derive(Clone)]
 pub(crate) struct LookUp {
     pub find: Pointer,
@@ -46,7 +47,7 @@ pub(crate) struct Condition {
     pub predicate: Predicate,
 }
 
-/// Words are in lower case.
+/// What a condition requires of its subject. All words are in lower case.
 #[derive(Clone)]
 pub(crate) enum Predicate {
     OneOf(Vec<String>),
@@ -56,11 +57,11 @@ pub(crate) enum Predicate {
     Null(bool),
 }
 
-/// All of a delivery that is signed.
+/// The signed parts of a delivery: its body, and the headers that rules may read.
 pub(crate) struct Body<'a> {
     top: Field<'a>,
     tree: Tree<'a>,
-    /// Each value as a JSON string, so that it is read as any other is.
+    /// Each header's value is held as a JSON string, so that the body's readers work on it too.
     headers: Vec<(&'a str, String)>,
 }
 
@@ -92,7 +93,7 @@ impl Value {
         })
     }
 
-    /// Whether, whichever fallback is read, it can differ between deliveries that have the same `other`.
+    /// Whether this value can differ between two deliveries that have the same `other`, whichever fallback is used.
     pub(crate) fn varies_within(&self, other: &Self) -> bool {
         let fixed = other.clauses();
         self.0
@@ -126,7 +127,8 @@ impl<'a> Body<'a> {
         self.top.descendant("", None)
     }
 
-    /// Failing one that is present, a null comes first, since it clears a user's field.
+    /// Returns the first fallback that is present. If there is none, a null is preferred to an absent field, since null
+    /// clears a user's field.
     pub(crate) fn get<'b>(&'b self, value: &'b Value, element: Option<&'b Element>) -> Field<'b> {
         let mut best = self.at(&value.0[0], element);
         for selector in &value.0[1..] {
@@ -168,11 +170,11 @@ impl<'a> Body<'a> {
         let has_key = |element: &Tree| {
             element.get(&look_up.key).is_some_and(|key| split::scalar(key).is_ok_and(|key| key == wanted))
         };
-        // The array is there and has no such element, which says that there is none.
+        // An array with no such element means that the value does not exist, so the result is null and not absent.
         elements.find(has_key).map_or(Some("null"), |element| element.get(&look_up.take))
     }
 
-    /// The first of these that does not hold.
+    /// Returns the first condition that the body does not meet.
     pub(crate) fn unmet<'c>(&self, conditions: &'c [Condition]) -> Option<&'c Condition> {
         conditions.iter().find(|condition| !condition.predicate.holds(&self.at(&condition.subject, None)))
     }
@@ -195,7 +197,7 @@ impl Predicate {
     }
 }
 
-/// A type, or the subject of a condition, as it is compared.
+/// Reads a type, or the subject of a condition, in the form in which it is compared.
 pub(crate) fn word(field: &Field) -> Result<String, Problem> {
     match field.json() {
         boolean @ ("true" | "false") => Ok(boolean.to_owned()),
@@ -204,7 +206,7 @@ pub(crate) fn word(field: &Field) -> Result<String, Problem> {
     }
 }
 
-/// Notes of keyings hold this, so it never changes.
+/// This text is stored in the notes of keyings, so it must never change.
 impl fmt::Display for Selector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.location {
@@ -220,7 +222,7 @@ impl fmt::Display for Selector {
     }
 }
 
-/// Notes of keyings hold a digest of this, so it never changes.
+/// A digest of this text is stored in the notes of keyings, so it must never change.
 impl fmt::Display for Condition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let not = |holds: bool| if holds { "" } else { "not " };

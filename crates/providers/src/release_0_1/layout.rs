@@ -7,6 +7,7 @@ use hookfold_schemas::{
 };
 use sha2::{Digest, Sha256};
 
+/// The digest of an event's fields, which release 0.1.0 stored with each identity.
 pub type PayloadDigest = [u8; 8];
 
 pub fn payload_digest(payload: &impl FrozenLayout) -> PayloadDigest {

@@ -1,8 +1,8 @@
 //! How release 0.1.0 read a body. **Nothing in this folder may change its results**, mistakes included.
 //!
-//! That release stored a digest of each event's fields, its *meaning*, and made some event ids from parsed
-//! values. So its readings still decide ids, and still recognise a retry of an event that it recorded.
-//! `tests/it/released.txt` holds what it made of many spellings.
+//! That release stored a digest of each event's fields, and made some event ids from parsed values. So its readers
+//! still decide those ids, and still recognise a retry of an event that it recorded. `tests/it/released.txt` holds its
+//! results for many spellings of a value.
 
 #![allow(clippy::needless_update, reason = "the public types may gain fields")]
 
@@ -21,6 +21,7 @@ use crate::event_id::EventId;
 use crate::json;
 use values::Object;
 
+/// The event that release 0.1.0 made of a delivery.
 #[derive(Debug)]
 pub struct ReleasedEvent {
     pub id: EventId,
@@ -43,7 +44,7 @@ impl ReleasedEvent {
     }
 }
 
-/// `None` if that release made no event of this delivery.
+/// Returns `None` if release 0.1.0 made no event of this delivery.
 pub fn read(delivery: &Delivery) -> Option<ReleasedEvent> {
     let document = json::Document::new(delivery.body);
     document.check_depth().ok()?;

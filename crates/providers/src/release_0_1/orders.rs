@@ -46,7 +46,7 @@ pub(super) fn gameso(root: &Object, currency: &str) -> ParsedOrder {
     Some((data.get("order_number", id)?, vec![kind, version], order))
 }
 
-/// A time that could not be read still told two events apart.
+/// A time as it enters an identity. One that could not be parsed entered as text, and so still told two events apart.
 pub(crate) fn time_in_identity(json: &str) -> Option<String> {
     time(json).map(|time| time.0.to_string()).or_else(|| text(json))
 }
@@ -178,12 +178,12 @@ pub(super) fn divit(root: &Object) -> ParsedOrder {
     Some((id(data.any(&["orderID", "OrderID"])?)?, identity, order))
 }
 
-/// The amount of a refund, as it entered the identity of one without a reference.
+/// A refund's amount as it enters the identity of a refund that has no reference.
 pub(crate) fn refund_in_identity(json: &str) -> Option<Money> {
     hundredths(Some(json), false)?.map(|(_, money)| money)
 }
 
-/// The outer `None` refuses the delivery, and the inner one is an absent amount.
+/// Returns `None` if the delivery is refused, and `Some(None)` if the amount is absent.
 fn hundredths(json: Option<&str>, is_required: bool) -> Option<Option<(i64, Money)>> {
     let money = Object::of(json.unwrap_or("{}"))?;
     match (money.exact("amount", count)?, money.get("currency", code)) {

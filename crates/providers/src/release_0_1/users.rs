@@ -23,12 +23,12 @@ pub(super) fn galaxyjoy(root: &Object) -> Option<(String, Vec<String>, UserEvent
     Some((data.get("id", id)?, identity, user(&data)))
 }
 
-/// What stands in for a blank `event_id`, given the JSON text of the timestamp and of the payload.
+/// The identity of an event whose `event_id` is blank. It is made from the JSON text of the timestamp and the payload.
 pub(crate) fn content_identity(timestamp: Option<&str>, payload: Option<&str>) -> Vec<String> {
     let Some(data) = payload.and_then(Object::of) else { return Vec::new() };
     let timestamp = timestamp.and_then(time).unwrap_or_default();
     let mut identity = vec![timestamp.0.to_string(), hex::encode(payload_digest(&user(&data)))];
-    // That release refused such a balance, so it made no id that this could move.
+    // Release 0.1.0 refused a body with an unreadable balance, so adding that balance changes none of its ids.
     identity.extend(
         data.get("balance", text)
             .filter(|balance| !balance.trim().is_empty() && data.get("balance", decimal).is_none()),

@@ -27,7 +27,7 @@ impl<'a> Object<'a> {
         self.value(name).and_then(read)
     }
 
-    /// The outer `None` refuses the delivery, and the inner one is an absent field.
+    /// Returns `None` if the delivery is refused, and `Some(None)` if the field is absent.
     pub(super) fn exact<T>(&self, name: &str, read: impl FnOnce(&'a str) -> Option<T>) -> Option<Option<T>> {
         self.value(name).map_or(Some(None), |json| read(json).map(Some))
     }

@@ -15,7 +15,8 @@ use subtle::ConstantTimeEq;
 use crate::Rejection;
 use crate::signature::template::Segment;
 
-/// Most headers are unsigned, so they must not be a way to fill the raw topic.
+/// The longest header value that a raw record keeps. Most headers are unsigned, so they must not be a way to fill the
+/// raw topic.
 pub(crate) const MAX_KEPT_HEADER_BYTES: usize = 1024;
 
 /// How one provider signs. Header names are in lower case.
@@ -24,10 +25,11 @@ pub(crate) struct Scheme {
     pub header: String,
     pub algorithm: Algorithm,
     pub encoding: Encoding,
-    /// Between the header's parts.
+    /// The character between the header's parts.
     pub separator: char,
-    /// In front of each signature, such as `v1=`. It is empty if signatures stand bare.
+    /// The text in front of each signature, such as `v1=`. It may be empty.
     pub prefix: String,
+    /// The template of the signed text.
     pub signed: Vec<Segment>,
     pub signed_time: Option<SignedTime>,
     pub secret: SecretForm,
@@ -45,6 +47,7 @@ pub(crate) enum Encoding {
     Base64,
 }
 
+/// Where a request has the time that its signature covers, and in which unit.
 #[derive(Clone)]
 pub(crate) struct SignedTime {
     pub location: TimeLocation,
@@ -53,7 +56,7 @@ pub(crate) struct SignedTime {
 
 #[derive(Clone)]
 pub(crate) enum TimeLocation {
-    /// Behind this prefix, in the signature's header.
+    /// In the signature's header, after this prefix.
     Part(String),
     Header(String),
 }
@@ -61,9 +64,9 @@ pub(crate) enum TimeLocation {
 /// How a configured secret becomes the HMAC's key.
 #[derive(Clone)]
 pub(crate) enum SecretForm {
-    /// Without `strip` where it begins so, and then decoded.
+    /// The prefix `strip` is removed if the secret has it, and the rest is decoded.
     Plain { strip: String, encoding: Option<Encoding> },
-    /// An error says what is wrong with the secret.
+    /// A built-in provider's own function makes the key. Its error says what is wrong with the secret.
     Special(fn(&str) -> Result<String, &'static str>),
 }
 
@@ -112,7 +115,7 @@ pub(crate) struct Message<'a> {
 }
 
 impl Scheme {
-    /// A bare hexadecimal HMAC-SHA256 of the body. Other schemes say how they differ.
+    /// A hexadecimal HMAC-SHA256 of the body, with no prefix. Other schemes start from this one and override fields.
     pub(crate) fn hex(header: &str) -> Self {
         Self {
             header: header.to_owned(),
@@ -126,7 +129,7 @@ impl Scheme {
         }
     }
 
-    /// With `t=…` in the header, and `{time}{between}{body}` signed.
+    /// Adds a time to the scheme. The header gets a part `t=…`, and the signed text becomes `{time}{between}{body}`.
     pub(crate) fn timed(self, millis_per_tick: i64, between: &str) -> Self {
         Self {
             signed: vec![Segment::Time, Segment::Text(between.to_owned()), Segment::Body],
@@ -135,7 +138,7 @@ impl Scheme {
         }
     }
 
-    /// The headers that the signed text holds, apart from the time's.
+    /// The headers that are part of the signed text, apart from the time's header.
     pub(crate) fn signed_headers(&self) -> impl Iterator<Item = &str> {
         self.signed
             .iter()
@@ -157,7 +160,8 @@ impl Scheme {
 
     /// Every header that a sender would add, the signature's first.
     ///
-    /// Any other signed header, such as a delivery's id, is made from the body. So the same body is a retry.
+    /// The value of any other signed header, such as a delivery's id, is derived from the body. Signing the same body
+    /// again therefore makes a retry.
     pub(crate) fn sign(&self, key: &HmacKey, message: Message, now: Timestamp) -> Vec<(String, String)> {
         let ticks =
             self.signed_time.as_ref().map(|signed_time| (now.0 / signed_time.millis_per_tick).to_string());
@@ -193,7 +197,7 @@ impl Scheme {
             return Err(self.garbled("readable signature"));
         }
         for name in self.signed_headers() {
-            // The raw record would hold only its beginning.
+            // A longer value would be cut short in the raw record.
             if given(name)?.len() > MAX_KEPT_HEADER_BYTES {
                 return Err(SignatureFault::TooLong(name.to_owned()));
             }
@@ -236,7 +240,8 @@ impl Scheme {
         })
     }
 
-    /// What follows `prefix` in each of the header's parts that has it, whatever its case and the space around a `=`.
+    /// Finds the header's parts that begin with `prefix`, and returns the rest of each. Case is ignored, and so is
+    /// space around a `=`.
     fn parts<'a>(&self, header: &'a str, prefix: &'a str) -> impl Iterator<Item = &'a str> {
         let (label, equals) = prefix.strip_suffix('=').map_or((prefix, ""), |label| (label, "="));
         header.split(self.separator).filter_map(move |part| {

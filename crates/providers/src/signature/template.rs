@@ -1,7 +1,9 @@
-//! The pieces of a signed text. It must split into them only one way, so that no signature also holds for other headers.
+//! The template of a signed text. The text must split into its segments in only one way, or else one signature would
+//! also be valid for other header values.
 //!
-//! From either end of the text, a header ends at the first separator. The header nearest the body may hold its
-//! separator, as a type such as `refund.created` does: the time's digits and the body's brace show where it ends.
+//! Counting from the nearer end of the text, a header ends at the first separator. Only the header nearest the body may
+//! contain its own separator, as a type such as `refund.created` does. There, the time's digits and the body's brace
+//! show where the header ends.
 
 /// A part of the signed text.
 #[derive(Clone, PartialEq)]
@@ -16,7 +18,7 @@ pub(crate) enum Segment {
     Url,
 }
 
-/// Whether something fixed, which cannot be part of a time, stands between every two pieces that vary.
+/// Whether every two variable segments are separated by fixed text that cannot be part of a time.
 pub(crate) fn has_separators(signed: &[Segment]) -> bool {
     let separates = |segment: &Segment| match segment {
         Segment::Text(text) => text.bytes().any(|byte| !byte.is_ascii_digit() && byte != b'+'),
@@ -25,12 +27,13 @@ pub(crate) fn has_separators(signed: &[Segment]) -> bool {
     signed.windows(2).all(|pair| pair.iter().any(separates))
 }
 
-/// The first header whose end could be elsewhere. `texts` is what each piece stands for in one request.
+/// Returns the first header whose boundary in the signed text is ambiguous. `texts` has each segment's value in one
+/// request.
 pub(crate) fn ambiguous_header<'a, 't>(
     signed: &'a [Segment],
     texts: impl Iterator<Item = &'t [u8]>,
 ) -> Option<&'a str> {
-    // Otherwise no rule can read a header.
+    // Rules cannot read a header of such a template, so its boundaries do not matter.
     if !signed.iter().any(is_header) || !has_separators(signed) {
         return None;
     }
@@ -44,7 +47,7 @@ pub(crate) fn ambiguous_header<'a, 't>(
         } else {
             (texts[index - 1], &signed[body..index], b'}')
         };
-        // Joined, since a separator such as `::` can also begin within the value and end outside it.
+        // Count in the joined text, since a separator such as `::` can begin inside the value and end outside it.
         let joined = if index < body { [value, separator] } else { [separator, value] }.concat();
         let separators = (0..joined.len()).filter(|at| joined[*at..].starts_with(separator)).count();
         (separators > 1 && (between.iter().any(is_header) || value.contains(&brace))).then_some(&**name)
