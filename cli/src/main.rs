@@ -68,9 +68,9 @@ enum Command {
     /// Check the guarantees against the topics, while the system runs
     Audit(oncall::audit::Args),
     /// Give up offsets that cannot be read, so that a stopped partition goes on
-    Skip(oncall::mend::SkipArgs),
+    Skip(oncall::skip_and_repair::SkipArgs),
     /// Have the processors mend partitions whose changelog or topics are not as they left them
-    Repair(oncall::mend::RepairArgs),
+    Repair(oncall::skip_and_repair::RepairArgs),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Write the man pages, for a package
@@ -111,8 +111,8 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Cutover(args) => oncall::cutover::run(&args)?,
         Command::Check(args) => return oncall::check::run(&args),
         Command::Audit(args) => return oncall::audit::run(&args),
-        Command::Skip(args) => oncall::mend::skip(&args)?,
-        Command::Repair(args) => oncall::mend::repair(&args)?,
+        Command::Skip(args) => oncall::skip_and_repair::skip(&args)?,
+        Command::Repair(args) => oncall::skip_and_repair::repair(&args)?,
         Command::Completions { shell } => shell_help::print_completions(shell, Cli::command())?,
         Command::ManPages { dir } => shell_help::write_man_pages(&dir, Cli::command())?,
     }

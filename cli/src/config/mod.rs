@@ -4,10 +4,10 @@
 
 mod address;
 mod console;
-mod doubts;
 mod file;
 mod quarantine;
 mod secret;
+mod secret_warnings;
 mod sources;
 #[cfg(test)]
 mod tests;
@@ -144,7 +144,7 @@ impl Config {
             Brokers::Text(text) => text.clone(),
             Brokers::List(list) => list.join(","),
         };
-        brokers.replace(doubts::is_invisible, " ").trim().to_owned()
+        brokers.replace(secret_warnings::is_invisible, " ").trim().to_owned()
     }
 
     /// The doubts about each secret that has been read since the last call. None is an error, since a secret

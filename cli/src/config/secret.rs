@@ -8,7 +8,7 @@ use hookfold_kafka::{Properties, check_property};
 use secrecy::SecretString;
 use toml::Value;
 
-use super::doubts::{doubt, placeholder};
+use super::secret_warnings::{doubt, placeholder};
 use super::text::read_text;
 
 const FORMS: &str = r#"write { env = "NAME" }, { file = "PATH" } or a quoted string"#;

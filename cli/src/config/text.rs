@@ -7,7 +7,7 @@ use hookfold_operations::decode_saved_text;
 use hookfold_providers::Provider;
 use serde::de::DeserializeOwned;
 
-use super::doubts::is_invisible;
+use super::secret_warnings::is_invisible;
 use crate::input;
 
 /// UTF-8, or UTF-16 as Windows tools save it, without the byte-order mark.

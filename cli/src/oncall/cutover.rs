@@ -8,7 +8,7 @@ use hookfold_operations::{Compared, CutOverPlan, FieldDifference, News, StateDif
 use serde_json::{Value, json};
 
 use super::CommonArgs;
-use super::moving::{self, TargetArgs};
+use super::new_prefix::{self, TargetArgs};
 use crate::output;
 
 const MAX_GROUP_BYTES: usize = 255;
@@ -59,11 +59,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     };
     let (kafka, registry, is_json, is_back) =
         (config.kafka()?, config.registry()?, args.common.json, args.back);
-    moving::until_signal(move |stop| {
+    new_prefix::until_signal(move |stop| {
         // A terminal that has gone must not end the copying on which fulfilment may depend.
         let mut tell = |news: News| {
             if let News::Built(rebuilt) = news {
-                moving::warn_of_unread_dismissals(rebuilt);
+                new_prefix::warn_of_unread_dismissals(rebuilt);
             }
             _ = match is_json {
                 true => output::json(&as_json(&news)),
@@ -80,7 +80,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 fn as_json(news: &News) -> Value {
     let of_prefix = |kafka: &Settings| json!({ "prefix": kafka.prefix, "partitions": kafka.partitions });
     let (step, mut fields) = match news {
-        News::Built(rebuilt) => ("built", moving::report_as_json(rebuilt)),
+        News::Built(rebuilt) => ("built", new_prefix::report_as_json(rebuilt)),
         News::Differs(difference) => ("differs", json!(difference)),
         News::Compared(compared) => ("compared", json!(compared)),
         News::NotCompared(error) => ("not_compared", json!({ "error": error.to_string() })),
@@ -98,7 +98,7 @@ fn as_json(news: &News) -> Value {
 fn as_lines(news: &News, plan: &CutOverPlan) -> Vec<String> {
     let quiet = humantime::format_duration(plan.quiet);
     vec![match news {
-        News::Built(rebuilt) => return moving::report_as_lines(rebuilt),
+        News::Built(rebuilt) => return new_prefix::report_as_lines(rebuilt),
         News::Differs(difference) => describe(difference),
         News::Compared(Compared { entities, differences }) => {
             format!("Compared {entities} orders and users: {differences} differ.")

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use hookfold_console::MAX_TEXT_BYTES;
 use hookfold_operations::{Found, find};
 
-use super::{CommonArgs, connect, console};
+use super::{CommonArgs, connect, via_console};
 use crate::output;
 
 #[derive(clap::Args)]
@@ -28,7 +28,7 @@ fn parse_text(text: &str) -> Result<String, String> {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let (config, limit) = (args.common.config.load_or_dev()?, args.limit as usize);
     // One more shows whether any were left out.
-    let mut found = match console::search(&config, &args.text, limit + 1) {
+    let mut found = match via_console::search(&config, &args.text, limit + 1) {
         Some(found) => found,
         None => find(&connect(&config)?, &args.text, limit + 1, &mut output::progress())?,
     };

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use hookfold_operations::{Expiry, Fetcher, History, Step, expiry, history};
 
-use super::{KeyArgs, blame_unknown_source, connect, console, source_of};
+use super::{KeyArgs, blame_unknown_source, connect, source_of, via_console};
 use crate::config::Config;
 use crate::output;
 
@@ -52,18 +52,18 @@ fn describe(expiry: &Expiry) -> String {
 }
 
 fn from_console(config: &Config, key: &str) -> Result<Option<History>> {
-    let Some(mut entity) = console::entity(config, key, |entity| !entity.history.is_empty()) else {
+    let Some(mut entity) = via_console::entity(config, key, |entity| !entity.history.is_empty()) else {
         return Ok(None);
     };
     if !entity.is_whole {
-        return Ok(console::scan_instead("The console may lack this key's older deliveries"));
+        return Ok(via_console::scan_instead("The console may lack this key's older deliveries"));
     }
     let is_user = entity.revisions.iter().any(|revision| revision.status.is_none());
     if is_user
         && let Err(error) =
             Fetcher::new(&connect(config)?)?.complete(key, &mut entity.history, &entity.revisions)
     {
-        return Ok(console::scan_instead(&format!("A revision could not be fetched ({error})")));
+        return Ok(via_console::scan_instead(&format!("A revision could not be fetched ({error})")));
     }
     // The index may have been filled from a raw that had lost its start. Mostly the answer shows that it was not.
     let has_its_start = entity.history.iter().any(|step| step.revision() == Some(1));

@@ -2,19 +2,19 @@
 
 pub(crate) mod audit;
 pub(crate) mod check;
-mod console;
 pub(crate) mod cutover;
 pub(crate) mod dead_letters;
 pub(crate) mod erase;
 pub(crate) mod find;
 pub(crate) mod history;
-pub(crate) mod mend;
-mod moving;
+mod new_prefix;
 pub(crate) mod quarantine;
 pub(crate) mod rebuild;
+pub(crate) mod skip_and_repair;
 pub(crate) mod state;
 pub(crate) mod tail;
 pub(crate) mod verify;
+mod via_console;
 
 use anyhow::{Result, anyhow};
 use clap::builder::{PossibleValuesParser, TypedValueParser};

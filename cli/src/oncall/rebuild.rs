@@ -5,7 +5,7 @@ use hookfold_operations::{NewLetters, rebuild};
 use hookfold_schemas::Reason;
 
 use super::CommonArgs;
-use super::moving::{self, TargetArgs};
+use super::new_prefix::{self, TargetArgs};
 use crate::output;
 
 #[derive(clap::Args)]
@@ -49,15 +49,15 @@ impl Args {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
     let (plan, live, registry) = (args.target.plan(&config)?, config.kafka()?, config.registry()?);
-    let rebuilt = moving::until_signal(move |stop| {
+    let rebuilt = new_prefix::until_signal(move |stop| {
         rebuild(&live, registry.as_ref(), &plan, stop, &mut output::progress())
     })?;
-    moving::warn_of_unread_dismissals(&rebuilt);
+    new_prefix::warn_of_unread_dismissals(&rebuilt);
     if args.common.json {
-        output::json(&moving::report_as_json(&rebuilt))?;
+        output::json(&new_prefix::report_as_json(&rebuilt))?;
         return args.ensure_accepted(&rebuilt.new_letters);
     }
-    moving::report_as_lines(&rebuilt).iter().try_for_each(output::line)?;
+    new_prefix::report_as_lines(&rebuilt).iter().try_for_each(output::line)?;
     args.ensure_accepted(&rebuilt.new_letters)?;
     Ok(output::line(format!(
         "To cut over, run `hookfold cutover --to {} --fulfilment GROUP`; see docs/rebuilding.md.",

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use hookfold_entities::State;
 use hookfold_operations::{Fetcher, leaves, state, state_since, summary};
 
-use super::{KeyArgs, blame_unknown_source, connect, console, source_of};
+use super::{KeyArgs, blame_unknown_source, connect, source_of, via_console};
 use crate::config::Config;
 use crate::output;
 
@@ -26,7 +26,7 @@ pub(crate) fn run(args: &KeyArgs) -> Result<()> {
 
 fn look_up(config: &Config, key: &str) -> Result<Option<State>> {
     let (cluster, progress) = (connect(config)?, &mut output::progress());
-    let Some(entity) = console::entity(config, key, |entity| !entity.revisions.is_empty()) else {
+    let Some(entity) = via_console::entity(config, key, |entity| !entity.revisions.is_empty()) else {
         return Ok(state(&cluster, key, progress)?);
     };
     let Some(latest) = entity.revisions.last() else { return Ok(None) };

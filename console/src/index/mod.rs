@@ -5,7 +5,7 @@
 
 mod batch;
 mod columns;
-mod folder;
+mod directory;
 mod letters;
 mod reader;
 mod terms;
@@ -14,7 +14,7 @@ mod tests;
 mod writer;
 
 pub(crate) use batch::Batch;
-pub(crate) use folder::Folder;
+pub(crate) use directory::Folder;
 pub(crate) use letters::{Group, GroupId, Letter, OpenLetter};
 pub(crate) use reader::{Index, Matches, Unsettled, UnsettledOrder};
 pub(crate) use writer::Writer;

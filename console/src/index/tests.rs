@@ -84,7 +84,7 @@ fn version_1_stores_these_bytes_and_another_version_or_prefix_is_begun_again() {
     let stored: String = file.query_one("SELECT hex(facts) FROM entries", [], |row| row.get(0)).unwrap();
     let sample = "0400000201020001650174010177010002016501740101770200020172016D03020165020173010200000002";
     assert_eq!(
-        (folder::VERSION, &*stored, terms::Term::of("shop:1").word().trim()),
+        (directory::VERSION, &*stored, terms::Term::of("shop:1").word().trim()),
         (1, sample, "dadc403ee99341c1")
     );
 

@@ -8,9 +8,9 @@ use hookfold_state::{read_progress_with, scans};
 use rdkafka::{Message, Offset};
 
 use crate::cluster::Cluster;
+use crate::dead_letters::list::{LetterFilter, each_letter};
+use crate::dead_letters::record::LetterStatus;
 use crate::error::Result;
-use crate::letter_records::LetterStatus;
-use crate::letters::{LetterFilter, each_letter};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const SUGGESTED_RETENTION: Duration = DAY.saturating_mul(30);

@@ -22,7 +22,7 @@ use hookfold_kafka::Topic;
 
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
-use crate::marks::Marks;
+use crate::offsets::Marks;
 use crate::progress::{OnProgress, Progress, Stage};
 pub use partition::AuditScope;
 use partition::Partition;

@@ -15,7 +15,7 @@ use super::report::{Audited, Fault, FaultKind};
 use crate::cluster::Cluster;
 use crate::digest::digest;
 use crate::error::{Error, Result};
-use crate::marks::Marks;
+use crate::offsets::Marks;
 
 /// Longer than any key that hookfold writes.
 const MAX_KEY_BYTES: usize = 1024;

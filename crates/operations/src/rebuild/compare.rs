@@ -8,12 +8,12 @@ use hookfold_state::Snapshot;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::erased::Erased;
+use crate::erasure::deleted_users::Erased;
+use crate::erasure::personal_details::state_without_personal_details;
 use crate::error::{Error, Result};
-use crate::personal::state_without_personal_details;
+use crate::lookup::state::gist;
 use crate::progress::{OnProgress, Progress, Stage};
-use crate::shown::leaves;
-use crate::state::gist;
+use crate::text::display::leaves;
 
 /// It shows no personal detail.
 #[derive(Debug, Serialize)]

@@ -13,9 +13,9 @@ use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
-use crate::copy::{Copied, ORIGIN_HEADER, origin_of};
-use crate::erase::Erasure;
-use crate::erased::Erased;
+use super::copied_record::{Copied, ORIGIN_HEADER, origin_of};
+use crate::erasure::deleted_users::Erased;
+use crate::erasure::erase::Erasure;
 use crate::error::{Error, Result};
 use crate::progress::{OnProgress, Stage, each_record, unless_stopped};
 

@@ -13,15 +13,15 @@ use hookfold_state::{read_progress_with, scans};
 use rdkafka::Offset;
 
 use super::compare::{Compared, StateDifference, compare};
+use super::copied_record::is_copy;
 use super::copier::Copier;
+use super::fulfilment::Readers;
 use super::origin::{read_origin, write_origin};
-use super::readers::Readers;
 use super::run::{RebuildPlan, Rebuilt, Run};
 use crate::cluster::raw_partitions;
-use crate::copy::is_copy;
-use crate::dismissals::Dismissals;
+use crate::dead_letters::dismissed_index::Dismissals;
 use crate::error::{Error, Result};
-use crate::marks::Marks;
+use crate::offsets::Marks;
 use crate::progress::{OnProgress, Stage, unless_stopped};
 
 const COPY_INTERVAL: Duration = Duration::from_millis(200);

@@ -5,12 +5,13 @@
 //! through the switch, once it can `compare` the two prefixes, and watches fulfilment's `readers`.
 
 mod compare;
+pub(crate) mod copied_record;
 mod copier;
 mod cutover;
-mod folder;
+mod embedded_processor;
+mod fulfilment;
 mod new_letters;
 mod origin;
-mod readers;
 mod run;
 mod seed;
 mod start;

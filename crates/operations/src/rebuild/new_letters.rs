@@ -9,13 +9,13 @@ use hookfold_schemas::RawPosition;
 use rdkafka::message::BorrowedMessage;
 use serde::Serialize;
 
+use super::copied_record::origin_of;
 use crate::cluster::Cluster;
-use crate::copy::origin_of;
-use crate::dismissals::each_of_topic;
+use crate::dead_letters::dismissed_index::each_of_topic;
+use crate::dead_letters::list::{Letter, LetterFilter, each_letter};
+use crate::dead_letters::record::{LetterRecord, LetterStatus};
 use crate::error::Result;
-use crate::letter_records::{LetterRecord, LetterStatus};
-use crate::letters::{Letter, LetterFilter, each_letter};
-use crate::marks::Marks;
+use crate::offsets::Marks;
 use crate::progress::OnProgress;
 use crate::sorter::{Sorted, Sorter};
 

@@ -10,18 +10,18 @@ use hookfold_processor::Processor;
 use hookfold_state::replays::{Origin, Phase};
 
 use super::copier::Copier;
-use super::folder::Folder;
+use super::embedded_processor::Folder;
 use super::new_letters::{NewLetters, new_letters};
 use super::origin::write_origin;
 use super::seed::{as_processed, carry_letters, carry_state, ensure_carriable};
 use super::start::{Basis, begun, ensure_unused, resumed};
 use super::workspace::Workspace;
 use crate::cluster::{Cluster, raw_partitions, raw_topic_id};
-use crate::dismissals::{Dismissals, Revived};
-use crate::erase::Erasure;
-use crate::erased::{Erased, each_deleted};
+use crate::dead_letters::dismissed_index::{Dismissals, Revived};
+use crate::erasure::deleted_users::{Erased, each_deleted};
+use crate::erasure::erase::Erasure;
 use crate::error::{Error, Result};
-use crate::marks::Marks;
+use crate::offsets::Marks;
 use crate::progress::OnProgress;
 
 #[derive(Clone)]

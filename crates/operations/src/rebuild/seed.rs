@@ -11,13 +11,13 @@ use hookfold_state::{SeedTarget, Snapshot, read_progress, scans};
 use rdkafka::message::OwnedHeaders;
 use rdkafka::{Message, Offset};
 
+use super::copied_record::Copied;
 use super::copier::Copier;
 use crate::cluster::Cluster;
-use crate::copy::Copied;
+use crate::dead_letters::list::{Attempt, Letter, LetterFilter, each_letter};
+use crate::dead_letters::record::{LetterRecord, LetterStatus};
 use crate::error::{Error, Result};
-use crate::letter_records::{LetterRecord, LetterStatus};
-use crate::letters::{Attempt, Letter, LetterFilter, each_letter};
-use crate::marks::Marks;
+use crate::offsets::Marks;
 use crate::progress::{OnProgress, Progress, Stage, each_record};
 use crate::sorter::Sorter;
 

@@ -7,7 +7,7 @@ use hookfold_state::replays::{Origin, Phase};
 use super::origin::read_origin;
 use crate::cluster::raw_topic_id;
 use crate::error::{Error, Result};
-use crate::marks::Marks;
+use crate::offsets::Marks;
 
 /// What the new state is made from.
 #[derive(Clone, Copy, PartialEq)]

@@ -1,7 +1,7 @@
 //! The bodies that a capture may have had before it was saved. The signature then picks among them.
 
 use super::capture::{Capture, first_line};
-use crate::decode_saved_text;
+use crate::text::decode::decode_saved_text;
 
 pub(super) struct Candidate {
     pub bytes: Vec<u8>,

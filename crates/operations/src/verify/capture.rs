@@ -1,6 +1,6 @@
 //! Splits a captured request into its headers and its body, however it was saved.
 
-use crate::decode_saved_text;
+use crate::text::decode::decode_saved_text;
 
 /// A title, a code fence or blank lines may stand above the request.
 const MAX_LINES_ABOVE: usize = 20;

@@ -9,10 +9,10 @@ use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 use serde::{Deserialize, Serialize};
 
+use super::facts::{Fact, FactReader};
+use super::history::{TOPICS, Timeline};
 use crate::cluster::Cluster;
 use crate::error::Result;
-use crate::facts::{Fact, FactReader};
-use crate::history::{TOPICS, Timeline};
 use crate::progress::{OnProgress, each_record};
 
 /// Bounds a scan's memory.

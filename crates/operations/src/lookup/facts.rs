@@ -10,10 +10,10 @@ use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 use serde::{Deserialize, Serialize};
 
+use super::references::{self, OnReference};
+use super::state::summary;
 use crate::cluster::Cluster;
-use crate::personal::state_without_personal_details;
-use crate::references::{self, OnReference};
-use crate::state::summary;
+use crate::erasure::personal_details::state_without_personal_details;
 
 /// The console stores these, so a change here needs a new version of its index. No message or warning quotes a
 /// personal detail.

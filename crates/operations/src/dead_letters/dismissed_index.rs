@@ -10,11 +10,11 @@ use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 use serde::Serialize;
 
-use crate::copy::origin_of;
+use super::list::{read_note, send_note};
+use super::record::LetterRecord;
 use crate::error::Result;
-use crate::letter_records::LetterRecord;
-use crate::letters::{read_note, send_note};
 use crate::progress::{OnProgress, each_record};
+use crate::rebuild::copied_record::origin_of;
 
 /// A dismissed letter that a rebuild did not make a dead letter again. It may have become an event there.
 #[derive(Debug, Clone, Serialize)]

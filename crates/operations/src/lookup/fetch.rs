@@ -10,11 +10,11 @@ use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
+use super::facts::Revision;
+use super::history::Step;
+use super::state::summary;
 use crate::cluster::Cluster;
 use crate::error::Result;
-use crate::facts::Revision;
-use crate::history::Step;
-use crate::state::summary;
 
 /// Short, since a person is waiting.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -10,9 +10,9 @@ use hookfold_state::processed_until;
 
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
-use crate::marks::Marks;
+use crate::lookup::state::{state, state_since};
+use crate::offsets::Marks;
 use crate::progress::OnProgress;
-use crate::state::{state, state_since};
 
 /// As for the ids in a body.
 const PATIENCE: Duration = Duration::from_secs(15);

@@ -8,9 +8,9 @@ use hookfold_state::{processed_until, read_progress_with, scans};
 use rdkafka::Offset;
 use serde::{Deserialize, Serialize};
 
+use super::facts::{Content, Fact, FactReader, Heading, Revision};
 use crate::cluster::Cluster;
 use crate::error::Result;
-use crate::facts::{Content, Fact, FactReader, Heading, Revision};
 use crate::progress::OnProgress;
 
 /// The topics that have facts. Outputs come first, and `raw` last.

@@ -7,8 +7,8 @@ use hookfold_schemas::{DeadLetter, Delivery, RawPosition, Timestamp};
 use rdkafka::Message;
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 
-use crate::erase::Erasure;
-use crate::erased::Erased;
+use crate::erasure::deleted_users::Erased;
+use crate::erasure::erase::Erasure;
 
 /// `PREFIX PARTITION:OFFSET` of the record that was copied.
 pub(crate) const ORIGIN_HEADER: &str = "copy_of";

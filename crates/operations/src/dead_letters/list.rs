@@ -12,9 +12,9 @@ use rdkafka::message::BorrowedMessage;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize, Serializer};
 
+use super::record::{LetterRecord, LetterStatus};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
-use crate::letter_records::{LetterRecord, LetterStatus};
 use crate::progress::{OnProgress, each_record};
 use crate::sorter::{Sorted, Sorter};
 

@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use hookfold_schemas::{Event, EventType, RawPosition, Reason};
 use serde_json::json;
 
+use super::fetch::Fetcher;
+use super::history::{Fate, Step, Timeline};
+use crate::erasure::personal_details::event_without_personal_details;
 use crate::error::Result;
-use crate::fetch::Fetcher;
-use crate::history::{Fate, Step, Timeline};
-use crate::personal::event_without_personal_details;
-use crate::shown::leaves;
+use crate::text::display::leaves;
 
 /// Each costs reads of Kafka. The latest conflicts are shown, against an event's first deliveries.
 const MAX_CONFLICTS: usize = 5;

@@ -15,15 +15,15 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 use serde::{Deserialize, Serialize};
 
+use super::dismissed_index::Dismissals;
+use super::list::{LetterFilter, each_letter, send_note};
+use super::record::{LetterRecord, LetterStatus};
 use crate::cluster::Cluster;
-use crate::copy::{ORIGIN_HEADER, is_event_now_ignored};
-use crate::dismissals::Dismissals;
-use crate::erased::Erased;
+use crate::erasure::deleted_users::Erased;
 use crate::error::Error;
-use crate::letter_records::{LetterRecord, LetterStatus};
-use crate::letters::{LetterFilter, each_letter, send_note};
-use crate::marks::Marks;
+use crate::offsets::Marks;
 use crate::progress::{OnProgress, Progress, Stage, each_record};
+use crate::rebuild::copied_record::{ORIGIN_HEADER, is_event_now_ignored};
 use crate::sorter::{Sorted, Sorter};
 
 const BATCH_LETTERS: usize = 2000;

@@ -8,7 +8,7 @@ use rdkafka::consumer::Consumer;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
 use crate::error::{Error, Result};
-use crate::marks::Marks;
+use crate::offsets::Marks;
 
 const PATIENCE: Duration = Duration::from_secs(15);
 

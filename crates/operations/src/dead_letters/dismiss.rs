@@ -7,12 +7,12 @@ use hookfold_schemas::{RawPosition, Timestamp};
 use hookfold_state::replays::{Dismissal, LetterNote};
 use rdkafka::message::BorrowedMessage;
 
+use super::list::{Attempt, Letter, LetterFilter, each_letter, has_failed, send_note};
+use super::record::{LetterRecord, LetterStatus};
+use super::replay::replays_in_raw;
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
-use crate::letter_records::{LetterRecord, LetterStatus};
-use crate::letters::{Attempt, Letter, LetterFilter, each_letter, has_failed, send_note};
 use crate::progress::OnProgress;
-use crate::replay::replays_in_raw;
 
 const MAX_NOTE_BYTES: usize = 1000;
 

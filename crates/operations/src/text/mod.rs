@@ -1,0 +1,4 @@
+//! Handles text from outside: decodes files as people save them, and makes values safe to display.
+
+pub(crate) mod decode;
+pub(crate) mod display;
