@@ -9,7 +9,7 @@ use hookfold_processor::KeyingChanges;
 use hookfold_providers::Catalogue;
 use serde::Serialize;
 
-use crate::retention::erasure_time;
+use crate::erasure::time_limit::erasure_time;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]

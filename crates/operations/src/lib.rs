@@ -13,6 +13,7 @@ mod dead_letters;
 mod digest;
 mod erasure;
 mod error;
+mod headers;
 mod lookup;
 mod offsets;
 mod preview;
@@ -35,6 +36,7 @@ pub use dead_letters::record::{LetterRecord, LetterStatus, replay_command};
 pub use dead_letters::replay::{Decision, ReplayTotals, replay};
 pub use erasure::erase::{Erasure, Recorded, erase, plan_erasure};
 pub use erasure::personal_details::{may_have_personal_details, state_without_personal_details};
+pub use erasure::time_limit::{ErasureTime, erasure_time};
 pub use error::Error;
 pub use lookup::conflicts::{Conflict, ConflictKind, Difference, conflicts};
 pub use lookup::facts::{Content, Fact, FactReader, Heading, Revision};
@@ -49,7 +51,7 @@ pub use rebuild::{
     Basis, Compared, CutOverPlan, FieldDifference, NewLetters, News, RebuildPlan, Rebuilt, StateDifference,
     cut_over, go_back, rebuild,
 };
-pub use retention::{ErasureTime, erasure_time, retention_used};
+pub use retention::retention_used;
 pub use skip_and_repair::{plan_repair, plan_skip, record_requests};
 pub use text::decode::decode_saved_text;
 pub use text::display::{leaves, printable};

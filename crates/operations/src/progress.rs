@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use hookfold_kafka::{Scan, Topic};
+use hookfold_kafka::{Probe, Scan, Settings, Topic};
+use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 
 use crate::error::{Error, Result};
@@ -77,4 +78,18 @@ pub(crate) fn each_record(
         }
         progress(Stage::Reading(topic).with_remaining(scan.remaining(), total));
     }
+}
+
+/// A topic that was deleted, or given more partitions, is one reason to rebuild. So this reads what there is.
+pub(crate) fn each_of_topic(
+    kafka: &Settings,
+    topic: Topic,
+    progress: OnProgress,
+    mut visit: impl FnMut(&BorrowedMessage),
+) -> Result<()> {
+    let Some(partitions) = Probe::new(kafka)?.partitions(topic)? else { return Ok(()) };
+    each_record(scans::whole(&Settings { partitions, ..kafka.clone() }, topic)?, topic, progress, |record| {
+        visit(record);
+        Ok(())
+    })
 }

@@ -1,8 +1,8 @@
-//! How long the cluster keeps an erased user's details, and how near retention is to removing what is still needed.
+//! Measures how near retention is to removing a record that is still needed.
 
 use std::time::Duration;
 
-use hookfold_kafka::{LayoutError, Probe, Settings, Timers, Topic};
+use hookfold_kafka::{Probe, Timers, Topic};
 use hookfold_schemas::Timestamp;
 use hookfold_state::{read_progress_with, scans};
 use rdkafka::{Message, Offset};
@@ -11,88 +11,6 @@ use crate::cluster::Cluster;
 use crate::dead_letters::list::{LetterFilter, each_letter};
 use crate::dead_letters::record::LetterStatus;
 use crate::error::Result;
-
-const DAY: Duration = Duration::from_secs(24 * 3600);
-const SUGGESTED_RETENTION: Duration = DAY.saturating_mul(30);
-/// For the brokers to look for expired segments and delete their files, and for the processors to flush and purge.
-const MARGIN: Duration = Duration::from_secs(3600);
-const PERSONAL_TOPICS: [Topic; 5] =
-    [Topic::Raw, Topic::DeadLetter, Topic::Events, Topic::UserState, Topic::Changelog];
-
-/// How long after a deletion the user's details are gone from everywhere.
-pub enum ErasureTime {
-    Within {
-        time: Duration,
-        slowest: Topic,
-    },
-    /// The topics that keep them for ever, each with the command that would end that.
-    Never(Vec<(Topic, String)>),
-}
-
-/// By the topics' settings as they are in force. `quarantine` is how long the ingresses hold a refused request.
-pub fn erasure_time(
-    kafka: &Settings,
-    quarantine: Option<Duration>,
-) -> std::result::Result<ErasureTime, LayoutError> {
-    let timers = Probe::new(kafka)?.timers(PERSONAL_TOPICS)?;
-    Ok(ErasureTime::of(kafka, timers, quarantine))
-}
-
-impl ErasureTime {
-    fn of(kafka: &Settings, timers: [Timers; 5], quarantine: Option<Duration>) -> Self {
-        let (mut times, mut unbounded) = (Vec::new(), Vec::new());
-        for (topic, timers) in PERSONAL_TOPICS.into_iter().zip(timers) {
-            let is_compacted = matches!(topic, Topic::UserState | Topic::Changelog);
-            match if is_compacted { timers.scrubbing() } else { timers.expiry() } {
-                // A request can be released to raw at the end of its time in quarantine.
-                Some(time) if topic == Topic::Raw => {
-                    times.push((time + quarantine.unwrap_or_default(), topic))
-                }
-                Some(time) => times.push((time, topic)),
-                None => unbounded.push((topic, command_to_bound(kafka, topic))),
-            }
-        }
-        match times.into_iter().rev().max_by_key(|(time, _)| *time).filter(|_| unbounded.is_empty()) {
-            Some((time, slowest)) => Self::Within { time: time + MARGIN, slowest },
-            None => Self::Never(unbounded),
-        }
-    }
-
-    /// One sentence, and then any commands.
-    pub fn describe(&self) -> Vec<String> {
-        let unbounded = match self {
-            Self::Within { time, slowest } => {
-                let slowest = slowest.suffix();
-                let hours = time.as_secs().div_ceil(3600);
-                let time = format!("{}d {}h", hours / 24, hours % 24);
-                return vec![format!(
-                    "a deleted user's details are gone within {time}; {slowest} takes longest"
-                )];
-            }
-            Self::Never(unbounded) => unbounded,
-        };
-        let names: Vec<_> = unbounded.iter().map(|(topic, _)| topic.suffix()).collect();
-        let sentence = format!(
-            "there is no time within which a deleted user's details are gone: they stay for ever in {}. To set one, \
-             read docs/privacy.md, set kafka.raw_retention to match, and run:",
-            names.join(" and ")
-        );
-        std::iter::once(sentence).chain(unbounded.iter().map(|(_, command)| command.clone())).collect()
-    }
-}
-
-fn command_to_bound(kafka: &Settings, topic: Topic) -> String {
-    let retention = |kept: Duration| {
-        format!("retention.ms={},segment.ms={}", kept.as_millis(), kept.min(DAY).as_millis())
-    };
-    let settings = match topic {
-        Topic::UserState | Topic::Changelog => format!("max.compaction.lag.ms={}", DAY.as_millis()),
-        Topic::Events => retention(kafka.events_retention),
-        _ => retention(kafka.raw_retention.unwrap_or(SUGGESTED_RETENTION)),
-    };
-    let (brokers, name) = (kafka.brokers.replace(' ', ""), kafka.topic(topic));
-    format!("kafka-configs.sh --bootstrap-server {brokers} --alter --topic {name} --add-config {settings}")
-}
 
 /// The share of its topic's retention that the oldest unprocessed raw record has used up, and that of the oldest open
 /// dead letter. At 1, Kafka may remove it.
@@ -135,32 +53,4 @@ fn oldest_open_letter(cluster: &Cluster) -> Result<Option<Timestamp>> {
         },
     )?;
     Ok(oldest)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_slowest_place_sets_the_time_and_any_without_a_limit_means_none() {
-        let kept =
-            |days: u32| Timers { retention: Some(DAY * days), segment: Some(DAY), compaction_lag: None };
-        let compacted = Timers { compaction_lag: Some(2 * DAY), ..Timers::default() };
-        let describe = |raw, quarantine| {
-            let timers = [raw, kept(1), kept(2), compacted, compacted];
-            ErasureTime::of(&Settings::new("k:1"), timers, quarantine).describe().pop().unwrap()
-        };
-        for (raw, quarantine, expected) in [
-            (kept(7), None, "within 8d 1h; raw takes longest"),
-            (kept(1), None, "within 4d 1h; user-state takes longest"),
-            (kept(1), Some(9 * DAY), "within 11d 1h; raw takes longest"),
-            (
-                Timers::default(),
-                None,
-                "hookfold.raw --add-config retention.ms=2592000000,segment.ms=86400000",
-            ),
-        ] {
-            assert!(describe(raw, quarantine).ends_with(expected), "{}", describe(raw, quarantine));
-        }
-    }
 }

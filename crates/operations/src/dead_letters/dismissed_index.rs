@@ -1,20 +1,18 @@
 //! A prefix's dismissed letters, which a replay heeds and a rebuild keeps closed.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::HashMap;
 
-use hookfold_kafka::{Probe, Settings, Topic, Writer, headers_of, key_of, read_delivery};
+use hookfold_kafka::{Settings, Topic, headers_of, key_of, read_delivery};
 use hookfold_providers::Catalogue;
 use hookfold_schemas::RawPosition;
 use hookfold_state::replays::{Dismissal, LetterNote};
-use hookfold_state::scans;
-use rdkafka::message::BorrowedMessage;
+
 use serde::Serialize;
 
-use super::list::{read_note, send_note};
+use super::list::read_note;
 use super::record::LetterRecord;
 use crate::error::Result;
-use crate::progress::{OnProgress, each_record};
-use crate::rebuild::copied_record::origin_of;
+use crate::progress::{OnProgress, each_of_topic};
 
 /// A dismissed letter that a rebuild did not make a dead letter again. It may have become an event there.
 #[derive(Debug, Clone, Serialize)]
@@ -27,8 +25,8 @@ pub struct Revived {
 
 /// A prefix's dismissed letters, by each raw record of theirs. They are made one at a time, so they are few.
 pub(crate) struct Dismissals {
-    prefix: String,
-    by_record: HashMap<RawPosition, Revived>,
+    pub prefix: String,
+    pub by_record: HashMap<RawPosition, Revived>,
 }
 
 impl Dismissals {
@@ -65,51 +63,4 @@ impl Dismissals {
         }
         by_key
     }
-
-    /// Dismisses the copies that are dead letters in `to` too, unless they have a note there already. Returns the
-    /// letters of which a copy is none.
-    pub(crate) fn carry_to(mut self, to: &Settings, progress: OnProgress) -> Result<Vec<Revived>> {
-        if self.by_record.is_empty() {
-            return Ok(Vec::new());
-        }
-        let (mut due, mut dead_again) = (HashMap::new(), HashSet::new());
-        each_of_topic(to, Topic::DeadLetter, progress, |record| {
-            if let Some(origin) = origin_of(record, &self.prefix)
-                && let Some(dismissed) = self.by_record.get(&origin)
-                && let Some(copy) = LetterRecord::read(headers_of(record))
-            {
-                due.insert(copy.letter(), dismissed.dismissal.clone());
-                dead_again.insert(origin);
-            }
-        })?;
-        each_of_topic(to, Topic::Replays, progress, |record| {
-            if let Some((letter, _)) = read_note(record) {
-                due.remove(&letter);
-            }
-        })?;
-        let mut writer = Writer::new(to, Topic::Replays)?;
-        for (letter, dismissal) in due {
-            send_note(&mut writer, letter, &LetterNote::Dismissed(dismissal))?;
-        }
-        writer.confirm()?;
-
-        self.by_record.retain(|record, _| !dead_again.contains(record));
-        let revived: BTreeMap<_, _> =
-            self.by_record.into_values().map(|letter| (letter.raw, letter)).collect();
-        Ok(revived.into_values().collect())
-    }
-}
-
-/// A topic that was deleted, or given more partitions, is one reason to rebuild. So this reads what there is.
-pub(crate) fn each_of_topic(
-    kafka: &Settings,
-    topic: Topic,
-    progress: OnProgress,
-    mut visit: impl FnMut(&BorrowedMessage),
-) -> Result<()> {
-    let Some(partitions) = Probe::new(kafka)?.partitions(topic)? else { return Ok(()) };
-    each_record(scans::whole(&Settings { partitions, ..kafka.clone() }, topic)?, topic, progress, |record| {
-        visit(record);
-        Ok(())
-    })
 }

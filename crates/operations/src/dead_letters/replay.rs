@@ -7,8 +7,8 @@
 use std::collections::{BTreeMap, HashMap};
 
 use hookfold_kafka::{Settings, Topic, Writer, position_of, raw_headers, read_delivery};
-use hookfold_providers::{Catalogue, Read, STAMP_HEADER, Stub};
-use hookfold_schemas::{DeadLetter, RawPosition, Reason, Timestamp};
+use hookfold_providers::{Catalogue, Identified, Read, STAMP_HEADER, Stub};
+use hookfold_schemas::{DeadLetter, Delivery, RawPosition, Reason, Timestamp};
 use hookfold_state::replays::LetterNote;
 use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
@@ -21,9 +21,9 @@ use super::record::{LetterRecord, LetterStatus};
 use crate::cluster::Cluster;
 use crate::erasure::deleted_users::Erased;
 use crate::error::Error;
+use crate::headers::ORIGIN_HEADER;
 use crate::offsets::Marks;
 use crate::progress::{OnProgress, Progress, Stage, each_record};
-use crate::rebuild::copied_record::{ORIGIN_HEADER, is_event_now_ignored};
 use crate::sorter::{Sorted, Sorter};
 
 const BATCH_LETTERS: usize = 2000;
@@ -192,6 +192,12 @@ fn plan(
     }
     let is_of_order = read.into_event().is_some_and(|read| read.event.order.is_some());
     Ok(Planned { key: catalogue.entity_key(&delivery), is_ignored, is_of_order })
+}
+
+/// Whether the ingress took it for an event, and today's definitions ignore it or take it for a test.
+pub(crate) fn is_event_now_ignored(catalogue: &Catalogue, delivery: &Delivery) -> bool {
+    matches!(Identified::recorded(delivery), Some(Identified::Event(_)))
+        && matches!(catalogue.read(delivery, RawPosition::default()), Ok(Read::Nothing(_)))
 }
 
 /// The position of each replay's letter, and its own, from the given time on in each of these partitions.

@@ -3,3 +3,4 @@
 pub(crate) mod deleted_users;
 pub(crate) mod erase;
 pub(crate) mod personal_details;
+pub(crate) mod time_limit;

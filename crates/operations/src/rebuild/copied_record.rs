@@ -2,16 +2,15 @@
 
 use hookfold_fold::CARRIED_HEADER;
 use hookfold_kafka::{headers_of, key_of, read_delivery, with_header};
-use hookfold_providers::{Catalogue, Identified, Read, STAMP_HEADER, Stub};
-use hookfold_schemas::{DeadLetter, Delivery, RawPosition, Timestamp};
+use hookfold_providers::{Catalogue, STAMP_HEADER, Stub};
+use hookfold_schemas::{DeadLetter, RawPosition, Timestamp};
 use rdkafka::Message;
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 
+use crate::dead_letters::replay::is_event_now_ignored;
 use crate::erasure::deleted_users::Erased;
 use crate::erasure::erase::Erasure;
-
-/// `PREFIX PARTITION:OFFSET` of the record that was copied.
-pub(crate) const ORIGIN_HEADER: &str = "copy_of";
+use crate::headers::ORIGIN_HEADER;
 
 /// The raw record of the prefix `from` that this record, or its raw record, is a copy of.
 pub(crate) fn origin_of(record: &BorrowedMessage, from: &str) -> Option<RawPosition> {
@@ -22,12 +21,6 @@ pub(crate) fn origin_of(record: &BorrowedMessage, from: &str) -> Option<RawPosit
 
 pub(crate) fn is_copy(record: &BorrowedMessage) -> bool {
     headers_of(record).any(|(name, _)| name == ORIGIN_HEADER)
-}
-
-/// Whether the ingress took it for an event, and today's definitions ignore it or take it for a test.
-pub(crate) fn is_event_now_ignored(catalogue: &Catalogue, delivery: &Delivery) -> bool {
-    matches!(Identified::recorded(delivery), Some(Identified::Event(_)))
-        && matches!(catalogue.read(delivery, RawPosition::default()), Ok(Read::Nothing(_)))
 }
 
 /// Keyed afresh, and with a stub for the body of an erased user.

@@ -13,10 +13,11 @@ use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
-use super::copied_record::{Copied, ORIGIN_HEADER, origin_of};
+use super::copied_record::{Copied, origin_of};
 use crate::erasure::deleted_users::Erased;
 use crate::erasure::erase::Erasure;
 use crate::error::{Error, Result};
+use crate::headers::ORIGIN_HEADER;
 use crate::progress::{OnProgress, Stage, each_record, unless_stopped};
 
 /// All partitions are read at once, so each gets little room.

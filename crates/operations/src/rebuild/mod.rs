@@ -5,9 +5,10 @@
 //! through the switch, once it can `compare` the two prefixes, and watches fulfilment's `readers`.
 
 mod compare;
-pub(crate) mod copied_record;
+mod copied_record;
 mod copier;
 mod cutover;
+mod dismissed_letters;
 mod embedded_processor;
 mod fulfilment;
 mod new_letters;

@@ -11,12 +11,11 @@ use serde::Serialize;
 
 use super::copied_record::origin_of;
 use crate::cluster::Cluster;
-use crate::dead_letters::dismissed_index::each_of_topic;
 use crate::dead_letters::list::{Letter, LetterFilter, each_letter};
 use crate::dead_letters::record::{LetterRecord, LetterStatus};
 use crate::error::Result;
 use crate::offsets::Marks;
-use crate::progress::OnProgress;
+use crate::progress::{OnProgress, each_of_topic};
 use crate::sorter::{Sorted, Sorter};
 
 /// Those of one source and reason.

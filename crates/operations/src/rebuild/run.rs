@@ -10,6 +10,7 @@ use hookfold_processor::Processor;
 use hookfold_state::replays::{Origin, Phase};
 
 use super::copier::Copier;
+use super::dismissed_letters::carry_dismissals;
 use super::embedded_processor::Folder;
 use super::new_letters::{NewLetters, new_letters};
 use super::origin::write_origin;
@@ -198,7 +199,7 @@ impl<'a> Run<'a> {
         self.folder()?.reach(&new_ends, carried, stop, progress)?;
 
         let mut revived = match dismissals {
-            Ok(dismissals) => Ok(dismissals.carry_to(&self.to, progress)?),
+            Ok(dismissals) => Ok(carry_dismissals(dismissals, &self.to, progress)?),
             Err(unread) => Err(unread),
         };
         if let (Ok(revived), Some(seed)) = (&mut revived, &self.origin.seed) {

@@ -1,0 +1,49 @@
+//! Keeps the live prefix's dismissed letters closed in the new prefix.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use hookfold_kafka::{Settings, Topic, Writer, headers_of};
+use hookfold_state::replays::LetterNote;
+
+use super::copied_record::origin_of;
+use crate::dead_letters::dismissed_index::{Dismissals, Revived};
+use crate::dead_letters::list::{read_note, send_note};
+use crate::dead_letters::record::LetterRecord;
+use crate::error::Result;
+use crate::progress::{OnProgress, each_of_topic};
+
+/// Dismisses the copies that are dead letters in `to` too, unless they have a note there already. Returns the
+/// letters of which a copy is none.
+pub(super) fn carry_dismissals(
+    mut index: Dismissals,
+    to: &Settings,
+    progress: OnProgress,
+) -> Result<Vec<Revived>> {
+    if index.by_record.is_empty() {
+        return Ok(Vec::new());
+    }
+    let (mut due, mut dead_again) = (HashMap::new(), HashSet::new());
+    each_of_topic(to, Topic::DeadLetter, progress, |record| {
+        if let Some(origin) = origin_of(record, &index.prefix)
+            && let Some(dismissed) = index.by_record.get(&origin)
+            && let Some(copy) = LetterRecord::read(headers_of(record))
+        {
+            due.insert(copy.letter(), dismissed.dismissal.clone());
+            dead_again.insert(origin);
+        }
+    })?;
+    each_of_topic(to, Topic::Replays, progress, |record| {
+        if let Some((letter, _)) = read_note(record) {
+            due.remove(&letter);
+        }
+    })?;
+    let mut writer = Writer::new(to, Topic::Replays)?;
+    for (letter, dismissal) in due {
+        send_note(&mut writer, letter, &LetterNote::Dismissed(dismissal))?;
+    }
+    writer.confirm()?;
+
+    index.by_record.retain(|record, _| !dead_again.contains(record));
+    let revived: BTreeMap<_, _> = index.by_record.into_values().map(|letter| (letter.raw, letter)).collect();
+    Ok(revived.into_values().collect())
+}
