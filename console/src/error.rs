@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use hookfold_kafka::{ClientError, ScanError, Topic};
+use hookfold_kafka::{ScanError, Topic};
 use hookfold_schemas::{AvroError, RawPosition};
 use rusqlite::ErrorCode;
 
@@ -68,12 +68,6 @@ impl Error {
 
 impl From<ScanError> for Error {
     fn from(error: ScanError) -> Self {
-        Self::Operation(error.into())
-    }
-}
-
-impl From<ClientError> for Error {
-    fn from(error: ClientError) -> Self {
         Self::Operation(error.into())
     }
 }

@@ -39,9 +39,9 @@ pub(crate) fn skip(args: &SkipArgs) -> Result<()> {
     let range = OffsetRange::parse(args.topic, &args.offsets)
         .context("write the offsets as PARTITION:FIRST-LAST, such as 3:120-125")?;
     let cluster = connect(&args.common.config.load_or_dev()?)?;
-    let note = plan_skip(&cluster, range.clone())?;
+    let request = plan_skip(&cluster, range.clone())?;
     if args.yes {
-        record_requests(&cluster, &[note])?;
+        record_requests(&cluster, &[request])?;
     }
     let OffsetRange { topic, partition, offsets } = &range;
     if args.common.json {
@@ -67,9 +67,9 @@ pub(crate) fn repair(args: &RepairArgs) -> Result<()> {
         Some(partition) => vec![partition.into()],
         None => (0..cluster.kafka.partitions).collect(),
     };
-    let notes = plan_repair(&cluster, partitions.iter().copied())?;
+    let requests = plan_repair(&cluster, partitions.iter().copied())?;
     if args.yes {
-        record_requests(&cluster, &notes)?;
+        record_requests(&cluster, &requests)?;
     }
     if args.common.json {
         return Ok(output::json(&json!({ "partitions": partitions, "recorded": args.yes }))?);

@@ -6,7 +6,7 @@ mod round;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{Registry, Settings};
+use hookfold_kafka::{LogReader, Registry, Settings};
 use hookfold_operations::Cluster;
 use hookfold_providers::Catalogue;
 use hookfold_schemas::Timestamp;
@@ -16,7 +16,7 @@ use crate::index::{Folder, Writer};
 use crate::lookup::Lookup;
 use crate::metrics::METRICS;
 use crate::status::Status;
-use round::{Clients, Round};
+use round::Round;
 
 const PAUSE: Duration = Duration::from_secs(1);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
@@ -27,7 +27,7 @@ pub(crate) struct Follower {
     /// `None` while it is to be opened again.
     writer: Option<Writer>,
     /// `None` after a failure, so that no client that keeps failing is kept.
-    clients: Option<Clients>,
+    log: Option<LogReader>,
     /// A sweep also tells a new index how far back to read.
     swept_at: Option<Instant>,
 }
@@ -52,7 +52,7 @@ impl Follower {
         let writer = folder.open()?;
         lookup.status.set_coverage(writer.complete_at, writer.kept_since);
         let stop = StopOnDrop(lookup.status.clone());
-        let mut follower = Self { folder, lookup, writer: Some(writer), clients: None, swept_at: None };
+        let mut follower = Self { folder, lookup, writer: Some(writer), log: None, swept_at: None };
         let connect = move || Cluster::connect(kafka.clone(), registry.clone(), catalogue.clone());
         let follow = move || {
             let status = &stop.0;
@@ -76,7 +76,7 @@ impl Follower {
         }
         if !error.spoils_the_index() {
             tracing::warn!(%error, "the index cannot be brought up to date");
-            self.clients = None;
+            self.log = None;
             return error.to_string();
         }
         (self.writer, self.swept_at) = (None, None);
@@ -97,11 +97,11 @@ impl Follower {
             Some(writer) => writer,
             closed => closed.insert(self.folder.open()?),
         };
-        let clients = match &mut self.clients {
-            Some(clients) => clients,
-            none => none.insert(Clients::connect(&cluster.kafka)?),
+        let log = match &mut self.log {
+            Some(log) => log,
+            none => none.insert(round::connect(&cluster.kafka)?),
         };
-        let mut round = Round::new(cluster, clients, writer, status);
+        let mut round = Round::new(cluster, log, writer, status);
 
         round.check_topics()?;
         let retention = self.lookup.settings.retention;

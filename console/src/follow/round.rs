@@ -6,11 +6,11 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::{Client, REQUEST_TIMEOUT, Scan, ScanError, Settings, Topic, TopicIds, Watermarks};
+use hookfold_kafka::{LogReader, REQUEST_TIMEOUT, ScanError, Settings, Topic, TopicIds};
 use hookfold_operations::{Cluster, FactReader};
 use hookfold_schemas::Timestamp;
-use hookfold_state::{read_progress_with, scans};
-use rdkafka::consumer::BaseConsumer;
+use hookfold_state::read_progress_with;
+use hookfold_state::replays::may_skip;
 use rdkafka::{Message, Offset};
 
 use super::record;
@@ -21,27 +21,21 @@ use crate::status::Status;
 
 const OUTPUTS: [Topic; 4] = [Topic::OrderState, Topic::UserState, Topic::DeadLetter, Topic::Events];
 const INPUTS: [Topic; 2] = [Topic::Replays, Topic::Raw];
-const PATIENCE: Duration = Duration::from_secs(10);
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) struct Clients {
-    scan: Scan,
-    /// Reads uncommitted, and so is told the true ends.
-    probe: Client<BaseConsumer>,
-}
-
-impl Clients {
-    pub(super) fn connect(kafka: &Settings) -> Result<Self> {
-        // The next read's first fetch waits behind this one's last, which finds nothing.
-        let config = kafka.consumer(&[("fetch.wait.max.ms", "10"), ("fetch.queue.backoff.ms", "1")]);
-        let probe = kafka.open(config.clone().remove("group.id").set("isolation.level", "read_uncommitted"));
-        let probe = probe.map_err(hookfold_kafka::ClientError::from)?;
-        Ok(Self { scan: scans::idle(kafka, config)?.with_timeout(PATIENCE), probe })
-    }
+pub(super) fn connect(kafka: &Settings) -> Result<LogReader> {
+    // The first fetch of a read waits behind the last fetch of the read before, which finds nothing.
+    let config = kafka.consumer(&[("fetch.wait.max.ms", "10"), ("fetch.queue.backoff.ms", "1")]);
+    let log = LogReader::new(kafka, config, may_skip)?;
+    Ok(LogReader {
+        committed: log.committed.with_timeout(READ_TIMEOUT),
+        uncommitted: log.uncommitted.with_timeout(REQUEST_TIMEOUT),
+    })
 }
 
 pub(super) struct Round<'a> {
     cluster: &'a Cluster,
-    clients: &'a mut Clients,
+    log: &'a mut LogReader,
     writer: &'a mut Writer,
     status: &'a Status,
     /// Where each partition ends, past any open transaction.
@@ -53,17 +47,17 @@ pub(super) struct Round<'a> {
 impl<'a> Round<'a> {
     pub(super) fn new(
         cluster: &'a Cluster,
-        clients: &'a mut Clients,
+        log: &'a mut LogReader,
         writer: &'a mut Writer,
         status: &'a Status,
     ) -> Self {
-        Self { cluster, clients, writer, status, ends: BTreeMap::new(), trouble: None }
+        Self { cluster, log, writer, status, ends: BTreeMap::new(), trouble: None }
     }
 
     pub(super) fn check_topics(&mut self) -> Result<()> {
-        hookfold_kafka::serve_errors(&self.clients.probe);
+        hookfold_kafka::serve_errors(self.log.uncommitted.client());
         let followed = [&OUTPUTS[..], &INPUTS].concat();
-        let ids = TopicIds::fetch_of(&self.clients.probe, &self.cluster.kafka, &followed)?;
+        let ids = TopicIds::fetch_of(self.log.uncommitted.client(), &self.cluster.kafka, &followed)?;
         if let Some(topic) = ids.missing().next() {
             return Err(hookfold_operations::Error::NoTopic(self.cluster.kafka.topic(topic)).into());
         }
@@ -87,26 +81,10 @@ impl<'a> Round<'a> {
         self.writer.save_coverage()?;
         self.status.set_coverage(self.writer.complete_at, self.writer.kept_since);
         self.writer.expire()?;
-        for (partition, start) in self.offsets(Topic::DeadLetter, Offset::Beginning)? {
+        for (partition, start) in self.log.uncommitted.watermarks().all_starts(Topic::DeadLetter)? {
             self.writer.forget_letters_before(partition, start)?;
         }
         Ok(())
-    }
-
-    /// Where each of the topic's partitions begins or ends.
-    fn offsets(&self, topic: Topic, which: Offset) -> Result<Vec<(i32, i64)>> {
-        let kafka = &self.cluster.kafka;
-        let partitions: Vec<_> = (0..kafka.partitions).collect();
-        let watermarks = Watermarks::new(&self.clients.probe, kafka).retrying_for(REQUEST_TIMEOUT);
-        let offsets = match which {
-            Offset::End => watermarks.ends(topic, &partitions)?,
-            _ => watermarks.starts(topic, &partitions)?,
-        };
-        if offsets.len() == partitions.len() {
-            Ok(offsets)
-        } else {
-            Err(ScanError::Stalled(kafka.topic(topic)).into())
-        }
     }
 
     pub(super) fn read_all(&mut self) -> Result<()> {
@@ -131,23 +109,21 @@ impl<'a> Round<'a> {
     /// How far the processors have got, on each partition where that may have changed.
     fn processed(&mut self) -> Result<Vec<(i32, i64)>> {
         let mut processed = Vec::new();
-        for (partition, end) in self.offsets(Topic::Raw, Offset::End)? {
+        for (partition, end) in self.log.uncommitted.watermarks().all_ends(Topic::Raw)? {
             if self.writer.processed(partition) < end {
-                match read_progress_with(&mut self.clients.scan, partition)
-                    .map(|processed| processed.next_offset)
-                {
-                    Ok(next) => processed.push((partition, next)),
+                match read_progress_with(&mut self.log.committed, partition) {
+                    Ok(progress) => processed.push((partition, progress.next_offset)),
                     Err(error @ ScanError::Damaged(_)) => self.trouble = Some(error.into()),
                     Err(error) => return Err(error.into()),
                 }
             }
         }
-        self.clients.scan.close();
+        self.log.committed.close();
         Ok(processed)
     }
 
     fn measure(&mut self, topic: Topic) -> Result<()> {
-        for (partition, end) in self.offsets(topic, Offset::End)? {
+        for (partition, end) in self.log.uncommitted.watermarks().all_ends(topic)? {
             if self.writer.next_offset(topic, partition) > Some(end) {
                 let name = self.cluster.kafka.topic(topic);
                 return Err(Error::Spoilt(format!("partition {partition} of {name} has lost its end")));
@@ -182,7 +158,7 @@ impl<'a> Round<'a> {
             std::thread::sleep(Duration::from_millis(if waiting_since.is_some() { 20 } else { 0 }));
             self.report_lag();
             let outcome = self.read(topic, &partitions);
-            self.clients.scan.close();
+            self.log.committed.close();
             match outcome {
                 Err(error) if error.partition().is_some() => {
                     partitions.retain(|partition| Some(*partition) != error.partition());
@@ -198,15 +174,15 @@ impl<'a> Round<'a> {
     fn read(&mut self, topic: Topic, partitions: &[i32]) -> Result<()> {
         let starts = partitions.iter().map(|partition| Ok((*partition, self.start_of(topic, *partition)?)));
         let starts = starts.collect::<Result<Vec<_>>>()?;
-        self.clients
-            .scan
+        self.log
+            .committed
             .open(topic, starts.iter().map(|(partition, start)| (*partition, Offset::Offset(*start))))?;
-        let ends = self.clients.scan.reach().to_vec();
+        let ends = self.log.committed.reach().to_vec();
 
         let (mut reader, mut batch) = (FactReader::impersonal(self.cluster), Batch::default());
         let mut next = BTreeMap::new();
         loop {
-            let is_over = match self.clients.scan.next_record() {
+            let is_over = match self.log.committed.next_record() {
                 Ok(Some(record)) => record::add(&mut batch, &mut reader, topic, &record).map(|()| {
                     next.insert(record.partition(), record.offset() + 1);
                     false
@@ -232,7 +208,7 @@ impl<'a> Round<'a> {
             (Some(next), _) => Ok(next),
             // A dead letter of any age may still be open.
             (None, Some(since)) if ![Topic::DeadLetter, Topic::Replays].contains(&topic) => {
-                Ok(self.clients.scan.watermarks().offset_at(topic, partition, since)?)
+                Ok(self.log.committed.watermarks().offset_at(topic, partition, since)?)
             }
             (None, _) => Ok(0),
         }

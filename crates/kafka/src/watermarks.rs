@@ -42,6 +42,21 @@ impl<'a> Watermarks<'a> {
         Ok(low..high)
     }
 
+    /// The offsets that each of the topic's partitions has now. Each partition is asked, and retried, by itself.
+    pub fn of_all(self, topic: Topic) -> Result<Vec<Range<i64>>, ScanError> {
+        (0..self.settings.partitions).map(|partition| self.of(topic, partition)).collect()
+    }
+
+    /// Where each of the topic's partitions begins, in one request to each leader. Every leader must answer.
+    pub fn all_starts(self, topic: Topic) -> Result<Vec<(i32, i64)>, ScanError> {
+        self.of_every(topic, Offset::Beginning)
+    }
+
+    /// Where each of the topic's partitions ends, in one request to each leader. Every leader must answer.
+    pub fn all_ends(self, topic: Topic) -> Result<Vec<(i32, i64)>, ScanError> {
+        self.of_every(topic, Offset::End)
+    }
+
     /// Where each of these partitions begins. One whose leader gives no answer is left out.
     pub fn starts(self, topic: Topic, partitions: &[i32]) -> Result<Vec<(i32, i64)>, ScanError> {
         self.of_each(topic, partitions, Offset::Beginning)
@@ -60,6 +75,15 @@ impl<'a> Watermarks<'a> {
             answer.elements().first().map(|found| found.error().map(|()| found.offset())).transpose()
         })?;
         Ok(if let Some(Offset::Offset(offset)) = found { offset } else { end })
+    }
+
+    fn of_every(self, topic: Topic, which: Offset) -> Result<Vec<(i32, i64)>, ScanError> {
+        let partitions: Vec<_> = (0..self.settings.partitions).collect();
+        let offsets = self.of_each(topic, &partitions, which)?;
+        if offsets.len() < partitions.len() {
+            return Err(ScanError::Stalled(self.settings.topic(topic)));
+        }
+        Ok(offsets)
     }
 
     /// It sends one request to each leader, however many partitions there are.

@@ -1,88 +1,57 @@
-//! Asks where partitions begin and end. It reads no record.
+//! Asks a [`LogReader`] for offsets, and turns each failure into [`Error::Unreadable`] with the topic that it concerns.
 
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use hookfold_kafka::{Scan, ScanError, Settings, Topic};
+use hookfold_kafka::{LogReader, ScanError, Settings, Topic};
 use hookfold_schemas::Timestamp;
-use hookfold_state::scans;
+use hookfold_state::replays::may_skip;
 
 use crate::error::{Error, Result};
 
-/// Far longer than the broker takes to abort a dead processor's transaction.
-const TRANSACTION_PATIENCE: Duration = Duration::from_secs(120);
-const PAUSE: Duration = Duration::from_millis(50);
+/// This is far longer than the broker takes to abort a dead processor's transaction.
+const OPEN_TRANSACTION_TIMEOUT: Duration = Duration::from_secs(120);
 
-pub(crate) struct Marks {
-    kafka: Settings,
-    committed: Scan,
-    uncommitted: Scan,
+/// The clients have no `group.id`, so they can ask for offsets but cannot read records.
+pub(crate) fn connect(kafka: &Settings) -> Result<LogReader> {
+    let mut config = kafka.consumer(&[]);
+    config.remove("group.id");
+    Ok(LogReader::new(kafka, config, may_skip)?)
 }
 
-impl Marks {
-    pub(crate) fn new(kafka: &Settings) -> Result<Self> {
-        let client = |isolation| {
-            let mut config = kafka.consumer(&[]);
-            config.remove("group.id").set("isolation.level", isolation);
-            scans::idle(kafka, config)
-        };
-        Ok(Self {
-            kafka: kafka.clone(),
-            committed: client("read_committed")?,
-            uncommitted: client("read_uncommitted")?,
-        })
-    }
+/// The offsets that a reader of committed records can see. They stop at the first open transaction.
+pub(crate) fn committed(log: &LogReader, topic: Topic, partition: i32) -> Result<Range<i64>> {
+    log.committed.watermarks().of(topic, partition).map_err(unreadable(topic))
+}
 
-    /// Asks only once.
-    pub(crate) fn length(&self, topic: Topic, partition: i32) -> Option<u64> {
-        let offsets = hookfold_kafka::Watermarks::new(self.committed.client(), &self.kafka)
-            .of(topic, partition)
-            .ok()?;
-        u64::try_from(offsets.end - offsets.start).ok()
-    }
+/// Where each partition ends, past any open transaction.
+pub(crate) fn ends(log: &LogReader, topic: Topic) -> Result<Vec<i64>> {
+    let partitions = log.uncommitted.watermarks().of_all(topic).map_err(unreadable(topic))?;
+    Ok(partitions.into_iter().map(|offsets| offsets.end).collect())
+}
 
-    /// From the first offset that is kept to the first of an open transaction, or else the end.
-    pub(crate) fn committed(&self, topic: Topic, partition: i32) -> Result<Range<i64>> {
-        self.committed.watermarks().of(topic, partition).map_err(unreadable(topic))
-    }
+/// The same as [`ends`], for a caller that asks only once.
+pub(crate) fn fetch_ends(kafka: &Settings, topic: Topic) -> Result<Vec<i64>> {
+    ends(&connect(kafka)?, topic)
+}
 
-    /// Each partition's end, past any open transaction.
-    pub(crate) fn ends(&self, topic: Topic) -> Result<Vec<i64>> {
-        let end = |partition| {
-            Ok(self.uncommitted.watermarks().of(topic, partition).map_err(unreadable(topic))?.end)
-        };
-        (0..self.kafka.partitions).map(end).collect()
-    }
+/// The first offset that was written at or after `time`, or else the end.
+pub(crate) fn at_time(log: &LogReader, topic: Topic, partition: i32, time: Timestamp) -> Result<i64> {
+    log.committed.watermarks().offset_at(topic, partition, time).map_err(unreadable(topic))
+}
 
-    /// Waits until the transactions now open on the partition have ended.
-    ///
-    /// A commit reaches its partitions one by one. After this, a transaction that was seen committed on any
-    /// other topic is visible on this one too.
-    pub(crate) fn await_transactions(&self, topic: Topic, partition: i32) -> Result<()> {
-        let (end, started) = (
-            self.uncommitted.watermarks().of(topic, partition).map_err(unreadable(topic))?.end,
-            Instant::now(),
-        );
-        loop {
-            let visible = self.committed(topic, partition)?.end;
-            if visible >= end {
-                return Ok(());
-            }
-            if started.elapsed() > TRANSACTION_PATIENCE {
-                let cause = format!(
-                    "a transaction has been open at offset {visible} for two minutes, and holds up every \
-                     consumer; see `kafka-transactions.sh find-hanging`"
-                );
-                return Err(Error::Unreadable { topic, offset: None, cause });
-            }
-            std::thread::sleep(PAUSE);
-        }
+/// Waits as [`LogReader::await_transactions`] does. A transaction that stays open is an error.
+pub(crate) fn await_transactions(log: &LogReader, topic: Topic, partition: i32) -> Result<()> {
+    let waited = log.await_transactions(topic, partition, OPEN_TRANSACTION_TIMEOUT);
+    if waited.map_err(unreadable(topic))?.is_some() {
+        return Ok(());
     }
-
-    /// The first offset written at or after `time`, or else the end.
-    pub(crate) fn offset_at(&self, topic: Topic, partition: i32, time: Timestamp) -> Result<i64> {
-        self.committed.watermarks().offset_at(topic, partition, time).map_err(unreadable(topic))
-    }
+    let visible = committed(log, topic, partition)?.end;
+    let cause = format!(
+        "a transaction has been open at offset {visible} for two minutes, and holds up every consumer; see \
+         `kafka-transactions.sh find-hanging`"
+    );
+    Err(Error::Unreadable { topic, offset: None, cause })
 }
 
 fn unreadable(topic: Topic) -> impl Fn(ScanError) -> Error {

@@ -35,7 +35,7 @@ pub fn plan_repair(cluster: &Cluster, partitions: impl IntoIterator<Item = i32>)
     if let Some(topic) = ids.missing().next() {
         return Err(Error::NoTopic(kafka.topic(topic)));
     }
-    let note = |partition| {
+    let request = |partition| {
         check_partition(cluster, partition)?;
         let lineage = match read_progress(kafka, partition) {
             Err(ScanError::Damaged(_)) => 0,
@@ -43,7 +43,7 @@ pub fn plan_repair(cluster: &Cluster, partitions: impl IntoIterator<Item = i32>)
         };
         Ok(Request::Repair { partition, lineage, topic_ids: ids.summary() })
     };
-    partitions.into_iter().map(note).collect()
+    partitions.into_iter().map(request).collect()
 }
 
 pub fn record_requests(cluster: &Cluster, requests: &[Request]) -> Result<()> {

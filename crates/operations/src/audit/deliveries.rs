@@ -23,13 +23,13 @@ const LATENESS: Duration = Duration::from_secs(7 * 24 * 3600);
 
 pub(super) fn check(partition: &Partition) -> Result<()> {
     let outcomes = outcomes::read(partition)?;
-    let kept = partition.marks.committed(Topic::Raw, partition.id)?;
+    let kept = partition.committed_offsets(Topic::Raw)?;
     let start = match partition.scope.since {
         None => kept.start,
         Some(since) => {
             // Far enough back to meet the first delivery of every repeat in scope.
             let lead = (partition.scope.window + 2 * LATENESS).as_millis() as i64;
-            partition.marks.offset_at(Topic::Raw, partition.id, Timestamp(since.0.saturating_sub(lead)))?
+            partition.offset_at(Topic::Raw, Timestamp(since.0.saturating_sub(lead)))?
         }
     };
     let mut walk = Walk {
@@ -223,7 +223,7 @@ impl Walk<'_> {
         if until <= self.next_offset {
             return Ok(());
         }
-        let first_kept = self.partition.marks.committed(Topic::Raw, self.partition.id)?.start.min(until);
+        let first_kept = self.partition.committed_offsets(Topic::Raw)?.start.min(until);
         if first_kept > self.next_offset {
             self.pass_expired(self.next_offset..first_kept);
             (self.start, self.next_offset, self.first_receipt) = (first_kept, first_kept, None);
@@ -260,7 +260,7 @@ impl Walk<'_> {
 
     /// Asks afresh, since the processors have gone on while the audit ran.
     fn has_been_processed(&self, end: i64) -> bool {
-        self.partition.processed().is_ok_and(|processed| processed.next_offset >= end)
+        self.partition.progress().is_ok_and(|progress| progress.next_offset >= end)
     }
 
     fn report_missing(&self, offsets: Range<i64>, why: &str) {

@@ -18,11 +18,11 @@ use std::sync::atomic::{AtomicI32, AtomicU64, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 
-use hookfold_kafka::Topic;
+use hookfold_kafka::{LogReader, Topic, Watermarks};
 
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
-use crate::offsets::Marks;
+use crate::offsets;
 use crate::progress::{OnProgress, Progress, Stage};
 pub use partition::AuditScope;
 use partition::Partition;
@@ -42,7 +42,7 @@ pub fn audit(
     let audit = Audit {
         cluster,
         scope,
-        marks: Marks::new(&cluster.kafka)?,
+        log: offsets::connect(&cluster.kafka)?,
         next_partition: AtomicI32::new(0),
         offsets_read: AtomicU64::new(0),
     };
@@ -71,7 +71,7 @@ pub fn audit(
 struct Audit<'a> {
     cluster: &'a Cluster,
     scope: AuditScope,
-    marks: Marks,
+    log: LogReader,
     next_partition: AtomicI32,
     offsets_read: AtomicU64,
 }
@@ -82,7 +82,9 @@ impl Audit<'_> {
         let topics = Topic::ALL.into_iter().filter(|topic| *topic != Topic::Replays);
         let partitions =
             topics.flat_map(|topic| (0..self.cluster.kafka.partitions).map(move |id| (topic, id)));
-        partitions.map_while(|(topic, id)| self.marks.length(topic, id)).sum()
+        let watermarks = Watermarks::new(self.log.committed.client(), &self.cluster.kafka);
+        let ranges = partitions.map_while(|(topic, id)| watermarks.of(topic, id).ok());
+        ranges.map_while(|range| u64::try_from(range.end - range.start).ok()).sum()
     }
 
     fn take_partitions(&self, faults: &SyncSender<Fault>) -> Result<Audited> {
@@ -93,7 +95,7 @@ impl Audit<'_> {
                 return Ok(sum);
             }
             let partition =
-                Partition::new(self.cluster, id, self.scope, &self.marks, &self.offsets_read, faults);
+                Partition::new(self.cluster, id, self.scope, &self.log, &self.offsets_read, faults);
             for check in [deliveries::check, states::check] {
                 match check(&partition) {
                     Ok(()) => {}

@@ -2,6 +2,7 @@
 
 use hookfold_kafka::{Topic, headers_of, key_of, read_delivery};
 use hookfold_schemas::{DeadLetter, Event, EventType, RawPosition, Timestamp};
+use hookfold_state::OutputStart;
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 use serde::{Deserialize, Serialize};
@@ -53,10 +54,10 @@ pub(super) struct Outcomes {
 pub(super) fn read(partition: &Partition) -> Result<Outcomes> {
     // In this order, what lies before these ends is counted in `processed`, and all that is counted in
     // `processed` is visible to the scans.
-    let events_end = partition.marks.committed(Topic::Events, partition.id)?.end;
-    let letters_end = partition.marks.committed(Topic::DeadLetter, partition.id)?.end;
-    partition.marks.await_transactions(Topic::Changelog, partition.id)?;
-    let progress = partition.processed()?;
+    let events_end = partition.committed_offsets(Topic::Events)?.end;
+    let letters_end = partition.committed_offsets(Topic::DeadLetter)?.end;
+    partition.await_transactions(Topic::Changelog)?;
+    let progress = partition.progress()?;
     let processed = progress.next_offset;
 
     let mut reader = Reader { partition, processed, sorter: Sorter::new() };
@@ -87,13 +88,13 @@ impl Reader<'_> {
     fn read(
         &mut self,
         topic: Topic,
-        valid: hookfold_state::OutputStart,
+        valid: OutputStart,
         settled_end: i64,
         mut understand: impl FnMut(&BorrowedMessage) -> Result<Option<(RawPosition, Outcome)>>,
     ) -> Result<i64> {
         let (partition, processed) = (self.partition, self.processed);
-        partition.marks.await_transactions(topic, partition.id)?;
-        let start = partition.marks.committed(topic, partition.id)?.start.max(valid.start);
+        partition.await_transactions(topic)?;
+        let start = partition.committed_offsets(topic)?.start.max(valid.start);
         let mut first_raw_offset = None;
         partition.read(topic, start, |record| {
             let Some((raw, outcome)) = understand(record)? else { return Ok(()) };
@@ -113,7 +114,7 @@ impl Reader<'_> {
             Ok(())
         })?;
 
-        let start_now = partition.marks.committed(topic, partition.id)?.start;
+        let start_now = partition.committed_offsets(topic)?.start;
         if start_now <= valid.start {
             return Ok(valid.raw_start);
         }

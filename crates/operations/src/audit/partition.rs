@@ -1,11 +1,12 @@
 //! One partition under audit: how the checks read it, and where their findings go.
 
 use std::cell::{RefCell, RefMut};
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 
-use hookfold_kafka::{Decoder, RegistryError, Scan, ScanError, Topic, key_of};
+use hookfold_kafka::{Decoder, LogReader, RegistryError, Scan, ScanError, Topic, key_of};
 use hookfold_schemas::{AvroError, Record, Timestamp};
 use hookfold_state::{Progress, read_progress, scans};
 use rdkafka::message::BorrowedMessage;
@@ -15,7 +16,7 @@ use super::report::{Audited, Fault, FaultKind};
 use crate::cluster::Cluster;
 use crate::digest::digest;
 use crate::error::{Error, Result};
-use crate::offsets::Marks;
+use crate::offsets;
 
 /// Longer than any key that hookfold writes.
 const MAX_KEY_BYTES: usize = 1024;
@@ -38,7 +39,7 @@ pub(super) struct Partition<'a> {
     pub cluster: &'a Cluster,
     pub id: i32,
     pub scope: AuditScope,
-    pub marks: &'a Marks,
+    log: &'a LogReader,
     offsets_read: &'a AtomicU64,
     faults: &'a SyncSender<Fault>,
     tally: RefCell<Audited>,
@@ -49,11 +50,11 @@ impl<'a> Partition<'a> {
         cluster: &'a Cluster,
         id: i32,
         scope: AuditScope,
-        marks: &'a Marks,
+        log: &'a LogReader,
         offsets_read: &'a AtomicU64,
         faults: &'a SyncSender<Fault>,
     ) -> Self {
-        Self { cluster, id, scope, marks, offsets_read, faults, tally: RefCell::default() }
+        Self { cluster, id, scope, log, offsets_read, faults, tally: RefCell::default() }
     }
 
     pub(super) fn tally(&self) -> RefMut<'_, Audited> {
@@ -83,7 +84,19 @@ impl<'a> Partition<'a> {
         self.report(kind, Some(&short_key(&key_of(record))), topic, Some(record.offset()), detail);
     }
 
-    pub(super) fn processed(&self) -> Result<Progress> {
+    pub(super) fn committed_offsets(&self, topic: Topic) -> Result<Range<i64>> {
+        offsets::committed(self.log, topic, self.id)
+    }
+
+    pub(super) fn offset_at(&self, topic: Topic, time: Timestamp) -> Result<i64> {
+        offsets::at_time(self.log, topic, self.id, time)
+    }
+
+    pub(super) fn await_transactions(&self, topic: Topic) -> Result<()> {
+        offsets::await_transactions(self.log, topic, self.id)
+    }
+
+    pub(super) fn progress(&self) -> Result<Progress> {
         read_progress(&self.cluster.kafka, self.id).map_err(unreadable(Topic::Changelog))
     }
 

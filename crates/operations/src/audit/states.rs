@@ -78,7 +78,7 @@ struct Side {
 
 pub(super) fn check(partition: &Partition) -> Result<()> {
     let sides = [Kind::User, Kind::Order].map(|kind| Side { kind, next_offset: 0, gaps: Sorter::new() });
-    let changelog_offset = partition.processed()?.changelog_start;
+    let changelog_offset = partition.progress()?.changelog_start;
     let mut check = Check { partition, sides, changelog_offset, facts: Sorter::new() };
     for round in 1..=ROUNDS {
         check.read_on()?;
@@ -100,9 +100,8 @@ impl Check<'_> {
     /// In this order, the changelog holds all that lies before the settled ends, and the topics hold all that
     /// the changelog does.
     fn read_on(&mut self) -> Result<()> {
-        let Partition { marks, id, .. } = *self.partition;
-        let users_end = marks.committed(Topic::UserState, id)?.end;
-        let orders_end = marks.committed(Topic::OrderState, id)?.end;
+        let users_end = self.partition.committed_offsets(Topic::UserState)?.end;
+        let orders_end = self.partition.committed_offsets(Topic::OrderState)?.end;
         self.read_changelog()?;
         self.read_topic(Kind::User, users_end, |user: UserState, offset| Revision {
             offset,
@@ -120,7 +119,7 @@ impl Check<'_> {
 
     fn read_changelog(&mut self) -> Result<()> {
         let (partition, mut changes) = (self.partition, Sorter::new());
-        partition.marks.await_transactions(Topic::Changelog, partition.id)?;
+        partition.await_transactions(Topic::Changelog)?;
         self.changelog_offset = partition.read(Topic::Changelog, self.changelog_offset, |record| {
             let (key, offset) = (record.key().unwrap_or_default(), record.offset());
             let state = match record.payload().map(|value| stored_state(key, value)) {
@@ -163,7 +162,7 @@ impl Check<'_> {
     ) -> Result<()> {
         let (partition, side, topic) = (self.partition, &mut self.sides[kind as usize], kind.topic());
         let mut decoder = partition.decoder();
-        partition.marks.await_transactions(topic, partition.id)?;
+        partition.await_transactions(topic)?;
         side.next_offset = partition.read(topic, side.next_offset, |record| {
             let Some(state) = partition.decode(&mut decoder, topic, record)? else { return Ok(()) };
             let (revision, is_settled) = (note(state, record.offset()), record.offset() < settled_end);

@@ -4,8 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use hookfold_kafka::{Topic, Writer, headers_of, key_of, position_of, read_delivery};
 use hookfold_schemas::{RawPosition, Reason, Timestamp};
-use hookfold_state::replays::Note;
-use hookfold_state::replays::{Dismissal, LetterNote};
+use hookfold_state::replays::{Dismissal, LetterNote, Note};
 use hookfold_state::{processed_until, scans};
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;

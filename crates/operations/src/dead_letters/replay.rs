@@ -22,7 +22,7 @@ use crate::cluster::Cluster;
 use crate::erasure::deleted_users::Erased;
 use crate::error::Error;
 use crate::headers::ORIGIN_HEADER;
-use crate::offsets::Marks;
+use crate::offsets;
 use crate::progress::{OnProgress, Progress, Stage, each_record};
 use crate::sorter::{Sorted, Sorter};
 
@@ -206,10 +206,10 @@ pub(crate) fn replays_in_raw(
     earliest: BTreeMap<i32, Timestamp>,
     progress: OnProgress,
 ) -> Result<Sorted<(RawPosition, RawPosition)>, Error> {
-    let (marks, mut starts, mut replays) = (Marks::new(kafka)?, Vec::new(), Sorter::new());
+    let (log, mut starts, mut replays) = (offsets::connect(kafka)?, Vec::new(), Sorter::new());
     for (partition, time) in earliest {
         let start =
-            marks.offset_at(Topic::Raw, partition, Timestamp(time.0.saturating_sub(CLOCK_SKEW_MS)))?;
+            offsets::at_time(&log, Topic::Raw, partition, Timestamp(time.0.saturating_sub(CLOCK_SKEW_MS)))?;
         starts.push((partition, Offset::Offset(start)));
     }
     each_record(scans::open(kafka, Topic::Raw, starts)?, Topic::Raw, progress, |record| {

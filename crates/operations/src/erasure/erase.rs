@@ -11,7 +11,7 @@ use hookfold_state::processed_until;
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::lookup::state::{state, state_since};
-use crate::offsets::Marks;
+use crate::offsets;
 use crate::progress::OnProgress;
 
 /// As for the ids in a body.
@@ -60,8 +60,8 @@ pub fn plan_erasure(cluster: &Cluster, key: &str, progress: OnProgress) -> Resul
 pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<Recorded> {
     let (kafka, key) = (&cluster.kafka, erasure.key());
     let partition = kafka.partition_of(key.as_bytes());
-    let marks = Marks::new(kafka)?;
-    let states_end = marks.committed(Topic::UserState, partition)?.end;
+    let log = offsets::connect(kafka)?;
+    let states_end = offsets::committed(&log, Topic::UserState, partition)?.end;
     let mut writer = Writer::new(kafka, Topic::Raw)?;
     erasure.send(&mut writer, Timestamp::now(), None)?;
     let (raw, started) = (writer.confirm()?[0], Instant::now());
@@ -72,7 +72,7 @@ pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<Recorded> {
         }
         std::thread::sleep(POLL_INTERVAL);
     }
-    marks.await_transactions(Topic::UserState, partition)?;
+    offsets::await_transactions(&log, Topic::UserState, partition)?;
     let latest = match state_since(cluster, &key, (EntityKind::User, states_end), &mut |_| {})? {
         None => state(cluster, &key, &mut |_| {})?,
         revised => revised,

@@ -21,7 +21,7 @@ use super::run::{RebuildPlan, Rebuilt, Run};
 use crate::cluster::raw_partitions;
 use crate::dead_letters::dismissed_index::Dismissals;
 use crate::error::{Error, Result};
-use crate::offsets::Marks;
+use crate::offsets;
 use crate::progress::{OnProgress, Stage, unless_stopped};
 
 const COPY_INTERVAL: Duration = Duration::from_millis(200);
@@ -112,10 +112,10 @@ pub fn go_back(
     write_origin(&Origin { phase: Phase::Abandoned, ..origin }, &new)?;
 
     tell(News::Draining(&new));
-    let (marks, mut next, mut quiet_since) =
-        (Marks::new(&new)?, vec![0; new.partitions as usize], Instant::now());
+    let (log, mut next, mut quiet_since) =
+        (offsets::connect(&new)?, vec![0; new.partitions as usize], Instant::now());
     loop {
-        let (is_quiet, ends) = (quiet_since.elapsed() >= plan.quiet, marks.ends(Topic::Raw)?);
+        let (is_quiet, ends) = (quiet_since.elapsed() >= plan.quiet, offsets::ends(&log, Topic::Raw)?);
         if ends != next {
             copier.copy(&next, &ends, stop, progress)?;
             (next, quiet_since) = (ends, Instant::now());

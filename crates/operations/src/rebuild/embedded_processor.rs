@@ -55,10 +55,10 @@ impl Folder {
             self.run_for(POLL_INTERVAL, stop)?;
             let (mut remaining, mut is_publishing) = (0, false);
             for (partition, end) in std::mem::take(&mut unfinished) {
-                let processed = read_progress_with(&mut self.scan, partition)?;
-                if processed.next_offset < *end || processed.is_unpublished {
-                    remaining += (end - processed.next_offset).max(0) as u64;
-                    is_publishing |= processed.is_unpublished;
+                let record = read_progress_with(&mut self.scan, partition)?;
+                if record.next_offset < *end || record.is_unpublished {
+                    remaining += (end - record.next_offset).max(0) as u64;
+                    is_publishing |= record.is_unpublished;
                     unfinished.push((partition, end));
                 }
             }

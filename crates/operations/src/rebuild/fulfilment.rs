@@ -8,7 +8,7 @@ use rdkafka::consumer::Consumer;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
 use crate::error::{Error, Result};
-use crate::offsets::Marks;
+use crate::offsets;
 
 const PATIENCE: Duration = Duration::from_secs(15);
 
@@ -32,7 +32,7 @@ impl Readers {
     }
 
     pub(super) fn ends(&self) -> Result<Vec<i64>> {
-        Marks::new(&self.kafka)?.ends(Topic::OrderState)
+        offsets::fetch_ends(&self.kafka, Topic::OrderState)
     }
 
     pub(super) fn has_begun(&self) -> Result<bool> {
@@ -41,12 +41,12 @@ impl Readers {
 
     /// Whether no committed record before `ends` is left for it. Its offsets may stop short of a transaction's marker.
     pub(super) fn has_read_to(&mut self, ends: &[i64]) -> Result<bool> {
-        let marks = Marks::new(&self.kafka)?;
+        let log = offsets::connect(&self.kafka)?;
         for ((partition, offset), end) in (0..).zip(self.offsets()?).zip(ends) {
             if offset >= Some(*end) {
                 continue;
             }
-            marks.await_transactions(Topic::OrderState, partition)?;
+            offsets::await_transactions(&log, Topic::OrderState, partition)?;
             self.scan
                 .open(Topic::OrderState, [(partition, offset.map_or(Offset::Beginning, Offset::Offset))])?;
             let is_behind = self.scan.next_record()?.is_some_and(|record| record.offset() < *end);

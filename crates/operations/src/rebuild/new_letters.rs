@@ -14,7 +14,7 @@ use crate::cluster::Cluster;
 use crate::dead_letters::list::{Letter, LetterFilter, each_letter};
 use crate::dead_letters::record::{LetterRecord, LetterStatus};
 use crate::error::Result;
-use crate::offsets::Marks;
+use crate::offsets;
 use crate::progress::{OnProgress, each_of_topic};
 use crate::sorter::{Sorted, Sorter};
 
@@ -35,8 +35,9 @@ pub(crate) fn new_letters(
     rebuilt: &Cluster,
     progress: OnProgress,
 ) -> Result<Vec<NewLetters>> {
-    let marks = Marks::new(&rebuilt.kafka)?;
-    (0..rebuilt.kafka.partitions).try_for_each(|id| marks.await_transactions(Topic::DeadLetter, id))?;
+    let log = offsets::connect(&rebuilt.kafka)?;
+    (0..rebuilt.kafka.partitions)
+        .try_for_each(|id| offsets::await_transactions(&log, Topic::DeadLetter, id))?;
     let mut open = Sorter::new();
     let origin = |record: &BorrowedMessage, _: &LetterRecord| origin_of(record, &live.prefix);
     each_letter(rebuilt, &LetterFilter::default(), progress, origin, |letter, attempts| {

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use hookfold_entities::Frames;
-use hookfold_kafka::{Probe, Registry, Settings, Topic};
+use hookfold_kafka::{LogReader, Probe, Registry, Settings, Topic};
 use hookfold_processor::Processor;
 use hookfold_state::replays::{Origin, Phase};
 
@@ -22,7 +22,7 @@ use crate::dead_letters::dismissed_index::{Dismissals, Revived};
 use crate::erasure::deleted_users::{Erased, each_deleted};
 use crate::erasure::erase::Erasure;
 use crate::error::{Error, Result};
-use crate::offsets::Marks;
+use crate::offsets;
 use crate::progress::OnProgress;
 
 #[derive(Clone)]
@@ -68,8 +68,8 @@ pub(super) struct Run<'a> {
     pub origin: Origin,
     pub copier: Copier,
     copied: u64,
-    old_marks: Marks,
-    new_marks: Marks,
+    old_log: LogReader,
+    new_log: LogReader,
     /// It becomes the folder when there is something to fold.
     unstarted: Option<(Processor, Frames)>,
     folder: Option<Folder>,
@@ -116,7 +116,7 @@ impl<'a> Run<'a> {
             write_origin(&origin, &to)?;
         }
         origin.next.resize(live.kafka.partitions as usize, 0);
-        let (old_marks, new_marks) = (Marks::new(&live.kafka)?, Marks::new(&to)?);
+        let (old_log, new_log) = (offsets::connect(&live.kafka)?, offsets::connect(&to)?);
         let (unstarted, folder) = (Some((processor, frames)), None);
         let mut run = Self {
             live,
@@ -124,8 +124,8 @@ impl<'a> Run<'a> {
             origin,
             copier,
             copied: 0,
-            old_marks,
-            new_marks,
+            old_log,
+            new_log,
             unstarted,
             folder,
             workspace,
@@ -174,7 +174,7 @@ impl<'a> Run<'a> {
     }
 
     pub(super) fn old_ends(&self) -> Result<Vec<i64>> {
-        self.old_marks.ends(Topic::Raw)
+        offsets::ends(&self.old_log, Topic::Raw)
     }
 
     /// Copies and folds all that the old raw has now.
@@ -232,7 +232,7 @@ impl<'a> Run<'a> {
 
     /// Spares the next run from reading again what this one has copied.
     pub(super) fn note_position(&mut self) -> Result<()> {
-        self.origin.unseen = self.new_marks.ends(Topic::Raw)?;
+        self.origin.unseen = offsets::ends(&self.new_log, Topic::Raw)?;
         write_origin(&self.origin, &self.to)
     }
 

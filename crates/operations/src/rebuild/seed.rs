@@ -5,8 +5,7 @@ use hookfold_fold::{CARRIED_HEADER, carried_header};
 use hookfold_kafka::{Probe, Settings, Topic, TopicIds, Writer, headers_of, with_header};
 use hookfold_processor::{KeyingError, keying_changes};
 use hookfold_schemas::RawPosition;
-use hookfold_state::replays::Seed;
-use hookfold_state::replays::{Note, UnreadableNote};
+use hookfold_state::replays::{Note, Seed, UnreadableNote};
 use hookfold_state::{SeedTarget, Snapshot, read_progress, scans};
 use rdkafka::message::OwnedHeaders;
 use rdkafka::{Message, Offset};
@@ -17,7 +16,7 @@ use crate::cluster::Cluster;
 use crate::dead_letters::list::{Attempt, Letter, LetterFilter, each_letter};
 use crate::dead_letters::record::{LetterRecord, LetterStatus};
 use crate::error::{Error, Result};
-use crate::offsets::Marks;
+use crate::offsets;
 use crate::progress::{OnProgress, Progress, Stage, each_record};
 use crate::sorter::Sorter;
 
@@ -27,7 +26,7 @@ pub(super) fn as_processed(live: &Cluster) -> Result<Cluster> {
     let with_changelog = Probe::new(&kafka)?.partitions(Topic::Changelog)?;
     let with_changelog = with_changelog.ok_or_else(|| Error::NoTopic(kafka.topic(Topic::Changelog)))?;
     let mut counts =
-        (0..with_changelog).map(|id| read_progress(&kafka, id).map(|processed| processed.partitions));
+        (0..with_changelog).map(|id| read_progress(&kafka, id).map(|progress| progress.partitions));
     let count = counts.find(|count| !matches!(count, Ok(0))).transpose()?;
     kafka.partitions = count.unwrap_or(with_changelog).min(kafka.partitions);
     Ok(Cluster { kafka, registry: live.registry.clone(), catalogue: live.catalogue.clone() })
@@ -68,13 +67,14 @@ pub(super) fn carry_state(
     to: &Settings,
     progress: OnProgress,
 ) -> Result<Seed> {
-    let (order_state, total) = (Marks::new(from)?.ends(Topic::OrderState)?, snapshot.approximate_records());
+    let (order_state, total) =
+        (offsets::fetch_ends(from, Topic::OrderState)?, snapshot.approximate_records());
     let seed = Seed { raw: snapshot.next_offsets(), order_state, records: total };
     carry_keyings(from, to, progress)?;
 
     let topic_ids = TopicIds::fetch(scans::idle(to, to.consumer(&[]))?.client(), to)?;
     let destination =
-        SeedTarget { kafka: to, topic_ids, changelog_ends: Marks::new(to)?.ends(Topic::Changelog)? };
+        SeedTarget { kafka: to, topic_ids, changelog_ends: offsets::fetch_ends(to, Topic::Changelog)? };
     let (mut writer, mut done) = (Writer::new(to, Topic::Changelog)?, 0);
     snapshot.seed(&destination, |partition, key, value| {
         done = total.min(done + 1);
@@ -110,8 +110,8 @@ pub(super) fn carry_letters(
     copier: &mut Copier,
     progress: OnProgress,
 ) -> Result<()> {
-    let marks = Marks::new(&live.kafka)?;
-    (0..live.kafka.partitions).try_for_each(|id| marks.await_transactions(Topic::DeadLetter, id))?;
+    let log = offsets::connect(&live.kafka)?;
+    (0..live.kafka.partitions).try_for_each(|id| offsets::await_transactions(&log, Topic::DeadLetter, id))?;
     let (mut due, starts) = (Sorter::new(), letter_starts(&live.kafka)?);
     let note = |letter: Letter, attempts: Vec<Attempt<()>>| {
         let (Attempt { place, failed, .. }, Letter { status, reason, message, .. }) = (&attempts[0], letter);

@@ -7,7 +7,7 @@ use hookfold_state::replays::{Origin, Phase};
 use super::origin::read_origin;
 use crate::cluster::raw_topic_id;
 use crate::error::{Error, Result};
-use crate::offsets::Marks;
+use crate::offsets;
 
 /// What the new state is made from.
 #[derive(Clone, Copy, PartialEq)]
@@ -50,7 +50,7 @@ pub(super) fn begun(live: &Settings, to: &Settings, basis: Basis) -> Result<Orig
         prefix: live.prefix.clone(),
         raw_topic_id: raw_topic_id(live)?,
         new_raw_topic_id: None,
-        began_at: Marks::new(live)?.ends(Topic::Raw)?,
+        began_at: offsets::fetch_ends(live, Topic::Raw)?,
         next: vec![0; live.partitions as usize],
         unseen: vec![0; to.partitions as usize],
         seed: None,
@@ -74,7 +74,7 @@ pub(super) fn ensure_unused(live: &Settings, to: &Settings, phase: Phase, is_own
 }
 
 fn has_records(kafka: &Settings, topic: Topic) -> Result<bool> {
-    Ok(Marks::new(kafka)?.ends(topic)?.iter().any(|end| *end > 0))
+    Ok(offsets::fetch_ends(kafka, topic)?.iter().any(|end| *end > 0))
 }
 
 fn in_use(live: &Settings, to: &Settings) -> Error {
@@ -83,8 +83,8 @@ fn in_use(live: &Settings, to: &Settings) -> Error {
 
 /// Why folding raw would not give the whole state.
 fn what_raw_lacks(live: &Settings) -> Result<Option<String>> {
-    let (marks, name) = (Marks::new(live)?, live.topic(Topic::Raw));
-    let starts = (0..live.partitions).map(|id| Ok(marks.committed(Topic::Raw, id)?.start));
+    let (log, name) = (offsets::connect(live)?, live.topic(Topic::Raw));
+    let starts = (0..live.partitions).map(|id| Ok(offsets::committed(&log, Topic::Raw, id)?.start));
     let lost = starts.sum::<Result<i64>>()?;
     if lost > 0 {
         return Ok(Some(format!("{name} has lost its first {lost} records")));
