@@ -7,4 +7,5 @@ pub(crate) mod dismiss;
 pub(crate) mod dismissed_index;
 pub(crate) mod list;
 pub(crate) mod record;
+mod release_0_2;
 pub(crate) mod replay;

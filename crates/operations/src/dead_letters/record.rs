@@ -1,8 +1,11 @@
 //! What one record says of a dead letter, and the rule for its status. Nothing here does I/O.
 
+use hookfold_fold::FIELD_HEADER;
 use hookfold_schemas::{DeadLetter, Delivery, RawPosition, Reason, Timestamp};
 use hookfold_state::replays::LetterNote;
 use serde::Serialize;
+
+use super::release_0_2;
 
 /// One record of the dead-letter topic. A letter gets another each time that a replay of it fails.
 #[derive(Debug, Clone, PartialEq)]
@@ -15,7 +18,7 @@ pub struct LetterRecord {
     pub received_at: Option<Timestamp>,
     pub reason: Reason,
     pub message: String,
-    /// The field of the body that the message names, or the first of several.
+    /// The field of the body that is at fault, or the first of several.
     pub field: Option<String>,
 }
 
@@ -23,13 +26,18 @@ impl LetterRecord {
     pub fn read<'a>(headers: impl IntoIterator<Item = (&'a str, &'a [u8])>) -> Option<Self> {
         let headers: Vec<_> = headers.into_iter().collect();
         let DeadLetter { reason, message, raw } = DeadLetter::read(headers.iter().copied())?;
+        let field = match headers.iter().rfind(|(name, _)| *name == FIELD_HEADER) {
+            Some((_, [])) => None,
+            Some((_, field)) => Some(String::from_utf8_lossy(field).into_owned()),
+            None => release_0_2::field_at_fault(reason, &message).map(str::to_owned),
+        };
         let delivery = Delivery::read(headers, &[]).ok();
         Some(Self {
             raw,
             replay_of: delivery.as_ref().and_then(|delivery| delivery.replay_of),
             source: delivery.as_ref().map_or("", |delivery| delivery.source).to_owned(),
             received_at: delivery.map(|delivery| delivery.received_at),
-            field: field_at_fault(reason, &message).map(str::to_owned),
+            field,
             reason,
             message,
         })
@@ -39,15 +47,6 @@ impl LetterRecord {
     pub fn letter(&self) -> RawPosition {
         self.replay_of.unwrap_or(self.raw)
     }
-}
-
-/// Backticks elsewhere in a message are a parser's, or part of a quoted value.
-fn field_at_fault(reason: Reason, message: &str) -> Option<&str> {
-    let from_field = match reason {
-        Reason::Conflict => message.split_once("with another value in `")?.1,
-        _ => message.strip_prefix('`')?,
-    };
-    from_field.split_once('`').map(|(field, _)| field)
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -135,16 +134,14 @@ mod tests {
     }
 
     #[test]
-    fn a_field_is_taken_only_from_where_a_message_names_one() {
-        for (reason, message, expected) in [
-            (Reason::Malformed, "`data.items[2].sku` is missing", Some("data.items[2].sku")),
-            (Reason::Unsupported, "`event` is \"a`b`\", which is not supported", Some("event")),
-            (Reason::Conflict, "event e was already received, with another value in `a.b`, `c`", Some("a.b")),
-            (Reason::Malformed, "the body is not JSON: expected `,` or `}` at line 1 column 9", None),
-            (Reason::Unsupported, "header `provider` is \"x\", which this release does not know", None),
-            (Reason::Misplaced, "the entity belongs on partition 1; replay it", None),
-        ] {
-            assert_eq!(field_at_fault(reason, message), expected, "{message}");
+    fn the_field_comes_from_its_header_and_from_the_message_only_without_one() {
+        for (header, expected) in
+            [(Some("data.total"), Some("data.total")), (Some(""), None), (None, Some("id"))]
+        {
+            let headers = [("reason", "malformed"), ("message", "`id` is null"), ("raw_position", "3:71")];
+            let headers = headers.into_iter().chain(header.map(|field| (FIELD_HEADER, field)));
+            let record = LetterRecord::read(headers.map(|(name, value)| (name, value.as_bytes()))).unwrap();
+            assert_eq!(record.field.as_deref(), expected, "{header:?}");
         }
     }
 

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use hookfold_kafka::{Settings, Topic, Writer, position_of, raw_headers, read_delivery};
 use hookfold_providers::{Catalogue, Identified, Read, STAMP_HEADER, Stub};
-use hookfold_schemas::{DeadLetter, Delivery, RawPosition, Reason, Timestamp};
+use hookfold_schemas::{Delivery, RawPosition, Reason, Timestamp};
 use hookfold_state::replays::LetterNote;
 use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
@@ -21,7 +21,7 @@ use super::record::{LetterRecord, LetterStatus};
 use crate::cluster::Cluster;
 use crate::erasure::deleted_users::Erased;
 use crate::error::Error;
-use crate::headers::ORIGIN_HEADER;
+use crate::headers::{ORIGIN_HEADER, is_dead_letter_header};
 use crate::offsets;
 use crate::progress::{OnProgress, Progress, Stage, each_record};
 use crate::sorter::{Sorted, Sorter};
@@ -288,7 +288,7 @@ impl<'a> Writers<'a> {
                 delivery.replay_of = Some(letter.raw);
                 let (key, stamp) = self.catalogue.key_and_stamp(&delivery);
                 delivery.headers.retain(|(name, _)| {
-                    !DeadLetter::HEADERS.contains(name) && ![ORIGIN_HEADER, STAMP_HEADER].contains(name)
+                    !is_dead_letter_header(name) && ![ORIGIN_HEADER, STAMP_HEADER].contains(name)
                 });
                 delivery.headers.extend(stamp.as_ref().map(|stamp| (STAMP_HEADER, stamp.as_bytes())));
                 let stub =

@@ -3,14 +3,14 @@
 use hookfold_fold::CARRIED_HEADER;
 use hookfold_kafka::{headers_of, key_of, read_delivery, with_header};
 use hookfold_providers::{Catalogue, STAMP_HEADER, Stub};
-use hookfold_schemas::{DeadLetter, RawPosition, Timestamp};
+use hookfold_schemas::{RawPosition, Timestamp};
 use rdkafka::Message;
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 
 use crate::dead_letters::replay::is_event_now_ignored;
 use crate::erasure::deleted_users::Erased;
 use crate::erasure::erase::Erasure;
-use crate::headers::ORIGIN_HEADER;
+use crate::headers::{ORIGIN_HEADER, is_dead_letter_header};
 
 /// The raw record of the prefix `from` that this record, or its raw record, is a copy of.
 pub(crate) fn origin_of(record: &BorrowedMessage, from: &str) -> Option<RawPosition> {
@@ -53,7 +53,7 @@ impl Copied {
         // Positions in the old prefix mean nothing in the new one, and today's definition replaces the ingress's.
         let is_stale = |name: &str| {
             [ORIGIN_HEADER, CARRIED_HEADER, "replay_of"].contains(&name)
-                || DeadLetter::HEADERS.contains(&name)
+                || is_dead_letter_header(name)
                 || name == STAMP_HEADER && stamp.is_some()
         };
         let kept = headers_of(record).filter(|(name, _)| !is_stale(name));

@@ -1,7 +1,6 @@
 //! Carries a prefix's state into a new one without refolding it: the states and identities, the notes of how they
 //! were keyed, and the dead letters that are not finished with.
 
-use hookfold_fold::{CARRIED_HEADER, carried_header};
 use hookfold_kafka::{Probe, Settings, Topic, TopicIds, Writer, headers_of, with_header};
 use hookfold_processor::{KeyingError, keying_changes};
 use hookfold_schemas::RawPosition;
@@ -16,6 +15,7 @@ use crate::cluster::Cluster;
 use crate::dead_letters::list::{Attempt, Letter, LetterFilter, each_letter};
 use crate::dead_letters::record::{LetterRecord, LetterStatus};
 use crate::error::{Error, Result};
+use crate::headers::carried_letter_headers;
 use crate::offsets;
 use crate::progress::{OnProgress, Progress, Stage, each_record};
 use crate::sorter::Sorter;
@@ -114,10 +114,11 @@ pub(super) fn carry_letters(
     (0..live.kafka.partitions).try_for_each(|id| offsets::await_transactions(&log, Topic::DeadLetter, id))?;
     let (mut due, starts) = (Sorter::new(), letter_starts(&live.kafka)?);
     let note = |letter: Letter, attempts: Vec<Attempt<()>>| {
-        let (Attempt { place, failed, .. }, Letter { status, reason, message, .. }) = (&attempts[0], letter);
+        let Attempt { place, failed, .. } = &attempts[0];
+        let Letter { status, reason, message, field, .. } = letter;
         let is_unfinished = matches!(status, LetterStatus::Open | LetterStatus::Dismissed);
         if is_unfinished && is_before(*failed, &seed.raw) && !is_before(*place, &starts) {
-            due.push((*place, carried_header(reason, &message)))?;
+            due.push((*place, reason.to_string(), message, field))?;
         }
         Ok(())
     };
@@ -125,26 +126,30 @@ pub(super) fn carry_letters(
 
     let mut due = due.sorted()?;
     for partition in 0..live.kafka.partitions {
-        let Some((start, _)) = due.peek().filter(|(place, _)| place.partition == partition) else { continue };
+        let Some((start, ..)) = due.peek().filter(|(place, ..)| place.partition == partition) else {
+            continue;
+        };
         let scan = scans::open(&live.kafka, Topic::DeadLetter, [(partition, Offset::Offset(start.offset))])?;
         each_record(scan, Topic::DeadLetter, progress, |record| {
-            while let Some((place, why)) =
-                due.next_if(|(place, _)| place.partition == partition && place.offset <= record.offset())?
+            while let Some((place, reason, message, field)) =
+                due.next_if(|(place, ..)| place.partition == partition && place.offset <= record.offset())?
             {
                 if let Some(letter) =
                     LetterRecord::read(headers_of(record)).filter(|_| place.offset == record.offset())
                 {
                     let copy = Copied::of(record, letter.raw, &live.catalogue, &copier.erased);
-                    copier.send(Copied {
-                        headers: with_header(copy.headers, (CARRIED_HEADER, why.as_bytes())),
-                        ..copy
-                    })?;
+                    let reason = reason.parse().expect("it was written from a reason");
+                    let mut headers = copy.headers;
+                    for (name, value) in carried_letter_headers(reason, &message, field) {
+                        headers = with_header(headers, (name, value.as_bytes()));
+                    }
+                    copier.send(Copied { headers, ..copy })?;
                 }
             }
             Ok(())
         })?;
         // Retention has just removed these.
-        while due.next_if(|(place, _)| place.partition == partition)?.is_some() {}
+        while due.next_if(|(place, ..)| place.partition == partition)?.is_some() {}
     }
     copier.confirm()
 }
