@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use hookfold_entities::State;
-use hookfold_operations::{Cluster, Fetcher, Found, Timeline, state};
+use hookfold_operations::{Cluster, Fetcher, Found, Timeline, is_deleted, state};
 
 use crate::error::{Error, Result};
 use crate::index::Index;
@@ -102,13 +102,13 @@ impl Lookup {
         let freshness = self.status.catch_up();
         let (timeline, _) = self.index()?.timeline(key, SUMMARY_LIMIT)?;
         let latest = timeline.revisions.last();
-        let is_order = latest.is_some_and(|revision| revision.status.is_some());
+        let is_impersonal = latest.is_some_and(|revision| !revision.kind().is_personal());
         let is_known = !freshness.is_behind && (latest.is_some() || freshness.kept_since.is_none());
-        if is_order || is_known || timeline.is_of_deleted_user() {
+        if is_impersonal || is_known || timeline.is_of_deleted_user() {
             return Ok(timeline.is_of_deleted_user());
         }
         let state = state(self.cluster.get().ok_or(Error::NotConnected)?, key, &mut |_| {})?;
-        Ok(matches!(state, Some(State::User(user)) if user.deleted))
+        Ok(state.as_ref().is_some_and(is_deleted))
     }
 
     /// `None` if the key has no state.

@@ -58,8 +58,8 @@ fn from_console(config: &Config, key: &str) -> Result<Option<History>> {
     if !entity.is_whole {
         return Ok(via_console::scan_instead("The console may lack this key's older deliveries"));
     }
-    let is_user = entity.revisions.iter().any(|revision| revision.status.is_none());
-    if is_user
+    let is_personal = entity.revisions.iter().any(|revision| revision.kind().is_personal());
+    if is_personal
         && let Err(error) =
             Fetcher::new(&connect(config)?)?.complete(key, &mut entity.history, &entity.revisions)
     {

@@ -16,13 +16,18 @@ use serde::Serialize;
 use super::{CommonArgs, blame_unknown_source, connect, source_of, topic_parser, unknown_source};
 use crate::output;
 
-const PUBLIC: [Topic; 5] =
-    [Topic::Raw, Topic::Events, Topic::UserState, Topic::OrderState, Topic::DeadLetter];
+fn state_topics() -> impl Iterator<Item = Topic> {
+    EntityKind::ALL.into_iter().map(EntityKind::topic)
+}
+
+fn public_topics() -> Vec<Topic> {
+    [Topic::Raw, Topic::Events].into_iter().chain(state_topics()).chain([Topic::DeadLetter]).collect()
+}
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The topics to read
-    #[arg(default_values = ["user-state", "order-state"], value_parser = topic_parser(&PUBLIC))]
+    #[arg(default_values = state_topics().map(Topic::suffix), value_parser = topic_parser(&public_topics()))]
     topics: Vec<Topic>,
     /// Start at the oldest record instead of waiting for new ones
     #[arg(long)]

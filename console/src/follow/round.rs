@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use hookfold_entities::EntityKind;
 use hookfold_kafka::{LogReader, REQUEST_TIMEOUT, ScanError, Settings, Topic, TopicIds};
 use hookfold_operations::{Cluster, FactReader};
 use hookfold_schemas::Timestamp;
@@ -19,9 +20,14 @@ use crate::index::{Batch, Writer};
 use crate::metrics::METRICS;
 use crate::status::Status;
 
-const OUTPUTS: [Topic; 4] = [Topic::OrderState, Topic::UserState, Topic::DeadLetter, Topic::Events];
 const INPUTS: [Topic; 2] = [Topic::Replays, Topic::Raw];
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The topics that the processors write.
+fn outputs() -> impl Iterator<Item = Topic> {
+    let states = EntityKind::ALL.into_iter().rev().map(EntityKind::topic);
+    states.chain([Topic::DeadLetter, Topic::Events])
+}
 
 pub(super) fn connect(kafka: &Settings) -> Result<LogReader> {
     // The first fetch of a read waits behind the last fetch of the read before, which finds nothing.
@@ -56,7 +62,7 @@ impl<'a> Round<'a> {
 
     pub(super) fn check_topics(&mut self) -> Result<()> {
         hookfold_kafka::serve_errors(self.log.uncommitted.client());
-        let followed = [&OUTPUTS[..], &INPUTS].concat();
+        let followed: Vec<_> = outputs().chain(INPUTS).collect();
         let ids = TopicIds::fetch_of(self.log.uncommitted.client(), &self.cluster.kafka, &followed)?;
         if let Some(topic) = ids.missing().next() {
             return Err(hookfold_operations::Error::NoTopic(self.cluster.kafka.topic(topic)).into());
@@ -89,13 +95,13 @@ impl<'a> Round<'a> {
 
     pub(super) fn read_all(&mut self) -> Result<()> {
         let mut processed = self.processed()?;
-        for topic in OUTPUTS.into_iter().chain(INPUTS) {
+        for topic in outputs().chain(INPUTS) {
             self.measure(topic)?;
         }
-        for topic in OUTPUTS {
+        for topic in outputs() {
             self.read_to_the_end(topic)?;
         }
-        processed.retain(|(partition, _)| OUTPUTS.iter().all(|topic| self.left(*topic, *partition) == 0));
+        processed.retain(|(partition, _)| outputs().all(|topic| self.left(topic, *partition) == 0));
         if !processed.is_empty() {
             self.writer.set_processed(&processed)?;
         }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use hookfold_entities::EntityKind;
 use hookfold_kafka::{Topic, TopicIds};
 use hookfold_operations::{Fact, Revision};
 use hookfold_schemas::{OrderStatus, Timestamp};
@@ -163,7 +164,9 @@ fn track_orders(connection: &Connection, entries: &[Entry]) -> Result<()> {
     for Entry { key, facts, .. } in entries {
         let revisions =
             facts.iter().filter_map(|fact| if let Fact::Revision(it) = fact { Some(it) } else { None });
-        let Some(last) = revisions.clone().rfind(|revision| revision.status.is_some()) else { continue };
+        let Some(last) = revisions.clone().rfind(|revision| revision.kind() == EntityKind::Order) else {
+            continue;
+        };
         if last.conflict || is_pending(last) {
             let first = revisions.clone().find(|revision| revision.conflict == last.conflict).unwrap_or(last);
             keep.execute(params![key, last.conflict, first.revised_at.0, last.summary])?;

@@ -38,6 +38,7 @@ impl Retention {
             Topic::Raw | Topic::DeadLetter => Self::Webhooks,
             Topic::Events => Self::Events,
             Topic::Replays => Self::Notes,
+            // The rest are the changelog and the state topics, which the table of entity kinds describes.
             _ if compacted_personal_topics().any(|personal| personal == topic) => Self::CompactedSoon,
             _ => Self::CompactedLate,
         }

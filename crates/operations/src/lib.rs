@@ -35,7 +35,7 @@ pub use dead_letters::list::{Letter, LetterFilter, dead_letters, has_dead_letter
 pub use dead_letters::record::{LetterRecord, LetterStatus, replay_command};
 pub use dead_letters::replay::{Decision, ReplayTotals, replay};
 pub use erasure::erase::{Erasure, Recorded, erase, plan_erasure};
-pub use erasure::personal_details::{may_have_personal_details, state_without_personal_details};
+pub use erasure::personal_details::{is_deleted, may_have_personal_details, state_without_personal_details};
 pub use erasure::time_limit::{ErasureTime, erasure_time};
 pub use error::Error;
 pub use lookup::conflicts::{Conflict, ConflictKind, Difference, conflicts};

@@ -138,17 +138,22 @@ impl Probe {
         if missing.is_empty() { Ok(()) } else { self.create(&admin, &missing) }
     }
 
-    /// A topic that does not exist yet has those that it would be created with.
-    pub fn timers<const N: usize>(&self, topics: [Topic; N]) -> Result<[Timers; N], LayoutError> {
-        let (admin, mut timers) = (self.admin()?, [Timers::default(); N]);
-        for (topic, timers) in topics.into_iter().zip(&mut timers) {
+    /// A topic that does not exist yet gets the timers that it would be created with.
+    pub fn timers_of(&self, topics: &[Topic]) -> Result<Vec<Timers>, LayoutError> {
+        let admin = self.admin()?;
+        let timers = |&topic: &Topic| {
             let config = match self.describe_own(&admin, topic)? {
                 Some(described) => described.config,
                 None => topic_rules::config_when_created(&self.settings, topic),
             };
-            *timers = Timers::of(&config);
-        }
-        Ok(timers)
+            Ok(Timers::of(&config))
+        };
+        topics.iter().map(timers).collect()
+    }
+
+    /// The same as [`Self::timers_of`], for a fixed number of topics.
+    pub fn timers<const N: usize>(&self, topics: [Topic; N]) -> Result<[Timers; N], LayoutError> {
+        Ok(self.timers_of(&topics)?.try_into().expect("each topic has its timers"))
     }
 
     /// Changes nothing.

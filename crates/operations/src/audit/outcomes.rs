@@ -1,6 +1,7 @@
 //! Reads a partition's events and dead letters, and puts them in the order of the raw records that they name.
 
-use hookfold_kafka::{Topic, headers_of, key_of, read_delivery};
+use hookfold_entities::EntityKind;
+use hookfold_kafka::{Decoder, Topic, headers_of, key_of, read_delivery};
 use hookfold_schemas::{DeadLetter, Event, EventType, RawPosition, Timestamp};
 use hookfold_state::OutputStart;
 use rdkafka::Message;
@@ -61,9 +62,10 @@ pub(super) fn read(partition: &Partition) -> Result<Outcomes> {
     let processed = progress.next_offset;
 
     let mut reader = Reader { partition, processed, sorter: Sorter::new() };
-    let mut decoder = partition.decoder();
+    let mut decoder = Decoder::new(partition.cluster.registry.clone());
     let events_from = reader.read(Topic::Events, progress.events, events_end, |record| {
-        Ok(partition.decode(&mut decoder, Topic::Events, record)?.map(|event| of_event(record, event)))
+        let decoded = decoder.decode(record.payload().unwrap_or_default());
+        Ok(partition.accept_decoded(decoded, Topic::Events, record)?.map(|event| of_event(record, event)))
     })?;
     let letters_from = reader.read(Topic::DeadLetter, progress.dead_letters, letters_end, |record| {
         Ok(of_letter(partition, record))
@@ -129,14 +131,20 @@ impl Reader<'_> {
     }
 }
 
-fn of_event(record: &BorrowedMessage, event: Event) -> (RawPosition, Outcome) {
-    let Event { event_id, raw, received_at, r#type, user, order, .. } = event;
+fn of_event(record: &BorrowedMessage, mut event: Event) -> (RawPosition, Outcome) {
+    let mut content = Event { r#type: event.r#type.clone(), ..Event::default() };
+    for kind in EntityKind::ALL {
+        match kind {
+            EntityKind::User => content.user = event.user.take(),
+            EntityKind::Order => content.order = event.order.take(),
+        }
+    }
     let note = EventNote {
-        identity: digest(event_id.as_bytes()),
-        is_refund: r#type == EventType::ORDER_REFUNDED,
-        content: digest_of(&Event { r#type, user, order, ..Event::default() }),
+        identity: digest(event.event_id.as_bytes()),
+        is_refund: event.r#type == EventType::ORDER_REFUNDED,
+        content: digest_of(&content),
     };
-    (raw, outcome(record, raw, Some(received_at), Some(note)))
+    (event.raw, outcome(record, event.raw, Some(event.received_at), Some(note)))
 }
 
 fn of_letter(partition: &Partition, record: &BorrowedMessage) -> Option<(RawPosition, Outcome)> {

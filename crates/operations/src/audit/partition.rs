@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 
-use hookfold_kafka::{Decoder, LogReader, RegistryError, Scan, ScanError, Topic, key_of};
+use hookfold_kafka::{LogReader, RegistryError, Scan, ScanError, Topic, key_of};
 use hookfold_schemas::{AvroError, Record, Timestamp};
 use hookfold_state::{Progress, read_progress, scans};
 use rdkafka::message::BorrowedMessage;
@@ -124,18 +124,14 @@ impl<'a> Partition<'a> {
         }
     }
 
-    pub(super) fn decoder<T: Record>(&self) -> Decoder<T> {
-        Decoder::new(self.cluster.registry.clone())
-    }
-
     /// Reports a value that is at fault, and gives `None` for it. A registry that is at fault is an error.
-    pub(super) fn decode<T: Record>(
+    pub(super) fn accept_decoded<T>(
         &self,
-        decoder: &mut Decoder<T>,
+        decoded: std::result::Result<T, RegistryError>,
         topic: Topic,
         record: &BorrowedMessage,
     ) -> Result<Option<T>> {
-        let detail = match decoder.decode(record.payload().unwrap_or_default()) {
+        let detail = match decoded {
             Ok(value) => return Ok(Some(value)),
             Err(error @ RegistryError::Avro(AvroError::NeedsRegistry(_))) => {
                 return Err(Error::Unreadable {

@@ -3,10 +3,10 @@
 //! Compaction can remove a record ahead of a reader, in favour of one past the end that the reader set out
 //! for. So an entity whose two sides are apart is only a suspect, until both have been read on a few times.
 
-use hookfold_entities::State;
+use hookfold_entities::{EntityKind, State};
 use hookfold_fold::stored_state;
-use hookfold_kafka::{Topic, key_of};
-use hookfold_schemas::{OrderState, Record, Timestamp, UserState};
+use hookfold_kafka::{StateDecoder, Topic, key_of};
+use hookfold_schemas::Timestamp;
 use rdkafka::Message;
 use serde::{Deserialize, Serialize};
 
@@ -20,25 +20,10 @@ use crate::sorter::Sorter;
 /// The first round reads everything, and each later one only what is new.
 const ROUNDS: usize = 4;
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-enum Kind {
-    User,
-    Order,
-}
-
-impl Kind {
-    fn topic(self) -> Topic {
-        match self {
-            Self::User => Topic::UserState,
-            Self::Order => Topic::OrderState,
-        }
-    }
-}
-
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Name {
     key: String,
-    kind: Kind,
+    kind: EntityKind,
 }
 
 /// An entity's facts sort in the order in which `Entity` must hear of them.
@@ -71,13 +56,13 @@ struct Gap {
 
 /// A state topic's part in the check.
 struct Side {
-    kind: Kind,
+    kind: EntityKind,
     next_offset: i64,
     gaps: Sorter<Gap>,
 }
 
 pub(super) fn check(partition: &Partition) -> Result<()> {
-    let sides = [Kind::User, Kind::Order].map(|kind| Side { kind, next_offset: 0, gaps: Sorter::new() });
+    let sides = EntityKind::ALL.map(|kind| Side { kind, next_offset: 0, gaps: Sorter::new() });
     let changelog_offset = partition.progress()?.changelog_start;
     let mut check = Check { partition, sides, changelog_offset, facts: Sorter::new() };
     for round in 1..=ROUNDS {
@@ -91,7 +76,7 @@ pub(super) fn check(partition: &Partition) -> Result<()> {
 
 struct Check<'a> {
     partition: &'a Partition<'a>,
-    sides: [Side; 2],
+    sides: [Side; EntityKind::ALL.len()],
     changelog_offset: i64,
     facts: Sorter<(Name, Fact)>,
 }
@@ -100,21 +85,12 @@ impl Check<'_> {
     /// In this order, the changelog holds all that lies before the settled ends, and the topics hold all that
     /// the changelog does.
     fn read_on(&mut self) -> Result<()> {
-        let users_end = self.partition.committed_offsets(Topic::UserState)?.end;
-        let orders_end = self.partition.committed_offsets(Topic::OrderState)?.end;
+        let mut settled_ends = Vec::new();
+        for kind in EntityKind::ALL {
+            settled_ends.push((kind, self.partition.committed_offsets(kind.topic())?.end));
+        }
         self.read_changelog()?;
-        self.read_topic(Kind::User, users_end, |user: UserState, offset| Revision {
-            offset,
-            revised_at: user.revised_at,
-            statuses: None,
-            version: user_version(user),
-        })?;
-        self.read_topic(Kind::Order, orders_end, |order: OrderState, offset| Revision {
-            offset,
-            revised_at: order.revised_at,
-            statuses: Some((order.status, order.previous_status)),
-            version: order_version(order),
-        })
+        settled_ends.into_iter().try_for_each(|(kind, end)| self.read_topic(kind, end))
     }
 
     fn read_changelog(&mut self) -> Result<()> {
@@ -154,18 +130,14 @@ impl Check<'_> {
         Ok(())
     }
 
-    fn read_topic<T: Record>(
-        &mut self,
-        kind: Kind,
-        settled_end: i64,
-        note: fn(T, i64) -> Revision,
-    ) -> Result<()> {
+    fn read_topic(&mut self, kind: EntityKind, settled_end: i64) -> Result<()> {
         let (partition, side, topic) = (self.partition, &mut self.sides[kind as usize], kind.topic());
-        let mut decoder = partition.decoder();
+        let mut decoder = StateDecoder::new(partition.cluster.registry.clone());
         partition.await_transactions(topic)?;
         side.next_offset = partition.read(topic, side.next_offset, |record| {
-            let Some(state) = partition.decode(&mut decoder, topic, record)? else { return Ok(()) };
-            let (revision, is_settled) = (note(state, record.offset()), record.offset() < settled_end);
+            let decoded = decoder.decode(kind, record.payload().unwrap_or_default());
+            let Some(state) = partition.accept_decoded(decoded, topic, record)? else { return Ok(()) };
+            let (revision, is_settled) = (revision_of(state, record.offset()), record.offset() < settled_end);
             self.facts.push((
                 Name { key: short_key(&key_of(record)), kind },
                 Fact::Published { revision, is_settled },
@@ -299,25 +271,33 @@ fn describe_apart(entity: &Entity) -> String {
 }
 
 fn stored_version(key: &str, state: State) -> (Name, Version) {
-    let (kind, version) = match state {
-        State::User(user) => (Kind::User, user_version(*user)),
-        State::Order(order) => (Kind::Order, order_version(*order)),
+    (Name { key: short_key(key), kind: EntityKind::of_state(&state) }, version_of(state))
+}
+
+fn revision_of(state: State, offset: i64) -> Revision {
+    let (_, revised_at) = state.cause();
+    let statuses = state.as_order().map(|order| (order.status, order.previous_status));
+    Revision { offset, revised_at, statuses, version: version_of(state) }
+}
+
+/// The digest leaves out the fields that the changelog does not store.
+fn version_of(state: State) -> Version {
+    let revision = state.revision();
+    let digest = match state {
+        State::User(mut user) => {
+            [&mut user.source, &mut user.provider, &mut user.user_id, &mut user.revised_by]
+                .into_iter()
+                .for_each(String::clear);
+            user.revised_at = Timestamp::default();
+            digest_of(&*user)
+        }
+        State::Order(mut order) => {
+            [&mut order.source, &mut order.provider, &mut order.order_id, &mut order.revised_by]
+                .into_iter()
+                .for_each(String::clear);
+            order.revised_at = Timestamp::default();
+            digest_of(&*order)
+        }
     };
-    (Name { key: short_key(key), kind }, version)
-}
-
-fn user_version(mut user: UserState) -> Version {
-    [&mut user.source, &mut user.provider, &mut user.user_id, &mut user.revised_by]
-        .into_iter()
-        .for_each(String::clear);
-    user.revised_at = Timestamp::default();
-    Version { revision: user.revision, digest: digest_of(&user) }
-}
-
-fn order_version(mut order: OrderState) -> Version {
-    [&mut order.source, &mut order.provider, &mut order.order_id, &mut order.revised_by]
-        .into_iter()
-        .for_each(String::clear);
-    order.revised_at = Timestamp::default();
-    Version { revision: order.revision, digest: digest_of(&order) }
+    Version { revision, digest }
 }

@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use hookfold_entities::EntityKind;
 use hookfold_kafka::{Settings, Topic, Writer, position_of, raw_headers, read_delivery};
 use hookfold_providers::{Catalogue, Identified, Read, STAMP_HEADER, Stub};
 use hookfold_schemas::{Delivery, RawPosition, Reason, Timestamp};
@@ -47,7 +48,8 @@ pub struct Decision {
 struct Planned {
     key: String,
     is_ignored: bool,
-    is_of_order: bool,
+    /// `None` if the replay makes no event.
+    kind: Option<EntityKind>,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -82,7 +84,8 @@ struct Due {
 impl Due {
     /// An order can have several letters that complete it, and whoever dismissed one may have credited it.
     fn unless_settled_by_hand(mut self, dismissed: &HashMap<String, RawPosition>) -> Self {
-        if let Ok(Planned { key, is_of_order: true, .. }) = &self.outcome
+        if let Ok(Planned { key, kind: Some(kind), .. }) = &self.outcome
+            && can_be_settled_by_hand(*kind)
             && let Some(other) = dismissed.get(key)
             && self.unnoted.is_none()
         {
@@ -104,6 +107,14 @@ impl Due {
     }
 }
 
+/// Whether an operator who dismisses a letter of this kind may have delivered its goods by hand.
+fn can_be_settled_by_hand(kind: EntityKind) -> bool {
+    match kind {
+        EntityKind::Order => true,
+        EntityKind::User => false,
+    }
+}
+
 /// `decided` hears of each batch of open letters once it is safely written. A dry run writes nothing.
 pub fn replay(
     cluster: &Cluster,
@@ -115,7 +126,7 @@ pub fn replay(
     let (kafka, mut totals) = (&cluster.kafka, ReplayTotals::default());
     // For each partition of raw, the earliest time at which a replay of these letters can have been written.
     let (mut open, mut earliest, mut total) = (Sorter::new(), BTreeMap::new(), 0);
-    let mut has_users = false;
+    let mut may_be_personal = false;
     let plan = |record: &BorrowedMessage, letter: &LetterRecord| {
         plan(&cluster.catalogue, record, letter, filter.reason)
     };
@@ -128,8 +139,8 @@ pub fn replay(
             return Ok(());
         }
         let (first, latest) = (&attempts[0], &attempts[attempts.len() - 1]);
-        if let Ok(Planned { key, is_of_order, .. }) = &latest.annotation {
-            has_users |= !is_of_order;
+        if let Ok(Planned { key, kind, .. }) = &latest.annotation {
+            may_be_personal |= kind.is_none_or(EntityKind::is_personal);
             let time = earliest.entry(kafka.partition_of(key.as_bytes())).or_insert(first.written_at);
             *time = first.written_at.min(*time);
         }
@@ -145,7 +156,7 @@ pub fn replay(
     };
 
     let mut erased = Erased::default();
-    if has_users && !dry_run {
+    if may_be_personal && !dry_run {
         erased.add_from_states(kafka, cluster.registry.as_ref(), progress)?;
     }
     let mut writers = (!dry_run).then(|| Writers::new(cluster, erased)).transpose()?;
@@ -190,8 +201,8 @@ fn plan(
                 .to_owned(),
         );
     }
-    let is_of_order = read.into_event().is_some_and(|read| read.event.order.is_some());
-    Ok(Planned { key: catalogue.entity_key(&delivery), is_ignored, is_of_order })
+    let kind = read.into_event().and_then(|read| EntityKind::of_event(&read.event));
+    Ok(Planned { key: catalogue.entity_key(&delivery), is_ignored, kind })
 }
 
 /// Whether the ingress took it for an event, and today's definitions ignore it or take it for a test.

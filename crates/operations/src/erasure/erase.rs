@@ -8,6 +8,7 @@ use hookfold_providers::{MAX_ID_BYTES, Stub};
 use hookfold_schemas::{Delivery, RawPosition, Timestamp, UserState, entity_key};
 use hookfold_state::processed_until;
 
+use super::personal_details::is_deleted;
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::lookup::state::{state, state_since};
@@ -77,7 +78,7 @@ pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<Recorded> {
         None => state(cluster, &key, &mut |_| {})?,
         revised => revised,
     };
-    if !matches!(latest, Some(State::User(user)) if user.deleted) {
+    if !latest.as_ref().is_some_and(is_deleted) {
         let why = format!(
             "a processor refused raw {raw}; `hookfold history` says why. Release 0.1.0 knows no erasure"
         );

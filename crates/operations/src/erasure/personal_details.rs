@@ -3,10 +3,18 @@
 //! A user's personal details are all that is said of them except ids, event types and times. The functions here
 //! name what stays, so that a field added later is personal until someone decides otherwise.
 
-use hookfold_entities::State;
+use hookfold_entities::{EntityKind, State};
 use hookfold_schemas::{Creator, Event, UserEvent, UserState};
 
-/// It can be told even once they are left out.
+/// Whether the entity has been deleted, so that none of its personal details may be shown or written again.
+pub fn is_deleted(state: &State) -> bool {
+    match state {
+        State::User(user) => user.deleted,
+        State::Order(_) => false,
+    }
+}
+
+/// The answer is the same for a state from which the personal details have been left out.
 pub fn may_have_personal_details(state: &State) -> bool {
     match state {
         State::Order(order) => order.created_by.is_some(),
@@ -36,9 +44,15 @@ pub fn state_without_personal_details(state: State) -> State {
 }
 
 pub(crate) fn event_without_personal_details(mut event: Event) -> Event {
-    event.order.iter_mut().for_each(|order| forget_name(&mut order.created_by));
-    event.user =
-        event.user.map(|user| UserEvent { member_id: user.member_id, ..UserEvent::default() }.into());
+    for kind in EntityKind::ALL {
+        match kind {
+            EntityKind::User => {
+                let ids_only = |member_id| UserEvent { member_id, ..UserEvent::default() };
+                event.user = event.user.map(|user| ids_only(user.member_id).into());
+            }
+            EntityKind::Order => event.order.iter_mut().for_each(|order| forget_name(&mut order.created_by)),
+        }
+    }
     event
 }
 

@@ -2,14 +2,21 @@
 
 use std::time::Duration;
 
-use hookfold_kafka::{LayoutError, Probe, Settings, Timers, Topic};
+use hookfold_kafka::{LayoutError, Probe, Settings, Timers, Topic, compacted_personal_topics};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const SUGGESTED_RETENTION: Duration = DAY.saturating_mul(30);
 /// For the brokers to look for expired segments and delete their files, and for the processors to flush and purge.
 const MARGIN: Duration = Duration::from_secs(3600);
-const PERSONAL_TOPICS: [Topic; 5] =
-    [Topic::Raw, Topic::DeadLetter, Topic::Events, Topic::UserState, Topic::Changelog];
+
+/// Every topic that holds personal details.
+fn personal_topics() -> Vec<Topic> {
+    [Topic::Raw, Topic::DeadLetter, Topic::Events].into_iter().chain(compacted_personal_topics()).collect()
+}
+
+fn is_compacted(topic: Topic) -> bool {
+    compacted_personal_topics().any(|compacted| compacted == topic)
+}
 
 /// How long after a deletion the user's details are gone from everywhere.
 pub enum ErasureTime {
@@ -26,16 +33,16 @@ pub fn erasure_time(
     kafka: &Settings,
     quarantine: Option<Duration>,
 ) -> std::result::Result<ErasureTime, LayoutError> {
-    let timers = Probe::new(kafka)?.timers(PERSONAL_TOPICS)?;
+    let timers = Probe::new(kafka)?.timers_of(&personal_topics())?;
     Ok(ErasureTime::of(kafka, timers, quarantine))
 }
 
 impl ErasureTime {
-    fn of(kafka: &Settings, timers: [Timers; 5], quarantine: Option<Duration>) -> Self {
+    fn of(kafka: &Settings, timers: impl IntoIterator<Item = Timers>, quarantine: Option<Duration>) -> Self {
         let (mut times, mut unbounded) = (Vec::new(), Vec::new());
-        for (topic, timers) in PERSONAL_TOPICS.into_iter().zip(timers) {
-            let is_compacted = matches!(topic, Topic::UserState | Topic::Changelog);
-            match if is_compacted { timers.scrubbing() } else { timers.expiry() } {
+        for (topic, timers) in personal_topics().into_iter().zip(timers) {
+            let limit = if is_compacted(topic) { timers.scrubbing() } else { timers.expiry() };
+            match limit {
                 // A request can be released to raw at the end of its time in quarantine.
                 Some(time) if topic == Topic::Raw => {
                     times.push((time + quarantine.unwrap_or_default(), topic))
@@ -78,7 +85,7 @@ fn command_to_bound(kafka: &Settings, topic: Topic) -> String {
         format!("retention.ms={},segment.ms={}", kept.as_millis(), kept.min(DAY).as_millis())
     };
     let settings = match topic {
-        Topic::UserState | Topic::Changelog => format!("max.compaction.lag.ms={}", DAY.as_millis()),
+        _ if is_compacted(topic) => format!("max.compaction.lag.ms={}", DAY.as_millis()),
         Topic::Events => retention(kafka.events_retention),
         _ => retention(kafka.raw_retention.unwrap_or(SUGGESTED_RETENTION)),
     };

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use hookfold_entities::EntityKind;
 use hookfold_schemas::{Event, EventType, RawPosition, Reason};
 use serde_json::json;
 
@@ -94,7 +95,6 @@ fn doubted_completion(timeline: &Timeline) -> Option<[RawPosition; 2]> {
 
 /// Of the earlier events, the first to give a field decides it.
 fn differences(earlier: Vec<Event>, later: Event) -> Vec<Difference> {
-    let fields_of = |event: &Event| leaves(json!({ "order": event.order, "user": event.user }));
     let mut sides = [earlier.iter().rev().flat_map(fields_of).collect::<BTreeMap<_, _>>(), BTreeMap::new()];
     sides[1].extend(fields_of(&later));
     let impersonal = earlier.into_iter().chain([later]).map(event_without_personal_details);
@@ -111,4 +111,13 @@ fn differences(earlier: Vec<Event>, later: Event) -> Vec<Difference> {
         fields.into_iter().map(compare).filter(|it| it.values[0] != it.values[1]).collect();
     differences.sort_by_key(|difference| !difference.has_both_sides());
     differences
+}
+
+/// What an event says of its entity, with paths such as `order.total.amount`.
+fn fields_of(event: &Event) -> Vec<(String, String)> {
+    let fields = |kind| match kind {
+        EntityKind::User => leaves(json!({ "user": event.user })),
+        EntityKind::Order => leaves(json!({ "order": event.order })),
+    };
+    EntityKind::ALL.into_iter().flat_map(fields).collect()
 }

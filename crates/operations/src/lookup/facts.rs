@@ -59,12 +59,13 @@ pub struct Revision {
 }
 
 impl Revision {
-    pub fn topic(&self) -> Topic {
-        self.kind().topic()
-    }
-
+    /// The kind is not stored, because this type's bytes and JSON are released. Each kind is recognised by its fields.
     pub fn kind(&self) -> EntityKind {
-        if self.status.is_some() { EntityKind::Order } else { EntityKind::User }
+        let is_its_kind = |kind: &EntityKind| match kind {
+            EntityKind::User => self.status.is_none(),
+            EntityKind::Order => self.status.is_some(),
+        };
+        EntityKind::ALL.into_iter().find(is_its_kind).expect("every revision is of some kind")
     }
 
     fn of(state: &State, position: RawPosition) -> Self {

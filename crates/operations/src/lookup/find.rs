@@ -10,7 +10,7 @@ use rdkafka::message::BorrowedMessage;
 use serde::{Deserialize, Serialize};
 
 use super::facts::{Fact, FactReader};
-use super::history::{TOPICS, Timeline};
+use super::history::{Timeline, topics_with_facts};
 use crate::cluster::Cluster;
 use crate::error::Result;
 use crate::progress::{OnProgress, each_record};
@@ -95,7 +95,7 @@ fn each_of_every_topic(
     progress: OnProgress,
     mut visit: impl FnMut(Topic, &BorrowedMessage) -> Result<()>,
 ) -> Result<()> {
-    TOPICS.into_iter().try_for_each(|topic| {
+    topics_with_facts().try_for_each(|topic| {
         each_record(scans::whole(&cluster.kafka, topic)?, topic, progress, |record| visit(topic, record))
     })
 }

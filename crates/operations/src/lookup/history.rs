@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
+use hookfold_entities::EntityKind;
 use hookfold_kafka::{Topic, read_delivery};
 use hookfold_schemas::{EventType, RawPosition, Timestamp};
 use hookfold_state::{processed_until, read_progress_with, scans};
@@ -14,8 +15,10 @@ use crate::error::Result;
 use crate::progress::OnProgress;
 
 /// The topics that have facts. Outputs come first, and `raw` last.
-pub(crate) const TOPICS: [Topic; 5] =
-    [Topic::OrderState, Topic::UserState, Topic::Events, Topic::DeadLetter, Topic::Raw];
+pub(super) fn topics_with_facts() -> impl Iterator<Item = Topic> {
+    let states = EntityKind::ALL.into_iter().rev().map(EntityKind::topic);
+    states.chain([Topic::Events, Topic::DeadLetter, Topic::Raw])
+}
 
 #[derive(Serialize, Deserialize)]
 pub struct Step {
@@ -231,7 +234,7 @@ pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<His
     // First, so that whatever counts as processed is in the topics read below.
     let processed = processed_until(&cluster.kafka, cluster.kafka.partition_of(key.as_bytes()))?;
     let (mut facts, mut reader) = (Vec::new(), FactReader::new(cluster));
-    for topic in TOPICS {
+    for topic in topics_with_facts() {
         cluster.each_of_key((topic, Offset::Beginning), key, progress, |record| {
             facts.extend(reader.read(topic, record, &mut |_| {})?);
             Ok(())

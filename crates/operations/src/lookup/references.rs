@@ -1,6 +1,6 @@
 //! The texts by which an order or user can be found. All are ids, and none is a personal detail.
 
-use hookfold_entities::State;
+use hookfold_entities::{EntityKind, State};
 use hookfold_providers::Catalogue;
 use hookfold_schemas::{Crypto, Delivery, Event};
 
@@ -16,11 +16,19 @@ pub(crate) fn of_key(key: &str, refer: OnReference) {
 pub(crate) fn of_event(event: &Event, refer: OnReference) {
     refer(&event.event_id);
     each_of([&event.provider_event_id, &event.delivery_id], refer);
-    if let Some(order) = &event.order {
-        of_order([&order.merchant_ref, &order.customer_id], &order.crypto, refer);
-    }
-    if let Some(user) = &event.user {
-        each_of([&user.member_id], refer);
+    for kind in EntityKind::ALL {
+        match kind {
+            EntityKind::User => {
+                if let Some(user) = &event.user {
+                    each_of([&user.member_id], refer);
+                }
+            }
+            EntityKind::Order => {
+                if let Some(order) = &event.order {
+                    of_order([&order.merchant_ref, &order.customer_id], &order.crypto, refer);
+                }
+            }
+        }
     }
 }
 

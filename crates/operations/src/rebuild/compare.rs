@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hookfold_entities::State;
+use hookfold_entities::{EntityKind, State};
 use hookfold_schemas::OrderStatus;
 use hookfold_state::Snapshot;
 use serde::Serialize;
 use serde_json::json;
 
 use crate::erasure::deleted_users::Erased;
-use crate::erasure::personal_details::state_without_personal_details;
+use crate::erasure::personal_details::{is_deleted, state_without_personal_details};
 use crate::error::{Error, Result};
 use crate::lookup::state::gist;
 use crate::progress::{OnProgress, Progress, Stage};
@@ -57,8 +57,8 @@ pub(super) fn compare(
         let Some(sides) = sides else { return };
         compared.entities += 1;
         // The copy has left out the details of a user who was deleted after the snapshot.
-        let is_erased_since =
-            matches!(&sides[0], Some(State::User(user)) if !user.deleted) && erased.contains(key);
+        let has_details = |state: &State| EntityKind::of_state(state).is_personal() && !is_deleted(state);
+        let is_erased_since = sides[0].as_ref().is_some_and(has_details) && erased.contains(key);
         let sides = sides.map(|side| side.map(|state| state.content()));
         if sides[0] != sides[1] && !is_erased_since {
             compared.differences += 1;
@@ -78,12 +78,14 @@ pub(super) fn compare(
 
 impl StateDifference {
     fn of(key: &str, sides: [Option<State>; 2]) -> Self {
-        let [was_completed, is_completed] = sides
-            .each_ref()
-            .map(|side| matches!(side, Some(State::Order(order)) if order.status >= OrderStatus::Completed));
-        let whole = sides;
-        let [old_fields, new_fields] = whole.each_ref().map(fields_of);
-        let shown = whole.map(|side| side.map(state_without_personal_details));
+        let [was_completed, is_completed] = sides.each_ref().map(|side| {
+            side.as_ref()
+                .and_then(State::as_order)
+                .is_some_and(|order| order.status >= OrderStatus::Completed)
+        });
+
+        let [old_fields, new_fields] = sides.each_ref().map(fields_of);
+        let shown = sides.map(|side| side.map(state_without_personal_details));
         let [old_shown, new_shown] = shown.each_ref().map(fields_of);
 
         let has_both = shown.iter().all(Option::is_some);

@@ -5,8 +5,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use hookfold_entities::Frames;
-use hookfold_kafka::{REQUEST_TIMEOUT, Scan, Settings, Topic};
+use hookfold_entities::{EntityKind, Frames};
+use hookfold_kafka::{REQUEST_TIMEOUT, Scan, Settings};
 use hookfold_processor::{Control, Processor};
 use hookfold_state::{read_progress_with, scans};
 use rdkafka::consumer::Consumer;
@@ -76,9 +76,12 @@ impl Folder {
     }
 
     fn published(&self) -> Result<u64> {
-        let partitions =
-            (0..self.kafka.partitions).flat_map(|id| [(Topic::OrderState, id), (Topic::UserState, id)]);
-        partitions.map(|(topic, id)| Ok(self.scan.watermarks().of(topic, id)?.end as u64)).sum()
+        let mut published = 0;
+        for kind in EntityKind::ALL {
+            let partitions = self.scan.watermarks().of_all(kind.topic())?;
+            published += partitions.iter().map(|offsets| offsets.end as u64).sum::<u64>();
+        }
+        Ok(published)
     }
 
     /// Fails as soon as the processor does.

@@ -1,5 +1,6 @@
 //! Decides where a run of a rebuild begins, and refuses one that would lose anything in silence.
 
+use hookfold_entities::EntityKind;
 use hookfold_kafka::{Probe, Settings, Topic};
 use hookfold_state::read_progress;
 use hookfold_state::replays::{Origin, Phase};
@@ -60,13 +61,15 @@ pub(super) fn begun(live: &Settings, to: &Settings, basis: Basis) -> Result<Orig
 
 /// `is_own_raw` says that an earlier run has left its note or its copies. Release 0.1.0 left no note.
 pub(super) fn ensure_unused(live: &Settings, to: &Settings, phase: Phase, is_own_raw: bool) -> Result<()> {
-    let must_be_empty: &[Topic] = match phase {
-        Phase::CarryingState => &[Topic::Raw, Topic::OrderState, Topic::UserState],
-        _ if is_own_raw => &[],
-        _ => &[Topic::Raw, Topic::Changelog],
+    let must_be_empty = match phase {
+        Phase::CarryingState => {
+            [Topic::Raw].into_iter().chain(EntityKind::ALL.map(EntityKind::topic)).collect()
+        }
+        _ if is_own_raw => Vec::new(),
+        _ => vec![Topic::Raw, Topic::Changelog],
     };
     for topic in must_be_empty {
-        if has_records(to, *topic)? {
+        if has_records(to, topic)? {
             return Err(in_use(live, to));
         }
     }
