@@ -20,6 +20,7 @@ mod preview;
 mod progress;
 mod quarantine;
 mod rebuild;
+mod release_0_1;
 mod retention;
 mod skip_and_repair;
 mod sorter;

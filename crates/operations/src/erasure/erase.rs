@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::lookup::state::{state, state_since};
 use crate::offsets;
 use crate::progress::OnProgress;
+use crate::release_0_1;
 
 /// As for the ids in a body.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -80,7 +81,8 @@ pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<Recorded> {
     };
     if !latest.as_ref().is_some_and(is_deleted) {
         let why = format!(
-            "a processor refused raw {raw}; `hookfold history` says why. Release 0.1.0 knows no erasure"
+            "a processor refused raw {raw}; `hookfold history` says why. {}",
+            release_0_1::ERASURE_HINT
         );
         return Err(Error::NotErasable(key, why));
     }

@@ -4,7 +4,7 @@ use hookfold_entities::{EntityKind, State};
 use hookfold_kafka::{
     Decoder, RegistryError, StateDecoder, Topic, headers_of, key_of, position_of, read_delivery,
 };
-use hookfold_providers::{Identified, Nothing, version_1};
+use hookfold_providers::{Identified, Nothing};
 use hookfold_schemas::{DeadLetter, Delivery, Event, OrderStatus, RawPosition, Timestamp};
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
@@ -14,6 +14,7 @@ use super::references::{self, OnReference};
 use super::state::summary;
 use crate::cluster::Cluster;
 use crate::erasure::personal_details::state_without_personal_details;
+use crate::release_0_1;
 
 /// The console stores these, so a change here needs a new version of its index. No message or warning quotes a
 /// personal detail.
@@ -161,7 +162,7 @@ impl<'a> FactReader<'a> {
                 Some(Identified::Nothing(nothing)) => nothing.into(),
                 _ => Content::Ping,
             },
-            (None, Err(_)) => Content::Unreadable(version_1::read(delivery).map(|old| old.id.to_string())),
+            (None, Err(_)) => Content::Unreadable(release_0_1::event_id(delivery)),
         }
     }
 }

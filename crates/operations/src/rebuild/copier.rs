@@ -36,7 +36,7 @@ pub(super) struct Copier {
     scans: Vec<Scan>,
     writer: Writer,
     /// The last offset that an earlier run copied, for each pair of an old and a new partition.
-    copied_before: HashMap<(i32, i32), i64>,
+    pub copied_before: HashMap<(i32, i32), i64>,
     pub erased: Erased,
     /// Whether to go on past records that retention has removed.
     pub accepts_loss: bool,
@@ -73,10 +73,6 @@ impl Copier {
             has_met_loss: false,
             is_wanted: |_| true,
         })
-    }
-
-    pub(super) fn has_copied_before(&self) -> bool {
-        !self.copied_before.is_empty()
     }
 
     /// Copies each partition's offsets from `starts` to `ends`, and says how many records that was.

@@ -24,6 +24,7 @@ use crate::erasure::erase::Erasure;
 use crate::error::{Error, Result};
 use crate::offsets;
 use crate::progress::OnProgress;
+use crate::release_0_1;
 
 #[derive(Clone)]
 pub struct RebuildPlan {
@@ -110,7 +111,8 @@ impl<'a> Run<'a> {
         let mut copier = Copier::new((&live.kafka, &to), &live.catalogue, &origin.unseen, progress)?;
         copier.accepts_loss = plan.basis == Basis::WhatRawHolds;
 
-        ensure_unused(&live.kafka, &to, origin.phase, is_resumed || copier.has_copied_before())?;
+        let is_own_raw = is_resumed || release_0_1::has_begun_rebuild(&copier.copied_before);
+        ensure_unused(&live.kafka, &to, origin.phase, is_own_raw)?;
         if !is_resumed {
             origin.new_raw_topic_id = raw_topic_id(&to)?;
             write_origin(&origin, &to)?;

@@ -59,7 +59,7 @@ pub(super) fn begun(live: &Settings, to: &Settings, basis: Basis) -> Result<Orig
     })
 }
 
-/// `is_own_raw` says that an earlier run has left its note or its copies. Release 0.1.0 left no note.
+/// Refuses a prefix that holds another system's records. `is_own_raw` says that an earlier run filled its `raw`.
 pub(super) fn ensure_unused(live: &Settings, to: &Settings, phase: Phase, is_own_raw: bool) -> Result<()> {
     let must_be_empty = match phase {
         Phase::CarryingState => {
