@@ -1,14 +1,23 @@
-//! Raw topic in; events, states and dead letters out, exactly once.
+//! Reads the raw topic, and writes events, states and dead letters, exactly once.
 //!
-//! Start at `transaction_loop`. It drives the four steps: `input` reads raw records, `fold` decides what they
-//! become, `commit` writes that to Kafka, and `state` keeps a copy of the changelog on disk. Beside them,
-//! `definitions` keeps a changed definition from completing an order again, and `scrubber` removes what deleted
-//! users leave behind.
+//! Start at `driver`, which holds the transaction loop. `controller` makes its decisions, with no I/O. Each other
+//! folder is one feature:
+//!
+//! | folder | what it does |
+//! |---|---|
+//! | `input` | Reads raw records in line, and watches the topics |
+//! | `commit` | Writes a batch to Kafka in a transaction |
+//! | `restore` | Brings a partition's store up to the changelog, and proves that the partition can go on |
+//! | `repair` | Makes a stopped partition's state again, when an operator asks |
+//! | `keying` | Keeps a changed definition from completing an order again |
+//! | `erasure` | Removes what deleted users leave behind |
+//! | `local_store` | Opens the store, and deletes only what is damaged or safe in the changelog |
 //!
 //! Internal to hookfold: this crate's items are not a stable interface.
 
 mod commit;
 mod control;
+mod controller;
 mod crash_points;
 mod driver;
 mod erasure;
@@ -27,10 +36,10 @@ use std::time::{Duration, Instant};
 use hookfold_entities::Frames;
 
 pub use control::Control;
-use control::Trouble;
+use controller::{AfterStoreFailure, NotReady, StoreFailures};
 pub use error::Error;
 use fold_context::FoldContext;
-use hookfold_state::{StoreError, Unflushed};
+use hookfold_state::Unflushed;
 pub use keying::Definitions;
 pub use keying::changes::{KeyingChanges, keying_changes};
 pub use keying::notes::KeyingError;
@@ -39,9 +48,7 @@ use local_store::directory::StateDir;
 use local_store::recovery::open_store;
 pub use settings::Settings;
 
-/// A store that fails again this soon, on a disk that is not full, has a bad disk.
-const REPEATED_FAILURE_WINDOW: Duration = Duration::from_secs(600);
-const FULL_DISK_PAUSE: Duration = Duration::from_secs(1);
+const FULL_DISK_POLL: Duration = Duration::from_secs(1);
 
 pub struct Processor {
     settings: Settings,
@@ -57,7 +64,7 @@ impl Processor {
         Ok(Self { state_dir: StateDir::claim(&settings.state_dir)?, settings, definitions })
     }
 
-    /// For replacing them while it runs.
+    /// A handle through which the definitions can be replaced while the processor runs.
     pub fn definitions(&self) -> Definitions {
         self.definitions.clone()
     }
@@ -70,43 +77,41 @@ impl Processor {
         control: &Control,
     ) -> Result<(), Error> {
         let unflushed = Unflushed::default();
-        let mut failure = None;
-        let mut failed_at: Option<Instant> = None;
+        let mut failures = StoreFailures::new();
+        let mut last_failure = None;
+        // It goes on while the processor waits for space, since it may free some.
         let mut _cleanup = None;
         while !control.is_stopping() {
             let opened =
-                open_store(&self.state_dir, self.settings.store_memory, failure.as_ref(), &unflushed);
+                open_store(&self.state_dir, self.settings.store_memory, last_failure.as_ref(), &unflushed);
             _cleanup = delete_set_aside_when_safe(kafka, self.state_dir.set_aside());
-            let fold_context = FoldContext::new(kafka, frames, self.settings.window, self.definitions());
+            let context = FoldContext::new(kafka, frames, self.settings.window, self.definitions());
             let ended = opened.map_err(Error::Store).and_then(|store| {
-                driver::run(&self.settings, &self.state_dir, store, kafka, fold_context, control)
+                driver::run(&self.settings, &self.state_dir, store, kafka, context, control)
             });
             let Err(Error::Store(error)) = ended else { return ended };
 
             tracing::warn!(%error, "the local store failed; checking each partition, and wiping it only if it is damaged");
-            let was_full = self.wait_for_space(&error, control);
-            if !was_full
-                && failed_at.replace(Instant::now()).is_some_and(|at| at.elapsed() < REPEATED_FAILURE_WINDOW)
-            {
-                return Err(Error::StateDir(self.settings.state_dir.clone(), error.to_string()));
+            metrics::METRICS.set_partition_counts(&Default::default());
+            match failures.decide(Instant::now(), error.is_disk_full() || self.state_dir.is_disk_full()) {
+                AfterStoreFailure::Reopen => {}
+                AfterStoreFailure::AwaitSpace(pause) => self.await_space(pause, control),
+                AfterStoreFailure::Exit => {
+                    return Err(Error::StateDir(self.settings.state_dir.clone(), error.to_string()));
+                }
             }
-            control.report(Err(Trouble::CheckingStore));
-            failure = Some(error);
+            control.report(NotReady::CheckingStore);
+            last_failure = Some(error);
         }
         Ok(())
     }
 
-    /// Waits outside the group, so that other instances take the partitions. Says whether the disk was full.
-    fn wait_for_space(&self, failure: &StoreError, control: &Control) -> bool {
-        let is_full = || self.state_dir.probe_for_space().is_err_and(|error| error.is_disk_full());
-        let was_full = failure.is_disk_full() || is_full();
-        while was_full && !control.is_stopping() {
-            control.report(Err(Trouble::DiskFull(self.settings.state_dir.display().to_string())));
-            std::thread::sleep(FULL_DISK_PAUSE);
-            if !is_full() {
-                break;
-            }
+    /// The processor is outside its group meanwhile, so other instances take over its partitions.
+    fn await_space(&self, pause: Duration, control: &Control) {
+        let started = Instant::now();
+        while !control.is_stopping() && (started.elapsed() < pause || self.state_dir.is_disk_full()) {
+            control.report(NotReady::DiskFull(self.settings.state_dir.display().to_string()));
+            std::thread::sleep(FULL_DISK_POLL);
         }
-        was_full
     }
 }

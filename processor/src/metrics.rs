@@ -12,6 +12,8 @@ use prometheus::{
     register_int_gauge_vec,
 };
 
+use crate::controller::PartitionCounts;
+
 /// Source names come from raw records, so their number is capped here.
 const MAX_SOURCES: usize = 256;
 const OTHER_SOURCE: &str = "_other";
@@ -35,7 +37,7 @@ pub(crate) struct Metrics {
     pub producers_replaced: IntCounter,
     pub lag_records: GaugeVec,
     pub lag_seconds: GaugeVec,
-    pub partitions: IntGaugeVec,
+    partitions: IntGaugeVec,
     pub ready: IntGauge,
     pub stalled: IntGauge,
     pub restore_remaining: IntGauge,
@@ -188,8 +190,16 @@ impl Metrics {
         source
     }
 
-    pub(crate) fn committed(&self, folded: &BatchOutput) {
-        for (source, outcome, count) in &folded.outcomes {
+    pub(crate) fn set_partition_counts(&self, counts: &PartitionCounts) {
+        for (state, count) in
+            [("active", counts.active), ("restoring", counts.restoring), ("stopped", counts.stopped)]
+        {
+            self.partitions.with_label_values(&[state]).set(count);
+        }
+    }
+
+    pub(crate) fn committed(&self, output: &BatchOutput) {
+        for (source, outcome, count) in &output.outcomes {
             let source = self.label(source);
             let counter = match outcome {
                 DeliveryOutcome::Event => self.events.with_label_values(&[source]),
@@ -206,10 +216,10 @@ impl Metrics {
             };
             counter.inc_by(*count);
         }
-        for source in &folded.order_conflicts {
+        for source in &output.order_conflicts {
             self.order_conflicts.with_label_values(&[self.label(source)]).inc();
         }
-        for of_one_source in folded.other_definitions.chunk_by(String::eq) {
+        for of_one_source in output.other_definitions.chunk_by(String::eq) {
             let source = self.label(&of_one_source[0]);
             tracing::warn!(
                 source,
@@ -217,9 +227,9 @@ impl Metrics {
             );
             self.other_definitions.with_label_values(&[source]).inc_by(of_one_source.len() as u64);
         }
-        self.expired_identities.inc_by(folded.expired_identities);
+        self.expired_identities.inc_by(output.expired_identities);
         let (now, latency) = (Timestamp::now(), self.receipt_to_commit.local());
-        for received_at in &folded.received_at {
+        for received_at in &output.received_at {
             latency.observe(now.since(*received_at).as_secs_f64());
         }
     }

@@ -179,8 +179,8 @@ fn copy(
     on_record: &mut dyn FnMut(i64),
 ) -> Result<Progress, RestoreError> {
     for _ in 0..ATTEMPTS {
-        let status = ChangelogStatus::gather(reader)?;
-        status.judge(reader, None)?;
+        let status = ChangelogStatus::read(reader)?;
+        status.check(reader, None)?;
         let Some(latest) = status.latest else { return Ok(Progress::default()) };
         if status.group_offset > Some(latest.progress.next_offset) {
             return Err(RestoreError::Unavailable(

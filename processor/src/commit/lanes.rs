@@ -3,36 +3,30 @@
 //! librdkafka sends a request for each partition that a transaction writes to, and a broker takes a
 //! connection's requests one at a time. So several producers are done sooner than one.
 
-use std::fmt::Display;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use hookfold_kafka::{ClientError, Settings};
 use rdkafka::consumer::ConsumerGroupMetadata;
 
-use super::producer::{Fate, Producer};
-use super::transaction::{self, Ending, Failure, Work};
+use super::producer::{Producer, ProgressOffsets};
+use super::transaction::{self, PartitionWrites, TransactionError};
+use crate::controller::{LANES, ProducerAnswer, TransactionOutcome};
 use crate::metrics::METRICS;
-
-const LANES: usize = 2;
-/// A producer that has not started by then may be waiting on a connection that has gone silent.
-const START_PATIENCE: Duration = Duration::from_secs(10);
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Lanes<'a> {
     kafka: &'a Settings,
     instance: &'a str,
-    lanes: [Lane; LANES],
-    /// Once the configuration has made a producer, a failure to make one is taken to be passing.
-    has_made_one: bool,
+    producers: [Option<Producer>; LANES],
+    /// Once the configuration has made one producer, a failure to make another is taken to be temporary.
+    has_made_a_producer: bool,
 }
 
-#[derive(Default)]
-enum Lane {
-    #[default]
-    Empty,
-    Starting(Producer, Instant),
-    Ready(Producer),
+/// How one lane's transaction ended.
+pub(crate) struct LaneResult {
+    pub lane: usize,
+    pub outcome: TransactionOutcome,
+    /// `None` unless the transaction is known to have committed.
+    pub progress_offsets: Option<ProgressOffsets>,
 }
 
 pub(crate) fn lane_of(partition: i32) -> usize {
@@ -41,83 +35,84 @@ pub(crate) fn lane_of(partition: i32) -> usize {
 
 impl<'a> Lanes<'a> {
     pub(crate) fn new(kafka: &'a Settings, instance: &'a str) -> Self {
-        Self { kafka, instance, lanes: Default::default(), has_made_one: false }
+        Self { kafka, instance, producers: Default::default(), has_made_a_producer: false }
     }
 
-    /// Takes each lane a step towards a working producer, and says whether all have one.
-    pub(crate) fn prepare(&mut self) -> Result<bool, ClientError> {
-        for (number, lane) in self.lanes.iter_mut().enumerate() {
-            *lane = match std::mem::take(lane) {
-                Lane::Empty => {
-                    let id = format!("{}.{}.{number}", self.kafka.group(), self.instance);
-                    match Producer::new(self.kafka, &id) {
-                        Ok(producer) => {
-                            self.has_made_one = true;
-                            Lane::start(producer, Instant::now())
-                        }
-                        // As when a certificate file is half rewritten.
-                        Err(error) if self.has_made_one => Lane::give_up(&error),
-                        Err(error) => return Err(error),
+    /// Makes the lane a producer if it has none, and waits a moment for that producer to start.
+    pub(crate) fn start_producer(&mut self, lane: usize) -> Result<ProducerAnswer, ClientError> {
+        let producer = match &mut self.producers[lane] {
+            Some(producer) => producer,
+            absent => {
+                match Producer::new(self.kafka, &format!("{}.{}.{lane}", self.kafka.group(), self.instance)) {
+                    Ok(producer) => absent.insert(producer),
+                    // For example, a certificate file may be half rewritten.
+                    Err(error) if self.has_made_a_producer => {
+                        return Ok(ProducerAnswer::Failed(error.to_string()));
                     }
+                    Err(error) => return Err(error),
                 }
-                Lane::Starting(producer, since) => Lane::start(producer, since),
-                Lane::Ready(producer) => {
-                    producer.serve_events();
-                    Lane::Ready(producer)
-                }
-            };
-        }
-        Ok(self.lanes.iter().all(|lane| matches!(lane, Lane::Ready(_))))
+            }
+        };
+        self.has_made_a_producer = true;
+        producer.serve_events();
+        Ok(match producer.initialise() {
+            Ok(true) => ProducerAnswer::Ready,
+            Ok(false) => ProducerAnswer::NotYet,
+            Err(error) => ProducerAnswer::Failed(error.to_string()),
+        })
     }
 
-    /// Returns how each lane ended, or `None` for one with nothing to do. Every lane must be ready.
-    pub(crate) fn commit(&mut self, batches: &[Work], proof: ConsumerGroupMetadata) -> Vec<Option<Ending>> {
-        let proof = &Arc::new(proof);
+    pub(crate) fn drop_producer(&mut self, lane: usize) {
+        if self.producers[lane].take().is_some() {
+            METRICS.producers_replaced.inc();
+        }
+    }
+
+    pub(crate) fn serve_events(&self) {
+        self.producers.iter().flatten().for_each(Producer::serve_events);
+    }
+
+    /// Runs one transaction for each lane that has anything to write. Every lane's producer must be ready.
+    pub(crate) fn commit(
+        &self,
+        writes: &[PartitionWrites],
+        membership: ConsumerGroupMetadata,
+    ) -> Vec<LaneResult> {
+        let membership = &Arc::new(membership);
         std::thread::scope(|scope| {
             let mut running = Vec::new();
-            for (number, lane) in self.lanes.iter_mut().enumerate() {
-                let share = batches.iter().filter(|work| lane_of(work.folded.partition) == number);
-                let share: Vec<_> = share.copied().collect();
-                let has_work = !share.is_empty();
-                running.push(has_work.then(|| scope.spawn(move || lane.commit(&share, proof.clone()))));
+            for (lane, producer) in self.producers.iter().enumerate() {
+                let share: Vec<_> =
+                    writes.iter().filter(|it| lane_of(it.output.partition) == lane).copied().collect();
+                if !share.is_empty() {
+                    let producer = producer.as_ref().expect("the controller has seen every producer start");
+                    running
+                        .push(scope.spawn(move || commit_lane(lane, producer, &share, membership.clone())));
+                }
             }
-            running.into_iter().map(|lane| Some(lane?.join().expect("a lane does not panic"))).collect()
+            running.into_iter().map(|lane| lane.join().expect("a lane does not panic")).collect()
         })
     }
 }
 
-impl Lane {
-    fn start(producer: Producer, since: Instant) -> Self {
-        producer.serve_events();
-        let ending = match producer.initialise() {
-            Ok(true) => return Self::Ready(producer),
-            Ok(false) if since.elapsed() < START_PATIENCE => return Self::Starting(producer, since),
-            Ok(false) => Self::give_up(&"the transaction coordinator does not answer"),
-            Err(error) => Self::give_up(&error),
-        };
-        METRICS.producers_replaced.inc();
-        ending
-    }
-
-    fn give_up(error: &dyn Display) -> Self {
-        tracing::error!("cannot start transactions: {error}");
-        std::thread::sleep(RETRY_PAUSE);
-        Self::Empty
-    }
-
-    fn commit(&mut self, batches: &[Work], proof: Arc<ConsumerGroupMetadata>) -> Ending {
-        let Self::Ready(producer) = std::mem::take(self) else { unreachable!("the lanes were prepared") };
-        let result = transaction::run(&producer, batches, proof);
-        match &result {
-            Ok((_, Fate::Reuse)) => *self = Self::Ready(producer),
-            Ok((_, Fate::Replace)) | Err(_) => METRICS.producers_replaced.inc(),
-        }
-        let outcome = match &result {
-            Ok(_) => "committed",
-            Err(Failure::Unknown(_)) => "unknown",
-            Err(_) => "aborted",
-        };
-        METRICS.transactions.with_label_values(&[outcome]).inc();
-        result.map(|(offsets, _)| offsets).inspect_err(|failure| tracing::warn!("{failure}"))
-    }
+fn commit_lane(
+    lane: usize,
+    producer: &Producer,
+    writes: &[PartitionWrites],
+    membership: Arc<ConsumerGroupMetadata>,
+) -> LaneResult {
+    let result =
+        transaction::run(producer, writes, membership).inspect_err(|error| tracing::warn!("{error}"));
+    let label = match &result {
+        Ok(_) => "committed",
+        Err(TransactionError::Unknown(_)) => "unknown",
+        Err(_) => "aborted",
+    };
+    METRICS.transactions.with_label_values(&[label]).inc();
+    let (outcome, progress_offsets) = match result {
+        Ok((offsets, report)) => (TransactionOutcome::Committed(report), Some(offsets)),
+        Err(error @ TransactionError::NotBegun(_)) => (TransactionOutcome::NotBegun(error.to_string()), None),
+        Err(error) => (TransactionOutcome::Failed(error.to_string()), None),
+    };
+    LaneResult { lane, outcome, progress_offsets }
 }

@@ -16,46 +16,40 @@ use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext};
 use rdkafka::{ClientContext, Message, TopicPartitionList};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+use crate::controller::CommitReport;
+
+/// How long one step of a transaction may take, with all its retries.
+const STEP_TIMEOUT: Duration = Duration::from_secs(10);
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
-/// A commit this slow may have been sent twice.
-const SLOW_COMMIT: Duration = Duration::from_secs(1);
 const WAIT_STEP: Duration = Duration::from_micros(500);
 /// Tags a record whose offset is wanted.
 const IS_TRACKED: usize = 1;
 
-/// For each partition, where its tracked record went.
-pub(crate) type Offsets = HashMap<i32, i64>;
-
-/// What becomes of a producer after its transaction.
-#[derive(Debug, PartialEq)]
-pub(super) enum Fate {
-    Reuse,
-    Replace,
-}
+/// For each partition, the changelog offset of the progress record that a transaction wrote.
+pub(crate) type ProgressOffsets = HashMap<i32, i64>;
 
 pub(super) struct Producer {
-    client: Arc<Client<BaseProducer<Reports>>>,
+    client: Arc<Client<BaseProducer<DeliveryReports>>>,
     topics: [String; Topic::ALL.len()],
 }
 
 #[derive(Default)]
-pub(crate) struct Reports {
-    tracked: Mutex<Offsets>,
+pub(crate) struct DeliveryReports {
+    tracked: Mutex<ProgressOffsets>,
     failure: Mutex<Option<KafkaError>>,
     has_disconnected: AtomicBool,
     /// Whether the configuration asked for librdkafka's debug lines.
     shows_debug: bool,
 }
 
-impl Reports {
+impl DeliveryReports {
     /// Why a record was refused, if one has been since the last call.
     pub(crate) fn take_failure(&self) -> Option<KafkaError> {
         self.failure.lock().expect("no panic while locked").take()
     }
 }
 
-impl ClientContext for Reports {
+impl ClientContext for DeliveryReports {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         self.has_disconnected.fetch_or(facility == "FAIL", Ordering::Relaxed);
         if self.shows_debug || !matches!(level, RDKafkaLogLevel::Debug) {
@@ -64,7 +58,7 @@ impl ClientContext for Reports {
     }
 }
 
-impl ProducerContext for Reports {
+impl ProducerContext for DeliveryReports {
     type DeliveryOpaque = usize;
 
     fn delivery(&self, result: &DeliveryResult<'_>, tag: usize) {
@@ -87,9 +81,9 @@ impl Producer {
             ("linger.ms", "0"),
             ("retry.backoff.ms", "3"),
         ]);
-        // `Reports` must hear of every lost connection, and only the debug line for it is never suppressed.
+        // `DeliveryReports` must hear of every lost connection, and only the debug line for it is never suppressed.
         let asked_for = config.get("debug").filter(|contexts| !contexts.trim().is_empty());
-        let reports = Reports { shows_debug: asked_for.is_some(), ..Reports::default() };
+        let reports = DeliveryReports { shows_debug: asked_for.is_some(), ..DeliveryReports::default() };
         let debug = asked_for.map_or("broker".to_owned(), |contexts| format!("broker,{contexts}"));
         config
             .set("debug", debug)
@@ -116,7 +110,7 @@ impl Producer {
         }
     }
 
-    /// Works off the log lines and errors, which come while it is idle too.
+    /// Takes the log lines and errors from the client's queue. They come even while the producer is idle.
     pub(super) fn serve_events(&self) {
         serve_reports(&self.client);
     }
@@ -128,12 +122,12 @@ impl Producer {
     pub(super) fn begin(
         &self,
         offsets: TopicPartitionList,
-        proof: Arc<ConsumerGroupMetadata>,
+        membership: Arc<ConsumerGroupMetadata>,
     ) -> KafkaResult<()> {
         self.client.begin_transaction()?;
         let (client, (answer, answered)) = (self.client.clone(), mpsc::channel());
         std::thread::spawn(move || {
-            answer.send(retry(|timeout| client.send_offsets_to_transaction(&offsets, &proof, timeout)))
+            answer.send(retry(|timeout| client.send_offsets_to_transaction(&offsets, &membership, timeout)))
         });
         let timed_out = Err(KafkaError::ConsumerCommit(RDKafkaErrorCode::OperationTimedOut));
         answered.recv_timeout(2 * CALL_TIMEOUT).unwrap_or(timed_out)
@@ -160,7 +154,7 @@ impl Producer {
         self.client.send(record.key(key).payload(value).headers(headers)).map_err(|(error, _)| error)
     }
 
-    /// `drain` says where this record went.
+    /// Queues a record whose offset `drain` will return.
     pub(super) fn send_tracked(
         &self,
         topic: Topic,
@@ -173,8 +167,8 @@ impl Producer {
 
     /// Waits until Kafka has every record. rdkafka's own `flush` would sleep for 100 ms, and its `poll`
     /// spins through any timeout below a millisecond.
-    pub(super) fn drain(&self) -> KafkaResult<Offsets> {
-        let (reports, deadline) = (self.client.context(), Instant::now() + PATIENCE);
+    pub(super) fn drain(&self) -> KafkaResult<ProgressOffsets> {
+        let (reports, deadline) = (self.client.context(), Instant::now() + STEP_TIMEOUT);
         while serve_reports(&self.client) {
             if Instant::now() > deadline {
                 return Err(KafkaError::Flush(RDKafkaErrorCode::OperationTimedOut));
@@ -187,23 +181,21 @@ impl Producer {
         }
     }
 
-    /// After a lost connection librdkafka repeats the request to commit. The first copy may still arrive,
-    /// and would end this producer's next transaction halfway (KAFKA-17754). So there must be no next one.
-    pub(super) fn commit(&self) -> KafkaResult<Fate> {
+    pub(super) fn commit(&self) -> KafkaResult<CommitReport> {
         let has_disconnected = &self.client.context().has_disconnected;
         has_disconnected.store(false, Ordering::Relaxed);
         let started = Instant::now();
         retry(|timeout| self.client.commit_transaction(timeout))?;
-        let has_heard_all = self.drain().is_ok();
-        let is_clean =
-            has_heard_all && started.elapsed() <= SLOW_COMMIT && !has_disconnected.load(Ordering::Relaxed);
-        Ok(if is_clean { Fate::Reuse } else { Fate::Replace })
+        // A lost connection is known only once its log line has been served.
+        let has_every_report = self.drain().is_ok();
+        let may_have_disconnected = !has_every_report || has_disconnected.load(Ordering::Relaxed);
+        Ok(CommitReport { took: started.elapsed(), may_have_disconnected })
     }
 }
 
-/// Repeats a call for as long as librdkafka says to, within reason.
+/// Repeats a call while librdkafka says that its error is temporary, for up to `STEP_TIMEOUT`.
 fn retry(call: impl Fn(Duration) -> KafkaResult<()>) -> KafkaResult<()> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + STEP_TIMEOUT;
     loop {
         match call(CALL_TIMEOUT) {
             Err(KafkaError::Transaction(error)) if error.is_retriable() && Instant::now() < deadline => {}

@@ -23,25 +23,25 @@ impl<'a, C: CommittedState> ReadTracker<'a, C> {
         Self { store, read: RefCell::default() }
     }
 
-    /// What `progress` becomes once `folded` has committed. `records` begins with the raw records that were folded.
+    /// What `progress` becomes once `output` has committed. `records` begins with the raw records that were folded.
     pub(crate) fn progress_after(
         &self,
         mut progress: Progress,
-        folded: &BatchOutput,
+        output: &BatchOutput,
         records: &[RawRecord],
     ) -> Result<Progress, C::Error> {
-        progress.next_offset = folded.cursor.next_offset;
-        progress.clock = folded.cursor.clock;
+        progress.next_offset = output.cursor.next_offset;
+        progress.clock = output.cursor.clock;
         progress.digest =
-            progress.digest.map(|digest| self.digest_after(digest, &folded.changes)).transpose()?;
-        if folded.has_deletion {
+            progress.digest.map(|digest| self.digest_after(digest, &output.changes)).transpose()?;
+        if output.has_deletion {
             progress.deleted_at = Some(Timestamp::now());
         }
         if let Some(record) = records.iter().rfind(|record| record.offset < progress.next_offset) {
             progress.last_raw = Some((record.offset, record.digest()));
         }
-        if let Some(order) = folded.outputs.iter().rfind(|output| output.topic == Topic::OrderState) {
-            let [key, value] = [&order.key, &order.value].map(|range| &folded.bytes[range.clone()]);
+        if let Some(order) = output.outputs.iter().rfind(|record| record.topic == Topic::OrderState) {
+            let [key, value] = [&order.key, &order.value].map(|range| &output.bytes[range.clone()]);
             progress.last_order = Some(Digest::of(key, Some(value)));
         }
         Ok(progress)

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hookfold_entities::EntityKind;
-use hookfold_fold::{BatchOutput, CARRIED_HEADER, NewDeadLetter};
+use hookfold_fold::{BatchOutput, CARRIED_HEADER, FIELD_HEADER, NewDeadLetter};
 use hookfold_kafka::{Topic, with_header};
 use hookfold_providers::Stub;
 use hookfold_schemas::DeadLetter;
@@ -14,14 +14,15 @@ use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::message::OwnedHeaders;
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::producer::{Fate, Offsets, Producer};
+use super::producer::{Producer, ProgressOffsets};
+use crate::controller::CommitReport;
 use crate::crash_points;
 use crate::input::raw_record::RawRecord;
 
 /// One partition's part of a transaction.
 #[derive(Clone, Copy)]
-pub(crate) struct Work<'a> {
-    pub folded: &'a BatchOutput,
+pub(crate) struct PartitionWrites<'a> {
+    pub output: &'a BatchOutput,
     pub progress: &'a Progress,
     /// The raw records that it was made from.
     pub records: &'a [RawRecord],
@@ -29,11 +30,8 @@ pub(crate) struct Work<'a> {
     pub last_progress_at: Option<i64>,
 }
 
-/// With the changelog offset of each partition's progress record, if it committed.
-pub(crate) type Ending = Result<Offsets, Failure>;
-
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Failure {
+pub(crate) enum TransactionError {
     #[error("a transaction could not begin: {0}")]
     NotBegun(KafkaError),
     #[error("a transaction was given up: {0}")]
@@ -44,83 +42,87 @@ pub(crate) enum Failure {
     Unknown(KafkaError),
 }
 
-impl Failure {
-    /// Once a record has been sent, only the topics can say what is committed.
-    pub(crate) fn needs_restore(&self) -> bool {
-        !matches!(self, Self::NotBegun(_))
-    }
-}
-
 pub(super) fn run(
     producer: &Producer,
-    batches: &[Work],
-    proof: Arc<ConsumerGroupMetadata>,
-) -> Result<(Offsets, Fate), Failure> {
+    writes: &[PartitionWrites],
+    membership: Arc<ConsumerGroupMetadata>,
+) -> Result<(ProgressOffsets, CommitReport), TransactionError> {
     crash_points::point("before-offsets", || {});
     // Sending these first also spares a wait: the broker refuses a transaction's first request until it has
     // closed the last one, and librdkafka repeats this request sooner than it would a record's.
-    let offsets = input_offsets(producer, batches);
-    offsets.and_then(|offsets| producer.begin(offsets, proof)).map_err(Failure::NotBegun)?;
+    let offsets = input_offsets(producer, writes);
+    offsets.and_then(|offsets| producer.begin(offsets, membership)).map_err(TransactionError::NotBegun)?;
     crash_points::point("after-offsets", || {});
 
-    let written = write(producer, batches).map_err(Failure::NotWritten)?;
+    let written = write(producer, writes).map_err(TransactionError::NotWritten)?;
     crash_points::point("after-produce", || {});
     // A progress record in a changelog that was cut or made anew would vouch for state that is not there.
-    if batches.iter().any(|work| written.get(&work.folded.partition).copied() <= work.last_progress_at) {
-        return Err(Failure::ChangelogShrank);
+    if writes
+        .iter()
+        .any(|partition| written.get(&partition.output.partition).copied() <= partition.last_progress_at)
+    {
+        return Err(TransactionError::ChangelogShrank);
     }
-    Ok((written, producer.commit().map_err(Failure::Unknown)?))
+    Ok((written, producer.commit().map_err(TransactionError::Unknown)?))
 }
 
-/// Every partition's, even if it has read nothing new, since the broker's check of them is the fence.
-fn input_offsets(producer: &Producer, batches: &[Work]) -> KafkaResult<TopicPartitionList> {
+/// A partition's offset is sent even if it has read nothing new, since the broker's check of the offsets is the fence.
+fn input_offsets(producer: &Producer, writes: &[PartitionWrites]) -> KafkaResult<TopicPartitionList> {
     let mut offsets = TopicPartitionList::new();
-    for work in batches {
-        let mut offset = offsets.add_partition(producer.topic(Topic::Raw), work.folded.partition);
-        offset.set_offset(Offset::Offset(work.progress.next_offset))?;
+    for partition in writes {
+        let mut offset = offsets.add_partition(producer.topic(Topic::Raw), partition.output.partition);
+        offset.set_offset(Offset::Offset(partition.progress.next_offset))?;
         offset.set_metadata(OFFSET_MARK);
     }
     Ok(offsets)
 }
 
-fn write(producer: &Producer, batches: &[Work]) -> KafkaResult<Offsets> {
-    for work in batches {
-        write_outputs(producer, work.folded)?;
-        write_dead_letters(producer, work)?;
+fn write(producer: &Producer, writes: &[PartitionWrites]) -> KafkaResult<ProgressOffsets> {
+    for partition in writes {
+        write_outputs(producer, partition.output)?;
+        write_dead_letters(producer, partition)?;
     }
     crash_points::point("after-outputs", || _ = producer.drain());
-    batches.iter().try_for_each(|work| write_changelog(producer, work))?;
+    writes.iter().try_for_each(|partition| write_changelog(producer, partition))?;
     producer.drain()
 }
 
-fn write_outputs(producer: &Producer, folded: &BatchOutput) -> KafkaResult<()> {
-    let bytes = |range: &Range<usize>| &folded.bytes[range.clone()];
+fn write_outputs(producer: &Producer, output: &BatchOutput) -> KafkaResult<()> {
+    let bytes = |range: &Range<usize>| &output.bytes[range.clone()];
     for topic in [Topic::Events].into_iter().chain(EntityKind::ALL.map(EntityKind::topic)) {
-        let outputs = folded.outputs.iter().filter(|output| output.topic == topic);
-        let records = outputs.map(|output| (bytes(&output.key), Some(bytes(&output.value))));
-        producer.send_all(topic, folded.partition, records)?;
+        let outputs = output.outputs.iter().filter(|record| record.topic == topic);
+        let records = outputs.map(|record| (bytes(&record.key), Some(bytes(&record.value))));
+        producer.send_all(topic, output.partition, records)?;
     }
     Ok(())
 }
 
-fn write_dead_letters(producer: &Producer, Work { folded, records, .. }: &Work) -> KafkaResult<()> {
-    for NewDeadLetter { why, stub, .. } in &folded.dead_letters {
+fn write_dead_letters(
+    producer: &Producer,
+    PartitionWrites { output, records, .. }: &PartitionWrites,
+) -> KafkaResult<()> {
+    for NewDeadLetter { why, field, stub } in &output.dead_letters {
         let raw = &records[records.partition_point(|record| record.offset < why.raw.offset)];
-        let kept =
-            raw.headers().filter(|(name, _)| !DeadLetter::HEADERS.contains(name) && *name != CARRIED_HEADER);
+        let kept = raw.headers().filter(|(name, _)| {
+            !DeadLetter::HEADERS.contains(name) && ![CARRIED_HEADER, FIELD_HEADER].contains(name)
+        });
         let stub = stub.as_ref().map(Stub::body);
         let (mut headers, body) = match &stub {
             Some(stub) => (Stub::headers(kept).fold(OwnedHeaders::new(), with_header), &stub[..]),
             None => (kept.fold(OwnedHeaders::new(), with_header), raw.body()),
         };
         why.write_headers(|name, value| headers = with_header(std::mem::take(&mut headers), (name, value)));
-        producer.send_with_headers(Topic::DeadLetter, folded.partition, (raw.key(), body), headers)?;
+        let headers = with_header(headers, (FIELD_HEADER, field.as_deref().unwrap_or_default().as_bytes()));
+        producer.send_with_headers(Topic::DeadLetter, output.partition, (raw.key(), body), headers)?;
     }
     Ok(())
 }
 
-fn write_changelog(producer: &Producer, Work { folded, progress, .. }: &Work) -> KafkaResult<()> {
-    let changes = folded.changes.iter().map(|(key, value)| (&**key, value.as_deref()));
-    producer.send_all(Topic::Changelog, folded.partition, changes)?;
-    producer.send_tracked(Topic::Changelog, folded.partition, (PROGRESS_KEY, &progress.encode()))
+fn write_changelog(
+    producer: &Producer,
+    PartitionWrites { output, progress, .. }: &PartitionWrites,
+) -> KafkaResult<()> {
+    let changes = output.changes.iter().map(|(key, value)| (&**key, value.as_deref()));
+    producer.send_all(Topic::Changelog, output.partition, changes)?;
+    producer.send_tracked(Topic::Changelog, output.partition, (PROGRESS_KEY, &progress.encode()))
 }

@@ -8,9 +8,9 @@ use hookfold_kafka::{Client, Settings, TRANSACTION_TIMEOUT_MS, Topic};
 use rdkafka::error::KafkaResult;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
-use crate::commit::producer::Reports;
+use crate::commit::producer::DeliveryReports;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 /// A compacted topic takes no record without a key. No entity or changelog record has this one.
 const KEY: &[u8] = b"\0idle";
 
@@ -19,14 +19,15 @@ pub(crate) fn nudge(kafka: &Settings, instance: &str, topic: Topic, partition: i
     let mut config =
         kafka.producer(&[("transaction.timeout.ms", TRANSACTION_TIMEOUT_MS), ("linger.ms", "0")]);
     config.set("transactional.id", format!("{}.{instance}.idle", kafka.group()));
-    let producer: Client<BaseProducer<Reports>> = kafka.open_with(&config, Reports::default())?;
-    producer.init_transactions(PATIENCE)?;
+    let producer: Client<BaseProducer<DeliveryReports>> =
+        kafka.open_with(&config, DeliveryReports::default())?;
+    producer.init_transactions(STEP_TIMEOUT)?;
     producer.begin_transaction()?;
     let name = kafka.topic(topic);
     let record = BaseRecord::<[u8], [u8], _>::with_opaque_to(&name, 0).partition(partition).key(KEY);
     producer.send(record).map_err(|(error, _)| error)?;
-    producer.flush(PATIENCE)?;
+    producer.flush(STEP_TIMEOUT)?;
     let refusal = producer.context().take_failure();
-    producer.abort_transaction(PATIENCE)?;
+    producer.abort_transaction(STEP_TIMEOUT)?;
     refusal.map_or(Ok(()), Err)
 }

@@ -11,14 +11,7 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientContext, Offset, TopicPartitionList, bindings};
 
-pub(crate) enum Rebalance {
-    /// Comes after every rebalance, even one that adds no partition.
-    Assigned {
-        partitions: Vec<i32>,
-        is_new_member: bool,
-    },
-    Revoked(Vec<i32>),
-}
+use crate::controller::Event;
 
 pub(crate) struct Group {
     consumer: Client<BaseConsumer<Rebalances>>,
@@ -27,7 +20,8 @@ pub(crate) struct Group {
 
 #[derive(Default)]
 struct Rebalances {
-    unseen: Mutex<Vec<Rebalance>>,
+    /// Those that the controller has not been told of yet.
+    unreported: Mutex<Vec<Event>>,
     /// The member id under which the partitions were assigned.
     member: Mutex<String>,
 }
@@ -36,9 +30,12 @@ impl ClientContext for Rebalances {}
 
 impl ConsumerContext for Rebalances {
     fn rebalance(&self, consumer: &BaseConsumer<Self>, kind: RDKafkaRespErr, list: &mut TopicPartitionList) {
-        let partitions = list.elements().iter().map(|element| element.partition()).collect();
+        let partitions: Vec<_> = list.elements().iter().map(|element| element.partition()).collect();
         let (rebalance, result) = if kind == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS {
-            // Read first: the consumer cannot join under a new id until it has been answered.
+            if !partitions.is_empty() {
+                tracing::info!(?partitions, "took over partitions");
+            }
+            // The id is read first, since the consumer cannot join under a new id until this callback has answered.
             let member = membership(consumer).0;
             let earlier =
                 std::mem::replace(&mut *self.member.lock().expect("no panic while locked"), member.clone());
@@ -48,16 +45,17 @@ impl ConsumerContext for Rebalances {
             let assigned =
                 list.set_all_offsets(Offset::Offset(0)).and_then(|()| consumer.incremental_assign(list));
             (
-                Rebalance::Assigned { partitions, is_new_member: member != earlier },
+                Event::Assigned { partitions, is_new_member: member != earlier },
                 assigned.and_then(|()| consumer.pause(list)),
             )
         } else {
-            (Rebalance::Revoked(partitions), consumer.incremental_unassign(list))
+            tracing::info!(?partitions, "gave up partitions");
+            (Event::Revoked(partitions), consumer.incremental_unassign(list))
         };
         if let Err(error) = result {
             tracing::warn!(%error, "cannot change the consumer's assignment");
         }
-        self.unseen.lock().expect("no panic while locked").push(rebalance);
+        self.unreported.lock().expect("no panic while locked").push(rebalance);
     }
 }
 
@@ -69,7 +67,7 @@ impl Group {
             ("max.poll.interval.ms", "60000"),
         ]);
         config.set("partition.assignment.strategy", "cooperative-sticky");
-        // An error would end fetching until the next assignment. `Pending` notices the jump instead.
+        // An error would end fetching until the next assignment. `InputQueue` notices the jump instead.
         config.set("auto.offset.reset", "earliest");
         let consumer: Client<BaseConsumer<Rebalances>> = kafka.open_with(&config, Rebalances::default())?;
         let topic = kafka.topic(Topic::Raw);
@@ -82,11 +80,11 @@ impl Group {
         self.consumer.poll(timeout)
     }
 
-    pub(crate) fn take_rebalances(&self) -> Vec<Rebalance> {
-        std::mem::take(&mut self.consumer.context().unseen.lock().expect("no panic while locked"))
+    pub(crate) fn take_rebalances(&self) -> Vec<Event> {
+        std::mem::take(&mut self.consumer.context().unreported.lock().expect("no panic while locked"))
     }
 
-    /// Leaving waits for Kafka without end.
+    /// Leaving the group can wait for Kafka without end, so another thread does it.
     pub(crate) fn leave_in_background(self) {
         std::thread::spawn(|| drop(self));
     }
@@ -124,7 +122,7 @@ impl Group {
     ///
     /// When librdkafka learns that it was expelled, it forgets its member id, and the broker does not check
     /// a commit that names none. So there is no proof unless the id is the one that the partitions came with.
-    pub(crate) fn proof(&self) -> Option<ConsumerGroupMetadata> {
+    pub(crate) fn proof_of_membership(&self) -> Option<ConsumerGroupMetadata> {
         let before = membership(&self.consumer);
         let metadata = self.consumer.group_metadata()?;
         (membership(&self.consumer) == before && self.is_current(&before)).then_some(metadata)

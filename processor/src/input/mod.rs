@@ -1,11 +1,10 @@
-//! Step 1: read raw records.
+//! Reads raw records.
 //!
 //! - A partition's records are taken strictly in line, from where its progress record says. The consumer's
 //!   own position and the group's offsets decide nothing.
-//! - Nothing is passed over here. At a gap or an unreadable batch the partition goes back to `state`, which
-//!   finds out why.
+//! - Nothing is passed over here. At a gap or an unreadable batch the partition is restored, which finds out why.
 
 pub(crate) mod group;
-pub(crate) mod pending;
+pub(crate) mod queue;
 pub(crate) mod raw_record;
 pub(crate) mod watch;

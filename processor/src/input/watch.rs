@@ -1,4 +1,5 @@
-//! Watches the topics from a thread of its own, so that the lag is right even when the loop is stuck.
+//! Looks at the topics once a second, and keeps the lag gauges. It has a thread of its own, so that the gauges are
+//! right even while the transaction loop is stuck.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -6,159 +7,134 @@ use std::time::{Duration, Instant};
 
 use hookfold_kafka::{Client, ClientError, ScanError, Settings, Topic, TopicIds, Watermarks, serve_errors};
 use hookfold_schemas::Timestamp;
+use hookfold_state::Progress;
 use rdkafka::consumer::BaseConsumer;
 
+use crate::controller::Observation;
 use crate::metrics::METRICS;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
 /// Its thread ends when it is dropped.
-pub(crate) struct Watch(Arc<Mutex<Sight>>);
+pub(crate) struct Watch(Arc<Mutex<Shared>>);
 
 #[derive(Default)]
-pub(crate) struct Sight {
-    pub kafka: Contact,
-    /// Since when some leader of `raw` has not said where its partition ends. Input may be waiting there.
-    pub blind_since: Option<Instant>,
-    positions: BTreeMap<i32, Position>,
+struct Shared {
+    partitions: BTreeMap<i32, Lag>,
+    /// The latest look, until the driver takes it.
+    observation: Option<Observation>,
 }
 
-#[derive(Default, Clone, Copy)]
-pub(crate) enum Contact {
-    #[default]
-    NotYet,
-    Lost,
-    /// With the topics' ids, and when they were asked for.
-    Made(TopicIds, Instant),
-}
-
-struct Position {
-    /// A position outlives its ownership, so that leaving the group does not hide a stall.
+struct Lag {
+    /// The entry outlives the partition's ownership, so that joining the group afresh does not reset the lag.
     is_owned: bool,
     next_offset: i64,
-    /// Everything received before this has been processed.
-    current_at: Timestamp,
-    /// Since when the record at `next_offset` has been known to wait.
-    waiting_since: Option<Instant>,
-    changelog_start: i64,
-    is_past_the_end: bool,
+    /// Everything that was received before this time has been processed.
+    caught_up_to: Timestamp,
 }
 
 impl Watch {
-    /// `on_tick` runs after each look.
-    pub(crate) fn start(kafka: &Settings, on_tick: impl Fn() + Send + 'static) -> Result<Self, ClientError> {
-        let (sight, kafka) = (Arc::new(Mutex::default()), kafka.clone());
-        let (weak, mut client) = (Arc::downgrade(&sight), connect(&kafka)?);
+    /// `after_look` runs on the watch's thread after each look.
+    pub(crate) fn start(
+        kafka: &Settings,
+        after_look: impl Fn() + Send + 'static,
+    ) -> Result<Self, ClientError> {
+        let shared = Arc::new(Mutex::default());
+        let weak = Arc::downgrade(&shared);
+        let kafka = kafka.clone();
+        let mut client = connect(&kafka)?;
         let keep_watch = move || {
-            while let Some(sight) = weak.upgrade() {
-                match Self(sight).look(&client, &kafka) {
+            while let Some(shared) = weak.upgrade() {
+                match Self(shared).look(&client, &kafka) {
                     Ok(()) => serve_errors(&client),
                     // A new client has no silent connection, stale leader or expired certificate.
                     Err(_) => client = connect(&kafka).unwrap_or(client),
                 }
-                on_tick();
+                after_look();
                 std::thread::sleep(INTERVAL);
             }
         };
         std::thread::Builder::new().name("watch".into()).spawn(keep_watch).expect("a thread can be started");
-        Ok(Self(sight))
+        Ok(Self(shared))
     }
 
-    pub(crate) fn sight(&self) -> MutexGuard<'_, Sight> {
+    pub(crate) fn take_observation(&self) -> Option<Observation> {
+        self.shared().observation.take()
+    }
+
+    /// Measures the partition's lag from this progress on.
+    pub(crate) fn track(&self, partition: i32, Progress { next_offset, clock, .. }: &Progress) {
+        let mut shared = self.shared();
+        let caught_up_to = match shared.partitions.get(&partition) {
+            Some(lag) => lag.caught_up_to.max(*clock),
+            None if *clock == Timestamp(0) => Timestamp::now(),
+            None => *clock,
+        };
+        shared.partitions.insert(partition, Lag { is_owned: true, next_offset: *next_offset, caught_up_to });
+    }
+
+    pub(crate) fn forget(&self, partition: i32) {
+        self.shared().partitions.entry(partition).and_modify(|lag| lag.is_owned = false);
+        for gauge in [&METRICS.lag_records, &METRICS.lag_seconds] {
+            _ = gauge.remove_label_values(&[partition.to_string()]);
+        }
+    }
+
+    fn shared(&self) -> MutexGuard<'_, Shared> {
         self.0.lock().expect("no panic while locked")
     }
 
     fn look(&self, client: &BaseConsumer, kafka: &Settings) -> Result<(), ScanError> {
-        let (asked_at, now) = (Instant::now(), Timestamp::now());
-        let ids = TopicIds::fetch(client, kafka);
-        self.sight().kafka = ids.as_ref().map_or(Contact::Lost, |ids| Contact::Made(*ids, asked_at));
-        ids?;
-        let before: BTreeMap<_, _> =
-            self.sight().owned().map(|(id, position)| (id, position.next_offset)).collect();
-        let owned: Vec<_> = before.keys().copied().collect();
-        let ends = Watermarks::new(client, kafka).ends(Topic::Raw, &owned);
-        let is_blind = ends.as_ref().map_or(true, |ends| ends.len() < owned.len());
-        let blind_since = self.sight().blind_since.unwrap_or(asked_at);
-        self.sight().blind_since = is_blind.then_some(blind_since);
-        for (partition, end) in ends? {
-            self.sight().measure(partition, end, now, before.get(&partition) > Some(&end));
-        }
-        for (partition, start) in Watermarks::new(client, kafka).starts(Topic::Changelog, &owned)? {
-            self.sight().positions.entry(partition).and_modify(|position| position.changelog_start = start);
-        }
+        let mut observation = Observation {
+            asked_at: Instant::now(),
+            topic_ids: None,
+            missing_topic: None,
+            raw_ends: Vec::new(),
+            lacks_a_leader: true,
+            changelog_starts: Vec::new(),
+        };
+        let result = self.fill_in(&mut observation, client, kafka);
+        self.shared().observation = Some(observation);
+        result
+    }
+
+    /// After an error the observation holds what was found until then.
+    fn fill_in(
+        &self,
+        seen: &mut Observation,
+        client: &BaseConsumer,
+        kafka: &Settings,
+    ) -> Result<(), ScanError> {
+        let now = Timestamp::now();
+        let ids = TopicIds::fetch(client, kafka)?;
+        seen.topic_ids = Some(ids);
+        seen.missing_topic =
+            ids.missing().find(|topic| *topic != Topic::Replays).map(|topic| kafka.topic(topic));
+
+        let owned: Vec<_> =
+            self.shared().partitions.iter().filter(|(_, lag)| lag.is_owned).map(|(id, _)| *id).collect();
+        let watermarks = Watermarks::new(client, kafka);
+        seen.raw_ends = watermarks.ends(Topic::Raw, &owned)?;
+        seen.lacks_a_leader = seen.raw_ends.len() < owned.len();
+        seen.raw_ends.iter().for_each(|(partition, end)| self.publish_lag(*partition, *end, now));
+        seen.changelog_starts = watermarks.starts(Topic::Changelog, &owned)?;
         Ok(())
+    }
+
+    fn publish_lag(&self, partition: i32, end: i64, now: Timestamp) {
+        let mut shared = self.shared();
+        let Some(lag) = shared.partitions.get_mut(&partition).filter(|lag| lag.is_owned) else { return };
+        let records = (end - lag.next_offset).max(0);
+        if records == 0 {
+            lag.caught_up_to = now;
+        }
+        let label = [partition.to_string()];
+        METRICS.lag_records.with_label_values(&label).set(records as f64);
+        METRICS.lag_seconds.with_label_values(&label).set(now.since(lag.caught_up_to).as_secs_f64());
     }
 }
 
 /// A client that is told a partition's true end, past any open transaction.
 fn connect(kafka: &Settings) -> Result<Client<BaseConsumer>, ClientError> {
     Ok(kafka.open(kafka.consumer(&[]).remove("group.id").set("isolation.level", "read_uncommitted"))?)
-}
-
-impl Sight {
-    pub(crate) fn advance(&mut self, partition: i32, next_offset: i64, clock: Timestamp) {
-        let current_at = if clock == Timestamp(0) { Timestamp::now() } else { clock };
-        let first = Position {
-            is_owned: true,
-            next_offset,
-            current_at,
-            waiting_since: None,
-            changelog_start: 0,
-            is_past_the_end: false,
-        };
-        let position = self.positions.entry(partition).or_insert(first);
-        if position.next_offset != next_offset {
-            position.waiting_since = None;
-        }
-        (position.is_owned, position.next_offset) = (true, next_offset);
-        position.current_at = position.current_at.max(clock);
-    }
-
-    pub(crate) fn forget(&mut self, partition: i32) {
-        self.positions.entry(partition).and_modify(|position| position.is_owned = false);
-        for gauge in [&METRICS.lag_records, &METRICS.lag_seconds] {
-            _ = gauge.remove_label_values(&[partition.to_string()]);
-        }
-    }
-
-    /// How long the partition has had input without committing any of it.
-    pub(crate) fn wait_of(&self, partition: i32) -> Duration {
-        let position = self.positions.get(&partition).filter(|position| position.is_owned);
-        position.and_then(|position| position.waiting_since).map_or(Duration::ZERO, |since| since.elapsed())
-    }
-
-    /// Whether a look since `known_at` has found a topic deleted. `replays` counts only once it is back.
-    pub(crate) fn has_other_topics(&self, known: &TopicIds, known_at: Instant) -> bool {
-        let Contact::Made(ids, seen_at) = self.kafka else { return false };
-        let counts = |topic| topic != Topic::Replays || ids.missing().all(|missing| missing != topic);
-        seen_at > known_at && ids.replaced_since(known).any(counts)
-    }
-
-    /// Whether the changelog has lost its start, or `raw` its end. It says so once for each look.
-    pub(crate) fn take_has_shrunk(&mut self, partition: i32, changelog_start: i64) -> bool {
-        self.positions.get_mut(&partition).is_some_and(|position| {
-            let has_lost_start = std::mem::take(&mut position.changelog_start) > changelog_start;
-            std::mem::take(&mut position.is_past_the_end) || has_lost_start
-        })
-    }
-
-    fn owned(&self) -> impl Iterator<Item = (i32, &Position)> {
-        self.positions.iter().filter(|(_, position)| position.is_owned).map(|(id, position)| (*id, position))
-    }
-
-    fn measure(&mut self, partition: i32, end: i64, now: Timestamp, is_past_the_end: bool) {
-        let Some(position) = self.positions.get_mut(&partition).filter(|position| position.is_owned) else {
-            return;
-        };
-        position.is_past_the_end = is_past_the_end;
-        let records = (end - position.next_offset).max(0);
-        if records == 0 {
-            (position.current_at, position.waiting_since) = (now, None);
-        } else {
-            position.waiting_since.get_or_insert_with(Instant::now);
-        }
-        let label = [partition.to_string()];
-        METRICS.lag_records.with_label_values(&label).set(records as f64);
-        METRICS.lag_seconds.with_label_values(&label).set(now.since(position.current_at).as_secs_f64());
-    }
 }

@@ -31,7 +31,7 @@ struct Shared {
     known: Mutex<Known>,
     current: Mutex<Arc<Current>>,
     /// What each partition's restore must note.
-    wanted: Mutex<BTreeMap<i32, Vec<NewKeying>>>,
+    requested: Mutex<BTreeMap<i32, Vec<NewKeying>>>,
 }
 
 /// All that a batch needs.
@@ -56,7 +56,7 @@ impl Definitions {
     pub(crate) fn new(catalogue: Catalogue) -> Self {
         let known = Known { catalogue, ..Known::default() };
         let current = Mutex::new(known.judge().into());
-        Self(Arc::new(Shared { known: Mutex::new(known), current, wanted: Mutex::default() }))
+        Self(Arc::new(Shared { known: Mutex::new(known), current, requested: Mutex::default() }))
     }
 
     pub(crate) fn current(&self) -> Arc<Current> {
@@ -101,32 +101,32 @@ impl Definitions {
         if has_notes {
             known.start_surveys(kafka);
         }
-        lock(&self.0.wanted).clear();
+        lock(&self.0.requested).clear();
         self.publish(&known);
         Ok(())
     }
 
     /// Leaves these for the partition's next restore.
-    pub(crate) fn want(&self, partition: i32, new_keyings: Vec<NewKeying>) {
-        lock(&self.0.wanted).insert(partition, new_keyings);
+    pub(crate) fn request_notes(&self, partition: i32, new_keyings: Vec<NewKeying>) {
+        lock(&self.0.requested).insert(partition, new_keyings);
     }
 
     /// Notes what the partition has met, or holds its source. After an error it is to be called again.
-    pub(crate) fn settle(&self, kafka: &Settings, partition: i32) -> Result<(), KeyingError> {
+    pub(crate) fn write_requested_notes(&self, kafka: &Settings, partition: i32) -> Result<(), KeyingError> {
         let mut known = lock(&self.0.known);
         if !known.is_read {
             known.read_first(kafka)?;
             self.publish(&known);
         }
-        let wanted = lock(&self.0.wanted).get(&partition).cloned().unwrap_or_default();
-        for new_keying in &wanted {
+        let requested = lock(&self.0.requested).get(&partition).cloned().unwrap_or_default();
+        for new_keying in &requested {
             if let Err(error) = known.note(kafka, new_keying) {
                 let Some(why) = error.lasting() else { return Err(error) };
                 known.refused.insert(new_keying.source.clone(), unguarded(&why));
             }
             self.publish(&known);
         }
-        lock(&self.0.wanted).remove(&partition);
+        lock(&self.0.requested).remove(&partition);
         Ok(())
     }
 

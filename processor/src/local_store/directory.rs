@@ -61,8 +61,8 @@ impl StateDir {
         Ok(())
     }
 
-    /// Writes and removes a file of the size of one table. The error says why that failed.
-    pub(crate) fn probe_for_space(&self) -> Result<(), StoreError> {
+    /// Finds out by writing a file of the size of one table, and removing it again.
+    pub(crate) fn is_disk_full(&self) -> bool {
         let path = self.path.join("probe");
         let written = File::create(&path).and_then(|mut file| {
             // Zeros would take no room on a file system that compresses.
@@ -72,6 +72,6 @@ impl StateDir {
             file.sync_data()
         });
         _ = fs::remove_file(path);
-        written.map_err(StoreError::Io)
+        written.is_err_and(|error| StoreError::Io(error).is_disk_full())
     }
 }

@@ -19,8 +19,8 @@ use rdkafka::Message;
 use crate::commit::tracker::ReadTracker;
 use crate::fold_context::FoldContext;
 use crate::input::raw_record::RawRecord;
-use crate::repair::rewrite::{Published, Rewrite};
-use crate::restore::attempt::Restore;
+use crate::repair::rewrite::{PublishedStates, Rewrite};
+use crate::restore::attempt::RestoreAttempt;
 use crate::restore::outputs::{last_raw_offset, last_state_key};
 use crate::restore::raw_start::has_kept_its_end;
 
@@ -29,9 +29,9 @@ const REQUEST_LIFE: Duration = Duration::from_secs(6 * 3600);
 /// How far the ingresses' clocks are taken to differ at most.
 const CLOCK_MARGIN: Duration = Duration::from_secs(3600);
 
-impl Restore<'_> {
+impl RestoreAttempt<'_> {
     /// With a rewrite, the progress is the one to record while that is under way.
-    pub(crate) fn run_or_repair(
+    pub(crate) fn restore_or_repair(
         &mut self,
         context: &FoldContext,
     ) -> Result<(Progress, Option<Rewrite>), RestoreError> {
@@ -42,7 +42,7 @@ impl Restore<'_> {
                 "its changelog is not whole".to_owned()
             }
             (Ok(progress), _) if progress.is_unpublished => {
-                let last_key = last_state_key(&mut self.reader, self.values)?;
+                let last_key = last_state_key(&mut self.reader, self.decoder)?;
                 return Ok((progress, Some(Rewrite::publication(last_key, progress))));
             }
             (result, _) => return Ok((result?, None)),
@@ -164,7 +164,7 @@ impl Restore<'_> {
         let mut reach = known.next_offset.max(self.status.group_offset.unwrap_or(0));
         for topic in [Topic::Events, Topic::DeadLetter] {
             self.reader.await_transactions(topic)?;
-            let origin = last_raw_offset(&mut self.reader, self.values, topic, known)?;
+            let origin = last_raw_offset(&mut self.reader, self.decoder, topic, known)?;
             reach = reach.max(origin.map_or(0, |offset| offset + 1));
         }
         Ok(reach)
@@ -190,7 +190,7 @@ impl Restore<'_> {
     fn dead_lettered(&mut self, progress: &Progress) -> Result<HashSet<i64>, RestoreError> {
         let (letters, mut offsets) = (self.reader.await_transactions(Topic::DeadLetter)?, HashSet::default());
         self.reader.each(Topic::DeadLetter, progress.dead_letters.start..letters.end, |letter| {
-            offsets.extend(self.values.raw_offset(Topic::DeadLetter, letter));
+            offsets.extend(self.decoder.raw_offset(Topic::DeadLetter, letter));
             Ok(())
         })?;
         Ok(offsets)
@@ -203,35 +203,35 @@ impl Restore<'_> {
         progress: &mut Progress,
         offsets: Range<i64>,
     ) -> Result<Option<DeadLetter>, RestoreError> {
-        let rules = context.config();
+        let config = context.config();
         let mut unread = None;
         *self.is_store_proved = false;
         let (partition, offset) = (self.reader.partition, self.status.changelog.end - 1);
         let letters = if offsets.is_empty() { HashSet::default() } else { self.dead_lettered(progress)? };
         let mut fold = |store: &mut PartitionStore, records: Vec<RawRecord>| -> Result<(), RestoreError> {
-            refuse_held(rules, partition, &records)?;
+            refuse_held(config, partition, &records)?;
             let tracker = ReadTracker::new(&*store);
-            let mut batch = Batch::new(rules, &tracker, partition, progress.cursor());
+            let mut batch = Batch::new(config, &tracker, partition, progress.cursor());
             records
                 .iter()
                 .try_for_each(|record| batch.add(record.offset, record.key(), record.delivery()))?;
-            let mut folded = batch.finish();
-            if !folded.new_keyings.is_empty() {
-                context.definitions.want(partition, folded.new_keyings);
+            let mut output = batch.finish();
+            if !output.new_keyings.is_empty() {
+                context.definitions.request_notes(partition, output.new_keyings);
                 return Err(RestoreError::Unavailable(
                     "its repair must first record how a source makes keys".to_owned(),
                 ));
             }
-            folded.outputs.clear();
+            output.outputs.clear();
             let had_an_event_id = |letter: &&DeadLetter| {
                 let record = records.iter().find(|record| record.offset == letter.raw.offset);
                 let stamped = record.and_then(|record| Identified::recorded(&record.delivery().ok()?));
                 matches!(stamped, Some(Identified::Event(_)))
             };
-            let mut letters = folded.dead_letters.iter().map(|letter| &letter.why);
+            let mut letters = output.dead_letters.iter().map(|letter| &letter.why);
             unread = unread.take().or_else(|| letters.find(had_an_event_id).cloned());
-            *progress = tracker.progress_after(*progress, &folded, &records)?;
-            folded.changes.into_iter().for_each(|change| store.put(change));
+            *progress = tracker.progress_after(*progress, &output, &records)?;
+            output.changes.into_iter().for_each(|change| store.put(change));
             store.advance(Checkpoint { progress: *progress, offset });
             if store.is_half_full() { Ok(store.flush()?) } else { Ok(()) }
         };
@@ -256,13 +256,13 @@ impl Restore<'_> {
     }
 
     /// Reads the state topics, and refuses if the store is behind any state in them.
-    fn published(&mut self, unread: Option<DeadLetter>) -> Result<Published, RestoreError> {
-        let mut published = Published::default();
+    fn published(&mut self, unread: Option<DeadLetter>) -> Result<PublishedStates, RestoreError> {
+        let mut published = PublishedStates::default();
         for kind in EntityKind::ALL {
             let topic = kind.topic();
             let (offsets, name) = (self.reader.await_transactions(topic)?, self.reader.name(topic));
             self.reader.each(topic, offsets, |record| {
-                let Some((key, state)) = self.values.state(kind, record) else { return Ok(()) };
+                let Some((key, state)) = self.decoder.state(kind, record) else { return Ok(()) };
                 if published.note(&key, &state, self.store.state(&key)?) {
                     return Ok(());
                 }
@@ -280,9 +280,9 @@ impl Restore<'_> {
 }
 
 /// A held source's record may have been an event, or a dead letter that is lost. Only its old definition can tell.
-fn refuse_held(rules: FoldConfig, partition: i32, records: &[RawRecord]) -> Result<(), RestoreError> {
+fn refuse_held(config: FoldConfig, partition: i32, records: &[RawRecord]) -> Result<(), RestoreError> {
     let held = |record: &RawRecord| {
-        let (source, why) = rules.keyings.held.get_key_value(record.delivery().ok()?.source)?;
+        let (source, why) = config.keyings.held.get_key_value(record.delivery().ok()?.source)?;
         Some(RestoreError::Stopped(format!(
             "its repair must fold offset {} of raw partition {partition} again, and the source {source} is held: {why}",
             record.offset

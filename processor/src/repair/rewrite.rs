@@ -17,10 +17,10 @@ const NAMED_ORDERS: usize = 20;
 
 /// The last record of each key in the state topics.
 #[derive(Default)]
-pub(crate) struct Published(HashMap<Digest, Revision>);
+pub(crate) struct PublishedStates(HashMap<Digest, LastPublished>);
 
 #[derive(Clone, Copy)]
-struct Revision {
+struct LastPublished {
     number: i64,
     status: Option<OrderStatus>,
     previous_status: Option<OrderStatus>,
@@ -28,14 +28,18 @@ struct Revision {
     is_current: bool,
 }
 
-impl Published {
+impl PublishedStates {
     /// Says whether `stored` has come at least as far as `published`.
     pub(crate) fn note(&mut self, key: &[u8], published: &State, stored: Option<State>) -> bool {
         let Some(stored) = stored else { return false };
         let is_current = stored.content() == published.content();
         let previous_status = published.as_order().and_then(|order| order.previous_status);
-        let revision =
-            Revision { number: published.revision(), status: status(published), previous_status, is_current };
+        let revision = LastPublished {
+            number: published.revision(),
+            status: status(published),
+            previous_status,
+            is_current,
+        };
         self.0.insert(Digest::of_key(key), revision);
         is_current || stored.revision() >= revision.number && status(&stored) >= revision.status
     }
@@ -45,7 +49,7 @@ impl Published {
         &self,
         context: &FoldContext,
         (key, value): (&[u8], &[u8]),
-        folded: &mut BatchOutput,
+        output: &mut BatchOutput,
         unseen: &mut Vec<String>,
     ) -> Result<Box<[u8]>, StoreError> {
         let (mut entity, name) = (hookfold_fold::decode_entity(value)?, String::from_utf8_lossy(&key[1..]));
@@ -57,7 +61,7 @@ impl Published {
         }
 
         entity.set_revision(last.map_or(stored.revision(), |last| last.number + 1), status(&stored));
-        entity.state(&name).into_iter().for_each(|state| publish(context, &key[1..], state, folded));
+        entity.state(&name).into_iter().for_each(|state| publish(context, &key[1..], state, output));
         let completed = Some(OrderStatus::Completed);
         if status(&stored) == completed && last.and_then(|last| last.status) != completed {
             unseen.push(name.into_owned());
@@ -68,22 +72,22 @@ impl Published {
 
 pub(crate) struct Rewrite {
     /// `None` if nothing beyond `scanned` has been published, and the changelog is whole.
-    published: Option<Published>,
+    published: Option<PublishedStates>,
     /// What the last step records.
     finished: Progress,
     scanned: ScanPosition,
 }
 
 /// One transaction's worth of a rewrite.
-pub(crate) struct Step {
-    pub folded: BatchOutput,
+pub(crate) struct RewriteStep {
+    pub output: BatchOutput,
     pub size: usize,
     pub progress: Progress,
     pub scanned: ScanPosition,
 }
 
 impl Rewrite {
-    pub(crate) fn new(published: Published, finished: Progress) -> Self {
+    pub(crate) fn new(published: PublishedStates, finished: Progress) -> Self {
         Self { published: Some(published), finished, scanned: ScanPosition::UpTo(Vec::new()) }
     }
 
@@ -110,8 +114,8 @@ impl Rewrite {
         context: &FoldContext,
         (partition, store, progress): (i32, &PartitionStore, Progress),
         budget: usize,
-    ) -> Result<Step, StoreError> {
-        let (mut folded, mut size) =
+    ) -> Result<RewriteStep, StoreError> {
+        let (mut output, mut size) =
             (Batch::new(context.config(), store, partition, progress.cursor()).finish(), 0);
         let mut unseen = Vec::new();
         let scanned = match &self.scanned {
@@ -120,17 +124,17 @@ impl Rewrite {
                 size += key.len() + value.len();
                 match (&self.published, key.first()) {
                     (Some(published), Some(&hookfold_fold::ENTITY)) => {
-                        let value = published.restate(context, (key, value), &mut folded, &mut unseen)?;
-                        folded.changes.push((key.into(), Some(value)));
+                        let value = published.restate(context, (key, value), &mut output, &mut unseen)?;
+                        output.changes.push((key.into(), Some(value)));
                     }
-                    (Some(_), _) => folded.changes.push((key.into(), Some(value.into()))),
+                    (Some(_), _) => output.changes.push((key.into(), Some(value.into()))),
                     (None, _) => {
                         if let Some((name, state)) = hookfold_fold::stored_state(key, value)? {
-                            publish(context, name.as_bytes(), state, &mut folded);
+                            publish(context, name.as_bytes(), state, &mut output);
                         }
                     }
                 }
-                Ok(size + folded.bytes.len() < budget)
+                Ok(size + output.bytes.len() < budget)
             })?,
         };
         if !unseen.is_empty() {
@@ -142,28 +146,28 @@ impl Rewrite {
                 "order-state does not show that these orders completed, and no consumer will fulfil them now; compare them with fulfilment's ledger"
             );
         }
-        let mut progress = ReadTracker::new(store).progress_after(progress, &folded, &[])?;
+        let mut progress = ReadTracker::new(store).progress_after(progress, &output, &[])?;
         if scanned == ScanPosition::ToTheEnd {
             progress = Progress { digest: progress.digest, last_order: progress.last_order, ..self.finished };
         }
-        Ok(Step { size: size + folded.bytes.len(), folded, progress, scanned })
+        Ok(RewriteStep { size: size + output.bytes.len(), output, progress, scanned })
     }
 }
 
-fn publish(context: &FoldContext, key: &[u8], mut state: State, folded: &mut BatchOutput) {
+fn publish(context: &FoldContext, key: &[u8], mut state: State, output: &mut BatchOutput) {
     // Version 1 of the changelog did not keep the provider.
     if state.provider().is_empty() {
         state.set_provider(context.provider_of(state.source()).to_owned());
     }
     let kind = EntityKind::of_state(&state);
-    let start = folded.bytes.len();
-    folded.bytes.extend_from_slice(key);
-    state.encode(context.config().frames.state(kind), &mut folded.bytes);
+    let start = output.bytes.len();
+    output.bytes.extend_from_slice(key);
+    state.encode(context.config().frames.state(kind), &mut output.bytes);
     let middle = start + key.len();
-    folded.outputs.push(OutputRecord {
+    output.outputs.push(OutputRecord {
         topic: kind.topic(),
         key: start..middle,
-        value: middle..folded.bytes.len(),
+        value: middle..output.bytes.len(),
     });
 }
 

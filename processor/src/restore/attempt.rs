@@ -12,25 +12,25 @@ use crate::restore::outputs::{self, OutputDecoder};
 use crate::restore::raw_start;
 
 /// One attempt at a partition.
-pub(crate) struct Restore<'a> {
+pub(crate) struct RestoreAttempt<'a> {
     pub reader: PartitionReader<'a>,
     pub status: ChangelogStatus,
     pub store: PartitionStore,
-    pub values: &'a OutputDecoder,
+    pub decoder: &'a OutputDecoder,
     /// Whether this process has proved the store before, and has since only added its own commits.
     pub is_store_proved: &'a mut bool,
 }
 
-impl Restore<'_> {
+impl RestoreAttempt<'_> {
     /// Returns the progress to go on from.
     pub(crate) fn run(&mut self) -> Result<Progress, RestoreError> {
-        self.status.judge(&self.reader, self.store.checkpoint())?;
+        self.status.check(&self.reader, self.store.checkpoint())?;
         let mut progress = match self.status.latest {
             Some(latest) => self.load(latest)?,
             None => self.begin()?,
         };
         let (store, group_offset) = (self.status.latest.map(|_| &self.store), self.status.group_offset);
-        outputs::prove(&mut self.reader, self.values, (store, &progress), group_offset)?;
+        outputs::prove(&mut self.reader, self.decoder, (store, &progress), group_offset)?;
         if self.status.latest.is_none() {
             self.discard_store()?;
         }
@@ -96,7 +96,7 @@ impl Restore<'_> {
                 ));
             }
         }
-        if is_version_1 && !outputs::has_every_order(&mut self.reader, self.values, &self.store)? {
+        if is_version_1 && !outputs::has_every_order(&mut self.reader, self.decoder, &self.store)? {
             return Err(changelog_lost(&self.reader, "it lacks an order that has been published"));
         }
         Ok(latest.progress)

@@ -56,13 +56,13 @@ fn has_reached(store: &PartitionStore, key: &[u8], published: &State) -> Result<
 /// partition that has never been processed has no store.
 pub(crate) fn prove(
     reader: &mut PartitionReader,
-    values: &OutputDecoder,
+    decoder: &OutputDecoder,
     (store, progress): (Option<&PartitionStore>, &Progress),
     group_offset: Option<i64>,
 ) -> Result<(), RestoreError> {
     for topic in topics_to_check(progress, group_offset) {
         reader.await_transactions(topic)?;
-        let last = match last_output(reader, values, topic, progress) {
+        let last = match last_output(reader, decoder, topic, progress) {
             // The ACLs of release 0.1.0 gave no right to read the other outputs, and nothing here suggests a gap.
             Err(error) if error.is_unauthorised() && group_offset <= Some(progress.next_offset) => continue,
             last => last?,
@@ -111,17 +111,17 @@ enum LastOutput {
 
 fn last_output(
     reader: &mut PartitionReader,
-    values: &OutputDecoder,
+    decoder: &OutputDecoder,
     topic: Topic,
     progress: &Progress,
 ) -> Result<Option<LastOutput>, ScanError> {
     let Some(kind) = EntityKind::of_topic(topic) else {
         return Ok(
-            last_raw_offset(reader, values, topic, progress)?.map(|offset| LastOutput::FromRaw { offset })
+            last_raw_offset(reader, decoder, topic, progress)?.map(|offset| LastOutput::FromRaw { offset })
         );
     };
     reader.find_last(topic, 0, |record| {
-        let (key, state) = values.state(kind, record)?;
+        let (key, state) = decoder.state(kind, record)?;
         Some(LastOutput::State { key, state, digest: Digest::of(record.key()?, record.payload()) })
     })
 }
@@ -129,13 +129,13 @@ fn last_output(
 /// The greatest changelog key among the state topics' last records. It is empty if those topics are.
 pub(crate) fn last_state_key(
     reader: &mut PartitionReader,
-    values: &OutputDecoder,
+    decoder: &OutputDecoder,
 ) -> Result<Vec<u8>, RestoreError> {
     let mut greatest = Vec::new();
     for kind in EntityKind::ALL {
         reader.await_transactions(kind.topic())?;
         let last =
-            reader.find_last(kind.topic(), 0, |record| Some(values.state(kind, record)?.0.into_vec()))?;
+            reader.find_last(kind.topic(), 0, |record| Some(decoder.state(kind, record)?.0.into_vec()))?;
         greatest = greatest.max(last.unwrap_or_default());
     }
     Ok(greatest)
@@ -144,25 +144,25 @@ pub(crate) fn last_state_key(
 /// The raw offset that the last event, or the last dead letter, was made from.
 pub(crate) fn last_raw_offset(
     reader: &mut PartitionReader,
-    values: &OutputDecoder,
+    decoder: &OutputDecoder,
     topic: Topic,
     progress: &Progress,
 ) -> Result<Option<i64>, ScanError> {
     let floor = if topic == Topic::Events { progress.events.start } else { progress.dead_letters.start };
-    reader.find_last(topic, floor, |it| values.raw_offset(topic, it))
+    reader.find_last(topic, floor, |it| decoder.raw_offset(topic, it))
 }
 
 /// Whether the store has every published revision of every order. It stands in for the digest that
 /// version 1 lacks.
 pub(crate) fn has_every_order(
     reader: &mut PartitionReader,
-    values: &OutputDecoder,
+    decoder: &OutputDecoder,
     store: &PartitionStore,
 ) -> Result<bool, RestoreError> {
     let offsets = reader.await_transactions(Topic::OrderState)?;
     let mut has_all = true;
     reader.each(Topic::OrderState, offsets, |record| {
-        if let Some((key, published)) = values.state(EntityKind::Order, record) {
+        if let Some((key, published)) = decoder.state(EntityKind::Order, record) {
             has_all &= has_reached(store, &key, &published)?;
         }
         Ok(())

@@ -1,63 +1,61 @@
-//! Runs restores on a thread of their own, so that the group is still polled and other partitions flow.
+//! Runs attempts to restore partitions on a thread of their own, so that the group is still polled and the other
+//! partitions flow. The controller decides when an attempt is repeated.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use hookfold_kafka::{Settings, Topic};
+use hookfold_kafka::{LogReader, Settings, Topic};
 use hookfold_state::{
     ChangelogStatus, PartitionReader, PartitionStore, Progress, RestoreError, Store, StoreError,
 };
 
-use crate::error::Error;
+use super::attempt::RestoreAttempt;
+use super::outputs::OutputDecoder;
 use crate::fold_context::FoldContext;
 use crate::keying::notes::KeyingError;
 use crate::repair::rewrite::Rewrite;
-use crate::restore::attempt::Restore;
-use crate::restore::outputs::OutputDecoder;
 
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
-/// A stopped partition is looked at again, in case a good replica has taken over or an operator has acted.
-const STOPPED_PAUSE: Duration = Duration::from_secs(3);
+/// Connections that are idle for longer are closed, since they would only go stale.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub(crate) struct Restored {
     pub store: PartitionStore,
     pub progress: Progress,
-    /// Whether `progress` says more than the changelog does, and so should be committed without delay.
-    pub is_unrecorded: bool,
-    /// What a repair has left to write, before anything is folded.
+    /// Whether `progress` says more than the changelog does.
+    pub has_uncommitted_progress: bool,
+    /// What a repair or a rebuild has left to write, before anything is folded.
     pub rewrite: Option<Rewrite>,
 }
 
-/// How a restore stands.
-pub(crate) enum News {
-    Waiting(String),
-    /// With the cause and the remedy.
-    Stopped(String),
-    Restored(Box<Restored>),
-    Fatal(Error),
+pub(crate) struct AttemptResult {
+    pub took: Duration,
+    pub result: Result<Box<Restored>, RestoreError>,
 }
 
-/// A restore under way. Dropping it cancels the restore.
-pub(crate) struct Ticket {
+/// An attempt that is queued or running. Dropping this cancels the attempt.
+pub(crate) struct AttemptHandle {
     cancelled: Arc<AtomicBool>,
-    news: mpsc::Receiver<News>,
+    result: mpsc::Receiver<AttemptResult>,
 }
 
-impl Ticket {
-    pub(crate) fn news(&self) -> Option<News> {
-        match self.news.try_recv() {
-            Ok(news) => Some(news),
+impl AttemptHandle {
+    /// `None` until the attempt has ended.
+    pub(crate) fn result(&self) -> Option<AttemptResult> {
+        match self.result.try_recv() {
+            Ok(result) => Some(result),
             Err(mpsc::TryRecvError::Empty) => None,
+            // fjall panics on some kinds of damage.
             Err(mpsc::TryRecvError::Disconnected) => {
-                Some(News::Fatal(StoreError::damaged("a restore panicked").into()))
+                let result = Err(StoreError::damaged("a restore panicked").into());
+                Some(AttemptResult { took: Duration::ZERO, result })
             }
         }
     }
 }
 
-impl Drop for Ticket {
+impl Drop for AttemptHandle {
     fn drop(&mut self) {
         self.cancelled.store(true, Ordering::Relaxed);
     }
@@ -66,40 +64,39 @@ impl Drop for Ticket {
 struct Job {
     partition: i32,
     cancelled: Arc<AtomicBool>,
-    news: mpsc::Sender<News>,
-    begun_at: Instant,
-    due_at: Instant,
+    result: mpsc::Sender<AttemptResult>,
 }
 
-/// Runs restores one after another, so two never touch the same partition's store.
+/// Runs attempts one after another, so two never touch the same partition's store.
 pub(crate) struct Restorer {
     jobs: Option<mpsc::Sender<Job>>,
     thread: Option<std::thread::JoinHandle<()>>,
 }
 
 impl Restorer {
-    pub(crate) fn start(kafka: &Settings, rules: FoldContext, store: Store) -> Self {
-        let (kafka, (jobs, queue)) = (kafka.clone(), mpsc::channel());
+    pub(crate) fn start(kafka: &Settings, context: FoldContext, store: Store) -> Self {
+        let kafka = kafka.clone();
+        let (jobs, queue) = mpsc::channel();
         let work = move || {
-            let values = OutputDecoder::new();
-            Worker { kafka, rules, store, values, log: None, proved: HashMap::default() }.serve(&queue);
+            let decoder = OutputDecoder::new();
+            Worker { kafka, context, store, decoder, log: None, proved: HashMap::default() }.serve(&queue);
         };
         let thread = std::thread::Builder::new().name("restore".into()).spawn(work);
         Self { jobs: Some(jobs), thread: Some(thread.expect("a thread can be started")) }
     }
 
-    pub(crate) fn restore(&self, partition: i32) -> Ticket {
-        let (cancelled, (news, receiver)) = (Arc::new(AtomicBool::new(false)), mpsc::channel());
-        let now = Instant::now();
+    pub(crate) fn attempt(&self, partition: i32) -> AttemptHandle {
+        let cancelled = Arc::new(AtomicBool::new(false));
+        let (sender, receiver) = mpsc::channel();
         if let Some(jobs) = &self.jobs {
-            _ = jobs.send(Job { partition, cancelled: cancelled.clone(), news, begun_at: now, due_at: now });
+            _ = jobs.send(Job { partition, cancelled: cancelled.clone(), result: sender });
         }
-        Ticket { cancelled, news: receiver }
+        AttemptHandle { cancelled, result: receiver }
     }
 }
 
 impl Drop for Restorer {
-    /// Waits, so that the store is closed when this returns. Every ticket must have been dropped.
+    /// Waits, so that the store is closed when this returns. Every handle must have been dropped.
     fn drop(&mut self) {
         self.jobs = None;
         _ = self.thread.take().map(std::thread::JoinHandle::join);
@@ -108,76 +105,42 @@ impl Drop for Restorer {
 
 struct Worker {
     kafka: Settings,
-    rules: FoldContext,
+    context: FoldContext,
     store: Store,
-    values: OutputDecoder,
-    log: Option<hookfold_kafka::LogReader>,
+    decoder: OutputDecoder,
+    log: Option<LogReader>,
+    /// Whether each partition's store has been proved by this process.
     proved: HashMap<i32, bool>,
 }
 
 impl Worker {
-    /// A job that cannot finish goes to the back, so that one partition holds up no other.
     fn serve(&mut self, queue: &mpsc::Receiver<Job>) {
-        let mut jobs: Vec<Job> = Vec::new();
         loop {
-            jobs.retain(|job| !job.cancelled.load(Ordering::Relaxed));
-            jobs.sort_by_key(|job| job.due_at);
-            let wait = jobs
-                .first()
-                .map_or(STOPPED_PAUSE, |job| job.due_at.saturating_duration_since(Instant::now()));
-            match queue.recv_timeout(wait) {
-                Ok(job) => jobs.push(job),
-                Err(mpsc::RecvTimeoutError::Disconnected) => return,
-                // Idle connections would only go stale.
-                Err(mpsc::RecvTimeoutError::Timeout) if jobs.is_empty() => self.disconnect(),
-                Err(mpsc::RecvTimeoutError::Timeout) => {
-                    let job = jobs.remove(0);
-                    jobs.extend(self.run(&job).map(|pause| Job { due_at: Instant::now() + pause, ..job }));
+            match queue.recv_timeout(IDLE_TIMEOUT) {
+                Ok(job) if job.cancelled.load(Ordering::Relaxed) => {}
+                Ok(job) => {
+                    let started = Instant::now();
+                    let result = self.attempt(&job).map(Box::new);
+                    if matches!(result, Err(RestoreError::Unavailable(_))) {
+                        // A new client has no silent connection, stale leader or expired certificate.
+                        self.disconnect();
+                    }
+                    _ = job.result.send(AttemptResult { took: started.elapsed(), result });
                 }
+                Err(mpsc::RecvTimeoutError::Timeout) => self.disconnect(),
+                Err(mpsc::RecvTimeoutError::Disconnected) => return,
             }
         }
-    }
-
-    /// Says how soon to try again, if at all.
-    fn run(&mut self, job: &Job) -> Option<Duration> {
-        let (partition, started) = (job.partition, Instant::now());
-        let attempt = self.attempt(job);
-        // Looking again can mean reading the whole changelog, which should take a small share of the time.
-        let stopped_pause = Some(STOPPED_PAUSE.max(4 * started.elapsed()).min(100 * STOPPED_PAUSE));
-        let (news, pause) = match attempt {
-            Ok(restored) => {
-                let (offset, seconds) = (restored.progress.next_offset, job.begun_at.elapsed().as_secs_f32());
-                tracing::info!(partition, offset, seconds, "restored a partition");
-                (News::Restored(restored.into()), None)
-            }
-            Err(RestoreError::Cancelled) => return None,
-            Err(RestoreError::Unavailable(why)) => {
-                // A new client has no silent connection, stale leader or expired certificate.
-                self.disconnect();
-                (News::Waiting(why), Some(RETRY_PAUSE))
-            }
-            Err(RestoreError::Inconsistent(problem)) => {
-                (News::Stopped(format!("{problem}; `hookfold repair` mends the partition")), stopped_pause)
-            }
-            Err(RestoreError::Stopped(why)) => (News::Stopped(why), stopped_pause),
-            Err(RestoreError::Store(error)) => (News::Fatal(error.into()), None),
-            Err(error @ RestoreError::Repartitioned(_)) => {
-                (News::Fatal(Error::Unsafe(error.to_string())), None)
-            }
-        };
-        _ = job.news.send(news);
-        pause
     }
 
     fn attempt(&mut self, job: &Job) -> Result<Restored, RestoreError> {
-        let (partition, kafka) = (job.partition, &self.kafka);
+        let partition = job.partition;
+        let kafka = &self.kafka;
         if partition >= kafka.partitions {
-            return Err(RestoreError::Repartitioned(format!(
-                "the partitions that were added to {}",
-                kafka.topic(Topic::Raw)
-            )));
+            let change = format!("the partitions that were added to {}", kafka.topic(Topic::Raw));
+            return Err(RestoreError::Repartitioned(change));
         }
-        self.rules.definitions.settle(kafka, partition).map_err(|error| match error {
+        self.context.definitions.write_requested_notes(kafka, partition).map_err(|error| match error {
             KeyingError::Read(error) => error.into(),
             other => RestoreError::Unavailable(other.to_string()),
         })?;
@@ -186,17 +149,18 @@ impl Worker {
             none => none.insert(PartitionReader::connect(kafka)?),
         };
         let mut reader = PartitionReader { kafka, partition, log, cancelled: &job.cancelled };
-        let mut restore = Restore {
-            status: ChangelogStatus::gather(&mut reader)?,
+        let mut attempt = RestoreAttempt {
+            status: ChangelogStatus::read(&mut reader)?,
             reader,
             store: self.store.partition(partition)?,
-            values: &self.values,
+            decoder: &self.decoder,
             is_store_proved: self.proved.entry(partition).or_default(),
         };
-        self.rules.refresh();
-        let (progress, rewrite) = restore.run_or_repair(&self.rules)?;
-        let is_unrecorded = restore.status.latest.is_some_and(|latest| latest.progress != progress);
-        Ok(Restored { store: restore.store, progress, is_unrecorded, rewrite })
+        self.context.refresh();
+        let (progress, rewrite) = attempt.restore_or_repair(&self.context)?;
+        let has_uncommitted_progress =
+            attempt.status.latest.is_some_and(|latest| latest.progress != progress);
+        Ok(Restored { store: attempt.store, progress, has_uncommitted_progress, rewrite })
     }
 
     /// Closing a client can wait for Kafka, so it is left to another thread.

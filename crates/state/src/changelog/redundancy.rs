@@ -29,8 +29,8 @@ pub fn prove_redundant(
 }
 
 fn prove(reader: &mut PartitionReader, copy: Option<Checkpoint>) -> Result<(), RestoreError> {
-    let status = ChangelogStatus::gather(reader)?;
-    status.judge(reader, copy)?;
+    let status = ChangelogStatus::read(reader)?;
+    status.check(reader, copy)?;
     let Some(latest) = status.latest else {
         for kind in EntityKind::ALL {
             if !reader.watermarks(kind.topic())?.is_empty() {

@@ -21,7 +21,7 @@ pub struct ChangelogStatus {
 }
 
 impl ChangelogStatus {
-    pub fn gather(reader: &mut PartitionReader) -> Result<Self, RestoreError> {
+    pub fn read(reader: &mut PartitionReader) -> Result<Self, RestoreError> {
         // This comes first, since it waits out the last owner's transaction.
         let group_offset = reader.group_offset();
         let topic_ids = TopicIds::fetch(reader.log.uncommitted.client(), reader.kafka)?;
@@ -62,7 +62,7 @@ impl ChangelogStatus {
     }
 
     /// `own` is the local store's checkpoint. It may remember more than a damaged changelog does.
-    pub fn judge(&self, reader: &PartitionReader, own: Option<Checkpoint>) -> Result<(), RestoreError> {
+    pub fn check(&self, reader: &PartitionReader, own: Option<Checkpoint>) -> Result<(), RestoreError> {
         let lost = |why: &str| Err(changelog_lost(reader, why));
         if let Some(why) = &self.broken_tail {
             return lost(why);

@@ -1,0 +1,157 @@
+//! What the driver tells the controller, and what the controller tells the driver to do.
+
+use std::time::{Duration, Instant};
+
+use hookfold_kafka::TopicIds;
+
+#[derive(Debug, Clone)]
+pub(crate) enum Event {
+    /// Comes once in every turn of the loop. All timers are checked here.
+    Tick {
+        is_member: bool,
+        /// The partitions that have records waiting for a transaction.
+        with_records: Vec<i32>,
+    },
+    /// Comes after every rebalance, even one that adds no partition.
+    Assigned {
+        partitions: Vec<i32>,
+        is_new_member: bool,
+    },
+    Revoked(Vec<i32>),
+    /// The consumer has been replaced, so no partition is owned any more.
+    LeftGroup,
+    /// The consumer has met bytes that it cannot read. It does not say in which partition.
+    ConsumerMetDamage,
+    ConsumerFailed(String),
+    Observed(Observation),
+    /// An attempt to restore the partition has ended, after running for `took`.
+    RestoreEnded {
+        partition: i32,
+        took: Duration,
+        outcome: RestoreOutcome,
+    },
+    /// The partition's input has jumped, its rewrite has finished, or it has met a keying that has no note.
+    NeedsRestore(i32),
+    /// The fold has met a stored record that this release cannot read. `cause` includes the remedy.
+    MetUnreadableRecord {
+        partition: i32,
+        cause: String,
+    },
+    ProducerAnswered {
+        lane: usize,
+        answer: ProducerAnswer,
+    },
+    /// A batch was ready, but the consumer could not prove that it is in the group.
+    MembershipUnproved,
+    /// A batch of about `size` bytes was committed, or failed, as one transaction for each lane that had work.
+    BatchEnded {
+        size: usize,
+        transactions: Vec<Transaction>,
+    },
+    RedundancyChecked {
+        partition: i32,
+        is_redundant: bool,
+    },
+    /// The processor is about to end.
+    ShuttingDown,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Action {
+    /// Drop the partition's uncommitted records, flush its store, pause its input, and cancel any restore of it.
+    Suspend(i32),
+    /// Make one attempt to restore a suspended partition. The answer is `RestoreEnded`.
+    Restore(i32),
+    /// Tell the operator that the partition has stopped. It comes again only if the cause changes.
+    ReportStopped {
+        partition: i32,
+        cause: String,
+    },
+    /// Suspend the partition, and stop measuring its lag. Its store stays on disk.
+    Release(i32),
+    /// Find out whether the changelog holds all that the partition's store does. The answer is `RedundancyChecked`.
+    CheckRedundancy(i32),
+    DeleteStore(i32),
+    /// Make the lane a producer if it has none, and ask that producer to start. The answer is `ProducerAnswered`.
+    StartProducer(usize),
+    /// `failure` says why the producer could not start, if that is the reason.
+    DropProducer {
+        lane: usize,
+        failure: Option<String>,
+    },
+    /// Replace the consumer. If that works, the answer is `LeftGroup`.
+    Rejoin,
+    /// Do nothing for this long, so that a failure is not repeated at full speed.
+    Pause(Duration),
+}
+
+/// One look at the cluster.
+#[derive(Debug, Clone)]
+pub(crate) struct Observation {
+    /// Whatever it found was true at some time after this.
+    pub asked_at: Instant,
+    /// `None` if Kafka did not answer.
+    pub topic_ids: Option<TopicIds>,
+    /// The name of a topic that the processor needs, and that has been deleted.
+    pub missing_topic: Option<String>,
+    /// Where each owned partition of `raw` ends.
+    pub raw_ends: Vec<(i32, i64)>,
+    /// Whether some leader of `raw` did not say where its partition ends. Input may be waiting there.
+    pub lacks_a_leader: bool,
+    /// Where each owned partition of the changelog begins.
+    pub changelog_starts: Vec<(i32, i64)>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum RestoreOutcome {
+    Restored {
+        next_offset: i64,
+        topics: ExpectedTopics,
+        /// Whether a repair or a rebuild has left states to write before anything is folded.
+        needs_rewrite: bool,
+    },
+    /// Kafka could not be asked, for this reason.
+    Unavailable(String),
+    /// With the cause and the remedy.
+    Stopped(String),
+}
+
+/// What a restore found the topics to be. If they change, the restore's proofs no longer hold.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct ExpectedTopics {
+    pub ids: TopicIds,
+    pub changelog_start: i64,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum ProducerAnswer {
+    Ready,
+    /// The transaction coordinator has not answered yet.
+    NotYet,
+    Failed(String),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Transaction {
+    pub lane: usize,
+    /// Each partition in it, with the raw offset that it reads next if the transaction has committed.
+    pub partitions: Vec<(i32, i64)>,
+    pub outcome: TransactionOutcome,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum TransactionOutcome {
+    Committed(CommitReport),
+    /// Its input offsets were refused, so nothing else was sent.
+    NotBegun(String),
+    /// It failed after a record had been sent, or its outcome is unknown.
+    Failed(String),
+}
+
+/// How the request to commit went.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct CommitReport {
+    pub took: Duration,
+    /// Whether a connection was lost meanwhile, or the client's reports of that could not all be collected.
+    pub may_have_disconnected: bool,
+}
