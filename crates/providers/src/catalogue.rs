@@ -88,8 +88,8 @@ impl Catalogue {
             && (listing.provider.is_defined() || built_in::named(delivery.provider).is_none())
         {
             return Err(unsupported(format!(
-                "the ingress took it as {}, but this processor has the provider {} for its source; \
-                 give both the same, or list the earlier one in the source's `formerly`, then replay",
+                "the ingress read it with the provider {}, but this processor has the provider {} for its source; \
+                 give both services the same provider, or list the earlier one in the source's `formerly`, then replay",
                 delivery.provider, listing.provider.name
             )));
         }

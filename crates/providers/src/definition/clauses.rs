@@ -95,7 +95,10 @@ impl Scope<'_> {
             return Ok(Location::Constant(number.to_string()));
         }
         constant.ensure(constant.is_text(), "write a whole number, or anything else in quotes")?;
-        constant.ensure(!constant.text()?.trim().is_empty(), "a blank counts as absent; write something")?;
+        constant.ensure(
+            !constant.text()?.trim().is_empty(),
+            "a blank constant would count as absent; write a value",
+        )?;
         Ok(Location::Constant(serde_json::Value::from(constant.text()?).to_string()))
     }
 
@@ -135,7 +138,7 @@ impl Scope<'_> {
                 Ok(Location::Body(Pointer { steps: [&at.steps[..], &pointer.steps].concat() }))
             }
             _ => Err(node.error(format!(
-                "{} is no pointer to a field; write \"/a/b\" from the top or \"./b\" from `at`, \
+                "{} is not a pointer to a field; write \"/a/b\" from the top or \"./b\" from `at`, \
                  or a constant as {{ value = … }}",
                 quote(text)
             ))),
@@ -167,7 +170,7 @@ fn read_predicate(node: &Node) -> Result<Predicate> {
         (None, Some(start), None, None) => {
             start.ensure(
                 !start.text()?.trim().is_empty(),
-                "everything starts with a blank; write something",
+                "a blank prefix would match everything; write a prefix",
             )?;
             word(start).map(Predicate::StartsWith)
         }

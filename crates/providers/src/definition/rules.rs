@@ -37,7 +37,7 @@ pub(super) fn check_length<'v>(node: &Node, values: impl Iterator<Item = &'v Val
     let bytes: usize = values.flat_map(Value::clauses).map(|clause| clause.len()).sum();
     node.ensure(
         bytes <= MAX_KEYING_BYTES,
-        format!("its key's pointers pass {MAX_KEYING_BYTES} bytes; use fewer"),
+        format!("the pointers that make the key total over {MAX_KEYING_BYTES} bytes; use fewer"),
     )
 }
 

@@ -65,12 +65,15 @@ fn header_name(node: &Node, name: &str) -> Result<String> {
     let is_token = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     node.ensure(
         is_token && (1..=64).contains(&name.len()),
-        format!("{} is no header's name; write 1 to 64 letters, digits and -, with no colon", quote(&name)),
+        format!("{} is not a header name; write 1 to 64 letters, digits and -, with no colon", quote(&name)),
     )?;
     // A request header would be mistaken for one of the record's own headers if it had the same name.
     let is_reserved =
         OWN_HEADERS.iter().chain(&[STAMP_HEADER]).chain(&DeadLetter::HEADERS).any(|own| *own == name);
-    node.ensure(!is_reserved, format!("hookfold's records have a header `{name}`, so a provider's cannot"))?;
+    node.ensure(
+        !is_reserved,
+        format!("hookfold's records have a header `{name}`, so a provider cannot use that name"),
+    )?;
     Ok(name)
 }
 

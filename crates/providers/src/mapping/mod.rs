@@ -106,7 +106,9 @@ impl Mapping {
         }
         // The message quotes no value except the type, since the value that a condition tests may be personal.
         let why = match first_unmet.filter(|_| self.by_type.0.contains_key(&provider_type)) {
-            Some((line, unmet)) => format!("no rule for it matches; that at line {line} asks that {unmet}"),
+            Some((line, unmet)) => {
+                format!("no rule for it matches; the rule at line {line} asks that {unmet}")
+            }
             None if self.ignores_other_types => return Ok(Decision::Nothing(Nothing::Ignored)),
             None => "no rule names it; add one, then replay".to_owned(),
         };

@@ -87,7 +87,7 @@ pub enum SignatureFault {
     #[error("the {0} header is longer than {MAX_KEPT_HEADER_BYTES} bytes")]
     TooLong(String),
     #[error(
-        "the {0} header holds the text that ends it in `signed`, so its signature would fit other values too"
+        "the {0} header contains its own separator in `signed`, so the signature would fit other values too"
     )]
     Ambiguous(String),
     #[error("no secret of this source gives that signature for this body")]

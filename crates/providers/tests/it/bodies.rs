@@ -14,7 +14,7 @@ fn unedited(name: &str) -> Normalised {
     edited(name, "", "").unwrap()
 }
 
-/// What a repeat is compared by.
+/// The fields that are compared between an event and its repeat.
 fn fields(read: &Normalised) -> Value {
     json!([read.event.order, read.event.user])
 }
@@ -30,7 +30,7 @@ pub(crate) fn without_nulls(value: &mut Value) {
     }
 }
 
-/// `event_id` and `meaning` are stored. If a snapshot's changes, retries of earlier events go unrecognised.
+/// `event_id` and `meaning` are stored. If either changes in a snapshot, retries of earlier events go unrecognised.
 #[test]
 fn every_fixture_reads_as_its_snapshot() {
     for name in fixture_names() {

@@ -32,7 +32,7 @@ fn payment(data: Value) -> Value {
     body("payment.updated", data)
 }
 
-/// Hands on the raw record that an ingress with this definition writes, and its key.
+/// Makes the raw record that an ingress with this definition would write, and passes it on with its key.
 fn received<T>(definition: &str, body: &Value, then: impl FnOnce(&Delivery, &str) -> T) -> T {
     let source = Source::new("shop", &Provider::define(definition).unwrap(), &["secret".into()]).unwrap();
     let body = body.to_string();
@@ -293,7 +293,7 @@ fn two_notices_of_a_refund_are_one_though_its_rule_uses_the_payments_mapping() {
     assert_ne!(id_of("evt-1", "r1"), id_of("evt-1", "r2"));
 }
 
-/// Kafka holds these, so a release that wrote them otherwise would see a change in every definition.
+/// Keyings are stored in Kafka. A release that wrote them differently would think that every definition had changed.
 #[test]
 fn a_keying_is_written_as_it_was() {
     let paid = payment(json!({}));

@@ -8,7 +8,7 @@ use crate::defined::{ACME, edited};
 #[test]
 fn each_mistake_is_named_with_its_line() {
     let signed = "\"{header:Acme-Id}.{time}.{body}\"";
-    // The line is the one on which the last column first stands.
+    // The expected line is the first one that contains the text in the last column.
     for (old, new, problem, line) in [
         ("format = 1", "format = 2\nlater = 1", "format: this release reads only format = 1", "format ="),
         ("\"acme\"", "\"divit\"", "name: a built-in provider has this name", "name ="),
@@ -106,7 +106,7 @@ fn the_published_schema_is_the_one_that_the_parsers_keys_give() {
     assert!(definition_schema() == include_str!("../../definition.schema.json"), "{remedy}");
 }
 
-/// The dotted names of a schema's properties, down to those that are no tables.
+/// The dotted names of a schema's properties, down to those that are not tables.
 fn leaves(schema: &Value) -> Vec<String> {
     let of_property = |(name, inner): (&String, &Value)| match inner.get("properties") {
         Some(_) => leaves(inner).iter().map(|leaf| format!("{name}.{leaf}")).collect(),

@@ -25,7 +25,7 @@ fn awkward_value() -> impl Strategy<Value = String> {
     ]
 }
 
-/// Puts `value` in place of one field's, which moves to an unknown key.
+/// Gives one field this value. The field's old value moves to an unknown key.
 fn with_value(body: &str, which: Index, value: &str) -> String {
     let keys: Vec<_> = body.match_indices(r#"":"#).filter(|(at, _)| !body[..*at].ends_with('\\')).collect();
     let (head, tail) = body.split_at(which.get(&keys).0 + 2);

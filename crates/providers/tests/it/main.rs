@@ -29,7 +29,7 @@ fn fixture(name: &str) -> String {
     std::fs::read_to_string(path).unwrap().trim_end().replace("@ID", "id-1")
 }
 
-/// Those of the built-in providers.
+/// The names of the built-in providers' fixtures.
 fn fixture_names() -> Vec<String> {
     let mut names: Vec<_> = Provider::all().flat_map(fixture_names_of).collect();
     names.sort();

@@ -17,7 +17,7 @@ enum Outcome<'a> {
 
 const ABSENT: Outcome = Read("null");
 
-/// A fixture, the JSON pointer of a field in it, and that of the field in the event.
+/// A fixture, the JSON pointer of a field in it, and the pointer of the same field in the event.
 type Place = (&'static str, &'static str, &'static str);
 
 #[track_caller]

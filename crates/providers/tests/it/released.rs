@@ -1,4 +1,4 @@
-//! Event ids and version-1 meanings never change, however a body is spelled.
+//! Event ids and the digests of release 0.1.0 never change, however a body is spelled.
 //!
 //! Each line of `released.txt` has a spelling, and a digest of what release 0.1.0 itself made of it in every field
 //! of the bodies below. So neither that file nor those fixtures are ever edited.

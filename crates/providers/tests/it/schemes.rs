@@ -7,7 +7,7 @@ use hookfold_schemas::Timestamp;
 
 const BODY: &str = r#"{"id":"vector-1","name":"Thử"}"#;
 const SIGNED_AT: Timestamp = Timestamp(1_790_000_000_000);
-/// Its key is `vector-secret`, as that of most below.
+/// Its key is `vector-secret`, which most of the vectors below use too.
 const ENCODED_SECRET: &str = "whsec_dmVjdG9yLXNlY3JldA==";
 const STANDARD: &str = "separator = ' '\nprefix = 'v1,'\nencoding = 'base64'\nsigned = '{header:Id}.{time}.{body}'\n\
                         time = { header = 'Time', unit = 'seconds' }\nkey = { strip = 'whsec_', encoding = 'base64' }";

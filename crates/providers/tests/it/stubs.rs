@@ -1,4 +1,4 @@
-//! What stands in for an erased user's body.
+//! The stubs that replace an erased user's body.
 
 use hookfold_providers::{Catalogue, Provider, Read, Stub};
 use hookfold_schemas::{Delivery, RawPosition, Reason, Timestamp};
@@ -55,6 +55,6 @@ fn stubs_of_format_1_are_written_and_read() {
     assert_eq!((&*event.r#type, &*event.event_id), ("user.deleted", "c74a9de7-169a-8eee-976f-22a322864b5e"));
     assert_eq!(read(&marked(b"1", unreadable)), Err(Reason::Malformed));
     assert_eq!(read(&marked(b"2", erasure)), Err(Reason::Unsupported));
-    // A sender's own body is never taken for one.
+    // A sender's own body is never taken for a stub.
     assert_eq!(read(&delivery("galaxyjoy", erasure.as_bytes(), NOW)), Err(Reason::Malformed));
 }
