@@ -1,4 +1,4 @@
-//! Makes the fold's rules from the configuration.
+//! Owns what a `FoldConfig` borrows: the settings, and the definitions that are in use.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +17,7 @@ pub(crate) struct FoldContext {
     frames: Frames,
     window: Duration,
     pub definitions: Definitions,
-    /// As of the last `refresh`.
+    /// The definitions as of the last `refresh`, so that they do not change in the middle of a batch.
     current: Arc<Current>,
 }
 
@@ -40,11 +40,6 @@ impl FoldContext {
 
     pub(crate) fn refresh(&mut self) {
         self.current = self.definitions.current();
-    }
-
-    /// A source that is no longer configured is taken to be named after its provider.
-    pub(crate) fn provider_of<'a>(&'a self, source: &'a str) -> &'a str {
-        self.current.catalogue.get(source).map_or(source, |listing| &listing.provider.name)
     }
 
     pub(crate) fn config(&self) -> FoldConfig<'_> {

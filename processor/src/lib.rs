@@ -27,6 +27,7 @@ mod input;
 mod keying;
 mod local_store;
 mod metrics;
+mod release_0_1;
 mod repair;
 mod restore;
 mod settings;

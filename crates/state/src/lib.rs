@@ -4,6 +4,7 @@
 
 mod changelog;
 mod fuzzing;
+mod release_0_1;
 pub mod replays;
 pub mod scans;
 mod snapshot;

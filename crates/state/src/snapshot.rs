@@ -188,9 +188,7 @@ fn copy(
             ));
         }
         let Some(digest) = latest.progress.digest else {
-            return Err(RestoreError::Stopped(
-                "release 0.1.0 wrote it; upgrade the processors first".to_owned(),
-            ));
+            return Err(RestoreError::Stopped(crate::release_0_1::NO_SNAPSHOT.to_owned()));
         };
         if store.checkpoint().is_some_and(|own| own.progress.lineage != latest.progress.lineage) {
             store.clear()?;

@@ -10,6 +10,7 @@ use hookfold_state::scans;
 use rdkafka::{Message, Offset};
 
 use super::notes::{KeyingError, KeyingHistory};
+use crate::release_0_1;
 
 /// The change and its remedy, by source.
 pub(super) type Changes = BTreeMap<String, String>;
@@ -115,10 +116,7 @@ impl StateScan {
         let (_, (source, listing)) = &self.open[index];
         let Ok(Some((_, state))) = stored_state(key, value) else { return };
         let provider = state.provider();
-        // Release 0.1.0 did not store it.
-        let is_any_built_in =
-            provider.is_empty() && listing.formerly.iter().any(|former| !former.is_defined());
-        if !is_any_built_in && listing.named(provider).is_none() {
+        if !release_0_1::is_of_a_former_provider(&state, listing) && listing.named(provider).is_none() {
             self.found.changes.insert(source.clone(), switch(provider, listing));
             self.open.swap_remove(index);
         } else if listing.named(provider).is_some_and(Provider::is_defined) {

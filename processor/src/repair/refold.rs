@@ -35,10 +35,10 @@ impl RestoreAttempt<'_> {
         &mut self,
         context: &FoldContext,
     ) -> Result<(Progress, Option<Rewrite>), RestoreError> {
-        let problem = match (self.run(), self.status.latest) {
+        let problem = match (self.restore(), self.status.latest) {
             (Err(RestoreError::Inconsistent(problem)), _) if self.is_repair_wanted()? => problem,
             // A sound store hides damage to the changelog's earlier records.
-            (Ok(_), Some(latest)) if self.is_repair_wanted()? && !self.is_whole(latest)? => {
+            (Ok(_), Some(latest)) if self.is_repair_wanted()? && !self.is_changelog_whole(latest)? => {
                 "its changelog is not whole".to_owned()
             }
             (Ok(progress), _) if progress.is_unpublished => {
@@ -149,8 +149,7 @@ impl RestoreAttempt<'_> {
 
     /// The local store's progress, if the store is whole and of this partition's history.
     fn own_progress(&self) -> Result<Option<Progress>, RestoreError> {
-        let lineage = self.status.latest.map(|latest| latest.progress.lineage);
-        let is_ours = |own: &Progress| Some(own.lineage) == lineage || self.status.is_about_these_topics(own);
+        let is_ours = |own: &Progress| self.status.is_of_this_history(own);
         let Some(own) = self.store.checkpoint().map(|own| own.progress).filter(is_ours) else {
             return Ok(None);
         };
@@ -176,7 +175,7 @@ impl RestoreAttempt<'_> {
             return Ok(own);
         }
         if let Some(latest) = self.status.latest
-            && self.is_whole(latest)?
+            && self.is_changelog_whole(latest)?
         {
             return match self.load(latest) {
                 Err(RestoreError::Inconsistent(_)) => self.own_progress(),

@@ -12,6 +12,7 @@ use hookfold_state::{Digest, PartitionStore, Progress, ScanPosition, StoreError}
 
 use crate::commit::tracker::ReadTracker;
 use crate::fold_context::FoldContext;
+use crate::release_0_1;
 
 const NAMED_ORDERS: usize = 20;
 
@@ -155,10 +156,7 @@ impl Rewrite {
 }
 
 fn publish(context: &FoldContext, key: &[u8], mut state: State, output: &mut BatchOutput) {
-    // Version 1 of the changelog did not keep the provider.
-    if state.provider().is_empty() {
-        state.set_provider(context.provider_of(state.source()).to_owned());
-    }
+    release_0_1::fill_in_provider(&mut state, context.config().catalogue);
     let kind = EntityKind::of_state(&state);
     let start = output.bytes.len();
     output.bytes.extend_from_slice(key);

@@ -8,10 +8,11 @@ use hookfold_state::{
 
 use crate::crash_points;
 use crate::metrics::METRICS;
+use crate::release_0_1;
 use crate::restore::outputs::{self, OutputDecoder};
 use crate::restore::raw_start;
 
-/// One attempt at a partition.
+/// One attempt to restore a partition.
 pub(crate) struct RestoreAttempt<'a> {
     pub reader: PartitionReader<'a>,
     pub status: ChangelogStatus,
@@ -23,13 +24,14 @@ pub(crate) struct RestoreAttempt<'a> {
 
 impl RestoreAttempt<'_> {
     /// Returns the progress to go on from.
-    pub(crate) fn run(&mut self) -> Result<Progress, RestoreError> {
+    pub(crate) fn restore(&mut self) -> Result<Progress, RestoreError> {
         self.status.check(&self.reader, self.store.checkpoint())?;
         let mut progress = match self.status.latest {
             Some(latest) => self.load(latest)?,
-            None => self.begin()?,
+            None => self.first_progress()?,
         };
-        let (store, group_offset) = (self.status.latest.map(|_| &self.store), self.status.group_offset);
+        let store = self.status.latest.map(|_| &self.store);
+        let group_offset = self.status.group_offset;
         outputs::prove(&mut self.reader, self.decoder, (store, &progress), group_offset)?;
         if self.status.latest.is_none() {
             self.discard_store()?;
@@ -52,7 +54,7 @@ impl RestoreAttempt<'_> {
     }
 
     /// The progress of a partition that has never been processed.
-    fn begin(&self) -> Result<Progress, RestoreError> {
+    fn first_progress(&self) -> Result<Progress, RestoreError> {
         Ok(Progress {
             lineage: fastrand::u64(..),
             partitions: self.reader.kafka.partitions,
@@ -62,54 +64,63 @@ impl RestoreAttempt<'_> {
         })
     }
 
-    /// Makes the store an exact copy of the changelog.
+    /// Makes the store an exact copy of the changelog, and returns the progress that it then stands at.
     pub(crate) fn load(&mut self, mut latest: Checkpoint) -> Result<Progress, RestoreError> {
-        let is_version_1 = latest.progress.digest.is_none();
+        let is_of_release_0_1 = release_0_1::wrote(&latest.progress);
         let start = self.status.changelog.start;
-        if is_version_1 {
-            // That release did not say whether it had deleted anyone.
-            latest.progress.deleted_at = Some(latest.progress.clock);
-            latest.progress.digest = Some(changelog_digest(&mut self.reader, latest).map_err(repairable)?);
-        } else if start > latest.progress.changelog_start && !self.is_whole(latest)? {
-            // Found even behind a sound store, since the next owner may have none.
+        if is_of_release_0_1 {
+            latest.progress = release_0_1::complete(&mut self.reader, latest).map_err(repairable)?;
+        } else if start > latest.progress.changelog_start && !self.is_changelog_whole(latest)? {
+            // A sound store could hide this loss, but the partition's next owner may have no store.
             return Err(changelog_lost(&self.reader, &format!("it now begins at offset {start}")));
         }
         latest.progress.changelog_start = latest.progress.changelog_start.max(start);
 
-        let own = self.store.checkpoint().filter(|own| own.progress.lineage == latest.progress.lineage);
-        let is_current = own
-            .is_some_and(|own| (own.offset, own.progress.digest) == (latest.offset, latest.progress.digest));
-        let is_proved =
-            *self.is_store_proved && is_current || own.is_some() && self.copy_and_prove(latest)?;
-        if !is_proved {
-            // Either may be at fault, and the store may be the only whole copy. So it goes only if the changelog is whole.
-            let is_of_these_topics = |stored: Checkpoint| self.status.is_about_these_topics(&stored.progress);
-            let may_be_whole = own.is_some() || self.store.checkpoint().is_some_and(is_of_these_topics);
-            let is_suspect = may_be_whole && (is_version_1 && start > 0 || !self.is_whole(latest)?);
-            if !is_suspect {
-                self.discard_store()?;
-            }
-            if is_suspect || !self.copy_and_prove(latest)? {
-                return Err(changelog_lost(
-                    &self.reader,
-                    "what it holds does not add up to its progress record",
-                ));
-            }
+        if !self.update_store(latest)? {
+            // A digest that was made from the changelog cannot show that the changelog has lost its start.
+            let may_lack_its_start = is_of_release_0_1 && start > 0;
+            self.replace_store(latest, may_lack_its_start)?;
         }
-        if is_version_1 && !outputs::has_every_order(&mut self.reader, self.decoder, &self.store)? {
+        if is_of_release_0_1 && !release_0_1::has_every_order(&mut self.reader, self.decoder, &self.store)? {
             return Err(changelog_lost(&self.reader, "it lacks an order that has been published"));
         }
         Ok(latest.progress)
     }
 
+    /// Brings a store of the changelog's lineage up to `latest`. Says whether the store then has the right digest.
+    fn update_store(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
+        let Some(own) = self.store.checkpoint().filter(|own| own.progress.lineage == latest.progress.lineage)
+        else {
+            return Ok(false);
+        };
+        let is_current = own.offset == latest.offset && own.progress.digest == latest.progress.digest;
+        Ok(*self.is_store_proved && is_current || self.copy_and_prove(latest)?)
+    }
+
+    /// The store does not match the changelog, and either of them may be at fault. The store may be the only whole
+    /// copy, so it is discarded only if the changelog is whole.
+    fn replace_store(&mut self, latest: Checkpoint, may_lack_its_start: bool) -> Result<(), RestoreError> {
+        let may_be_needed =
+            self.store.checkpoint().is_some_and(|own| self.status.is_of_this_history(&own.progress));
+        let must_keep = may_be_needed && (may_lack_its_start || !self.is_changelog_whole(latest)?);
+        if !must_keep {
+            self.discard_store()?;
+        }
+        if must_keep || !self.copy_and_prove(latest)? {
+            return Err(changelog_lost(&self.reader, "what it holds does not add up to its progress record"));
+        }
+        Ok(())
+    }
+
     /// Whether the changelog can be read and adds up. The store is not touched.
-    pub(crate) fn is_whole(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
+    pub(crate) fn is_changelog_whole(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
         match changelog_digest(&mut self.reader, latest) {
             Err(RestoreError::Stopped(_)) => Ok(false),
             found => found.map(|found| latest.progress.digest.is_none_or(|digest| digest == found)),
         }
     }
 
+    /// Copies what the store lacks. If the digest is then wrong, the changes that are still in memory are taken back.
     fn copy_and_prove(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
         *self.is_store_proved = false;
         let copied = catch_up(&mut self.reader, &mut self.store, latest, &mut |remaining| {

@@ -1,12 +1,15 @@
-//! Step 4: keep each partition's state. The changelog is the truth, and the local store a copy of it.
+//! Brings a partition's local store up to the changelog, and proves that the partition can go on.
 //!
-//! - Outside a repair, the store takes only what Kafka has committed, so it is never ahead.
-//! - A partition is worked on only after `restore` has proved four things: the topics are the ones that it
-//!   was processed with, the store has the digest that its progress record names, the outputs end where that
-//!   record says, and `raw` goes on from it.
-//! - A store is deleted only if it is known to be damaged, or the changelog is known to hold its state.
-//! - A store that fails the proof is restored afresh. If the topics fail it, the partition stops until they
-//!   mend or an operator acts.
+//! The changelog is the truth, and the store is a copy of it. Outside a repair, the store takes only what Kafka has
+//! committed, so it is never ahead. A restore proves four things:
+//!
+//! 1. The topics are the ones with which the partition was processed (`ChangelogStatus::check`).
+//! 2. The store has the digest that the progress record names (`attempt`).
+//! 3. The outputs end where that record says (`outputs`).
+//! 4. `raw` goes on from that record (`raw_start`).
+//!
+//! If the store fails a proof and the changelog is whole, the store is restored afresh. If the topics fail a proof,
+//! the partition stops until they mend or an operator acts.
 
 pub(crate) mod attempt;
 pub(crate) mod outputs;

@@ -48,7 +48,7 @@ fn datum<'a>(record: &'a BorrowedMessage) -> Option<&'a [u8]> {
     Frame::split(record.payload()?).ok().map(|(_, datum)| datum)
 }
 
-fn has_reached(store: &PartitionStore, key: &[u8], published: &State) -> Result<bool, StoreError> {
+pub(crate) fn has_reached(store: &PartitionStore, key: &[u8], published: &State) -> Result<bool, StoreError> {
     Ok(store.state(key)?.is_some_and(|stored| stored.revision() >= published.revision()))
 }
 
@@ -63,7 +63,7 @@ pub(crate) fn prove(
     for topic in topics_to_check(progress, group_offset) {
         reader.await_transactions(topic)?;
         let last = match last_output(reader, decoder, topic, progress) {
-            // The ACLs of release 0.1.0 gave no right to read the other outputs, and nothing here suggests a gap.
+            // A processor can run without the right to read its outputs, as long as nothing suggests a gap.
             Err(error) if error.is_unauthorised() && group_offset <= Some(progress.next_offset) => continue,
             last => last?,
         };
@@ -150,22 +150,4 @@ pub(crate) fn last_raw_offset(
 ) -> Result<Option<i64>, ScanError> {
     let floor = if topic == Topic::Events { progress.events.start } else { progress.dead_letters.start };
     reader.find_last(topic, floor, |it| decoder.raw_offset(topic, it))
-}
-
-/// Whether the store has every published revision of every order. It stands in for the digest that
-/// version 1 lacks.
-pub(crate) fn has_every_order(
-    reader: &mut PartitionReader,
-    decoder: &OutputDecoder,
-    store: &PartitionStore,
-) -> Result<bool, RestoreError> {
-    let offsets = reader.await_transactions(Topic::OrderState)?;
-    let mut has_all = true;
-    reader.each(Topic::OrderState, offsets, |record| {
-        if let Some((key, published)) = decoder.state(EntityKind::Order, record) {
-            has_all &= has_reached(store, &key, &published)?;
-        }
-        Ok(())
-    })?;
-    Ok(has_all)
 }

@@ -84,8 +84,18 @@ fn every_kafka_client_is_made_in_one_place() {
 /// The crates' dependencies keep Kafka and the store out of the fold. This keeps out what the standard library offers.
 #[test]
 fn the_fold_and_the_controller_have_no_clock_thread_disk_or_metric() {
-    const IMPURE: [&str; 10] =
-        ["::now(", ".elapsed()", "thread::", "std::fs", "std::net", "std::env", "rdkafka", "METRICS", "tracing::", "fastrand"];
+    const IMPURE: [&str; 10] = [
+        "::now(",
+        ".elapsed()",
+        "thread::",
+        "std::fs",
+        "std::net",
+        "std::env",
+        "rdkafka",
+        "METRICS",
+        "tracing::",
+        "fastrand",
+    ];
     for folder in ["crates/fold/src", "processor/src/controller"] {
         let mut files = rust_files_under(&repository().join(folder));
         files.retain(|path| !path.strip_prefix(repository()).unwrap().to_str().unwrap().contains("tests"));

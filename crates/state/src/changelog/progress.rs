@@ -9,6 +9,7 @@ use hookfold_schemas::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::changelog::digest::Digest;
+use crate::release_0_1;
 
 pub const PROGRESS_KEY: &[u8] = b"p";
 /// Marks the group offsets that a transaction wrote, as opposed to an operator's reset.
@@ -90,8 +91,8 @@ impl Progress {
 
     fn take(bytes: &[u8]) -> Option<(Self, &[u8])> {
         match bytes.split_first()? {
-            (1, fields) => {
-                let ((lineage, partitions, next_offset, clock, swept_at), rest) =
+            (&release_0_1::PROGRESS_VERSION, fields) => {
+                let (release_0_1::ProgressFields { lineage, partitions, next_offset, clock, swept_at }, rest) =
                     postcard::take_from_bytes(fields).ok()?;
                 Some((Self { lineage, partitions, next_offset, clock, swept_at, ..Self::default() }, rest))
             }

@@ -11,12 +11,14 @@ use crate::changelog::progress::{Checkpoint, PROGRESS_KEY, Progress};
 use crate::changelog::reader::PartitionReader;
 
 pub struct ChangelogStatus {
+    /// The consumer group's offset in `raw`, if a transaction wrote it.
     pub group_offset: Option<i64>,
     pub topic_ids: TopicIds,
+    /// The offsets that the changelog has.
     pub changelog: Range<i64>,
     /// The changelog's last progress record.
     pub latest: Option<Checkpoint>,
-    /// Why that record is not the changelog's last, as it should be.
+    /// What is wrong with the changelog's end, if it does not end with a progress record.
     broken_tail: Option<String>,
 }
 
@@ -31,7 +33,8 @@ impl ChangelogStatus {
                 "{name} has been deleted; restart a processor, which creates it, and then run `hookfold repair`"
             )));
         }
-        let (group_offset, changelog) = (group_offset?, reader.await_transactions(Topic::Changelog)?);
+        let group_offset = group_offset?;
+        let changelog = reader.await_transactions(Topic::Changelog)?;
 
         let mut last_offset = None;
         let found = reader.find_last(Topic::Changelog, 0, |record| {
@@ -61,7 +64,8 @@ impl ChangelogStatus {
         Ok(status)
     }
 
-    /// `own` is the local store's checkpoint. It may remember more than a damaged changelog does.
+    /// Fails if the topics contradict the progress record, or the local store's checkpoint `own`. That checkpoint may
+    /// remember more than a damaged changelog does.
     pub fn check(&self, reader: &PartitionReader, own: Option<Checkpoint>) -> Result<(), RestoreError> {
         let lost = |why: &str| Err(changelog_lost(reader, why));
         if let Some(why) = &self.broken_tail {
@@ -80,7 +84,7 @@ impl ChangelogStatus {
         if progress.is_half_repaired {
             return Err(RestoreError::Inconsistent("a repair was interrupted".to_owned()));
         }
-        // Without `replays` dead letters look open again, and nothing worse.
+        // If `replays` is lost, dead letters look open again, and nothing worse happens.
         if let Some(topic) =
             self.topic_ids.replaced_since(&progress.topic_ids).find(|it| *it != Topic::Replays)
         {
@@ -95,7 +99,13 @@ impl ChangelogStatus {
         Ok(())
     }
 
-    pub fn is_about_these_topics(&self, progress: &Progress) -> bool {
+    /// Whether a store with this progress was made from these topics, or from this very changelog.
+    pub fn is_of_this_history(&self, progress: &Progress) -> bool {
+        self.latest.is_some_and(|latest| latest.progress.lineage == progress.lineage)
+            || self.is_about_these_topics(progress)
+    }
+
+    fn is_about_these_topics(&self, progress: &Progress) -> bool {
         [Topic::Raw, Topic::OrderState]
             .into_iter()
             .any(|topic| self.topic_ids.is_same(&progress.topic_ids, topic))
