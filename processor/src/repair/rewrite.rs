@@ -14,6 +14,7 @@ use crate::commit::tracker::ReadTracker;
 use crate::fold_context::FoldContext;
 use crate::release_0_1;
 
+/// How many orders one line of the log names.
 const NAMED_ORDERS: usize = 20;
 
 /// The last record of each key in the state topics.
@@ -25,13 +26,13 @@ struct LastPublished {
     number: i64,
     status: Option<OrderStatus>,
     previous_status: Option<OrderStatus>,
-    /// Whether it says what the store says.
+    /// Whether the store holds the same state, apart from its bookkeeping.
     is_current: bool,
 }
 
 impl PublishedStates {
-    /// Says whether `stored` has come at least as far as `published`.
-    pub(crate) fn note(&mut self, key: &[u8], published: &State, stored: Option<State>) -> bool {
+    /// Remembers a published state, and says whether the `stored` one has come at least as far.
+    pub(super) fn add(&mut self, key: &[u8], published: &State, stored: Option<State>) -> bool {
         let Some(stored) = stored else { return false };
         let is_current = stored.content() == published.content();
         let previous_status = published.as_order().and_then(|order| order.previous_status);
@@ -45,13 +46,14 @@ impl PublishedStates {
         is_current || stored.revision() >= revision.number && status(&stored) >= revision.status
     }
 
-    /// Returns the entity's new changelog value. `unseen` gets its key if its topic lacks its completion.
-    fn restate(
+    /// Publishes the entity's state if its topic lacks it, and returns the entity's new changelog value. If the topic
+    /// does not show that the order completed, the order's key is added to `unseen_completions`.
+    fn republish(
         &self,
         context: &FoldContext,
         (key, value): (&[u8], &[u8]),
         output: &mut BatchOutput,
-        unseen: &mut Vec<String>,
+        unseen_completions: &mut Vec<String>,
     ) -> Result<Box<[u8]>, StoreError> {
         let (mut entity, name) = (hookfold_fold::decode_entity(value)?, String::from_utf8_lossy(&key[1..]));
         let Some(stored) = entity.state(&name) else { return Ok(value.into()) };
@@ -65,16 +67,16 @@ impl PublishedStates {
         entity.state(&name).into_iter().for_each(|state| publish(context, &key[1..], state, output));
         let completed = Some(OrderStatus::Completed);
         if status(&stored) == completed && last.and_then(|last| last.status) != completed {
-            unseen.push(name.into_owned());
+            unseen_completions.push(name.into_owned());
         }
         Ok(hookfold_fold::encode_entity(&entity))
     }
 }
 
 pub(crate) struct Rewrite {
-    /// `None` if nothing beyond `scanned` has been published, and the changelog is whole.
+    /// `None` after a rebuild. The changelog is then whole, and no state beyond `scanned` has been published.
     published: Option<PublishedStates>,
-    /// What the last step records.
+    /// The progress that the last step records.
     finished: Progress,
     scanned: ScanPosition,
 }
@@ -109,7 +111,7 @@ impl Rewrite {
         }
     }
 
-    /// Deals with about `budget` bytes of the records that are left.
+    /// Prepares the next transaction, with about `budget` bytes of the records that are left.
     pub(crate) fn step(
         &self,
         context: &FoldContext,
@@ -118,14 +120,19 @@ impl Rewrite {
     ) -> Result<RewriteStep, StoreError> {
         let (mut output, mut size) =
             (Batch::new(context.config(), store, partition, progress.cursor()).finish(), 0);
-        let mut unseen = Vec::new();
+        let mut unseen_completions = Vec::new();
         let scanned = match &self.scanned {
             ScanPosition::ToTheEnd => ScanPosition::ToTheEnd,
             ScanPosition::UpTo(after) => store.scan(after, |key, value| {
                 size += key.len() + value.len();
                 match (&self.published, key.first()) {
                     (Some(published), Some(&hookfold_fold::ENTITY)) => {
-                        let value = published.restate(context, (key, value), &mut output, &mut unseen)?;
+                        let value = published.republish(
+                            context,
+                            (key, value),
+                            &mut output,
+                            &mut unseen_completions,
+                        )?;
                         output.changes.push((key.into(), Some(value)));
                     }
                     (Some(_), _) => output.changes.push((key.into(), Some(value.into()))),
@@ -138,8 +145,9 @@ impl Rewrite {
                 Ok(size + output.bytes.len() < budget)
             })?,
         };
-        if !unseen.is_empty() {
-            let (orders, first) = (unseen.len(), &unseen[..unseen.len().min(NAMED_ORDERS)]);
+        if !unseen_completions.is_empty() {
+            let (orders, first) =
+                (unseen_completions.len(), &unseen_completions[..unseen_completions.len().min(NAMED_ORDERS)]);
             tracing::error!(
                 partition,
                 orders,

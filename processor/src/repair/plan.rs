@@ -1,0 +1,207 @@
+//! The steps of a repair: choose a copy of the state to start from, fold what it lacks, and check the result.
+
+use std::time::Duration;
+
+use hookfold_entities::EntityKind;
+use hookfold_kafka::Topic;
+use hookfold_schemas::DeadLetter;
+use hookfold_state::{Digest, OutputStart, Progress, RestoreError};
+
+use super::refold::refold;
+use super::request::{before, is_repair_wanted};
+use super::rewrite::{PublishedStates, Rewrite};
+use crate::fold_context::FoldContext;
+use crate::release_0_1;
+use crate::restore::attempt::RestoreAttempt;
+use crate::restore::outputs::{last_raw_offset, last_state_key};
+use crate::restore::raw_start::has_kept_its_end;
+
+/// How far the ingresses' clocks are taken to differ at most.
+const CLOCK_MARGIN: Duration = Duration::from_secs(3600);
+
+impl RestoreAttempt<'_> {
+    /// If a rewrite is returned, the progress is the one to record while that rewrite is under way.
+    pub(crate) fn restore_or_repair(
+        &mut self,
+        context: &FoldContext,
+    ) -> Result<(Progress, Option<Rewrite>), RestoreError> {
+        let problem = match (self.restore(), self.status.latest) {
+            (Err(RestoreError::Inconsistent(problem)), _)
+                if is_repair_wanted(&self.reader, &self.status)? =>
+            {
+                problem
+            }
+            // A sound store hides damage to the changelog's earlier records.
+            (Ok(_), Some(latest))
+                if is_repair_wanted(&self.reader, &self.status)? && !self.is_changelog_whole(latest)? =>
+            {
+                "its changelog is not whole".to_owned()
+            }
+            (Ok(progress), _) if progress.is_unpublished => {
+                let last_key = last_state_key(&mut self.reader, self.decoder)?;
+                return Ok((progress, Some(Rewrite::publication(last_key, progress))));
+            }
+            (result, _) => return Ok((result?, None)),
+        };
+        tracing::warn!(
+            partition = self.reader.partition,
+            "repairing a partition, as an operator has asked: {problem}"
+        );
+        self.repair(context).map(|(progress, rewrite)| (progress, Some(rewrite)))
+    }
+
+    fn repair(&mut self, context: &FoldContext) -> Result<(Progress, Rewrite), RestoreError> {
+        *self.is_store_proved = false;
+        let raw = self.reader.watermarks(Topic::Raw)?;
+        let own = self.own_progress()?;
+        let candidates = [self.status.latest.map(|latest| latest.progress), own].into_iter().flatten();
+        let mut newest = candidates.max_by_key(|progress| progress.next_offset).unwrap_or_default();
+        let replaced: Vec<_> = self.status.topic_ids.replaced_since(&newest.topic_ids).collect();
+        for (topic, output) in newest.output_starts_mut() {
+            if replaced.contains(&topic) {
+                output.start = 0;
+            }
+        }
+        let is_raw_lost = replaced.contains(&Topic::Raw) || !has_kept_its_end(&mut self.reader, &newest)?;
+        let goal = if is_raw_lost { newest.next_offset } else { self.processed_until(&newest)?.min(raw.end) };
+
+        let copy = self.load_best_copy(own, newest.next_offset)?;
+        let base = copy.unwrap_or(Progress { digest: Some(Digest::default()), ..Progress::default() });
+        let needs_earlier_raw = copy.is_none() && newest.has_earlier_raw;
+        let needs_lost_records = base.next_offset < goal && (is_raw_lost || base.next_offset < raw.start);
+        if needs_earlier_raw || needs_lost_records {
+            return Err(beyond_repair(format!(
+                "{} no longer holds what is needed",
+                self.reader.name(Topic::Raw)
+            )));
+        }
+        if copy.is_none() {
+            self.store.clear()?;
+        }
+        // Until the rewrite ends, the progress names the old topics. So a repair that is interrupted is done again.
+        let mut interim = Progress {
+            lineage: fastrand::u64(1..),
+            partitions: self.reader.kafka.partitions,
+            next_offset: base.next_offset,
+            clock: base.clock,
+            digest: base.digest,
+            last_raw: base.last_raw,
+            last_order: None,
+            is_half_repaired: true,
+            is_unpublished: false,
+            ..newest
+        };
+        let refused = refold(self, context, &mut interim, base.next_offset..goal)?;
+
+        let finished = self.final_progress(interim, is_raw_lost, context.config().window)?;
+        Ok((interim, Rewrite::new(self.check_published_states(refused)?, finished)))
+    }
+
+    /// The progress that the rewrite ends with. It accepts the topics as they are now.
+    fn final_progress(
+        &self,
+        interim: Progress,
+        is_raw_lost: bool,
+        window: Duration,
+    ) -> Result<Progress, RestoreError> {
+        let topic_ids = self.status.topic_ids;
+        let mut finished = Progress {
+            topic_ids,
+            changelog_start: self.status.changelog.end,
+            is_half_repaired: false,
+            ..interim
+        };
+        if is_raw_lost {
+            // Whatever was written since the loss is later than all that was processed. The margin makes some records
+            // be read again, but they are within the deduplication window, and so count as duplicates.
+            let since = before(interim.clock, CLOCK_MARGIN.min(window / 2));
+            finished.next_offset = self.reader.offset_at(Topic::Raw, since)?.min(interim.next_offset);
+            finished.last_raw = None;
+            finished.has_earlier_raw = true;
+        }
+        let raw_start = finished.next_offset;
+        for (topic, output) in finished.output_starts_mut() {
+            if is_raw_lost {
+                *output = OutputStart { start: self.reader.await_transactions(topic)?.end, raw_start };
+            } else if topic_ids.replaced_since(&interim.topic_ids).any(|replaced| replaced == topic) {
+                output.raw_start = raw_start;
+            }
+        }
+        Ok(finished)
+    }
+
+    /// The local store's progress, if the store is whole and of this partition's history.
+    fn own_progress(&self) -> Result<Option<Progress>, RestoreError> {
+        let stored = self.store.checkpoint().map(|own| own.progress);
+        let Some(own) = stored.filter(|own| self.status.is_of_this_history(own)) else { return Ok(None) };
+        let digest = Some(self.store.digest()?);
+        // A store with no digest to compare is judged by the published states alone.
+        let is_whole = own.digest == digest || release_0_1::wrote(&own);
+        Ok(is_whole.then_some(Progress { digest, ..own }))
+    }
+
+    /// The offset after the last raw record that has left a trace in the progress, the group's offset or the outputs.
+    fn processed_until(&mut self, newest: &Progress) -> Result<i64, RestoreError> {
+        let mut end = newest.next_offset.max(self.status.group_offset.unwrap_or(0));
+        for topic in [Topic::Events, Topic::DeadLetter] {
+            self.reader.await_transactions(topic)?;
+            let last = last_raw_offset(&mut self.reader, self.decoder, topic, newest)?;
+            end = end.max(last.map_or(0, |offset| offset + 1));
+        }
+        Ok(end)
+    }
+
+    /// Leaves the latest whole copy of the state in the store, if there is one. That is the store's own copy, or
+    /// else the changelog's.
+    fn load_best_copy(
+        &mut self,
+        own: Option<Progress>,
+        newest: i64,
+    ) -> Result<Option<Progress>, RestoreError> {
+        if own.is_some_and(|own| own.next_offset >= newest) {
+            return Ok(own);
+        }
+        if let Some(latest) = self.status.latest
+            && self.is_changelog_whole(latest)?
+        {
+            return match self.load(latest) {
+                Err(RestoreError::Inconsistent(_)) => self.own_progress(),
+                loaded => loaded.map(Some),
+            };
+        }
+        Ok(own)
+    }
+
+    /// Reads the state topics, and refuses if the store is behind any state in them. `refused` is a record that
+    /// today's definitions could not fold, which is then the likely cause.
+    fn check_published_states(
+        &mut self,
+        refused: Option<DeadLetter>,
+    ) -> Result<PublishedStates, RestoreError> {
+        let mut published = PublishedStates::default();
+        for kind in EntityKind::ALL {
+            let topic = kind.topic();
+            let (offsets, name) = (self.reader.await_transactions(topic)?, self.reader.name(topic));
+            self.reader.each(topic, offsets, |record| {
+                let Some((key, state)) = self.decoder.state(kind, record) else { return Ok(()) };
+                if published.add(&key, &state, self.store.state(&key)?) {
+                    return Ok(());
+                }
+                Err(match &refused {
+                    None => beyond_repair(format!("{name} has a state that cannot be made again from raw")),
+                    Some(DeadLetter { raw, message, .. }) => RestoreError::Stopped(format!(
+                        "its repair needs the definition that read raw {raw}; put that back, and send SIGHUP \
+                         (today's says: {message})"
+                    )),
+                })
+            })?;
+        }
+        Ok(published)
+    }
+}
+
+fn beyond_repair(why: String) -> RestoreError {
+    RestoreError::Stopped(format!(
+        "it cannot be repaired, because {why}; run `hookfold rebuild` to refold raw into a new prefix"
+    ))
+}
