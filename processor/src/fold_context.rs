@@ -7,7 +7,7 @@ use hookfold_entities::Frames;
 use hookfold_fold::FoldConfig;
 use hookfold_kafka::MAX_VALUE_BYTES;
 
-use crate::keying::{Current, Definitions};
+use crate::keying::{ActiveDefinitions, Definitions};
 
 type PartitionOf = dyn Fn(&[u8]) -> i32 + Send + Sync;
 
@@ -18,7 +18,7 @@ pub(crate) struct FoldContext {
     window: Duration,
     pub definitions: Definitions,
     /// The definitions as of the last `refresh`, so that they do not change in the middle of a batch.
-    current: Arc<Current>,
+    current: Arc<ActiveDefinitions>,
 }
 
 impl FoldContext {

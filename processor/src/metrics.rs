@@ -228,7 +228,8 @@ impl Metrics {
             self.other_definitions.with_label_values(&[source]).inc_by(of_one_source.len() as u64);
         }
         self.expired_identities.inc_by(output.expired_identities);
-        let (now, latency) = (Timestamp::now(), self.receipt_to_commit.local());
+        let now = Timestamp::now();
+        let latency = self.receipt_to_commit.local();
         for received_at in &output.received_at {
             latency.observe(now.since(*received_at).as_secs_f64());
         }

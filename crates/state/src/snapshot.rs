@@ -19,9 +19,10 @@ use crate::changelog::reader::PartitionReader;
 use crate::changelog::status::{ChangelogStatus, changelog_lost};
 use crate::store::{PartitionStore, Store, StoreError};
 
-/// Compaction can remove a record ahead of the reader, in favour of a later one. Reading on finds that one.
+/// Compaction can remove a record ahead of the reader, in favour of a later record. The next attempt reads on, and
+/// finds the later record.
 const ATTEMPTS: usize = 5;
-const PATIENCE: Duration = Duration::from_secs(60);
+const UNAVAILABLE_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Debug, thiserror::Error)]
@@ -39,7 +40,7 @@ pub struct Snapshot {
     partitions: Vec<(PartitionStore, Progress)>,
 }
 
-/// Where a seeded prefix begins.
+/// The new prefix that a snapshot is written to.
 pub struct SeedTarget<'a> {
     pub kafka: &'a Settings,
     pub topic_ids: TopicIds,
@@ -55,9 +56,11 @@ impl Snapshot {
         stop: &AtomicBool,
         progress: &mut dyn FnMut(i32, i64),
     ) -> Result<Self, SnapshotError> {
-        let (store, mut partitions) = (Store::open(dir, memory)?, Vec::new());
+        let store = Store::open(dir, memory)?;
+        let mut partitions = Vec::new();
         for partition in 0..kafka.partitions {
-            let (mut store, mut waiting_since) = (store.partition(partition)?, None);
+            let mut store = store.partition(partition)?;
+            let mut waiting_since = None;
             let copied = loop {
                 let attempt =
                     PartitionReader::connect(kafka).map_err(RestoreError::from).and_then(|mut log| {
@@ -65,7 +68,9 @@ impl Snapshot {
                         copy(&mut reader, &mut store, &mut |remaining| progress(partition, remaining))
                     });
                 let is_waiting = matches!(attempt, Err(RestoreError::Unavailable(_)));
-                if !is_waiting || waiting_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
+                if !is_waiting
+                    || waiting_since.get_or_insert_with(Instant::now).elapsed() > UNAVAILABLE_TIMEOUT
+                {
                     break attempt;
                 }
                 std::thread::sleep(RETRY_PAUSE);
@@ -85,7 +90,7 @@ impl Snapshot {
         Ok(store.state(&changelog_key(key))?)
     }
 
-    /// For showing progress. It may count replaced values too.
+    /// An estimate for showing progress. It may count replaced values too.
     pub fn approximate_records(&self) -> u64 {
         self.partitions.iter().map(|(store, _)| store.approximate_len() as u64).sum()
     }
@@ -116,17 +121,17 @@ impl Snapshot {
             each_record(store, |key, value| {
                 let Carried { entity, value, has_overflowed } =
                     carry(key, value, progress.clock).map_err(undecodable)?;
-                let homes = match entity {
+                let targets = match entity {
                     Some(entity) => vec![to.kafka.partition_of(entity.as_bytes())],
                     // Entities sort before identities, so this partition's list is complete.
-                    None => self.homes_of_nameless(key, index, &with_overflow)?,
+                    None => self.partitions_of_unnamed_identity(key, index, &with_overflow)?,
                 };
-                if has_overflowed && !with_overflow[index].contains(&homes[0]) {
-                    with_overflow[index].push(homes[0]);
+                if has_overflowed && !with_overflow[index].contains(&targets[0]) {
+                    with_overflow[index].push(targets[0]);
                 }
-                homes.into_iter().try_for_each(|home| {
-                    digests[home as usize] = digests[home as usize].plus(Digest::of(key, Some(&value)));
-                    write(home, key, &value)
+                targets.into_iter().try_for_each(|target| {
+                    digests[target as usize] = digests[target as usize].plus(Digest::of(key, Some(&value)));
+                    write(target, key, &value)
                 })
             })?;
         }
@@ -153,23 +158,24 @@ impl Snapshot {
         Ok(())
     }
 
-    /// An identity that does not name its entity goes wherever that may have gone. An earlier seeding has left it in
-    /// several partitions, of which one may have learnt the name. No new partition may get it twice.
-    fn homes_of_nameless(
+    /// An identity that does not name its entity goes to every partition to which its entity may have gone. An earlier
+    /// seeding may have left it in several old partitions. If one of those has learnt the entity's name, that copy is
+    /// enough. No new partition may get it twice.
+    fn partitions_of_unnamed_identity(
         &self,
         key: &[u8],
         index: usize,
         with_overflow: &[Vec<i32>],
     ) -> Result<Vec<i32>, SnapshotError> {
-        let mut homes = with_overflow[index].clone();
+        let mut targets = with_overflow[index].clone();
         for (other, (store, progress)) in self.partitions.iter().enumerate() {
             match store.get(key, |value| carry(key, value, progress.clock))? {
-                Some(Carried { entity: Some(_), .. }) => homes.clear(),
-                Some(_) if other < index => homes.retain(|home| !with_overflow[other].contains(home)),
+                Some(Carried { entity: Some(_), .. }) => targets.clear(),
+                Some(_) if other < index => targets.retain(|target| !with_overflow[other].contains(target)),
                 _ => {}
             }
         }
-        Ok(homes)
+        Ok(targets)
     }
 }
 

@@ -125,7 +125,8 @@ impl Producer {
         membership: Arc<ConsumerGroupMetadata>,
     ) -> KafkaResult<()> {
         self.client.begin_transaction()?;
-        let (client, (answer, answered)) = (self.client.clone(), mpsc::channel());
+        let client = self.client.clone();
+        let (answer, answered) = mpsc::channel();
         std::thread::spawn(move || {
             answer.send(retry(|timeout| client.send_offsets_to_transaction(&offsets, &membership, timeout)))
         });
@@ -168,7 +169,8 @@ impl Producer {
     /// Waits until Kafka has every record. rdkafka's own `flush` would sleep for 100 ms, and its `poll`
     /// spins through any timeout below a millisecond.
     pub(super) fn drain(&self) -> KafkaResult<ProgressOffsets> {
-        let (reports, deadline) = (self.client.context(), Instant::now() + STEP_TIMEOUT);
+        let reports = self.client.context();
+        let deadline = Instant::now() + STEP_TIMEOUT;
         while serve_reports(&self.client) {
             if Instant::now() > deadline {
                 return Err(KafkaError::Flush(RDKafkaErrorCode::OperationTimedOut));

@@ -13,7 +13,7 @@ use super::notes::{KeyingError, KeyingHistory};
 use crate::release_0_1;
 
 /// The change and its remedy, by source.
-pub(super) type Changes = BTreeMap<String, String>;
+pub(super) type ChangesBySource = BTreeMap<String, String>;
 
 /// A source's name and listing.
 type Listed = (String, Listing);
@@ -33,18 +33,18 @@ impl KeyingChanges {
         unnoticed; make sure that each rule's `id` and `identity` are as they were";
 }
 
-/// It reads the changelog too, if a source with a definition has had no event under one.
+/// Compares the configuration with the notes. If a defined source has no notes yet, it reads the changelog too.
 pub fn keying_changes(kafka: &Settings, catalogue: &Catalogue) -> Result<KeyingChanges, KeyingError> {
     let notes = KeyingHistory::read(kafka)?;
     let proven = against_notes(catalogue, &notes);
-    let mut scan = StateScan::new(unnoted(catalogue, &notes).collect());
+    let mut scan = StateScan::new(without_notes(catalogue, &notes).collect());
     scan.found.changes = proven;
     scan.found.unfinished = scan.resume(kafka, || false).err().map(|error| error.to_string());
     Ok(scan.found)
 }
 
-/// The sources with a definition that have had no event under one.
-pub(super) fn unnoted(
+/// The defined sources that have no notes.
+pub(super) fn without_notes(
     catalogue: &Catalogue,
     notes: &KeyingHistory,
 ) -> impl Iterator<Item = (String, Listing)> {
@@ -53,9 +53,10 @@ pub(super) fn unnoted(
     sources.map(|(source, listing)| (source.clone(), listing.clone()))
 }
 
-pub(super) fn against_notes(catalogue: &Catalogue, notes: &KeyingHistory) -> Changes {
+pub(super) fn against_notes(catalogue: &Catalogue, notes: &KeyingHistory) -> ChangesBySource {
     let change = |note: &KeyingNote| {
-        let (listing, name) = (catalogue.get(&note.source), &note.keying.provider);
+        let listing = catalogue.get(&note.source);
+        let name = &note.keying.provider;
         let provider = match listing.map(|listing| (listing, listing.named(name))) {
             Some((listing, None)) => return Some(switch(name, listing)),
             Some((_, Some(provider))) => provider,
@@ -73,9 +74,9 @@ pub(super) fn against_notes(catalogue: &Catalogue, notes: &KeyingHistory) -> Cha
     notes.0.iter().filter_map(of_source).collect()
 }
 
-/// Built-in providers leave no notes, so only a source's states can say that it had one.
+/// Built-in providers leave no notes, so only a source's states can show that it once had a built-in provider.
 pub(super) struct StateScan {
-    /// The sources in which no change has been found yet, each behind the start of its keys.
+    /// The sources in which no change has been found yet, each with the prefix of its changelog keys.
     open: Vec<(Box<[u8]>, Listed)>,
     next_offsets: BTreeMap<i32, i64>,
     pub found: KeyingChanges,
@@ -105,13 +106,13 @@ impl StateScan {
         {
             self.next_offsets.insert(record.partition(), record.offset() + 1);
             if let Some((key, value)) = record.key().zip(record.payload()) {
-                self.judge(key, value);
+                self.inspect(key, value);
             }
         }
         Ok(())
     }
 
-    fn judge(&mut self, key: &[u8], value: &[u8]) {
+    fn inspect(&mut self, key: &[u8], value: &[u8]) {
         let Some(index) = self.open.iter().position(|(prefix, _)| key.starts_with(prefix)) else { return };
         let (_, (source, listing)) = &self.open[index];
         let Ok(Some((_, state))) = stored_state(key, value) else { return };

@@ -31,7 +31,7 @@ pub enum KeyingError {
 
 impl KeyingError {
     /// The cause and the remedy, if waiting will not help.
-    pub(super) fn lasting(&self) -> Option<String> {
+    pub(super) fn if_permanent(&self) -> Option<String> {
         Some(format!("{self}; {}", self.remedy()?))
     }
 
@@ -45,7 +45,7 @@ impl KeyingError {
         }
     }
 
-    /// The remedy, if that is the cause. Built-in providers need neither.
+    /// The remedy, if the cause is a missing ACL or a missing `replays` topic. Built-in providers need neither.
     pub(super) fn missing_grant_or_topic(&self) -> Option<&'static str> {
         use RDKafkaErrorCode::{TopicAuthorizationFailed, UnknownPartition, UnknownTopicOrPartition};
         let (Self::Read(ScanError::Kafka(_, error)) | Self::Write(WriteError::Refused(_, error))) = self
@@ -75,7 +75,7 @@ impl KeyingHistory {
     }
 
     /// For the restore thread, which tries again.
-    pub(super) fn read_briefly(kafka: &Settings) -> Result<Self, KeyingError> {
+    pub(super) fn read_with_short_timeout(kafka: &Settings) -> Result<Self, KeyingError> {
         Self::read_with(scans::for_short_reads(kafka)?.with_timeout(READ_TIMEOUT))
     }
 

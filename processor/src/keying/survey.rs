@@ -11,16 +11,17 @@ use super::changes::{KeyingChanges, StateScan};
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// `Err` says why the changelog cannot be read, and the remedy.
-type Outcome = Result<KeyingChanges, String>;
+type SurveyResult = Result<KeyingChanges, String>;
 
 /// Dropping its last clone cancels it.
 #[derive(Clone)]
-pub(super) struct Survey(Arc<OnceLock<Outcome>>);
+pub(super) struct Survey(Arc<OnceLock<SurveyResult>>);
 
 impl Survey {
     pub(super) fn start(kafka: &Settings, sources: Vec<(String, Listing)>) -> Self {
         let outcome = Arc::new(OnceLock::new());
-        let (kafka, wanted) = (kafka.clone(), Arc::downgrade(&outcome));
+        let kafka = kafka.clone();
+        let wanted = Arc::downgrade(&outcome);
         let thread = std::thread::Builder::new().name("survey".into());
         thread.spawn(move || run(&kafka, sources, &wanted)).expect("a thread can be started");
         Self(outcome)
@@ -31,12 +32,12 @@ impl Survey {
     }
 
     /// `None` while it is under way.
-    pub(super) fn outcome(&self) -> Option<&Outcome> {
+    pub(super) fn outcome(&self) -> Option<&SurveyResult> {
         self.0.get()
     }
 }
 
-fn run(kafka: &Settings, sources: Vec<(String, Listing)>, wanted: &Weak<OnceLock<Outcome>>) {
+fn run(kafka: &Settings, sources: Vec<(String, Listing)>, wanted: &Weak<OnceLock<SurveyResult>>) {
     let names = sources.iter().map(|(name, _)| &**name).collect::<Vec<_>>().join(", ");
     let mut scan = StateScan::new(sources);
     let outcome = loop {

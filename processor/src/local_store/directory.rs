@@ -12,7 +12,8 @@ use crate::error::Error;
 
 pub(crate) struct StateDir {
     path: PathBuf,
-    /// Unique to this instance, and the same after a restart, so that the restart ends its open transaction.
+    /// Part of the transactional ids. It is unique to this instance, and stays the same after a restart, so that the
+    /// restart ends any transaction that was left open.
     pub instance: String,
     _lock: File,
 }

@@ -181,7 +181,8 @@ impl RestoreAttempt<'_> {
         let mut published = PublishedStates::default();
         for kind in EntityKind::ALL {
             let topic = kind.topic();
-            let (offsets, name) = (self.reader.await_transactions(topic)?, self.reader.name(topic));
+            let offsets = self.reader.await_transactions(topic)?;
+            let name = self.reader.name(topic);
             self.reader.each(topic, offsets, |record| {
                 let Some((key, state)) = self.decoder.state(kind, record) else { return Ok(()) };
                 if published.add(&key, &state, self.store.state(&key)?) {

@@ -55,7 +55,8 @@ impl PublishedStates {
         output: &mut BatchOutput,
         unseen_completions: &mut Vec<String>,
     ) -> Result<Box<[u8]>, StoreError> {
-        let (mut entity, name) = (hookfold_fold::decode_entity(value)?, String::from_utf8_lossy(&key[1..]));
+        let mut entity = hookfold_fold::decode_entity(value)?;
+        let name = String::from_utf8_lossy(&key[1..]);
         let Some(stored) = entity.state(&name) else { return Ok(value.into()) };
         let last = self.0.get(&Digest::of_key(key));
         if let Some(last) = last.filter(|last| last.is_current) {
@@ -118,8 +119,8 @@ impl Rewrite {
         (partition, store, progress): (i32, &PartitionStore, Progress),
         budget: usize,
     ) -> Result<RewriteStep, StoreError> {
-        let (mut output, mut size) =
-            (Batch::new(context.config(), store, partition, progress.cursor()).finish(), 0);
+        let mut output = Batch::new(context.config(), store, partition, progress.cursor()).finish();
+        let mut size = 0;
         let mut unseen_completions = Vec::new();
         let scanned = match &self.scanned {
             ScanPosition::ToTheEnd => ScanPosition::ToTheEnd,
@@ -146,8 +147,8 @@ impl Rewrite {
             })?,
         };
         if !unseen_completions.is_empty() {
-            let (orders, first) =
-                (unseen_completions.len(), &unseen_completions[..unseen_completions.len().min(NAMED_ORDERS)]);
+            let orders = unseen_completions.len();
+            let first = &unseen_completions[..unseen_completions.len().min(NAMED_ORDERS)];
             tracing::error!(
                 partition,
                 orders,

@@ -34,8 +34,9 @@ pub(crate) fn find(reader: &mut PartitionReader, progress: &Progress) -> Result<
         let name = reader.name(Topic::Raw);
         return Err(RestoreError::Inconsistent(format!("{name} has lost its end, which had been processed")));
     }
-    let (partition, next_offset, raw) =
-        (reader.partition, progress.next_offset, reader.watermarks(Topic::Raw)?);
+    let partition = reader.partition;
+    let next_offset = progress.next_offset;
+    let raw = reader.watermarks(Topic::Raw)?;
     let from = next_offset.max(raw.start);
     let found = first_committed(reader, from)?;
     let markers = explain_gap(reader, from, found)?;
@@ -63,15 +64,18 @@ fn first_committed(reader: &mut PartitionReader, from: i64) -> Result<i64, Resto
     Ok(scan.next_record()?.map_or(end, |record| record.offset()))
 }
 
-/// hookfold writes `raw` without gaps. Another writer's transactions leave aborted records, and one empty
-/// offset for each marker, which this counts. Any longer hole is damage, unless an operator has skipped it.
+/// hookfold writes `raw` without gaps. Another writer's transactions leave aborted records, and one empty offset for
+/// each transaction marker. This returns how many markers there are. Any longer hole is damage, unless an operator
+/// has skipped it.
 fn explain_gap(reader: &mut PartitionReader, from: i64, to: i64) -> Result<u64, RestoreError> {
     if from == to {
         return Ok(0);
     }
-    let (partition, scan) = (reader.partition, &mut reader.log.uncommitted);
+    let partition = reader.partition;
+    let scan = &mut reader.log.uncommitted;
     scan.open(Topic::Raw, [(partition, Offset::Offset(from))])?;
-    let (mut expected, mut markers) = (from, 0);
+    let mut expected = from;
+    let mut markers = 0;
     while expected < to {
         let found = scan.next_record()?.map_or(to, |record| record.offset().min(to));
         if found > expected {

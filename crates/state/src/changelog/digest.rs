@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-/// The wrapping sum of each record's XXH3. It is stored, so its making never changes.
+/// The wrapping sum of each record's XXH3 hash. It is stored, so the way in which it is computed never changes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Digest(u64);
 

@@ -18,8 +18,8 @@ const VERSION: u8 = 2;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Progress {
-    /// Random, and chosen when the partition is first processed or is repaired. A local store of another
-    /// lineage is no copy of this changelog.
+    /// A random id of this history of the partition. It is chosen when the partition is first processed, and again by
+    /// each repair. A local store of another lineage is not a copy of this changelog.
     pub lineage: u64,
     /// How many partitions the topics had.
     pub partitions: i32,
@@ -29,13 +29,14 @@ pub struct Progress {
     pub clock: Timestamp,
     /// The clock when expired identities were last removed.
     pub swept_at: Timestamp,
-    /// Of the partition's other records. Version 1 has none.
+    /// The digest of all the partition's other changelog records. Version 1 has none.
     pub digest: Option<Digest>,
     #[serde(with = "stored_ids")]
     pub topic_ids: TopicIds,
-    /// The last raw record that was folded, and its offset. A `raw` that was cut and has grown again has another.
+    /// The offset and digest of the last raw record that was folded. A `raw` that was cut, and has grown again, has
+    /// another record at that offset.
     pub last_raw: Option<(i64, Digest)>,
-    /// The last record written to `order-state`.
+    /// The digest of the last record that was written to `order-state`.
     pub last_order: Option<Digest>,
     /// The changelog's records before this offset are no part of the state.
     pub changelog_start: i64,
@@ -51,8 +52,8 @@ pub struct Progress {
     pub deleted_at: Option<Timestamp>,
 }
 
-/// Which part of `events` or `dead-letter` answers to which part of `raw`. Both are 0 until one of the two
-/// topics is deleted and made again.
+/// From where on `events` or `dead-letter` corresponds to `raw`. Both offsets are 0 until that output or `raw` is
+/// deleted and made again.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct OutputStart {
     /// The records before this offset name positions in an earlier `raw`.
@@ -119,7 +120,7 @@ impl Checkpoint {
     }
 }
 
-/// A list, so that a later release can have more topics.
+/// The topics' ids are stored as a list, so that a later release can have more topics.
 mod stored_ids {
     use serde::{Deserializer, Serializer};
 

@@ -24,7 +24,7 @@ pub use error::StoreError;
 use hookfold_entities::State;
 use hookfold_fold::{Change, CommittedState, DecodeError, stored_state};
 
-/// Sorts before every changelog key, and is not in the changelog.
+/// This key sorts before every changelog key, and is not in the changelog.
 const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
 pub const TABLE_BYTES: u64 = 4 << 20;
 /// What a buffered change costs beyond its bytes.
@@ -143,7 +143,7 @@ impl Store {
         Ok(self.database.delete_keyspace(self.keyspace(partition)?)?)
     }
 
-    /// Fails if a background compaction has.
+    /// It also fails if a compaction in the background has failed.
     pub fn size_on_disk(&self) -> Result<u64, StoreError> {
         self.database.persist(fjall::PersistMode::Buffer)?;
         Ok(self.database.disk_space()? - self.database.journal_disk_space()?)
@@ -261,7 +261,7 @@ impl PartitionStore {
         }
     }
 
-    /// Notes that every change before `checkpoint` has been `put`.
+    /// Records that every change up to `checkpoint` has been `put`.
     pub fn advance(&mut self, checkpoint: Checkpoint) {
         self.checkpoint = Some(checkpoint);
         self.dirty_since.get_or_insert_with(Instant::now);

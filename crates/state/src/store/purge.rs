@@ -10,15 +10,16 @@ use crate::changelog::progress::Checkpoint;
 use crate::store::{CHECKPOINT_KEY, Store, StoreError, TABLE_BYTES};
 
 /// Sorts before the checkpoint's key, so no scan meets it.
-const MARK_KEY: &[u8] = b"\0Scrubbed";
-const MARK_VERSION: u8 = 1;
+const ERASURE_KEY: &[u8] = b"\0Scrubbed";
+const ERASURE_VERSION: u8 = 1;
 /// A reader holds old values for as long as its scan takes.
-const PATIENCE: Duration = Duration::from_secs(60);
+const READER_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// How far scrubbing has got. One that is lost or unreadable costs only another round.
+/// How far a partition has been scrubbed of deleted users. If this record is lost or unreadable, the partition is only
+/// scrubbed once more.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct ErasureProgress {
-    /// The last deletion that the store has been purged of.
+    /// The time of the last deletion that the store has been purged of.
     pub purged: Option<Timestamp>,
     pub scrubbed_at: Timestamp,
     /// Whether Kafka needs no more prompting to compact that deletion.
@@ -36,21 +37,23 @@ impl PartitionFiles {
         Ok(Self { database: store.database.clone(), keyspace: store.keyspace(partition)? })
     }
 
-    /// The last deletion that has reached the disk.
+    /// The time of the last deletion that has reached the disk.
     pub fn deleted_at(&self) -> Result<Option<Timestamp>, StoreError> {
         let checkpoint = self.keyspace.get(CHECKPOINT_KEY)?.map(|bytes| Checkpoint::decode(&bytes));
         Ok(checkpoint.transpose()?.and_then(|checkpoint| checkpoint.progress.deleted_at))
     }
 
-    pub fn mark(&self) -> Result<ErasureProgress, StoreError> {
-        let read = |bytes: &[u8]| postcard::from_bytes(bytes.strip_prefix(&[MARK_VERSION])?).ok();
-        Ok(self.keyspace.get(MARK_KEY)?.and_then(|bytes| read(&bytes)).unwrap_or_default())
+    pub fn progress(&self) -> Result<ErasureProgress, StoreError> {
+        let read = |bytes: &[u8]| postcard::from_bytes(bytes.strip_prefix(&[ERASURE_VERSION])?).ok();
+        Ok(self.keyspace.get(ERASURE_KEY)?.and_then(|bytes| read(&bytes)).unwrap_or_default())
     }
 
-    pub fn set_mark(&self, mark: ErasureProgress) -> Result<(), StoreError> {
+    pub fn set_progress(&self, progress: ErasureProgress) -> Result<(), StoreError> {
         let mut table = self.keyspace.start_ingestion()?;
-        table
-            .write(MARK_KEY, postcard::to_extend(&mark, vec![MARK_VERSION]).expect("a mark is plain data"))?;
+        table.write(
+            ERASURE_KEY,
+            postcard::to_extend(&progress, vec![ERASURE_VERSION]).expect("it is plain data"),
+        )?;
         Ok(table.finish()?)
     }
 
@@ -64,16 +67,17 @@ impl PartitionFiles {
     }
 
     /// Waits until no reader can want anything that has been replaced by now, and returns fjall's number for that
-    /// point. It looks at its readers only after a write.
+    /// point. fjall looks at its readers only after a write, so each round makes one.
     fn outlast_readers(&self) -> Result<u64, StoreError> {
-        let (now, started) = (self.database.seqno(), Instant::now());
+        let now = self.database.seqno();
+        let started = Instant::now();
         for pause in (0..).map(|round| Duration::from_millis(10 << round)) {
-            self.set_mark(self.mark()?)?;
+            self.set_progress(self.progress()?)?;
             let unread_before = self.database.supervisor.snapshot_tracker.get_seqno_safe_to_gc();
             if unread_before >= now {
                 return Ok(unread_before);
             }
-            if started.elapsed() > PATIENCE {
+            if started.elapsed() > READER_TIMEOUT {
                 break;
             }
             std::thread::sleep(pause);
@@ -96,7 +100,7 @@ mod tests {
     }
 
     #[test]
-    fn a_purge_leaves_only_the_latest_values_and_a_mark_that_no_scan_meets() {
+    fn a_purge_leaves_only_the_latest_values_and_a_record_that_no_scan_meets() {
         let dir = tempfile::tempdir().unwrap();
         let store = Store::open(dir.path(), 1 << 20).unwrap();
         let mut partition = store.partition(0).unwrap();
@@ -104,15 +108,16 @@ mod tests {
             partition.put((b"ea"[..].into(), Some(value.as_bytes().into())));
             partition.flush().unwrap();
         }
-        let (digest, files) = (partition.digest().unwrap(), PartitionFiles::of(&store, 0).unwrap());
+        let digest = partition.digest().unwrap();
+        let files = PartitionFiles::of(&store, 0).unwrap();
         assert!(holds(dir.path(), b"mau.thu@example.com"));
 
         files.purge().unwrap();
-        let mark =
+        let progress =
             ErasureProgress { purged: Some(Timestamp(1)), scrubbed_at: Timestamp(2), is_compactable: true };
-        files.set_mark(mark).unwrap();
+        files.set_progress(progress).unwrap();
         assert!(!holds(dir.path(), b"mau.thu@example.com"));
-        assert_eq!((partition.digest().unwrap(), files.mark().unwrap()), (digest, mark));
-        assert_eq!(*files.keyspace.get(MARK_KEY).unwrap().unwrap(), [1, 1, 2, 4, 1]);
+        assert_eq!((partition.digest().unwrap(), files.progress().unwrap()), (digest, progress));
+        assert_eq!(*files.keyspace.get(ERASURE_KEY).unwrap().unwrap(), [1, 1, 2, 4, 1]);
     }
 }
