@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use hookfold_operations::{Sample, Trial, decode_saved_text, try_definition};
+use hookfold_operations::{Preview, Sample, decode_saved_text, try_definition};
 use hookfold_providers::{Explanation, PassedOver, Provider, Read, Source, definition_schema};
 use hookfold_schemas::Timestamp;
 use serde_json::{Value, json};
@@ -82,13 +82,15 @@ fn try_body(args: &TryArgs) -> Result<ExitCode> {
     };
     let now = Timestamp::now();
     let headers = headers(&provider, &args.headers, &body, now)?;
-    let trial = try_definition(&provider, Sample { headers: &headers, body: &body, now });
+    let preview = try_definition(&provider, Sample { headers: &headers, body: &body, now });
     if args.json {
-        output::json(&as_json(&trial))?;
+        output::json(&as_json(&preview))?;
     } else {
-        lines(&trial).into_iter().try_for_each(|(label, text)| output::line(format!("{label:10}{text}")))?;
+        lines(&preview)
+            .into_iter()
+            .try_for_each(|(label, text)| output::line(format!("{label:10}{text}")))?;
     }
-    Ok(if trial.outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if preview.outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 /// Those that were given, and then made-up ones.
@@ -111,7 +113,7 @@ fn headers(
     Ok(headers)
 }
 
-fn as_json(Trial { explanation, key, outcome }: &Trial) -> Value {
+fn as_json(Preview { explanation, key, outcome }: &Preview) -> Value {
     let mut report = json!(explanation);
     report["key"] = json!(key);
     match outcome {
@@ -129,7 +131,7 @@ fn as_json(Trial { explanation, key, outcome }: &Trial) -> Value {
     report
 }
 
-fn lines(Trial { explanation, key, outcome }: &Trial) -> Vec<(&'static str, String)> {
+fn lines(Preview { explanation, key, outcome }: &Preview) -> Vec<(&'static str, String)> {
     let Explanation { r#type, is_test, passed_over, rule, absent } = explanation;
     let mut lines = Vec::from_iter(r#type.clone().map(|kind| ("type", kind)));
     for PassedOver { line, condition, found } in passed_over {
@@ -146,9 +148,9 @@ fn lines(Trial { explanation, key, outcome }: &Trial) -> Vec<(&'static str, Stri
             let mut event = json!(read.event);
             // It is in no topic.
             event["raw"] = Value::Null;
-            let shown = format!("{:#}", without_blanks(event));
+            let pretty = format!("{:#}", without_blanks(event));
             lines.extend(
-                shown.lines().enumerate().map(|(n, line)| (if n == 0 { "event" } else { "" }, line.into())),
+                pretty.lines().enumerate().map(|(n, line)| (if n == 0 { "event" } else { "" }, line.into())),
             );
         }
         Ok(Read::Nothing(_)) => {

@@ -5,34 +5,34 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use hookfold_operations::Progress;
+use hookfold_operations::ProgressUpdate;
 pub(crate) use hookfold_operations::printable;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-static IS_UNREAD: AtomicBool = AtomicBool::new(false);
+static IS_PIPE_CLOSED: AtomicBool = AtomicBool::new(false);
 
 /// A reader that has gone, as `head` does, is no error. The command goes on to its end, and its exit code stays true.
 pub(crate) fn line(text: impl AsRef<str>) -> io::Result<()> {
     let write = || writeln!(io::stdout(), "{}", printable(text.as_ref()));
-    let written = match &*shown_bar() {
+    let written = match &*current_bar() {
         Some(bar) => bar.suspend(write),
         None => write(),
     };
     if written.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
-        IS_UNREAD.store(true, Ordering::Relaxed);
+        IS_PIPE_CLOSED.store(true, Ordering::Relaxed);
         return Ok(());
     }
     written
 }
 
 /// For a command that would print without end. `is_closed_pipe` knows the error.
-pub(crate) fn stop_if_unread() -> io::Result<()> {
-    if IS_UNREAD.load(Ordering::Relaxed) { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) }
+pub(crate) fn stop_if_pipe_closed() -> io::Result<()> {
+    if IS_PIPE_CLOSED.load(Ordering::Relaxed) { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) }
 }
 
 /// On standard error, so that it does not mix with an answer.
-pub(crate) fn aside(text: &str) {
+pub(crate) fn notice(text: &str) {
     eprintln!("{}", printable(text));
 }
 
@@ -59,13 +59,13 @@ pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
 
 /// Shows an operation's progress on standard error: a bar on a terminal, and elsewhere a line every few
 /// seconds. Quick work shows nothing, and the bar goes when the callback is dropped.
-pub(crate) fn progress() -> impl FnMut(Progress) {
+pub(crate) fn progress() -> impl FnMut(ProgressUpdate) {
     let mut meter = Meter { next_report: Instant::now() + Duration::from_secs(1) };
     move |progress| meter.show(progress)
 }
 
 /// The bar that is on the terminal, which a line of output must step around.
-fn shown_bar() -> MutexGuard<'static, Option<ProgressBar>> {
+fn current_bar() -> MutexGuard<'static, Option<ProgressBar>> {
     static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
     BAR.lock().expect("no panic while locked")
 }
@@ -75,14 +75,15 @@ struct Meter {
 }
 
 impl Meter {
-    fn show(&mut self, Progress { stage, done, total }: Progress) {
+    fn show(&mut self, ProgressUpdate { stage, done, total }: ProgressUpdate) {
         if Instant::now() < self.next_report {
             return;
         }
         if io::stderr().is_terminal() {
             let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len}, {eta} left");
-            let mut shown = shown_bar();
-            let bar = shown.get_or_insert_with(|| ProgressBar::new(total).with_style(style.expect("valid")));
+            let mut current = current_bar();
+            let bar =
+                current.get_or_insert_with(|| ProgressBar::new(total).with_style(style.expect("valid")));
             if bar.message() != stage.to_string() {
                 bar.reset();
                 bar.set_length(total);
@@ -99,6 +100,6 @@ impl Meter {
 
 impl Drop for Meter {
     fn drop(&mut self) {
-        shown_bar().take().iter().for_each(ProgressBar::finish_and_clear);
+        current_bar().take().iter().for_each(ProgressBar::finish_and_clear);
     }
 }

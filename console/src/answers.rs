@@ -1,6 +1,6 @@
 //! The JSON of `/api/v1`. Programs are written against it, so a field may be added but never changed.
 
-use hookfold_operations::{Found, Revision, Step};
+use hookfold_operations::{HistoryEntry, Revision, SearchResult};
 use hookfold_schemas::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -21,14 +21,15 @@ pub struct Freshness {
     /// Offsets that it knows of and has not read.
     pub records_behind: u64,
     /// Why it cannot read on.
-    pub trouble: Option<String>,
+    #[serde(rename = "trouble")]
+    pub last_error: Option<String>,
     /// `console.retention` has removed what was written before then.
     pub kept_since: Option<Timestamp>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Results {
-    pub results: Vec<Found>,
+    pub results: Vec<SearchResult>,
     /// Pass it as `after` for the next page.
     pub next: Option<String>,
     /// False if so many records match that only those indexed last were looked at.
@@ -40,7 +41,7 @@ pub struct Results {
 pub struct Entity {
     pub key: String,
     pub state: Option<serde_json::Value>,
-    pub history: Vec<Step>,
+    pub history: Vec<HistoryEntry>,
     /// False if older deliveries may be missing from `history`.
     pub is_whole: bool,
     /// Oldest first, with where each is in Kafka.
@@ -49,7 +50,7 @@ pub struct Entity {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Failure {
+pub(crate) struct ErrorBody {
     pub error: String,
     /// Left out for a request that was not let in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -64,7 +65,8 @@ impl Freshness {
             Some(time) => format!("is behind, and may lack what happened after {time}"),
             None => "is still being filled".to_owned(),
         };
-        let cause = self.trouble.clone().unwrap_or_else(|| format!("{} records to go", self.records_behind));
+        let cause =
+            self.last_error.clone().unwrap_or_else(|| format!("{} records to go", self.records_behind));
         Some(format!("The console's index {lack}: {cause}"))
     }
 }

@@ -7,7 +7,7 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::de::DeserializeOwned;
 use ureq::tls::{RootCerts, TlsConfig, TlsProvider};
 
-use crate::answers::{Entity, Failure, Freshness, Results};
+use crate::answers::{Entity, ErrorBody, Freshness, Results};
 
 const MAX_ANSWER_BYTES: u64 = 64 << 20;
 
@@ -57,7 +57,7 @@ impl Client {
         let path = format!("entities/{}", utf8_percent_encode(key, NON_ALPHANUMERIC));
         let (status, body) = self.get(&path, &[("fresh", "true"), ("state", "false")])?;
         match serde_json::from_slice(&body) {
-            Ok(Failure { index: Some(index), .. }) if status == 404 => Ok(absent(key, index)),
+            Ok(ErrorBody { index: Some(index), .. }) if status == 404 => Ok(absent(key, index)),
             _ => read(status, &body),
         }
     }
@@ -78,7 +78,7 @@ fn read<T: DeserializeOwned>(status: u16, body: &[u8]) -> Result<T, ClientError>
     if status == 200 {
         return serde_json::from_slice(body).map_err(|_| ClientError::NotAConsole(status));
     }
-    let failure = serde_json::from_slice::<Failure>(body);
+    let failure = serde_json::from_slice::<ErrorBody>(body);
     Err(failure
         .map_or(ClientError::NotAConsole(status), |failure| ClientError::Refused(status, failure.error)))
 }

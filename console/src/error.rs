@@ -15,7 +15,7 @@ pub enum Error {
     #[error("the console shows payments, so it listens on {0} only with a token; set console.token")]
     NeedsToken(SocketAddr),
     #[error("console.token: write 16 to 512 ASCII characters with no space, as `openssl rand -hex 24` does")]
-    UnfitToken,
+    InvalidToken,
     #[error("cannot listen on {0}: {1}; free that address, or choose another with --listen")]
     Listen(SocketAddr, io::Error),
     #[error("cannot use {}: {}; name a writable folder with --dir", .0.display(), .1)]
@@ -26,7 +26,7 @@ pub enum Error {
     Index(#[from] rusqlite::Error),
     /// The index cannot be used, and is made again.
     #[error("{0}")]
-    Spoilt(String),
+    UnusableIndex(String),
     #[error("{0}")]
     StillFailing(String),
     #[error("{} {at} cannot be decoded: {cause}; give the console the processors' release and [registry]", topic.suffix())]
@@ -54,13 +54,13 @@ impl Error {
     }
 
     /// Whether a new index would mend this. It would not mend a full disk.
-    pub(crate) fn spoils_the_index(&self) -> bool {
+    pub(crate) fn needs_new_index(&self) -> bool {
         match self {
             Self::Index(rusqlite::Error::SqliteFailure(error, _)) => {
                 matches!(error.code, ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase)
             }
             Self::Index(rusqlite::Error::InvalidColumnType(..) | rusqlite::Error::Utf8Error(..)) => true,
-            Self::Index(rusqlite::Error::FromSqlConversionFailure(..)) | Self::Spoilt(_) => true,
+            Self::Index(rusqlite::Error::FromSqlConversionFailure(..)) | Self::UnusableIndex(_) => true,
             _ => false,
         }
     }

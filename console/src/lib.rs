@@ -27,7 +27,7 @@ pub use answers::{Entity, Freshness, MAX_TEXT_BYTES, Results};
 pub use client::{Client, ClientError};
 pub use error::Error;
 use follow::Follower;
-use index::Folder;
+use index::IndexDirectory;
 use lookup::Lookup;
 pub use settings::Settings;
 pub use status::Status;
@@ -56,10 +56,10 @@ impl Console {
     ) -> Result<Self, Error> {
         let address = listener.set_nonblocking(true).and_then(|()| listener.local_addr());
         let address = address.map_err(|error| Error::Listen(settings.listen, error))?;
-        let folder = Folder::claim(&settings.dir, &kafka)?;
+        let directory = IndexDirectory::claim(&settings.dir, &kafka)?;
         let status = Arc::new(Status::new(&kafka.prefix));
-        let lookup = Arc::new(Lookup::new(settings, folder.file(), status));
-        Follower::spawn(folder, lookup.clone(), kafka, registry, catalogue)?;
+        let lookup = Arc::new(Lookup::new(settings, directory.file(), status));
+        Follower::spawn(directory, lookup.clone(), kafka, registry, catalogue)?;
         Ok(Self { listener, address, lookup })
     }
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use hookfold_entities::State;
-use hookfold_operations::{Cluster, Fetcher, Found, Timeline, is_deleted, state};
+use hookfold_operations::{Cluster, Fetcher, SearchResult, Timeline, is_deleted, state};
 
 use crate::error::{Error, Result};
 use crate::index::Index;
@@ -87,8 +87,8 @@ impl Lookup {
         let (mut timeline, is_all) = index.timeline(key, limit)?;
         // The topics' entries expire one by one, so a delivery from before then may have lost its outcome.
         let has_its_start = self.status.freshness().kept_since.is_none_or(|since| {
-            timeline.steps.iter().any(|step| step.revision() == Some(1))
-                && timeline.steps.iter().all(|step| step.received_at >= Some(since))
+            timeline.entries.iter().any(|entry| entry.revision() == Some(1))
+                && timeline.entries.iter().all(|entry| entry.received_at >= Some(since))
         });
         let has_its_start = has_its_start && !timeline.lacks_deliveries();
         if !is_all || !has_its_start {
@@ -118,8 +118,9 @@ impl Lookup {
         Ok(Some(if is_revealed { state } else { hookfold_operations::state_without_personal_details(state) }))
     }
 
-    pub(crate) fn summarise(&self, index: &Index, keys: Vec<String>) -> Result<Vec<Found>> {
-        let found = |key: String| Ok(Found::of(&self.timeline_within(index, &key, SUMMARY_LIMIT)?.0, key));
+    pub(crate) fn summarise(&self, index: &Index, keys: Vec<String>) -> Result<Vec<SearchResult>> {
+        let found =
+            |key: String| Ok(SearchResult::of(&self.timeline_within(index, &key, SUMMARY_LIMIT)?.0, key));
         keys.into_iter().map(found).collect()
     }
 }

@@ -27,12 +27,12 @@ pub struct Settings {
 
 impl Settings {
     pub(crate) fn check(&self) -> Result<(), Error> {
-        let is_sound = |token: &str| {
+        let is_valid = |token: &str| {
             TOKEN_LENGTHS.contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic())
         };
         match &self.token {
             None if !self.listen.ip().is_loopback() => Err(Error::NeedsToken(self.listen)),
-            Some(token) if !is_sound(token.expose_secret()) => Err(Error::UnfitToken),
+            Some(token) if !is_valid(token.expose_secret()) => Err(Error::InvalidToken),
             _ => Ok(()),
         }
     }

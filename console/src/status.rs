@@ -9,8 +9,8 @@ use crate::answers::Freshness;
 use crate::metrics::METRICS;
 
 /// A round begins every second, so an index that is older than this is not keeping up.
-const BEHIND: Duration = Duration::from_secs(10);
-const FRESH_PATIENCE: Duration = Duration::from_secs(3);
+const MAX_INDEX_AGE: Duration = Duration::from_secs(10);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Status {
     shared: Mutex<Shared>,
@@ -43,9 +43,9 @@ impl Status {
 
     pub(crate) fn freshness(&self) -> Freshness {
         let shared = self.shared();
-        let Freshness { complete_at, trouble, .. } = &shared.freshness;
-        let is_recent = complete_at.is_some_and(|time| Timestamp::now().since(time) <= BEHIND);
-        let is_behind = !is_recent || trouble.is_some() || !shared.has_completed;
+        let Freshness { complete_at, last_error, .. } = &shared.freshness;
+        let is_recent = complete_at.is_some_and(|time| Timestamp::now().since(time) <= MAX_INDEX_AGE);
+        let is_behind = !is_recent || last_error.is_some() || !shared.has_completed;
         Freshness { is_behind, ..shared.freshness.clone() }
     }
 
@@ -55,7 +55,8 @@ impl Status {
         let wanted = shared.begun + 1;
         shared.wanted = wanted;
         self.changed.notify_all();
-        let waited = self.changed.wait_timeout_while(shared, FRESH_PATIENCE, |shared| shared.ended < wanted);
+        let waited =
+            self.changed.wait_timeout_while(shared, CATCH_UP_TIMEOUT, |shared| shared.ended < wanted);
         let is_late = waited.expect("no panic while locked").1.timed_out();
         let freshness = self.freshness();
         Freshness { is_behind: freshness.is_behind || is_late, ..freshness }
@@ -87,7 +88,7 @@ impl Status {
     }
 
     /// Waits for up to `pause`, unless a look-up wants a round.
-    pub(crate) fn rest(&self, pause: Duration) {
+    pub(crate) fn wait_for_next_round(&self, pause: Duration) {
         let is_idle = |shared: &mut Shared| shared.wanted <= shared.begun && !shared.is_stopping;
         drop(self.changed.wait_timeout_while(self.shared(), pause, is_idle));
     }
@@ -96,10 +97,10 @@ impl Status {
         self.shared().begun += 1;
     }
 
-    pub(crate) fn end_round(&self, trouble: Option<String>) {
+    pub(crate) fn end_round(&self, last_error: Option<String>) {
         let mut shared = self.shared();
-        shared.has_completed |= trouble.is_none();
-        (shared.ended, shared.freshness.trouble) = (shared.begun, trouble);
+        shared.has_completed |= last_error.is_none();
+        (shared.ended, shared.freshness.last_error) = (shared.begun, last_error);
         self.changed.notify_all();
     }
 
@@ -130,10 +131,10 @@ mod tests {
         status.set_coverage(Some(Timestamp::now()), None);
         assert!(status.readiness().is_err(), "an earlier process's round does not count");
 
-        let round = |complete_at, trouble: Option<&str>| {
+        let round = |complete_at, last_error: Option<&str>| {
             status.begin_round();
             status.set_coverage(Some(complete_at), None);
-            status.end_round(trouble.map(str::to_owned));
+            status.end_round(last_error.map(str::to_owned));
             status.readiness()
         };
         let soon = Timestamp(Timestamp::now().0 + 3_600_000);

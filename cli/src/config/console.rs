@@ -64,9 +64,9 @@ impl ConsoleSection {
         ensure!(self.hosts.len() <= MAX_HOSTS, "console.hosts: list at most {MAX_HOSTS}");
         let listed = self.hosts.iter().map(|host| {
             let is_name = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
-            let is_sound = (1..=253).contains(&host.len()) && host.bytes().all(is_name);
+            let is_valid = (1..=253).contains(&host.len()) && host.bytes().all(is_name);
             ensure!(
-                is_sound,
+                is_valid,
                 "console.hosts: write only a name, such as \"orders.example.com\", not {host:?}"
             );
             Ok(host.clone())

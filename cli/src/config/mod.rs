@@ -215,12 +215,12 @@ impl Config {
 
     pub(crate) fn ingress(&self) -> hookfold_ingress::Settings {
         let section = &self.file.ingress;
-        let patience = Duration::from_secs(if section.spool.is_some() { 1 } else { 5 });
+        let default_ack_timeout = Duration::from_secs(if section.spool.is_some() { 1 } else { 5 });
         let segments = section.path_prefix.split('/').filter(|segment| !segment.is_empty());
         hookfold_ingress::Settings {
             listen: section.listen,
             path_prefix: segments.flat_map(|segment| ["/", segment]).collect(),
-            ack_timeout: section.ack_timeout.unwrap_or(patience),
+            ack_timeout: section.ack_timeout.unwrap_or(default_ack_timeout),
             body_timeout: section.body_timeout,
             idle_timeout: section.idle_timeout,
             max_connections: section.max_connections.get(),

@@ -8,7 +8,7 @@ use hookfold_kafka::{Properties, check_property};
 use secrecy::SecretString;
 use toml::Value;
 
-use super::secret_warnings::{doubt, placeholder};
+use super::secret_warnings::{likely_mistake, placeholder};
 use super::text::read_text;
 
 const FORMS: &str = r#"write { env = "NAME" }, { file = "PATH" } or a quoted string"#;
@@ -33,9 +33,9 @@ impl Secrets {
     pub(super) fn resolve(&self, key: &str, value: &Value) -> Result<SecretString> {
         let (text, origin) = self.read(value).context(key.to_owned())?;
         let names_a_file = value.is_str() && text.contains('/') && self.base.join(&text).is_file();
-        let path_doubt =
+        let path_mistake =
             names_a_file.then(|| r#"names a file; to read it, write { file = "PATH" }"#.to_owned());
-        self.warn(key, &origin, path_doubt.or_else(|| doubt(&text)));
+        self.warn(key, &origin, path_mistake.or_else(|| likely_mistake(&text)));
         Ok(text.into())
     }
 
@@ -68,8 +68,8 @@ impl Secrets {
         Ok((text, origin))
     }
 
-    fn warn(&self, key: &str, origin: &str, doubt: Option<String>) {
-        let warning = doubt.map(|doubt| format!("{key}: {origin} {doubt}"));
+    fn warn(&self, key: &str, origin: &str, mistake: Option<String>) {
+        let warning = mistake.map(|mistake| format!("{key}: {origin} {mistake}"));
         self.warnings.lock().expect("no panic while locked").extend(warning);
     }
 
@@ -93,7 +93,7 @@ impl Secrets {
             let is_credential = ["password", "username", "secret"].iter().any(|word| name.ends_with(word));
             let is_url_of_file = name.ends_with(".url") && text.starts_with("file://");
             if is_credential {
-                self.warn(&key, &origin, doubt(&text));
+                self.warn(&key, &origin, likely_mistake(&text));
             } else if !is_url_of_file {
                 self.warn(&key, &origin, placeholder(&text).map(str::to_owned));
             }

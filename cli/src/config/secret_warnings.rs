@@ -14,12 +14,12 @@ pub(super) fn is_invisible(c: char) -> bool {
 }
 
 /// The likeliest mistake in a secret, and its remedy.
-pub(super) fn doubt(secret: &str) -> Option<String> {
+pub(super) fn likely_mistake(secret: &str) -> Option<String> {
     let invisible = secret.chars().find(|c| is_invisible(*c)).map(|c| {
         format!("has the invisible character U+{:04X}; type it again, or copy it as plain text", u32::from(c))
     });
     placeholder(secret).or_else(|| surroundings(secret)).map(str::to_owned).or(invisible).or_else(|| {
-        let doubt = if is_base64_of_a_line(secret) {
+        let mistake = if is_base64_of_a_line(secret) {
             "is the base64 of text that ends in a newline, as `echo` makes; use `printf %s` instead"
         } else if secret.contains(char::is_whitespace) {
             "has white space; leave only the secret itself"
@@ -28,7 +28,7 @@ pub(super) fn doubt(secret: &str) -> Option<String> {
         } else {
             return None;
         };
-        Some(doubt.to_owned())
+        Some(mistake.to_owned())
     })
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use hookfold_operations::{Cluster, Fate, Step, history};
+use hookfold_operations::{Cluster, DeliveryOutcome, HistoryEntry, history};
 use hookfold_schemas::Timestamp;
 
 use crate::config::Config;
@@ -55,15 +55,15 @@ pub(super) fn run(config: &Config, url: &str) -> Result<()> {
 
     // Backwards, since a key's latest deliveries are the story's.
     let cluster = oncall::connect(config)?;
-    let mut histories: HashMap<&str, Vec<Step>> = HashMap::new();
+    let mut histories: HashMap<&str, Vec<HistoryEntry>> = HashMap::new();
     let mut rows = Vec::new();
     for (scene, answer) in STORY.iter().zip(&answers).rev() {
         let outcome = if answer.status == 200 {
             if !histories.contains_key(answer.key.as_str()) {
                 histories.insert(&answer.key, settled_history(&cluster, &answer.key)?);
             }
-            let step = histories.get_mut(answer.key.as_str()).and_then(Vec::pop);
-            step.context("an acknowledged delivery is not in the raw topic")?.describe()
+            let entry = histories.get_mut(answer.key.as_str()).and_then(Vec::pop);
+            entry.context("an acknowledged delivery is not in the raw topic")?.describe()
         } else {
             "refused; it reaches no topic".to_owned()
         };
@@ -74,12 +74,12 @@ pub(super) fn run(config: &Config, url: &str) -> Result<()> {
     Ok(output::table(rows.into_iter().rev())?)
 }
 
-fn settled_history(cluster: &Cluster, key: &str) -> Result<Vec<Step>> {
+fn settled_history(cluster: &Cluster, key: &str) -> Result<Vec<HistoryEntry>> {
     let deadline = Instant::now() + Duration::from_secs(60);
     loop {
-        let steps = history(cluster, key, &mut |_| {})?.steps;
-        if steps.iter().all(|step| step.fate != Fate::Pending) {
-            return Ok(steps);
+        let entries = history(cluster, key, &mut |_| {})?.entries;
+        if entries.iter().all(|entry| entry.outcome != DeliveryOutcome::Pending) {
+            return Ok(entries);
         }
         ensure!(Instant::now() < deadline, "the processor did not reach {key} within a minute");
         std::thread::sleep(Duration::from_millis(100));

@@ -38,7 +38,7 @@ impl Changes {
                         },
                     };
                     output::line(format!("{:11}  {}  {change}", topic.suffix(), key_of(&record)))?;
-                    output::stop_if_unread()?;
+                    output::stop_if_pipe_closed()?;
                 }
             }
             std::thread::sleep(Duration::from_millis(50));

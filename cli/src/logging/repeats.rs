@@ -20,7 +20,7 @@ const MAX_MESSAGES: usize = 16;
 const PERIOD: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Default)]
-pub(super) struct Repeats(Arc<Mutex<HashMap<Place, History>>>);
+pub(super) struct Repeats(Arc<Mutex<HashMap<Place, PlaceHistory>>>);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Place {
@@ -28,15 +28,15 @@ enum Place {
     Library(String),
 }
 
-struct History {
+struct PlaceHistory {
     lines: u64,
     last_line: Instant,
     /// When each message, as `Line::gist` gives it, was last logged or held back.
     messages: HashMap<String, Instant>,
-    held: Option<Held>,
+    suppressed: Option<Suppressed>,
 }
 
-struct Held {
+struct Suppressed {
     since: Instant,
     count: u64,
     level: Level,
@@ -58,37 +58,39 @@ impl Repeats {
         std::thread::spawn(move || {
             loop {
                 std::thread::sleep(Duration::from_secs(1));
-                shared.take_due(Instant::now()).iter().for_each(Held::log);
+                shared.take_due(Instant::now()).iter().for_each(Suppressed::log);
             }
         });
         repeats
     }
 
-    fn places(&self) -> MutexGuard<'_, HashMap<Place, History>> {
+    fn places(&self) -> MutexGuard<'_, HashMap<Place, PlaceHistory>> {
         self.0.lock().expect("no panic while locked")
     }
 
     fn admits(&self, place: Place, level: Level, line: Line, now: Instant) -> bool {
         let mut places = self.places();
-        let fresh = || History { lines: 0, last_line: now, messages: HashMap::new(), held: None };
+        let fresh = || PlaceHistory { lines: 0, last_line: now, messages: HashMap::new(), suppressed: None };
         let history = places.entry(place).or_insert_with(fresh);
         history.lines += 1;
         history.last_line = now;
-        let is_new = history.note(line.gist(), now);
+        let is_new = history.remember(line.fingerprint(), now);
         if is_new || history.lines <= FIRST_LINES {
             return true;
         }
-        let (since, count) = history.held.take().map_or((now, 0), |held| (held.since, held.count));
-        history.held = Some(Held { since, count: count + 1, level, latest: line.message + &line.fields });
+        let (since, count) =
+            history.suppressed.take().map_or((now, 0), |suppressed| (suppressed.since, suppressed.count));
+        history.suppressed =
+            Some(Suppressed { since, count: count + 1, level, latest: line.message + &line.fields });
         false
     }
 
     /// Takes the summaries that are due, and forgets what has gone quiet.
-    fn take_due(&self, now: Instant) -> Vec<Held> {
+    fn take_due(&self, now: Instant) -> Vec<Suppressed> {
         let is_old = |time: Instant| now.duration_since(time) >= PERIOD;
         let mut due = Vec::new();
         self.places().retain(|_, history| {
-            due.extend(history.held.take_if(|held| is_old(held.since)));
+            due.extend(history.suppressed.take_if(|suppressed| is_old(suppressed.since)));
             history.messages.retain(|_, seen| !is_old(*seen));
             !is_old(history.last_line)
         });
@@ -96,15 +98,15 @@ impl Repeats {
     }
 }
 
-impl History {
+impl PlaceHistory {
     /// Says whether the message is new, and there was room for it.
-    fn note(&mut self, gist: String, now: Instant) -> bool {
-        let has_room = self.messages.len() < MAX_MESSAGES || self.messages.contains_key(&gist);
-        has_room && self.messages.insert(gist, now).is_none()
+    fn remember(&mut self, fingerprint: String, now: Instant) -> bool {
+        let has_room = self.messages.len() < MAX_MESSAGES || self.messages.contains_key(&fingerprint);
+        has_room && self.messages.insert(fingerprint, now).is_none()
     }
 }
 
-impl Held {
+impl Suppressed {
     fn log(&self) {
         let Self { count, latest, .. } = self;
         if self.level == Level::ERROR {
@@ -117,7 +119,7 @@ impl Held {
 
 impl Line {
     /// What tells one message from another. Offsets, ports and durations do not.
-    fn gist(&self) -> String {
+    fn fingerprint(&self) -> String {
         // librdkafka's lines begin "librdkafka: FAIL", and go on to word one failure in many ways.
         let words = if self.library.is_some() { 2 } else { usize::MAX };
         self.message.split(' ').take(words).flat_map(str::chars).filter(|c| !c.is_ascii_digit()).collect()
@@ -189,13 +191,13 @@ mod tests {
 
         assert!(repeats.take_due(Instant::now()).is_empty());
         let summaries =
-            logged(&repeats, || repeats.take_due(Instant::now() + PERIOD).iter().for_each(Held::log));
+            logged(&repeats, || repeats.take_due(Instant::now() + PERIOD).iter().for_each(Suppressed::log));
         assert_eq!(summaries, ["WARN 195 more like this in the last minute: the disk is full partition=99"]);
         assert_eq!(logged(&repeats, || (0..9).for_each(|n| warn("the disk is full", n))).len(), 4);
     }
 
     #[test]
-    fn trouble_that_lasts_costs_one_line_a_minute() {
+    fn a_failure_that_lasts_costs_one_line_a_minute() {
         let (repeats, start) = (Repeats::default(), Instant::now());
         let mut lines = 0;
         for now in (0..=600).map(|second| start + Duration::from_secs(second)) {

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use hookfold_operations::{AuditScope, Audited, Fault, Unchecked, audit};
+use hookfold_operations::{AuditScope, AuditSummary, Fault, Unchecked, audit};
 use hookfold_schemas::Timestamp;
 use serde::Serialize;
 
@@ -24,7 +24,7 @@ pub(crate) struct Args {
 enum Line {
     Fault(Fault),
     Unchecked(Unchecked),
-    Summary(Audited),
+    Summary(AuditSummary),
 }
 
 pub(crate) fn run(args: &Args) -> Result<ExitCode> {
@@ -57,7 +57,7 @@ impl Line {
                 )
             }
             Self::Unchecked(Unchecked { count, detail, .. }) => format!("unchecked  {count} {detail}"),
-            Self::Summary(Audited {
+            Self::Summary(AuditSummary {
                 faults,
                 deliveries,
                 events,

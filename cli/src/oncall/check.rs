@@ -37,7 +37,7 @@ impl Report {
     }
 
     /// Those about the secrets that were read last.
-    fn add_doubts(&mut self, subject: &str, config: &Config) -> Result<()> {
+    fn add_secret_warnings(&mut self, subject: &str, config: &Config) -> Result<()> {
         config.take_warnings().iter().try_for_each(|warning| self.add(Verdict::Warning, subject, warning))
     }
 
@@ -56,12 +56,12 @@ pub(crate) fn run(args: &CommonArgs) -> Result<ExitCode> {
         report.add(Verdict::Ok, "configuration", config.path.display())?;
         check_sources(&config, &mut report)?;
         if let Some(kafka) = report.unless_failed("kafka", config.kafka())? {
-            report.add_doubts("kafka", &config)?;
+            report.add_secret_warnings("kafka", &config)?;
             check_kafka(&kafka, &config.catalogue(), config.quarantine_age())
                 .into_iter()
                 .try_for_each(|check| report.add_check(check))?;
             if let Some(registry) = report.unless_failed("registry", config.registry())? {
-                report.add_doubts("registry", &config)?;
+                report.add_secret_warnings("registry", &config)?;
                 report.add_check(check_registry(registry.as_ref(), &kafka))?;
             }
         }
@@ -85,7 +85,7 @@ fn check_sources(config: &Config, report: &mut Report) -> Result<()> {
         if let Some(source) = report.unless_failed(&subject, config.source(name))? {
             report.add(Verdict::Ok, &subject, format!("{}, at /webhooks/{name}", source.provider.name))?;
         }
-        report.add_doubts(&subject, config)?;
+        report.add_secret_warnings(&subject, config)?;
     }
     Ok(())
 }

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use hookfold_kafka::{Settings, Topic};
-use hookfold_operations::{Compared, CutOverPlan, FieldDifference, News, StateDifference, cut_over, go_back};
+use hookfold_operations::{
+    Compared, CutOverPlan, CutOverStep, FieldDifference, StateDifference, cut_over, go_back,
+};
 use serde_json::{Value, json};
 
 use super::CommonArgs;
@@ -61,68 +63,68 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         (config.kafka()?, config.registry()?, args.common.json, args.back);
     new_prefix::until_signal(move |stop| {
         // A terminal that has gone must not end the copying on which fulfilment may depend.
-        let mut tell = |news: News| {
-            if let News::Built(rebuilt) = news {
+        let mut report = |step: CutOverStep| {
+            if let CutOverStep::Built(rebuilt) = step {
                 new_prefix::warn_of_unread_dismissals(rebuilt);
             }
             _ = match is_json {
-                true => output::json(&as_json(&news)),
-                false => as_lines(&news, &plan).iter().try_for_each(output::line),
+                true => output::json(&as_json(&step)),
+                false => as_lines(&step, &plan).iter().try_for_each(output::line),
             };
         };
         match is_back {
-            true => go_back(&kafka, &plan, stop, (&mut output::progress(), &mut tell)),
-            false => cut_over(&kafka, registry.as_ref(), &plan, stop, (&mut output::progress(), &mut tell)),
+            true => go_back(&kafka, &plan, stop, (&mut output::progress(), &mut report)),
+            false => cut_over(&kafka, registry.as_ref(), &plan, stop, (&mut output::progress(), &mut report)),
         }
     })
 }
 
-fn as_json(news: &News) -> Value {
+fn as_json(step: &CutOverStep) -> Value {
     let of_prefix = |kafka: &Settings| json!({ "prefix": kafka.prefix, "partitions": kafka.partitions });
-    let (step, mut fields) = match news {
-        News::Built(rebuilt) => ("built", new_prefix::report_as_json(rebuilt)),
-        News::Differs(difference) => ("differs", json!(difference)),
-        News::Compared(compared) => ("compared", json!(compared)),
-        News::NotCompared(error) => ("not_compared", json!({ "error": error.to_string() })),
-        News::FulfilmentBehind(group) => ("fulfilment_behind", json!({ "group": group })),
-        News::SwitchFulfilment(new) => ("switch_fulfilment", of_prefix(new)),
-        News::SwitchServices(new) => ("switch_services", of_prefix(new)),
-        News::Draining(kafka) => ("draining", of_prefix(kafka)),
-        News::Retrying(error) => ("retrying", json!({ "error": error.to_string() })),
-        News::Drained(kafka) => ("drained", of_prefix(kafka)),
+    let (name, mut fields) = match step {
+        CutOverStep::Built(rebuilt) => ("built", new_prefix::report_as_json(rebuilt)),
+        CutOverStep::Differs(difference) => ("differs", json!(difference)),
+        CutOverStep::Compared(compared) => ("compared", json!(compared)),
+        CutOverStep::NotCompared(error) => ("not_compared", json!({ "error": error.to_string() })),
+        CutOverStep::FulfilmentBehind(group) => ("fulfilment_behind", json!({ "group": group })),
+        CutOverStep::SwitchFulfilment(new) => ("switch_fulfilment", of_prefix(new)),
+        CutOverStep::SwitchServices(new) => ("switch_services", of_prefix(new)),
+        CutOverStep::Draining(kafka) => ("draining", of_prefix(kafka)),
+        CutOverStep::Retrying(error) => ("retrying", json!({ "error": error.to_string() })),
+        CutOverStep::Drained(kafka) => ("drained", of_prefix(kafka)),
     };
-    fields["step"] = step.into();
+    fields["step"] = name.into();
     fields
 }
 
-fn as_lines(news: &News, plan: &CutOverPlan) -> Vec<String> {
+fn as_lines(step: &CutOverStep, plan: &CutOverPlan) -> Vec<String> {
     let quiet = humantime::format_duration(plan.quiet);
-    vec![match news {
-        News::Built(rebuilt) => return new_prefix::report_as_lines(rebuilt),
-        News::Differs(difference) => describe(difference),
-        News::Compared(Compared { entities, differences }) => {
+    vec![match step {
+        CutOverStep::Built(rebuilt) => return new_prefix::report_as_lines(rebuilt),
+        CutOverStep::Differs(difference) => describe(difference),
+        CutOverStep::Compared(Compared { entities, differences }) => {
             format!("Compared {entities} orders and users: {differences} differ.")
         }
-        News::NotCompared(error) => format!("warning: the states are not compared: {error}"),
-        News::FulfilmentBehind(group) => format!(
+        CutOverStep::NotCompared(error) => format!("warning: the states are not compared: {error}"),
+        CutOverStep::FulfilmentBehind(group) => format!(
             "Waiting for the group {group:?} to read the old order-state up to the snapshot. Keep it there, or it \
              will miss completions."
         ),
-        News::SwitchFulfilment(new) => format!(
+        CutOverStep::SwitchFulfilment(new) => format!(
             "Now point fulfilment at {}, with the same group and the same record of what it has credited. It must \
              read from the beginning (auto.offset.reset=earliest). Until it does, --back calls this off. Keep this command running.",
             new.topic(Topic::OrderState)
         ),
-        News::SwitchServices(Settings { prefix, partitions, .. }) => format!(
+        CutOverStep::SwitchServices(Settings { prefix, partitions, .. }) => format!(
             "Now set kafka.prefix = \"{prefix}\" and kafka.partitions = {partitions}. Restart the processors, then \
              the ingresses one at a time, then the console. Keep this command running: it waits for a processor and \
              a webhook there."
         ),
-        News::Draining(kafka) => {
+        CutOverStep::Draining(kafka) => {
             format!("Copying on, until no ingress has written to {} for {quiet}.", kafka.topic(Topic::Raw))
         }
-        News::Retrying(error) => format!("warning: {error}; trying again"),
-        News::Drained(Settings { prefix, .. }) => format!(
+        CutOverStep::Retrying(error) => format!("warning: {error}; trying again"),
+        CutOverStep::Drained(Settings { prefix, .. }) => format!(
             "{prefix} is drained: nothing has arrived there for {quiet}, and every webhook that did has been handed \
              on. If hookfold_ingress_info shows an ingress on it, switch that one and run this again. Otherwise its \
              topics are safe to delete, once your other consumers have left them."

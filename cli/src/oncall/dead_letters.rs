@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Result, ensure};
 use hookfold_operations::{
-    Cluster, Decision, Dismissed, Letter, LetterFilter, ReplayTotals, dead_letters, has_dead_letters,
+    Cluster, Dismissed, Letter, LetterFilter, ReplayDecision, ReplayTotals, dead_letters, has_dead_letters,
     letter_body,
 };
 use hookfold_schemas::{RawPosition, Reason, Timestamp};
@@ -136,9 +136,9 @@ struct DecisionLine<'a> {
 
 fn replay(cluster: &Cluster, filter: &LetterFilter, dry_run: bool, json: bool) -> Result<()> {
     let verb = if dry_run { "would be replayed" } else { "replayed" };
-    let print = |decisions: &[Decision]| {
+    let print = |decisions: &[ReplayDecision]| {
         if json {
-            return decisions.iter().try_for_each(|Decision { raw, outcome, is_ignored, .. }| {
+            return decisions.iter().try_for_each(|ReplayDecision { raw, outcome, is_ignored, .. }| {
                 output::json(&DecisionLine {
                     raw: *raw,
                     key: outcome.as_ref().ok(),
@@ -148,8 +148,8 @@ fn replay(cluster: &Cluster, filter: &LetterFilter, dry_run: bool, json: bool) -
                 })
             });
         }
-        output::table(decisions.iter().map(
-            |Decision { raw, outcome, was_written, is_ignored }| match outcome {
+        output::table(decisions.iter().map(|ReplayDecision { raw, outcome, was_written, is_ignored }| {
+            match outcome {
                 Ok(key) if *is_ignored => {
                     [raw.to_string(), format!("{verb} as {key}, and will be ignored: it makes no event")]
                 }
@@ -158,12 +158,12 @@ fn replay(cluster: &Cluster, filter: &LetterFilter, dry_run: bool, json: bool) -
                 }
                 Ok(key) => [raw.to_string(), format!("{verb} as {key}")],
                 Err(why) => [raw.to_string(), format!("skipped: {why}")],
-            },
-        ))
+            }
+        }))
     };
     // The replay goes on to its end even if its output cannot be written.
     let mut printed = Ok(());
-    let mut decided = |decisions: &[Decision]| {
+    let mut decided = |decisions: &[ReplayDecision]| {
         if printed.is_ok() {
             printed = print(decisions);
         }
@@ -191,9 +191,9 @@ fn export(cluster: &Cluster, raw: RawPosition) -> Result<()> {
     if !stdout.is_terminal() {
         return Ok(stdout.write_all(&body).and_then(|()| stdout.flush())?);
     }
-    let shown = for_a_terminal(&body);
-    writeln!(stdout, "{}", shown.strip_suffix('\n').unwrap_or(&shown))?;
-    if shown.as_bytes() != body {
+    let escaped = for_a_terminal(&body);
+    writeln!(stdout, "{}", escaped.strip_suffix('\n').unwrap_or(&escaped))?;
+    if escaped.as_bytes() != body {
         eprintln!("Some bytes are shown escaped. Redirect the output to a file to get them as they are.");
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! `hookfold erase`: deletes a user as their provider would.
 
 use anyhow::Result;
-use hookfold_operations::{ErasureTime, Recorded, erase, erasure_time, plan_erasure};
+use hookfold_operations::{ErasureTime, RecordedErasure, erase, erasure_time, plan_erasure};
 use hookfold_schemas::UserState;
 use serde_json::json;
 
@@ -48,8 +48,8 @@ pub(crate) fn run(Args { user: KeyArgs { key, common }, yes }: &Args) -> Result<
             "With --yes, {key} would be deleted for good. Its personal details ({details}) would go, and no later \
              update would bring any back. Its ids would stay."
         ),
-        Some(Recorded { raw, is_processed: true }) => format!("{key} is deleted, by raw {raw}."),
-        Some(Recorded { raw, is_processed: false }) => {
+        Some(RecordedErasure { raw, is_processed: true }) => format!("{key} is deleted, by raw {raw}."),
+        Some(RecordedErasure { raw, is_processed: false }) => {
             format!(
                 "The erasure of {key} is stored at raw {raw}, and takes effect once a processor reaches it."
             )

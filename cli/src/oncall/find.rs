@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use hookfold_console::MAX_TEXT_BYTES;
-use hookfold_operations::{Found, find};
+use hookfold_operations::{SearchResult, find};
 
 use super::{CommonArgs, connect, via_console};
 use crate::output;
@@ -21,8 +21,8 @@ pub(crate) struct Args {
 }
 
 fn parse_text(text: &str) -> Result<String, String> {
-    let is_fit = !text.trim().is_empty() && text.len() <= MAX_TEXT_BYTES;
-    if is_fit { Ok(text.to_owned()) } else { Err(format!("write 1 to {MAX_TEXT_BYTES} bytes")) }
+    let is_valid = !text.trim().is_empty() && text.len() <= MAX_TEXT_BYTES;
+    if is_valid { Ok(text.to_owned()) } else { Err(format!("write 1 to {MAX_TEXT_BYTES} bytes")) }
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
@@ -41,12 +41,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
     if found.len() > limit {
         found.truncate(limit);
-        output::aside(&format!("There are more than these {limit}; raise --limit"));
+        output::notice(&format!("There are more than these {limit}; raise --limit"));
     }
     if args.common.json {
         return Ok(found.iter().try_for_each(output::json)?);
     }
-    let row = |found: Found| {
+    let row = |found: SearchResult| {
         let received_at = found.last_received_at.map(|time| time.to_string()).unwrap_or_default();
         [found.key, received_at, found.state.or(found.last_outcome).unwrap_or_default()]
     };

@@ -1,7 +1,7 @@
 //! `hookfold history`: each delivery for one key, and what became of it.
 
 use anyhow::{Result, bail};
-use hookfold_operations::{Expiry, Fetcher, History, Step, expiry, history};
+use hookfold_operations::{Expiry, Fetcher, History, HistoryEntry, expiry, history};
 
 use super::{KeyArgs, blame_unknown_source, connect, source_of, via_console};
 use crate::config::Config;
@@ -9,13 +9,13 @@ use crate::output;
 
 pub(crate) fn run(args: &KeyArgs) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
-    let History { steps, has_state, expiry } = match from_console(&config, &args.key)? {
+    let History { entries, has_state, expiry } = match from_console(&config, &args.key)? {
         Some(history) => history,
         None => history(&connect(&config)?, &args.key, &mut output::progress())?,
     };
     let (key, expired) = (&args.key, expiry.map(|expiry| describe(&expiry)));
-    match (expired, steps.is_empty()) {
-        (Some(expired), false) => output::aside(&format!("Older deliveries may be missing here: {expired}")),
+    match (expired, entries.is_empty()) {
+        (Some(expired), false) => output::notice(&format!("Older deliveries may be missing here: {expired}")),
         (None, false) => {}
         (Some(expired), true) if has_state => {
             bail!("{key} has a state, which `hookfold state` shows, but {expired}")
@@ -33,17 +33,17 @@ pub(crate) fn run(args: &KeyArgs) -> Result<()> {
         }
     }
     if args.common.json {
-        return Ok(steps.iter().try_for_each(output::json)?);
+        return Ok(entries.iter().try_for_each(output::json)?);
     }
-    let row = |step: &Step| {
+    let row = |entry: &HistoryEntry| {
         [
-            step.received_at.map(|time| time.to_string()).unwrap_or_default(),
-            step.raw.to_string(),
-            step.describe(),
+            entry.received_at.map(|time| time.to_string()).unwrap_or_default(),
+            entry.raw.to_string(),
+            entry.describe(),
         ]
     };
     let heading = ["RECEIVED", "RAW", "WHAT BECAME OF IT"].map(str::to_owned);
-    Ok(output::table(std::iter::once(heading).chain(steps.iter().map(row)))?)
+    Ok(output::table(std::iter::once(heading).chain(entries.iter().map(row)))?)
 }
 
 fn describe(expiry: &Expiry) -> String {
@@ -66,7 +66,7 @@ fn from_console(config: &Config, key: &str) -> Result<Option<History>> {
         return Ok(via_console::scan_instead(&format!("A revision could not be fetched ({error})")));
     }
     // The index may have been filled from a raw that had lost its start. Mostly the answer shows that it was not.
-    let has_its_start = entity.history.iter().any(|step| step.revision() == Some(1));
+    let has_its_start = entity.history.iter().any(|entry| entry.revision() == Some(1));
     let expiry = if has_its_start { None } else { expiry(&connect(config)?, key, &entity.history)? };
-    Ok(Some(History { steps: entity.history, has_state: !entity.revisions.is_empty(), expiry }))
+    Ok(Some(History { entries: entity.history, has_state: !entity.revisions.is_empty(), expiry }))
 }

@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hookfold_kafka::Topic;
-use hookfold_operations::{Basis, Error, NewLetters, RebuildPlan, Rebuilt, Revived};
+use hookfold_operations::{Basis, Error, NewLetters, RebuildPlan, Rebuilt, RevivedLetter};
 use serde_json::{Value, json};
 
 use crate::config::{Config, LogLevel, LogSection, check_prefix};
 use crate::{logging, output, service};
 
 /// How long an interrupted run gets to leave its group and remove its temporary folder.
-const GRACE: Duration = Duration::from_secs(15);
+const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(clap::Args)]
 pub(super) struct TargetArgs {
@@ -64,7 +64,7 @@ pub(super) fn until_signal<T: Send + 'static>(
         let giving_up = async {
             termination.await;
             stop.store(true, Ordering::Relaxed);
-            tokio::time::sleep(GRACE).await;
+            tokio::time::sleep(STOP_TIMEOUT).await;
         };
         let outcome = tokio::select! {
             outcome = working => outcome?,
@@ -79,7 +79,7 @@ pub(super) fn until_signal<T: Send + 'static>(
 
 pub(super) fn warn_of_unread_dismissals(rebuilt: &Rebuilt) {
     if let Err(error) = &rebuilt.revived {
-        output::aside(&format!(
+        output::notice(&format!(
             "warning: dismissed letters are open again in the new prefix, or applied there: {error}"
         ));
     }
@@ -107,7 +107,7 @@ pub(super) fn report_as_lines(
         "Copied {copied} raw records to {}. All {folded} there are folded{carried}.",
         kafka.topic(Topic::Raw)
     )];
-    lines.extend(revived.iter().flatten().map(|Revived { raw, key, dismissal }| {
+    lines.extend(revived.iter().flatten().map(|RevivedLetter { raw, key, dismissal }| {
         format!(
             "warning: the dismissed letter {raw} of {key} is no dead letter there, so it may have been applied. \
              If it was settled by hand, tell fulfilment before you cut over. Its note: {}",

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use hookfold_operations::{Held, HeldFilter, HeldVerdict, quarantined};
+use hookfold_operations::{QuarantineFilter, QuarantineStatus, QuarantinedRequest, quarantined};
 use hookfold_schemas::Timestamp;
 
 use super::{CommonArgs, blame_unknown_source, parse_time};
@@ -30,7 +30,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         )
     })?;
     let (sources, filter) =
-        (config.sources()?, HeldFilter { source: args.source.clone(), since: args.since });
+        (config.sources()?, QuarantineFilter { source: args.source.clone(), since: args.since });
     for warning in config.take_warnings() {
         eprintln!("warning: {}", output::printable(&warning));
     }
@@ -44,17 +44,17 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     list(&held.collect::<Result<Vec<_>, _>>()?)
 }
 
-fn list(held: &[Held]) -> Result<()> {
+fn list(held: &[QuarantinedRequest]) -> Result<()> {
     if held.is_empty() {
         return Ok(output::line("No request in quarantine matches.")?);
     }
-    let row = |held: &Held| {
+    let row = |held: &QuarantinedRequest| {
         let status = match &held.verdict {
-            HeldVerdict::Passes { key } => format!("passes, as {key}"),
-            HeldVerdict::Releasing => "releasing".to_owned(),
-            HeldVerdict::Refused { cause, .. } => cause.replace('_', " "),
-            HeldVerdict::NoSource => "no source".to_owned(),
-            HeldVerdict::Unreadable => "unreadable".to_owned(),
+            QuarantineStatus::Passes { key } => format!("passes, as {key}"),
+            QuarantineStatus::Releasing => "releasing".to_owned(),
+            QuarantineStatus::Refused { cause, .. } => cause.replace('_', " "),
+            QuarantineStatus::NoSource => "no source".to_owned(),
+            QuarantineStatus::Unreadable => "unreadable".to_owned(),
         };
         let bytes = held.body_bytes.map(|bytes| bytes.to_string()).unwrap_or_default();
         [held.received_at.to_string(), held.file.display().to_string(), bytes, status]
@@ -73,16 +73,18 @@ fn list(held: &[Held]) -> Result<()> {
     Ok(())
 }
 
-fn advice(verdict: &HeldVerdict) -> String {
+fn advice(verdict: &QuarantineStatus) -> String {
     match verdict {
-        HeldVerdict::Passes { .. } => {
+        QuarantineStatus::Passes { .. } => {
             "would pass now. Send the ingress SIGHUP, or start it, to release them.".into()
         }
-        HeldVerdict::Releasing => "passed, and will go to Kafka once the ingress can write to it.".into(),
-        HeldVerdict::Refused { problem, hint, .. } => format!("refused: {problem}. {hint}"),
-        HeldVerdict::NoSource => {
+        QuarantineStatus::Releasing => {
+            "passed, and will go to Kafka once the ingress can write to it.".into()
+        }
+        QuarantineStatus::Refused { problem, hint, .. } => format!("refused: {problem}. {hint}"),
+        QuarantineStatus::NoSource => {
             "cannot be verified, since the configuration no longer has this source.".into()
         }
-        HeldVerdict::Unreadable => "damaged, or written by a later release.".into(),
+        QuarantineStatus::Unreadable => "damaged, or written by a later release.".into(),
     }
 }

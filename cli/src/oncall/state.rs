@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use hookfold_entities::State;
-use hookfold_operations::{Fetcher, leaves, state, state_since, summary};
+use hookfold_operations::{Fetcher, flatten_json, state, state_since, summary};
 
 use super::{KeyArgs, blame_unknown_source, connect, source_of, via_console};
 use crate::config::Config;
@@ -19,8 +19,9 @@ pub(crate) fn run(args: &KeyArgs) -> Result<()> {
         return Ok(output::json(&state)?);
     }
     output::line(format!("{}  {}", args.key, summary(&state)))?;
-    let rows =
-        leaves(serde_json::to_value(&state)?).into_iter().map(|(path, value)| [format!("  {path}"), value]);
+    let rows = flatten_json(serde_json::to_value(&state)?)
+        .into_iter()
+        .map(|(path, value)| [format!("  {path}"), value]);
     Ok(output::table(rows)?)
 }
 

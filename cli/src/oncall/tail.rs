@@ -82,7 +82,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         let value = value.transpose().with_context(|| format!("{} {partition}:{offset}", topic.suffix()))?;
         let headers = headers_of(record).map(|(name, value)| (name.to_owned(), text(value))).collect();
         output::json(&Line { topic: topic.suffix(), partition, offset, key, headers, value })?;
-        Ok(output::stop_if_unread()?)
+        Ok(output::stop_if_pipe_closed()?)
     };
 
     let start = if args.from_beginning || args.no_follow { Offset::Beginning } else { Offset::End };

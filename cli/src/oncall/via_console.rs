@@ -1,7 +1,7 @@
 //! Look-ups through the console. Each gives `None`, and says why, if the caller must scan instead.
 
 use hookfold_console::{Client, ClientError, Entity, Freshness};
-use hookfold_operations::Found;
+use hookfold_operations::SearchResult;
 
 use super::connect;
 use crate::config::Config;
@@ -16,7 +16,7 @@ pub(super) fn entity(config: &Config, key: &str, is_found: fn(&Entity) -> bool) 
 }
 
 /// At most `limit` keys.
-pub(super) fn search(config: &Config, text: &str, limit: usize) -> Option<Vec<Found>> {
+pub(super) fn search(config: &Config, text: &str, limit: usize) -> Option<Vec<SearchResult>> {
     ask(config, |client| {
         let first = client.search(text, None)?;
         let (mut found, mut next) = (first.results, first.next);
@@ -27,13 +27,13 @@ pub(super) fn search(config: &Config, text: &str, limit: usize) -> Option<Vec<Fo
         }
         found.truncate(limit);
         // Retention may have removed a key's state and left a later retry.
-        let has_all_of = |found: &Found| found.state.is_some() || first.index.kept_since.is_none();
+        let has_all_of = |found: &SearchResult| found.state.is_some() || first.index.kept_since.is_none();
         let is_found = !found.is_empty() && found.iter().all(has_all_of);
         if !first.is_whole {
-            output::aside("So many records have this reference that the console looked only at the latest");
+            output::notice("So many records have this reference that the console looked only at the latest");
         }
         if let Some(since) = first.index.kept_since.filter(|_| is_found) {
-            output::aside(&format!(
+            output::notice(&format!(
                 "The console has nothing from before {since}, so there may be older keys"
             ));
         }
@@ -42,7 +42,7 @@ pub(super) fn search(config: &Config, text: &str, limit: usize) -> Option<Vec<Fo
 }
 
 pub(super) fn scan_instead<T>(why: &str) -> Option<T> {
-    output::aside(&format!("{why}; reading the topics instead"));
+    output::notice(&format!("{why}; reading the topics instead"));
     None
 }
 
@@ -68,7 +68,7 @@ fn ask<T>(
     }
     // That nothing was found means nothing, unless the index has everything.
     match (index.warning(), index.kept_since) {
-        (Some(warning), _) if is_found => output::aside(&warning),
+        (Some(warning), _) if is_found => output::notice(&warning),
         (Some(warning), _) => return scan_instead(&warning),
         (None, Some(since)) if !is_found => {
             return scan_instead(&format!("The console has nothing from before {since}"));

@@ -10,7 +10,7 @@ use hookfold_providers::Catalogue;
 use prometheus::{register_gauge_vec, register_int_gauge};
 
 /// A look reads all dead letters, so it is made only this often in one retention.
-const LOOKS: u32 = 50;
+const MEASUREMENTS: u32 = 50;
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 const RETRY_PAUSE: Duration = Duration::from_secs(30);
@@ -26,14 +26,14 @@ pub(super) fn watch(kafka: &Settings) -> Result<()> {
         "hookfold_processor_retention_watch_failing",
         "1 while the share of the retention that is used up cannot be measured."
     )?;
-    let (kafka, pause) = (kafka.clone(), (retention / LOOKS).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
-    let look = move || retention_used(&Cluster::connect(kafka.clone(), None, Catalogue::default())?);
+    let (kafka, pause) = (kafka.clone(), (retention / MEASUREMENTS).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
+    let measure = move || retention_used(&Cluster::connect(kafka.clone(), None, Catalogue::default())?);
     std::thread::Builder::new().name("retention".into()).spawn(move || {
         // The processor may have yet to create the topics.
         std::thread::sleep(pause.min(RETRY_PAUSE));
         loop {
-            let shares =
-                look().inspect_err(|error| tracing::warn!(%error, "cannot tell how much retention is left"));
+            let shares = measure()
+                .inspect_err(|error| tracing::warn!(%error, "cannot tell how much retention is left"));
             failing.set(shares.is_err().into());
             for (topic, share) in shares.iter().flatten() {
                 used.with_label_values(&[topic.suffix()]).set(*share);

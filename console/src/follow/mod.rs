@@ -12,7 +12,7 @@ use hookfold_providers::Catalogue;
 use hookfold_schemas::Timestamp;
 
 use crate::error::{Error, Result};
-use crate::index::{Folder, Writer};
+use crate::index::{IndexDirectory, IndexWriter};
 use crate::lookup::Lookup;
 use crate::metrics::METRICS;
 use crate::status::Status;
@@ -22,10 +22,10 @@ const PAUSE: Duration = Duration::from_secs(1);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(crate) struct Follower {
-    folder: Folder,
+    directory: IndexDirectory,
     lookup: Arc<Lookup>,
     /// `None` while it is to be opened again.
-    writer: Option<Writer>,
+    writer: Option<IndexWriter>,
     /// `None` after a failure, so that no client that keeps failing is kept.
     log: Option<LogReader>,
     /// A sweep also tells a new index how far back to read.
@@ -43,16 +43,16 @@ impl Drop for StopOnDrop {
 
 impl Follower {
     pub(crate) fn spawn(
-        mut folder: Folder,
+        mut directory: IndexDirectory,
         lookup: Arc<Lookup>,
         kafka: Settings,
         registry: Option<Registry>,
         catalogue: Catalogue,
     ) -> Result<()> {
-        let writer = folder.open()?;
+        let writer = directory.open()?;
         lookup.status.set_coverage(writer.complete_at, writer.kept_since);
         let stop = StopOnDrop(lookup.status.clone());
-        let mut follower = Self { folder, lookup, writer: Some(writer), log: None, swept_at: None };
+        let mut follower = Self { directory, lookup, writer: Some(writer), log: None, swept_at: None };
         let connect = move || Cluster::connect(kafka.clone(), registry.clone(), catalogue.clone());
         let follow = move || {
             let status = &stop.0;
@@ -61,8 +61,8 @@ impl Follower {
                 let lookup = follower.lookup.clone();
                 let outcome = lookup.connect(&connect).and_then(|cluster| follower.round(cluster));
                 status.end_round(outcome.err().map(|error| follower.recover(&error)));
-                METRICS.index_bytes.set(follower.folder.bytes() as i64);
-                status.rest(PAUSE);
+                METRICS.index_bytes.set(follower.directory.bytes() as i64);
+                status.wait_for_next_round(PAUSE);
             }
         };
         std::thread::Builder::new().name("follow".into()).spawn(follow).expect("a thread can be started");
@@ -74,28 +74,28 @@ impl Follower {
         if self.lookup.status.is_stopping() {
             return "stopping".to_owned();
         }
-        if !error.spoils_the_index() {
+        if !error.needs_new_index() {
             tracing::warn!(%error, "the index cannot be brought up to date");
             self.log = None;
             return error.to_string();
         }
         (self.writer, self.swept_at) = (None, None);
         self.lookup.status.set_coverage(None, None);
-        let reopened = self.folder.wipe(error).and_then(|()| self.folder.open());
+        let reopened = self.directory.wipe(error).and_then(|()| self.directory.open());
         reopened.map(|writer| self.writer = Some(writer)).as_ref().err().unwrap_or(error).to_string()
     }
 
     fn round(&mut self, cluster: &Cluster) -> Result<()> {
         let (status, started_at) = (&*self.lookup.status, Timestamp::now());
         if let Some(damage) = status.take_damage() {
-            return Err(Error::Spoilt(damage));
+            return Err(Error::UnusableIndex(damage));
         }
         let writer = match &mut self.writer {
-            Some(_) if !self.folder.file().exists() => {
-                return Err(Error::Spoilt("it was deleted".to_owned()));
+            Some(_) if !self.directory.file().exists() => {
+                return Err(Error::UnusableIndex("it was deleted".to_owned()));
             }
             Some(writer) => writer,
-            closed => closed.insert(self.folder.open()?),
+            closed => closed.insert(self.directory.open()?),
         };
         let log = match &mut self.log {
             Some(log) => log,

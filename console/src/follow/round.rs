@@ -16,7 +16,7 @@ use rdkafka::{Message, Offset};
 
 use super::record;
 use crate::error::{Error, Result};
-use crate::index::{Batch, Writer};
+use crate::index::{Batch, IndexWriter};
 use crate::metrics::METRICS;
 use crate::status::Status;
 
@@ -42,22 +42,22 @@ pub(super) fn connect(kafka: &Settings) -> Result<LogReader> {
 pub(super) struct Round<'a> {
     cluster: &'a Cluster,
     log: &'a mut LogReader,
-    writer: &'a mut Writer,
+    writer: &'a mut IndexWriter,
     status: &'a Status,
     /// Where each partition ends, past any open transaction.
     ends: BTreeMap<(Topic, i32), i64>,
     /// Why some partition could not be read to its end. The others go on.
-    trouble: Option<Error>,
+    last_error: Option<Error>,
 }
 
 impl<'a> Round<'a> {
     pub(super) fn new(
         cluster: &'a Cluster,
         log: &'a mut LogReader,
-        writer: &'a mut Writer,
+        writer: &'a mut IndexWriter,
         status: &'a Status,
     ) -> Self {
-        Self { cluster, log, writer, status, ends: BTreeMap::new(), trouble: None }
+        Self { cluster, log, writer, status, ends: BTreeMap::new(), last_error: None }
     }
 
     pub(super) fn check_topics(&mut self) -> Result<()> {
@@ -68,7 +68,7 @@ impl<'a> Round<'a> {
             return Err(hookfold_operations::Error::NoTopic(self.cluster.kafka.topic(topic)).into());
         }
         if let Some(topic) = ids.replaced_since(&self.writer.topic_ids).next() {
-            return Err(Error::Spoilt(format!(
+            return Err(Error::UnusableIndex(format!(
                 "{} was deleted and made again",
                 self.cluster.kafka.topic(topic)
             )));
@@ -109,7 +109,7 @@ impl<'a> Round<'a> {
             self.read_to_the_end(topic)?;
         }
         self.report_lag();
-        self.trouble.take().map_or(Ok(()), Err)
+        self.last_error.take().map_or(Ok(()), Err)
     }
 
     /// How far the processors have got, on each partition where that may have changed.
@@ -119,7 +119,7 @@ impl<'a> Round<'a> {
             if self.writer.processed(partition) < end {
                 match read_progress_with(&mut self.log.committed, partition) {
                     Ok(progress) => processed.push((partition, progress.next_offset)),
-                    Err(error @ ScanError::Damaged(_)) => self.trouble = Some(error.into()),
+                    Err(error @ ScanError::Damaged(_)) => self.last_error = Some(error.into()),
                     Err(error) => return Err(error.into()),
                 }
             }
@@ -132,7 +132,9 @@ impl<'a> Round<'a> {
         for (partition, end) in self.log.uncommitted.watermarks().all_ends(topic)? {
             if self.writer.next_offset(topic, partition) > Some(end) {
                 let name = self.cluster.kafka.topic(topic);
-                return Err(Error::Spoilt(format!("partition {partition} of {name} has lost its end")));
+                return Err(Error::UnusableIndex(format!(
+                    "partition {partition} of {name} has lost its end"
+                )));
             }
             self.ends.insert((topic, partition), end);
         }
@@ -158,7 +160,7 @@ impl<'a> Round<'a> {
                 return Ok(());
             }
             if waiting_since.is_some_and(|since: Instant| since.elapsed() > REQUEST_TIMEOUT) {
-                self.trouble.get_or_insert(Error::OpenTransaction(self.cluster.kafka.topic(topic)));
+                self.last_error.get_or_insert(Error::OpenTransaction(self.cluster.kafka.topic(topic)));
                 return Ok(());
             }
             std::thread::sleep(Duration::from_millis(if waiting_since.is_some() { 20 } else { 0 }));
@@ -168,7 +170,7 @@ impl<'a> Round<'a> {
             match outcome {
                 Err(error) if error.partition().is_some() => {
                     partitions.retain(|partition| Some(*partition) != error.partition());
-                    self.trouble = Some(error);
+                    self.last_error = Some(error);
                 }
                 Err(error) => return Err(error),
                 Ok(()) => _ = waiting_since.get_or_insert_with(Instant::now),

@@ -25,7 +25,7 @@ pub(crate) struct Batch {
     /// Of the record that is being read.
     references: Vec<Term>,
     pub(super) sources: BTreeMap<String, Timestamp>,
-    pub(super) attempts: Vec<Attempt>,
+    pub(super) attempts: Vec<LetterAttempt>,
     pub(super) notes: Vec<(RawPosition, LetterNote)>,
     records: usize,
     bytes: usize,
@@ -39,7 +39,7 @@ pub(super) struct Entry {
 }
 
 /// One record of `dead-letter`.
-pub(super) struct Attempt {
+pub(super) struct LetterAttempt {
     pub key: String,
     pub place: RawPosition,
     pub written_at: Timestamp,
@@ -103,7 +103,7 @@ impl Batch {
         written_at: Timestamp,
         record: LetterRecord,
     ) {
-        self.attempts.push(Attempt { key: shortened(key).to_owned(), place, written_at, record });
+        self.attempts.push(LetterAttempt { key: shortened(key).to_owned(), place, written_at, record });
     }
 
     pub(crate) fn add_note(&mut self, letter: RawPosition, note: LetterNote) {

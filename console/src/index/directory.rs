@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use rusqlite::Connection;
 
-use super::writer::Writer;
+use super::writer::IndexWriter;
 use crate::error::{Error, Result};
 use crate::metrics::METRICS;
 
@@ -18,14 +18,14 @@ const FILE: &str = "index.sqlite";
 const SUFFIXES: [&str; 3] = ["", "-wal", "-shm"];
 const LOCK: &str = "console.lock";
 
-pub(crate) struct Folder {
+pub(crate) struct IndexDirectory {
     dir: PathBuf,
     /// Whose topics the index is a copy of.
     owner: String,
     _lock: File,
 }
 
-impl Folder {
+impl IndexDirectory {
     pub(crate) fn claim(dir: &Path, kafka: &hookfold_kafka::Settings) -> Result<Self> {
         let owner = format!("{}, of {} partitions", kafka.prefix, kafka.partitions);
         Ok(Self { dir: dir.to_owned(), owner, _lock: lock(dir)? })
@@ -44,9 +44,9 @@ impl Folder {
     }
 
     /// The index that is there, or an empty one if that cannot be used.
-    pub(crate) fn open(&mut self) -> Result<Writer> {
+    pub(crate) fn open(&mut self) -> Result<IndexWriter> {
         match self.open_as_it_is() {
-            Err(error) if error.spoils_the_index() => self.wipe(&error).and_then(|()| self.open_as_it_is()),
+            Err(error) if error.needs_new_index() => self.wipe(&error).and_then(|()| self.open_as_it_is()),
             opened => opened,
         }
     }
@@ -65,7 +65,7 @@ impl Folder {
         Ok(())
     }
 
-    fn open_as_it_is(&mut self) -> Result<Writer> {
+    fn open_as_it_is(&mut self) -> Result<IndexWriter> {
         if !self.dir.join(LOCK).exists() {
             self._lock = lock(&self.dir)?;
         }
@@ -78,13 +78,15 @@ impl Folder {
         match connection.pragma_query_value(None, "user_version", |row| row.get(0))? {
             0 => self.create(&mut connection)?,
             VERSION => {}
-            other => return Err(Error::Spoilt(format!("the index has version {other}, not {VERSION}"))),
+            other => {
+                return Err(Error::UnusableIndex(format!("the index has version {other}, not {VERSION}")));
+            }
         }
         let owner: String = connection.query_one("SELECT owner FROM coverage", [], |row| row.get(0))?;
         if owner != self.owner {
-            return Err(Error::Spoilt(format!("the index is of the prefix {owner:?}")));
+            return Err(Error::UnusableIndex(format!("the index is of the prefix {owner:?}")));
         }
-        Writer::new(connection)
+        IndexWriter::new(connection)
     }
 
     fn create(&self, connection: &mut Connection) -> Result<()> {

@@ -5,7 +5,7 @@ use hookfold_schemas::{RawPosition, Reason, Timestamp};
 use hookfold_state::replays::{Dismissal, LetterNote};
 use rusqlite::{Connection, OptionalExtension, Result, params};
 
-use super::batch::Attempt;
+use super::batch::LetterAttempt;
 use super::columns::{optional_time, parsed, time};
 use crate::answers::PAGE;
 
@@ -33,7 +33,7 @@ pub(crate) struct OpenLetter {
     pub received_at: Timestamp,
 }
 
-pub(crate) struct Letter {
+pub(crate) struct IndexedLetter {
     /// The delivery's first place in `raw`, by which the commands know it.
     pub name: RawPosition,
     pub reason: Reason,
@@ -41,8 +41,8 @@ pub(crate) struct Letter {
     pub note: Option<LetterNote>,
 }
 
-pub(super) fn add_attempt(connection: &Connection, attempt: &Attempt) -> Result<()> {
-    let Attempt { key, place, written_at, record } = attempt;
+pub(super) fn add_attempt(connection: &Connection, attempt: &LetterAttempt) -> Result<()> {
+    let LetterAttempt { key, place, written_at, record } = attempt;
     let name = record.letter().to_string();
     let message: String = record.message.chars().take(MAX_MESSAGE_CHARACTERS).collect();
     connection
@@ -65,7 +65,7 @@ pub(super) fn add_attempt(connection: &Connection, attempt: &Attempt) -> Result<
         place.offset,
         record.replay_of.is_some(),
     ])?;
-    judge(connection, record.letter())
+    update_is_open(connection, record.letter())
 }
 
 pub(super) fn add_note(connection: &Connection, letter: RawPosition, note: &LetterNote) -> Result<()> {
@@ -80,10 +80,10 @@ pub(super) fn add_note(connection: &Connection, letter: RawPosition, note: &Lett
         dismissed_at,
         comment
     ])?;
-    judge(connection, letter)
+    update_is_open(connection, letter)
 }
 
-fn judge(connection: &Connection, letter: RawPosition) -> Result<()> {
+fn update_is_open(connection: &Connection, letter: RawPosition) -> Result<()> {
     let (status, _) = status_of(connection, letter, |_| true)?;
     connection
         .prepare_cached("UPDATE letters SET is_open = ?2 WHERE letter = ?1 AND is_open != ?2")?
@@ -114,14 +114,14 @@ pub(super) fn letter_of(
     connection: &Connection,
     raw: RawPosition,
     is_processed: impl FnOnce(RawPosition) -> bool,
-) -> Result<Option<Letter>> {
+) -> Result<Option<IndexedLetter>> {
     let sql = "SELECT letter, reason FROM failures JOIN letters USING (letter) WHERE raw = ?";
     let found = connection
         .prepare_cached(sql)?
         .query_one([raw.to_string()], |row| Ok((parsed(row, 0)?, parsed(row, 1)?)));
     let Some((name, reason)) = found.optional()? else { return Ok(None) };
     let (status, note) = status_of(connection, name, is_processed)?;
-    Ok(Some(Letter { name, reason, status, note }))
+    Ok(Some(IndexedLetter { name, reason, status, note }))
 }
 
 /// The open letters' groups, the most recently added to first.

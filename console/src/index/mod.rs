@@ -14,7 +14,7 @@ mod tests;
 mod writer;
 
 pub(crate) use batch::Batch;
-pub(crate) use directory::Folder;
-pub(crate) use letters::{Group, GroupId, Letter, OpenLetter};
+pub(crate) use directory::IndexDirectory;
+pub(crate) use letters::{Group, GroupId, IndexedLetter, OpenLetter};
 pub(crate) use reader::{Index, Matches, Unsettled, UnsettledOrder};
-pub(crate) use writer::Writer;
+pub(crate) use writer::IndexWriter;

@@ -9,7 +9,7 @@ use hookfold_schemas::{RawPosition, Timestamp};
 use rusqlite::{Connection, OpenFlags, params};
 
 use super::columns::{decoded, time};
-use super::letters::{self, Group, GroupId, Letter, OpenLetter};
+use super::letters::{self, Group, GroupId, IndexedLetter, OpenLetter};
 use super::terms::Term;
 use super::writer::PROCESSED;
 use crate::answers::PAGE;
@@ -198,7 +198,7 @@ impl Index {
         Ok(orders.collect::<rusqlite::Result<_>>()?)
     }
 
-    pub(crate) fn letter_of(&self, raw: RawPosition) -> Result<Option<Letter>> {
+    pub(crate) fn letter_of(&self, raw: RawPosition) -> Result<Option<IndexedLetter>> {
         Ok(letters::letter_of(&self.connection, raw, |replay| self.is_processed(replay))?)
     }
 

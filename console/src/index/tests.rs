@@ -1,5 +1,5 @@
 use hookfold_kafka::{Settings, Topic};
-use hookfold_operations::{Content, Fact, Heading, LetterRecord, LetterStatus, Revision};
+use hookfold_operations::{Content, EventSummary, Fact, LetterRecord, LetterStatus, Revision};
 use hookfold_schemas::{OrderStatus, RawPosition, Reason, Timestamp};
 use hookfold_state::replays::{Dismissal, LetterNote};
 use rusqlite::Connection;
@@ -8,16 +8,16 @@ use tempfile::TempDir;
 use super::*;
 
 struct Fixture {
-    folder: Folder,
-    writer: Writer,
+    directory: IndexDirectory,
+    writer: IndexWriter,
     _dir: TempDir,
 }
 
 impl Fixture {
     fn new() -> Self {
         let dir = TempDir::new().unwrap();
-        let mut folder = Folder::claim(dir.path(), &Settings::new("")).unwrap();
-        Self { writer: folder.open().unwrap(), folder, _dir: dir }
+        let mut directory = IndexDirectory::claim(dir.path(), &Settings::new("")).unwrap();
+        Self { writer: directory.open().unwrap(), directory, _dir: dir }
     }
 
     fn write(&mut self, fill: impl FnOnce(&mut Batch)) {
@@ -27,7 +27,7 @@ impl Fixture {
     }
 
     fn index(&self) -> Index {
-        Index::open(&self.folder.file()).unwrap()
+        Index::open(&self.directory.file()).unwrap()
     }
 }
 
@@ -35,15 +35,15 @@ fn at(offset: i64) -> RawPosition {
     RawPosition { partition: 0, offset }
 }
 
-fn heading() -> Heading {
-    Heading { event_id: "e".into(), r#type: "t".into(), warnings: vec!["w".into()] }
+fn event_summary() -> EventSummary {
+    EventSummary { event_id: "e".into(), r#type: "t".into(), warnings: vec!["w".into()] }
 }
 
 fn delivery(offset: i64) -> Fact {
     Fact::Delivery {
         raw: at(offset),
         received_at: Some(Timestamp(offset)),
-        content: Content::Event(heading()),
+        content: Content::Event(event_summary()),
     }
 }
 
@@ -75,12 +75,12 @@ fn version_1_stores_these_bytes_and_another_version_or_prefix_is_begun_again() {
     let letter = Fact::DeadLetter { raw: at(1), reason: "r".into(), message: "m".into() };
     let facts = [
         delivery(1),
-        Fact::Event { raw: at(1), heading: heading() },
+        Fact::Event { raw: at(1), event_summary: event_summary() },
         letter,
         revision(1, OrderStatus::Pending, false),
     ];
     fixture.write(|batch| facts.into_iter().for_each(|fact| batch.add_fact("shop:1", Timestamp(1), fact)));
-    let file = Connection::open(fixture.folder.file()).unwrap();
+    let file = Connection::open(fixture.directory.file()).unwrap();
     let stored: String = file.query_one("SELECT hex(facts) FROM entries", [], |row| row.get(0)).unwrap();
     let sample = "0400000201020001650174010177010002016501740101770200020172016D03020165020173010200000002";
     assert_eq!(
@@ -90,10 +90,10 @@ fn version_1_stores_these_bytes_and_another_version_or_prefix_is_begun_again() {
 
     for change in ["PRAGMA user_version = 2", "UPDATE coverage SET owner = 'other'"] {
         fixture.write(|_| {});
-        assert_eq!(fixture.folder.open().unwrap().next_offset(Topic::Raw, 0), Some(7));
-        Connection::open(fixture.folder.file()).unwrap().execute_batch(change).unwrap();
-        let Fixture { mut folder, _dir, .. } = fixture;
-        fixture = Fixture { writer: folder.open().unwrap(), folder, _dir };
+        assert_eq!(fixture.directory.open().unwrap().next_offset(Topic::Raw, 0), Some(7));
+        Connection::open(fixture.directory.file()).unwrap().execute_batch(change).unwrap();
+        let Fixture { mut directory, _dir, .. } = fixture;
+        fixture = Fixture { writer: directory.open().unwrap(), directory, _dir };
         assert_eq!(fixture.writer.next_offset(Topic::Raw, 0), None, "{change}");
     }
 }
@@ -103,12 +103,12 @@ fn a_batch_that_fails_halfway_leaves_neither_its_rows_nor_its_offsets() {
     let mut fixture = Fixture::new();
     let sabotage =
         "CREATE TRIGGER fail BEFORE INSERT ON entries WHEN new.id = 2 BEGIN SELECT raise(ABORT, 'full'); END";
-    Connection::open(fixture.folder.file()).unwrap().execute_batch(sabotage).unwrap();
+    Connection::open(fixture.directory.file()).unwrap().execute_batch(sabotage).unwrap();
     let mut batch = Batch::default();
     ["shop:1", "shop:2"].iter().for_each(|key| batch.add_fact(key, Timestamp(1), delivery(1)));
     assert!(fixture.writer.commit(batch, Topic::Raw, &[(0, 2)]).is_err());
     assert_eq!(fixture.index().search("shop:1", None).unwrap().keys, [""; 0]);
-    let reopened = fixture.folder.open().unwrap();
+    let reopened = fixture.directory.open().unwrap();
     assert_eq!([&fixture.writer, &reopened].map(|writer| writer.next_offset(Topic::Raw, 0)), [None, None]);
 }
 
@@ -120,7 +120,7 @@ fn a_busy_key_keeps_its_latest_deliveries_and_its_state() {
         .write(|batch| (0..1000).for_each(|offset| batch.add_fact("shop:1", Timestamp(1), delivery(offset))));
     let (timeline, is_whole) = fixture.index().timeline("shop:1", 200).unwrap();
     assert_eq!(
-        (timeline.steps.len(), timeline.steps[0].raw, timeline.revisions.len(), is_whole),
+        (timeline.entries.len(), timeline.entries[0].raw, timeline.revisions.len(), is_whole),
         (200, at(800), 1, false)
     );
     assert!(fixture.index().timeline("shop:1", 1000).unwrap().1);
@@ -193,7 +193,7 @@ fn retention_removes_what_is_old_and_gives_the_room_back() {
         attempt(batch, 2, None, "dismissed");
         batch.add_note(at(2), LetterNote::Dismissed(Dismissal { at: Timestamp(3), note: "n".into() }));
     });
-    let file = Connection::open(fixture.folder.file()).unwrap();
+    let file = Connection::open(fixture.directory.file()).unwrap();
     let pages = || file.pragma_query_value(None, "page_count", |row| row.get::<_, i64>(0)).unwrap();
     let before = pages();
     fixture.writer.kept_since = Some(Timestamp(2998));

@@ -18,7 +18,7 @@ pub(super) const PROCESSED: &str = "processed";
 /// Retention removes this many entries in one transaction.
 const EXPIRY_STEP: i64 = 20_000;
 
-pub(crate) struct Writer {
+pub(crate) struct IndexWriter {
     connection: Connection,
     /// A copy of the table.
     offsets: HashMap<(String, i32), i64>,
@@ -27,7 +27,7 @@ pub(crate) struct Writer {
     pub kept_since: Option<Timestamp>,
 }
 
-impl Writer {
+impl IndexWriter {
     pub(super) fn new(connection: Connection) -> Result<Self> {
         connection.set_prepared_statement_cache_capacity(32);
         let offsets = connection

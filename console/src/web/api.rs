@@ -1,16 +1,20 @@
 //! `/api/v1`. The search page calls it too.
 
 use super::guard;
-use super::reply::Problem;
+use super::reply::RequestError;
 use super::request::Request;
 use crate::answers::{Entity, Freshness, Results};
 use crate::index::Matches;
 use crate::lookup::Lookup;
 
-pub(super) fn search(request: &Request, lookup: &Lookup, freshness: &Freshness) -> Result<Results, Problem> {
+pub(super) fn search(
+    request: &Request,
+    lookup: &Lookup,
+    freshness: &Freshness,
+) -> Result<Results, RequestError> {
     let (text, after) = (request.text("q")?, request.parsed("after", "the `next` of an earlier answer")?);
     if text.trim().is_empty() {
-        return Err(Problem::BadRequest("give the text to find as `q`".to_owned()));
+        return Err(RequestError::BadRequest("give the text to find as `q`".to_owned()));
     }
     let index = lookup.index()?;
     let Matches { keys, next, is_whole } = index.search(text, after)?;
@@ -23,12 +27,12 @@ pub(super) fn entity(
     lookup: &Lookup,
     freshness: &Freshness,
     key: String,
-) -> Result<Entity, Problem> {
+) -> Result<Entity, RequestError> {
     let is_revealed =
         guard::reveal_if_asked(request, &lookup.settings, &key)? && !lookup.is_deleted_user(&key)?;
     let (timeline, is_whole) = lookup.timeline(&lookup.index()?, &key)?;
-    if timeline.steps.is_empty() && timeline.revisions.is_empty() {
-        return Err(Problem::NotFound(format!("the index has nothing for {key}")));
+    if timeline.entries.is_empty() && timeline.revisions.is_empty() {
+        return Err(RequestError::NotFound(format!("the index has nothing for {key}")));
     }
     let state = match request.flag("state")? {
         Some(false) => None,
@@ -38,7 +42,7 @@ pub(super) fn entity(
     Ok(Entity {
         key,
         state,
-        history: timeline.steps,
+        history: timeline.entries,
         is_whole,
         revisions: timeline.revisions,
         index: freshness.clone(),

@@ -8,7 +8,7 @@ use http::uri::Authority;
 use secrecy::ExposeSecret;
 use subtle::ConstantTimeEq;
 
-use super::reply::Problem;
+use super::reply::RequestError;
 use super::request::Request;
 use crate::metrics::METRICS;
 use crate::settings::Settings;
@@ -17,20 +17,20 @@ use crate::settings::Settings;
 pub const VIEW_LOG: &str = "hookfold::views";
 const MAX_NAME_CHARACTERS: usize = 64;
 
-pub(super) fn admit(request: &Request, settings: &Settings) -> Result<(), Problem> {
+pub(super) fn admit(request: &Request, settings: &Settings) -> Result<(), RequestError> {
     if !is_for_this_host(request, settings) {
-        return Err(Problem::WrongHost);
+        return Err(RequestError::WrongHost);
     }
     if let Some(token) = &settings.token {
         let given = credentials(request).map(|(_, token)| token).unwrap_or_default();
         if !bool::from(given.as_bytes().ct_eq(token.expose_secret().as_bytes())) {
-            return Err(Problem::NoToken);
+            return Err(RequestError::NoToken);
         }
     }
     if [Method::GET, Method::HEAD].contains(&request.head.method) {
         Ok(())
     } else {
-        Err(Problem::WrongMethod)
+        Err(RequestError::WrongMethod)
     }
 }
 
@@ -68,9 +68,9 @@ fn credentials(request: &Request) -> Option<(String, String)> {
 }
 
 /// Refuses unless the configuration allows personal details, and logs the view before anything is read.
-pub(super) fn reveal(request: &Request, settings: &Settings, what: &str) -> Result<(), Problem> {
+pub(super) fn reveal(request: &Request, settings: &Settings, what: &str) -> Result<(), RequestError> {
     if !settings.personal_details {
-        return Err(Problem::Closed);
+        return Err(RequestError::PersonalDetailsDisabled);
     }
     let (name, _) = credentials(request).unwrap_or_default();
     let user: String = name.chars().take(MAX_NAME_CHARACTERS).collect();
@@ -80,7 +80,11 @@ pub(super) fn reveal(request: &Request, settings: &Settings, what: &str) -> Resu
 }
 
 /// Whether the request asks for the key's personal details, which it may.
-pub(super) fn reveal_if_asked(request: &Request, settings: &Settings, key: &str) -> Result<bool, Problem> {
+pub(super) fn reveal_if_asked(
+    request: &Request,
+    settings: &Settings,
+    key: &str,
+) -> Result<bool, RequestError> {
     let is_asked = request.flag("reveal")? == Some(true);
     if is_asked {
         reveal(request, settings, key)?;

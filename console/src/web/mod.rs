@@ -20,7 +20,7 @@ use tokio::sync::Semaphore;
 use crate::lookup::Lookup;
 use crate::metrics::METRICS;
 pub use guard::VIEW_LOG;
-use reply::{Problem, Reply};
+use reply::{Reply, RequestError};
 use request::Request;
 
 const MAX_CONNECTIONS: usize = 256;
@@ -65,7 +65,7 @@ async fn answer(request: Request, lookup: Arc<Lookup>, lookups: Arc<Semaphore>) 
         return routes::refuse(&request, &problem);
     }
     let Ok(turn) = tokio::time::timeout(QUEUE_TIMEOUT, lookups.acquire_owned()).await else {
-        return routes::refuse(&request, &Problem::Busy);
+        return routes::refuse(&request, &RequestError::Busy);
     };
     let request = Arc::new(request);
     let asked = request.clone();
@@ -73,5 +73,5 @@ async fn answer(request: Request, lookup: Arc<Lookup>, lookups: Arc<Semaphore>) 
         let _turn = turn;
         routes::answer(&asked, &lookup)
     });
-    answering.await.unwrap_or_else(|_| routes::refuse(&request, &Problem::Panicked))
+    answering.await.unwrap_or_else(|_| routes::refuse(&request, &RequestError::Panicked))
 }

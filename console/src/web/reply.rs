@@ -15,7 +15,7 @@ pub(super) type Reply = http::Response<Full<Bytes>>;
 const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Problem {
+pub(super) enum RequestError {
     #[error("{0}")]
     BadRequest(String),
     #[error("give console.token, as the password or as `Authorization: Bearer TOKEN`")]
@@ -23,7 +23,7 @@ pub(super) enum Problem {
     #[error("the console does not answer to this host name; add it to console.hosts")]
     WrongHost,
     #[error("bodies and personal details are not shown here; console.personal_details allows them")]
-    Closed,
+    PersonalDetailsDisabled,
     #[error("its user has been deleted, so its body is no longer shown")]
     Erased,
     #[error("{0}")]
@@ -38,12 +38,12 @@ pub(super) enum Problem {
     Failed(#[from] Error),
 }
 
-impl Problem {
+impl RequestError {
     pub(super) fn status(&self) -> StatusCode {
         match self {
             Self::BadRequest(_) => StatusCode::BAD_REQUEST,
             Self::NoToken => StatusCode::UNAUTHORIZED,
-            Self::WrongHost | Self::Closed => StatusCode::FORBIDDEN,
+            Self::WrongHost | Self::PersonalDetailsDisabled => StatusCode::FORBIDDEN,
             Self::Erased => StatusCode::GONE,
             Self::NotFound(_) => StatusCode::NOT_FOUND,
             Self::WrongMethod => StatusCode::METHOD_NOT_ALLOWED,

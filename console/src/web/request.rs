@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use percent_encoding::percent_decode_str;
 
-use super::reply::Problem;
+use super::reply::RequestError;
 use crate::answers::MAX_TEXT_BYTES;
 
 pub(super) struct Request {
@@ -30,35 +30,35 @@ impl Request {
     }
 
     /// Empty if it is not given.
-    pub(super) fn text(&self, name: &str) -> Result<&str, Problem> {
+    pub(super) fn text(&self, name: &str) -> Result<&str, RequestError> {
         let text = self.query.iter().find(|(found, _)| found == name).map_or("", |(_, value)| value);
         within_limit(name, text).map(|()| text)
     }
 
-    pub(super) fn parsed<T: FromStr>(&self, name: &str, expected: &str) -> Result<Option<T>, Problem> {
+    pub(super) fn parsed<T: FromStr>(&self, name: &str, expected: &str) -> Result<Option<T>, RequestError> {
         let text = Some(self.text(name)?).filter(|text| !text.is_empty());
         text.map(str::parse)
             .transpose()
-            .map_err(|_| Problem::BadRequest(format!("`{name}` must be {expected}")))
+            .map_err(|_| RequestError::BadRequest(format!("`{name}` must be {expected}")))
     }
 
-    pub(super) fn flag(&self, name: &str) -> Result<Option<bool>, Problem> {
+    pub(super) fn flag(&self, name: &str) -> Result<Option<bool>, RequestError> {
         self.parsed(name, "true or false")
     }
 }
 
 /// From the end of a path.
-pub(super) fn key_from(encoded: &str) -> Result<String, Problem> {
+pub(super) fn key_from(encoded: &str) -> Result<String, RequestError> {
     let key = percent_decode_str(encoded).decode_utf8_lossy().into_owned();
     if !key.contains(':') {
-        return Err(Problem::BadRequest("a key is SOURCE:ID, such as gameso:ord_123".to_owned()));
+        return Err(RequestError::BadRequest("a key is SOURCE:ID, such as gameso:ord_123".to_owned()));
     }
     within_limit("key", &key).map(|()| key)
 }
 
-fn within_limit(name: &str, text: &str) -> Result<(), Problem> {
+fn within_limit(name: &str, text: &str) -> Result<(), RequestError> {
     if text.len() > MAX_TEXT_BYTES {
-        return Err(Problem::BadRequest(format!("`{name}` is longer than {MAX_TEXT_BYTES} bytes")));
+        return Err(RequestError::BadRequest(format!("`{name}` is longer than {MAX_TEXT_BYTES} bytes")));
     }
     Ok(())
 }

@@ -2,10 +2,10 @@
 
 use http::StatusCode;
 
-use super::reply::{self, Problem, Reply};
+use super::reply::{self, Reply, RequestError};
 use super::request::{Request, key_from};
 use super::{api, pages};
-use crate::answers::{Failure, Freshness};
+use crate::answers::{ErrorBody, Freshness};
 use crate::lookup::Lookup;
 
 pub(super) fn answer(request: &Request, lookup: &Lookup) -> Reply {
@@ -13,9 +13,9 @@ pub(super) fn answer(request: &Request, lookup: &Lookup) -> Reply {
     let is_fresh = matches!(request.flag("fresh"), Ok(Some(true)));
     let freshness = if is_fresh { lookup.status.catch_up() } else { lookup.status.freshness() };
     request.flag("fresh").and_then(|_| route(request, lookup, &freshness)).unwrap_or_else(|problem| {
-        if let Problem::Failed(error) = &problem {
+        if let RequestError::Failed(error) = &problem {
             tracing::warn!(%error, "a look-up failed");
-            if error.spoils_the_index() {
+            if error.needs_new_index() {
                 lookup.status.report_damage(error.to_string());
             }
         }
@@ -24,23 +24,23 @@ pub(super) fn answer(request: &Request, lookup: &Lookup) -> Reply {
 }
 
 /// Tells nothing of the system, since the request may not have been let in.
-pub(super) fn refuse(request: &Request, problem: &Problem) -> Reply {
+pub(super) fn refuse(request: &Request, problem: &RequestError) -> Reply {
     if request.is_for_api() {
         return failure(request, problem, None);
     }
     reply::reply(problem.status(), "text/plain; charset=utf-8", format!("{problem}\n"))
 }
 
-fn failure(request: &Request, problem: &Problem, index: Option<Freshness>) -> Reply {
+fn failure(request: &Request, problem: &RequestError, index: Option<Freshness>) -> Reply {
     match index {
         Some(index) if !request.is_for_api() => {
             reply::page(problem.status(), pages::failure(problem, &index))
         }
-        index => reply::json(problem.status(), &Failure { error: problem.to_string(), index }),
+        index => reply::json(problem.status(), &ErrorBody { error: problem.to_string(), index }),
     }
 }
 
-fn route(request: &Request, lookup: &Lookup, freshness: &Freshness) -> Result<Reply, Problem> {
+fn route(request: &Request, lookup: &Lookup, freshness: &Freshness) -> Result<Reply, RequestError> {
     let asset = |kind, text: &'static str| Ok(reply::reply(StatusCode::OK, kind, text));
     let path = request.path();
     if let Some(key) = path.strip_prefix("/api/v1/entities/") {
@@ -62,11 +62,11 @@ fn route(request: &Request, lookup: &Lookup, freshness: &Freshness) -> Result<Re
         (_, Some(("entities", key))) => pages::entity(request, lookup, &key_from(key)?)?,
         (_, Some(("deliveries", raw))) => pages::body(request, lookup, raw)?,
         _ if request.is_for_api() => {
-            return Err(Problem::NotFound(
+            return Err(RequestError::NotFound(
                 "the routes are /api/v1/search?q=TEXT and /api/v1/entities/KEY".to_owned(),
             ));
         }
-        _ => return Err(Problem::NotFound("there is no such page".to_owned())),
+        _ => return Err(RequestError::NotFound("there is no such page".to_owned())),
     };
     Ok(reply::page(StatusCode::OK, page.render(freshness)))
 }

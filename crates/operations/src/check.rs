@@ -121,10 +121,10 @@ fn check_keyings(kafka: &Settings, catalogue: &Catalogue) -> Vec<Check> {
         }
         Ok(KeyingChanges { changes, unknowable, unfinished }) => {
             let failures = changes.iter().map(|(source, change)| of_source(Verdict::Failed, source, change));
-            let doubts = unknowable
+            let warnings = unknowable
                 .iter()
                 .map(|source| of_source(Verdict::Warning, source, KeyingChanges::UNKNOWABLE));
-            failures.chain(doubts).chain(unfinished.into_iter().flat_map(unsure)).collect()
+            failures.chain(warnings).chain(unfinished.into_iter().flat_map(unsure)).collect()
         }
         Err(error) => unsure(error.to_string()),
     }

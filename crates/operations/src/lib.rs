@@ -27,33 +27,33 @@ mod sorter;
 mod text;
 mod verify;
 
-pub use audit::{AuditScope, Audited, Fault, FaultKind, Unchecked, audit};
+pub use audit::{AuditScope, AuditSummary, Fault, FaultKind, Unchecked, audit};
 pub use check::{Check, Verdict, check_kafka, check_registry};
 pub use cluster::Cluster;
 pub use dead_letters::dismiss::{Dismissed, dismiss};
-pub use dead_letters::dismissed_index::Revived;
+pub use dead_letters::dismissed_index::RevivedLetter;
 pub use dead_letters::list::{Letter, LetterFilter, dead_letters, has_dead_letters, letter_body};
 pub use dead_letters::record::{LetterRecord, LetterStatus, replay_command};
-pub use dead_letters::replay::{Decision, ReplayTotals, replay};
-pub use erasure::erase::{Erasure, Recorded, erase, plan_erasure};
+pub use dead_letters::replay::{ReplayDecision, ReplayTotals, replay};
+pub use erasure::erase::{Erasure, RecordedErasure, erase, plan_erasure};
 pub use erasure::personal_details::{is_deleted, may_have_personal_details, state_without_personal_details};
 pub use erasure::time_limit::{ErasureTime, erasure_time};
 pub use error::Error;
 pub use lookup::conflicts::{Conflict, ConflictKind, Difference, conflicts};
-pub use lookup::facts::{Content, Fact, FactReader, Heading, Revision};
+pub use lookup::facts::{Content, EventSummary, Fact, FactReader, Revision};
 pub use lookup::fetch::Fetcher;
-pub use lookup::find::{Found, find};
-pub use lookup::history::{Expiry, Fate, History, Step, Timeline, expiry, history};
+pub use lookup::find::{SearchResult, find};
+pub use lookup::history::{DeliveryOutcome, Expiry, History, HistoryEntry, Timeline, expiry, history};
 pub use lookup::state::{state, state_since, summary};
-pub use preview::{Sample, Trial, try_definition, try_source};
-pub use progress::{OnProgress, Progress, Stage};
-pub use quarantine::{Held, HeldFilter, HeldVerdict, quarantined};
+pub use preview::{Preview, Sample, try_definition, try_source};
+pub use progress::{OnProgress, ProgressUpdate, Stage};
+pub use quarantine::{QuarantineFilter, QuarantineStatus, QuarantinedRequest, quarantined};
 pub use rebuild::{
-    Basis, Compared, CutOverPlan, FieldDifference, NewLetters, News, RebuildPlan, Rebuilt, StateDifference,
-    cut_over, go_back, rebuild,
+    Basis, Compared, CutOverPlan, CutOverStep, FieldDifference, NewLetters, RebuildPlan, Rebuilt,
+    StateDifference, cut_over, go_back, rebuild,
 };
 pub use retention::retention_used;
 pub use skip_and_repair::{plan_repair, plan_skip, record_requests};
 pub use text::decode::decode_saved_text;
-pub use text::display::{leaves, printable};
+pub use text::display::{flatten_json, printable};
 pub use verify::{Capture, CaptureError, Diagnosis, diagnose};

@@ -4,7 +4,7 @@ use hookfold_providers::{Catalogue, Explanation, Listing, Nothing, Provider, Rea
 use hookfold_schemas::{Delivery, RawPosition, Timestamp};
 
 /// One body, read offline.
-pub struct Trial {
+pub struct Preview {
     pub explanation: Explanation,
     /// The key that the ingress would give it.
     pub key: String,
@@ -21,16 +21,16 @@ pub struct Sample<'a> {
 }
 
 /// Reads a body as the source named after `provider` would, even if it is a test delivery.
-pub fn try_definition(provider: &Provider, sample: Sample) -> Trial {
-    trial(&provider.name, Listing { folds_tests: true, ..Listing::of(provider) }, None, sample)
+pub fn try_definition(provider: &Provider, sample: Sample) -> Preview {
+    preview(&provider.name, Listing { folds_tests: true, ..Listing::of(provider) }, None, sample)
 }
 
-pub fn try_source(source: &Source, sample: Sample) -> Trial {
+pub fn try_source(source: &Source, sample: Sample) -> Preview {
     let listing = Listing { folds_tests: source.folds_tests, ..Listing::of(&source.provider) };
-    trial(&source.name, listing, source.currency.as_deref(), sample)
+    preview(&source.name, listing, source.currency.as_deref(), sample)
 }
 
-fn trial(source: &str, listing: Listing, currency: Option<&str>, sample: Sample) -> Trial {
+fn preview(source: &str, listing: Listing, currency: Option<&str>, sample: Sample) -> Preview {
     let (provider, mut catalogue) = (listing.provider.clone(), Catalogue::default());
     catalogue.add(source, listing);
     let delivery = Delivery {
@@ -43,14 +43,14 @@ fn trial(source: &str, listing: Listing, currency: Option<&str>, sample: Sample)
         body: sample.body,
         replay_of: None,
     };
-    Trial {
+    Preview {
         explanation: provider.explain(&delivery),
         key: catalogue.entity_key(&delivery),
         outcome: catalogue.read(&delivery, RawPosition::default()),
     }
 }
 
-impl Trial {
+impl Preview {
     /// Says if the body will become a dead letter or no event, and what its event will warn of.
     pub fn into_warnings(self) -> Vec<String> {
         let note = self.explanation.rule.and_then(|rule| rule.note).map(|note| format!(": {note}"));

@@ -10,11 +10,11 @@ use rdkafka::message::BorrowedMessage;
 use crate::error::{Error, Result};
 
 /// Called as often as once a record, so it must be cheap.
-pub type OnProgress<'a> = &'a mut dyn FnMut(Progress);
+pub type OnProgress<'a> = &'a mut dyn FnMut(ProgressUpdate);
 
 /// `done` and `total` count offsets or letters, and start again with each stage.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Progress {
+pub struct ProgressUpdate {
     pub stage: Stage,
     pub done: u64,
     pub total: u64,
@@ -36,8 +36,8 @@ pub enum Stage {
 }
 
 impl Stage {
-    pub(crate) fn with_remaining(self, remaining: u64, total: u64) -> Progress {
-        Progress { stage: self, done: total.saturating_sub(remaining), total }
+    pub(crate) fn with_remaining(self, remaining: u64, total: u64) -> ProgressUpdate {
+        ProgressUpdate { stage: self, done: total.saturating_sub(remaining), total }
     }
 }
 

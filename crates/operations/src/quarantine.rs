@@ -13,19 +13,19 @@ use crate::verify::{Capture, Diagnosis, diagnose};
 
 /// One held request. Until it passes, nothing that its sender wrote is shown.
 #[derive(Debug, Serialize)]
-pub struct Held {
+pub struct QuarantinedRequest {
     pub received_at: Timestamp,
     pub source: String,
     /// Within the quarantine's folder.
     pub file: PathBuf,
     pub body_bytes: Option<usize>,
     #[serde(flatten)]
-    pub verdict: HeldVerdict,
+    pub verdict: QuarantineStatus,
 }
 
 #[derive(Debug, Serialize)]
 #[serde(tag = "status", rename_all = "snake_case")]
-pub enum HeldVerdict {
+pub enum QuarantineStatus {
     /// The secrets given here verify it, but the ingress has not loaded them.
     Passes {
         key: String,
@@ -45,7 +45,7 @@ pub enum HeldVerdict {
 
 /// Each field that is set narrows the choice.
 #[derive(Debug, Default)]
-pub struct HeldFilter {
+pub struct QuarantineFilter {
     pub source: Option<String>,
     /// Received at or after this.
     pub since: Option<Timestamp>,
@@ -54,9 +54,9 @@ pub struct HeldFilter {
 /// Oldest first, reading one at a time. A request that the ingress moves on meanwhile is left out.
 pub fn quarantined<'a>(
     dir: &Path,
-    filter: &'a HeldFilter,
+    filter: &'a QuarantineFilter,
     sources: &'a [Source],
-) -> Result<impl Iterator<Item = Result<Held>> + use<'a>> {
+) -> Result<impl Iterator<Item = Result<QuarantinedRequest>> + use<'a>> {
     let folder = QuarantineFolder(dir.to_owned());
     let unreadable = |dir: &Path, error: io::Error| Error::Quarantine(dir.to_owned(), error);
     let files = folder.list().map_err(|error| unreadable(dir, error))?.into_iter().filter(|file| {
@@ -69,22 +69,28 @@ pub fn quarantined<'a>(
     }))
 }
 
-fn describe(file: HeldFile, bytes: &[u8], sources: &[Source]) -> Held {
+fn describe(file: HeldFile, bytes: &[u8], sources: &[Source]) -> QuarantinedRequest {
     let request = HeldRequest::decode(bytes);
     let verdict = match (&request, sources.iter().find(|source| source.name == file.source)) {
-        (None, _) => HeldVerdict::Unreadable,
-        _ if file.has_passed => HeldVerdict::Releasing,
-        (_, None) => HeldVerdict::NoSource,
+        (None, _) => QuarantineStatus::Unreadable,
+        _ if file.has_passed => QuarantineStatus::Releasing,
+        (_, None) => QuarantineStatus::NoSource,
         (Some(request), Some(source)) => judge(request, source, sources),
     };
     let body_bytes = request.map(|request| request.body.len());
-    Held { received_at: file.received_at, file: file.path(), source: file.source, body_bytes, verdict }
+    QuarantinedRequest {
+        received_at: file.received_at,
+        file: file.path(),
+        source: file.source,
+        body_bytes,
+        verdict,
+    }
 }
 
 /// Whether it passes is decided as the ingress does. A diagnosis also forgives what saving a capture does to it.
-fn judge(request: &HeldRequest, source: &Source, sources: &[Source]) -> HeldVerdict {
+fn judge(request: &HeldRequest, source: &Source, sources: &[Source]) -> QuarantineStatus {
     let fault = match request.verify(source) {
-        Ok(verified) => return HeldVerdict::Passes { key: verified.key().to_owned() },
+        Ok(verified) => return QuarantineStatus::Passes { key: verified.key().to_owned() },
         Err(fault) => fault,
     };
     let capture = Capture::exact(&request.headers, request.body);
@@ -94,5 +100,5 @@ fn judge(request: &HeldRequest, source: &Source, sources: &[Source]) -> HeldVerd
             "It matches only in another encoding. Check what changes it on the way.".to_owned()
         }
     };
-    HeldVerdict::Refused { cause: fault.rejection().label(), problem: fault.to_string(), hint }
+    QuarantineStatus::Refused { cause: fault.rejection().label(), problem: fault.to_string(), hint }
 }

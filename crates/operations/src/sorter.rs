@@ -21,7 +21,7 @@ pub(crate) struct Sorter<T> {
     run_length: usize,
     unsorted: Vec<T>,
     /// The runs at each level are `MERGE_WIDTH` times as long as those at the one before.
-    levels: Vec<Vec<Run<T>>>,
+    levels: Vec<Vec<SortedRun<T>>>,
 }
 
 impl<T: Ord + Serialize + DeserializeOwned> Sorter<T> {
@@ -34,7 +34,7 @@ impl<T: Ord + Serialize + DeserializeOwned> Sorter<T> {
         if self.unsorted.len() < self.run_length {
             return Ok(());
         }
-        let mut runs = vec![Run::in_memory(std::mem::take(&mut self.unsorted))];
+        let mut runs = vec![SortedRun::in_memory(std::mem::take(&mut self.unsorted))];
         for level in 0.. {
             if level == self.levels.len() {
                 self.levels.push(Vec::new());
@@ -49,19 +49,21 @@ impl<T: Ord + Serialize + DeserializeOwned> Sorter<T> {
     }
 
     pub(crate) fn sorted(self) -> Result<Sorted<T>> {
-        Sorted::merging(self.levels.into_iter().flatten().chain([Run::in_memory(self.unsorted)]).collect())
+        Sorted::merging(
+            self.levels.into_iter().flatten().chain([SortedRun::in_memory(self.unsorted)]).collect(),
+        )
     }
 }
 
 /// The items, least first.
 pub(crate) struct Sorted<T> {
-    runs: Vec<Run<T>>,
+    runs: Vec<SortedRun<T>>,
     /// The next item of each run, with that run's index.
     heads: BinaryHeap<Reverse<(T, usize)>>,
 }
 
 impl<T: Ord + Serialize + DeserializeOwned> Sorted<T> {
-    fn merging(runs: Vec<Run<T>>) -> Result<Self> {
+    fn merging(runs: Vec<SortedRun<T>>) -> Result<Self> {
         let mut sorted = Self { runs, heads: BinaryHeap::new() };
         (0..sorted.runs.len()).try_for_each(|index| sorted.refill(index))?;
         Ok(sorted)
@@ -87,24 +89,24 @@ impl<T: Ord + Serialize + DeserializeOwned> Sorted<T> {
         if self.peek().is_some_and(is_wanted) { self.next() } else { Ok(None) }
     }
 
-    fn into_file(mut self) -> Result<Run<T>> {
+    fn into_file(mut self) -> Result<SortedRun<T>> {
         let mut writer = BufWriter::new(tempfile::tempfile().map_err(Error::Scratch)?);
         while let Some(item) = self.next()? {
             write_item(&mut writer, &item).map_err(Error::Scratch)?;
         }
         let mut file = writer.into_inner().map_err(|error| Error::Scratch(error.into_error()))?;
         file.rewind().map_err(Error::Scratch)?;
-        Ok(Run::File(BufReader::new(file)))
+        Ok(SortedRun::File(BufReader::new(file)))
     }
 }
 
 /// Items that are in order.
-enum Run<T> {
+enum SortedRun<T> {
     Memory(std::vec::IntoIter<T>),
     File(BufReader<File>),
 }
 
-impl<T: Ord + DeserializeOwned> Run<T> {
+impl<T: Ord + DeserializeOwned> SortedRun<T> {
     fn in_memory(mut items: Vec<T>) -> Self {
         items.sort();
         Self::Memory(items.into_iter())

@@ -7,18 +7,19 @@ use super::layout::Page;
 use super::parts::{counted, key_link};
 use crate::lookup::Lookup;
 use crate::web::guard;
-use crate::web::reply::Problem;
+use crate::web::reply::RequestError;
 use crate::web::request::{Request, key_from};
 
-pub(in crate::web) fn body(request: &Request, lookup: &Lookup, raw: &str) -> Result<Page, Problem> {
+pub(in crate::web) fn body(request: &Request, lookup: &Lookup, raw: &str) -> Result<Page, RequestError> {
     let raw = key_from(raw).ok().and_then(|raw| raw.parse::<RawPosition>().ok());
-    let raw = raw.ok_or_else(|| Problem::BadRequest("a delivery is named PARTITION:OFFSET".to_owned()))?;
+    let raw =
+        raw.ok_or_else(|| RequestError::BadRequest("a delivery is named PARTITION:OFFSET".to_owned()))?;
     let title = format!("raw {raw}");
     guard::reveal(request, &lookup.settings, &title)?;
     let body = lookup.fetch(|fetcher| fetcher.body(raw))?;
-    let body = body.ok_or_else(|| Problem::NotFound(format!("Kafka has no record at {title}")))?;
+    let body = body.ok_or_else(|| RequestError::NotFound(format!("Kafka has no record at {title}")))?;
     if lookup.is_deleted_user(&body.key)? {
-        return Err(Problem::Erased);
+        return Err(RequestError::Erased);
     }
 
     let text = String::from_utf8_lossy(&body.bytes).replace('\t', "    ");

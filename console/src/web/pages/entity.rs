@@ -2,16 +2,16 @@
 
 use hookfold_entities::State;
 use hookfold_operations::{
-    Conflict, ConflictKind, Difference, Timeline, conflicts, leaves, may_have_personal_details,
+    Conflict, ConflictKind, Difference, Timeline, conflicts, flatten_json, may_have_personal_details,
 };
 use maud::{Markup, html};
 
 use super::layout::Page;
-use super::parts::{address, badges, entity_path, gist};
+use super::parts::{address, badges, entity_path, short_summary};
 use super::timeline::deliveries;
 use crate::lookup::Lookup;
 use crate::web::guard;
-use crate::web::reply::Problem;
+use crate::web::reply::RequestError;
 use crate::web::request::Request;
 
 /// What support asks for first. The other fields are folded away.
@@ -33,16 +33,16 @@ const MAIN_FIELDS: [(&str, &str); 14] = [
 ];
 const MAX_FIELDS: usize = 1000;
 
-pub(in crate::web) fn entity(request: &Request, lookup: &Lookup, key: &str) -> Result<Page, Problem> {
+pub(in crate::web) fn entity(request: &Request, lookup: &Lookup, key: &str) -> Result<Page, RequestError> {
     let is_revealed =
         guard::reveal_if_asked(request, &lookup.settings, key)? && !lookup.is_deleted_user(key)?;
     let index = lookup.index()?;
     let (timeline, is_whole) = lookup.timeline(&index, key)?;
-    if timeline.steps.is_empty() && timeline.revisions.is_empty() {
-        return Err(Problem::NotFound(format!("the index has nothing for {key}")));
+    if timeline.entries.is_empty() && timeline.revisions.is_empty() {
+        return Err(RequestError::NotFound(format!("the index has nothing for {key}")));
     }
     let offers_bodies = lookup.settings.personal_details && !timeline.is_of_deleted_user();
-    let deliveries = deliveries(&index, &timeline.steps, is_whole, offers_bodies)?;
+    let deliveries = deliveries(&index, &timeline.entries, is_whole, offers_bodies)?;
     // An open reader would keep the index's log from being folded in, for as long as Kafka takes.
     drop(index);
     let from_kafka = lookup
@@ -68,7 +68,7 @@ fn headline(key: &str, timeline: &Timeline, is_whole: bool) -> Markup {
         h1.key { (key) }
         p.verdict {
             @match timeline.revisions.last() {
-                Some(now) => { (badges(now.status, now.conflict)) " " (gist(&now.summary, now.status)) },
+                Some(now) => { (badges(now.status, now.conflict)) " " (short_summary(&now.summary, now.status)) },
                 None if key.ends_with(':') => "These deliveries name no order or user.",
                 None if !is_whole => { "The index has no state for it, but keeps only what is recent. Ask " code { "hookfold state" } "." },
                 None => "It has no state, since no delivery has become an event.",
@@ -78,7 +78,7 @@ fn headline(key: &str, timeline: &Timeline, is_whole: bool) -> Markup {
 }
 
 fn fields(state: &State) -> Markup {
-    let fields = leaves(serde_json::json!(state));
+    let fields = flatten_json(serde_json::json!(state));
     let value_of = |name: &str| fields.iter().find(|(path, _)| path == name).map(|(_, value)| value);
     html! {
         section.card aria-label="State" {
@@ -113,8 +113,10 @@ fn privacy(key: &str, lookup: &Lookup, state: &State, is_revealed: bool) -> Mark
 
 fn conflict(conflict: &Conflict, is_revealed: bool) -> Markup {
     let (title, labels) = match conflict.kind {
-        ConflictKind::Doubt => ("The completion is in doubt", ["The completion", "The other report"]),
-        ConflictKind::Repeat => {
+        ConflictKind::ContestedCompletion => {
+            ("The completion is in doubt", ["The completion", "The other report"])
+        }
+        ConflictKind::ContradictingRepeat => {
             ("A repeat contradicts its first delivery", ["What stands", "The dead letter"])
         }
     };

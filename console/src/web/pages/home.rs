@@ -7,11 +7,11 @@ use super::orders::overdue;
 use super::parts::{ago, command, found_table, span};
 use crate::index::Unsettled;
 use crate::lookup::Lookup;
-use crate::web::reply::Problem;
+use crate::web::reply::RequestError;
 
 const LATEST: i64 = 10;
 
-pub(in crate::web) fn home(lookup: &Lookup) -> Result<Page, Problem> {
+pub(in crate::web) fn home(lookup: &Lookup) -> Result<Page, RequestError> {
     let index = lookup.index()?;
     let mut sources = index.sources()?;
     for name in &lookup.settings.sources {

@@ -4,7 +4,7 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::parts::{ago, moment, prose};
 use crate::answers::{Freshness, MAX_TEXT_BYTES};
-use crate::web::reply::Problem;
+use crate::web::reply::RequestError;
 
 pub(super) const OVERVIEW: &str = "Overview";
 pub(super) const DEAD_LETTERS: &str = "Dead letters";
@@ -83,11 +83,11 @@ impl Page {
     }
 }
 
-pub(in crate::web) fn failure(problem: &Problem, index: &Freshness) -> Markup {
+pub(in crate::web) fn failure(problem: &RequestError, index: &Freshness) -> Markup {
     let title = match problem {
-        Problem::NotFound(_) => "Not found",
-        Problem::Closed | Problem::Erased => "Not shown here",
-        Problem::BadRequest(_) => "That cannot be looked up",
+        RequestError::NotFound(_) => "Not found",
+        RequestError::PersonalDetailsDisabled | RequestError::Erased => "Not shown here",
+        RequestError::BadRequest(_) => "That cannot be looked up",
         _ => "The look-up failed",
     };
     let content = html! {

@@ -9,12 +9,12 @@ use super::parts::{PageNumber, address, ago, command, counted, key_link, prose};
 use crate::answers::PAGE;
 use crate::index::{Group, GroupId, OpenLetter};
 use crate::lookup::Lookup;
-use crate::web::reply::Problem;
+use crate::web::reply::RequestError;
 use crate::web::request::Request;
 
 const PATH: &str = "/dead-letters";
 
-pub(in crate::web) fn dead_letters(request: &Request, lookup: &Lookup) -> Result<Page, Problem> {
+pub(in crate::web) fn dead_letters(request: &Request, lookup: &Lookup) -> Result<Page, RequestError> {
     let content = match request.parsed("reason", "a dead letter's reason")? {
         None => groups(&lookup.index()?.letter_groups()?),
         Some(reason) => {

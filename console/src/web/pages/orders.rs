@@ -4,18 +4,18 @@ use hookfold_schemas::Timestamp;
 use maud::{Markup, html};
 
 use super::layout::{CONFLICTS, PENDING, Page};
-use super::parts::{PageNumber, ago, gist, key_link, span};
+use super::parts::{PageNumber, ago, key_link, short_summary, span};
 use crate::answers::PAGE;
 use crate::index::{Unsettled, UnsettledOrder};
 use crate::lookup::Lookup;
-use crate::web::reply::Problem;
+use crate::web::reply::RequestError;
 use crate::web::request::Request;
 
 pub(super) fn overdue(lookup: &Lookup) -> Unsettled {
     Unsettled::PendingSince(Timestamp(Timestamp::now().0 - lookup.settings.pending_after.as_millis() as i64))
 }
 
-pub(in crate::web) fn conflicts(request: &Request, lookup: &Lookup) -> Result<Page, Problem> {
+pub(in crate::web) fn conflicts(request: &Request, lookup: &Lookup) -> Result<Page, RequestError> {
     let content = html! {
         h1 { "Orders in conflict" }
         p.muted { "Each was reported as completed, and also as failed, cancelled, expired or charged back. Ask the provider which is right." }
@@ -24,7 +24,7 @@ pub(in crate::web) fn conflicts(request: &Request, lookup: &Lookup) -> Result<Pa
     Ok(Page::new(CONFLICTS, content))
 }
 
-pub(in crate::web) fn pending(request: &Request, lookup: &Lookup) -> Result<Page, Problem> {
+pub(in crate::web) fn pending(request: &Request, lookup: &Lookup) -> Result<Page, RequestError> {
     let content = html! {
         h1 { "Pending for over " (span(lookup.settings.pending_after)) }
         p.muted { "The provider has reported no end to these orders. The customer may have left, or a webhook may be missing." }
@@ -33,7 +33,7 @@ pub(in crate::web) fn pending(request: &Request, lookup: &Lookup) -> Result<Page
     Ok(Page::new(PENDING, content))
 }
 
-fn list(request: &Request, lookup: &Lookup, which: Unsettled, if_none: &str) -> Result<Markup, Problem> {
+fn list(request: &Request, lookup: &Lookup, which: Unsettled, if_none: &str) -> Result<Markup, RequestError> {
     let page = PageNumber::of(request)?;
     let orders = lookup.index()?.unsettled(which, page.skipped())?;
     Ok(html! {
@@ -44,7 +44,7 @@ fn list(request: &Request, lookup: &Lookup, which: Unsettled, if_none: &str) -> 
                 thead { tr { th { "Order" } th { "Now" } th { "Since" } } }
                 tbody {
                     @for UnsettledOrder { key, since, summary } in orders.iter().take(PAGE) {
-                        tr { td { (key_link(key)) } td { (gist(summary, None)) } td.when { (ago(*since)) } }
+                        tr { td { (key_link(key)) } td { (short_summary(summary, None)) } td.when { (ago(*since)) } }
                     }
                 }
             }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use hookfold_operations::Found;
+use hookfold_operations::SearchResult;
 use hookfold_schemas::{OrderStatus, Timestamp};
 use maud::{Markup, html};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::answers::PAGE;
-use crate::web::reply::Problem;
+use crate::web::reply::RequestError;
 use crate::web::request::Request;
 
 const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b':').remove(b'-').remove(b'_');
@@ -78,13 +78,13 @@ pub(super) fn badges(status: Option<OrderStatus>, is_in_conflict: bool) -> Marku
 }
 
 /// A summary without its revision, or what the badges say.
-pub(super) fn gist(summary: &str, status: Option<OrderStatus>) -> &str {
+pub(super) fn short_summary(summary: &str, status: Option<OrderStatus>) -> &str {
     let rest = summary.split_once(": ").map_or(summary, |(_, rest)| rest);
     let status = status.map(|status| status.to_string()).unwrap_or_default();
     rest.trim_end_matches(", in conflict").trim_start_matches(&status).trim_start_matches(", ")
 }
 
-pub(super) fn found_table(found: &[Found]) -> Markup {
+pub(super) fn found_table(found: &[SearchResult]) -> Markup {
     html! {
         table.list {
             thead { tr { th { "Order or user" } th { "Now" } th { "Last delivery" } } }
@@ -94,7 +94,7 @@ pub(super) fn found_table(found: &[Found]) -> Markup {
                         td { (key_link(&it.key)) }
                         td {
                             @if let Some(state) = &it.state {
-                                (badges(it.status, it.conflict)) " " (gist(state, it.status))
+                                (badges(it.status, it.conflict)) " " (short_summary(state, it.status))
                             } @else {
                                 span.muted { (prose(it.last_outcome.as_deref().unwrap_or_default())) }
                             }
@@ -111,7 +111,7 @@ pub(super) fn found_table(found: &[Found]) -> Markup {
 pub(super) struct PageNumber(u16);
 
 impl PageNumber {
-    pub(super) fn of(request: &Request) -> Result<Self, Problem> {
+    pub(super) fn of(request: &Request) -> Result<Self, RequestError> {
         let number = request.parsed::<std::num::NonZeroU16>("page", "a number from 1 to 65535")?;
         Ok(Self(number.map_or(1, u16::from)))
     }

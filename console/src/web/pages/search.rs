@@ -8,14 +8,14 @@ use super::parts::{address, found_table};
 use crate::answers::Freshness;
 use crate::lookup::Lookup;
 use crate::web::api;
-use crate::web::reply::Problem;
+use crate::web::reply::RequestError;
 use crate::web::request::Request;
 
 pub(in crate::web) fn search(
     request: &Request,
     lookup: &Lookup,
     freshness: &Freshness,
-) -> Result<Page, Problem> {
+) -> Result<Page, RequestError> {
     let (text, found) = (request.text("q")?, api::search(request, lookup, freshness)?);
     if let [only] = &found.results[..]
         && request.text("after")?.is_empty()

@@ -4,8 +4,8 @@
 use rdkafka::ClientConfig;
 
 use super::finding::Severity::{Unsound, Warning};
-use super::finding::{Config, Finding};
-use super::topic_rules::{Described, judge_durability};
+use super::finding::{Finding, ResourceConfig};
+use super::topic_rules::{TopicDescription, judge_durability};
 use crate::settings::Settings;
 
 /// A processor's `transaction.timeout.ms`, unless `kafka.producer` sets another. A dead instance's open
@@ -15,21 +15,21 @@ pub const TRANSACTION_TIMEOUT_MS: &str = "7000";
 pub const SESSION_TIMEOUT_MS: &str = "8000";
 
 /// One of Kafka's own topics, which it creates on first use from the brokers' settings.
-pub(super) struct Log {
+pub(super) struct InternalTopic {
     pub name: &'static str,
     replicas_key: &'static str,
     min_in_sync_key: &'static str,
     inherits_elections: bool,
 }
 
-pub(super) const LOGS: [Log; 2] = [
-    Log {
+pub(super) const INTERNAL_TOPICS: [InternalTopic; 2] = [
+    InternalTopic {
         name: "__consumer_offsets",
         replicas_key: "offsets.topic.replication.factor",
         min_in_sync_key: "min.insync.replicas",
         inherits_elections: true,
     },
-    Log {
+    InternalTopic {
         name: "__transaction_state",
         replicas_key: "transaction.state.log.replication.factor",
         min_in_sync_key: "transaction.state.log.min.isr",
@@ -42,19 +42,24 @@ fn wanted_replicas(settings: &Settings) -> i32 {
     settings.replication_factor.min(3)
 }
 
-pub(super) fn judge_log(settings: &Settings, log: &Described) -> Vec<Finding> {
+pub(super) fn judge_internal_topic(settings: &Settings, log: &TopicDescription) -> Vec<Finding> {
     judge_durability(log, wanted_replicas(settings), settings)
 }
 
 pub(super) struct Broker {
     pub id: i32,
-    pub config: Config,
+    pub config: ResourceConfig,
 }
 
 impl Broker {
     /// What this broker would make of a log that does not exist yet, in a cluster of so many `brokers`.
-    pub(super) fn judge_future_log(&self, settings: &Settings, log: &Log, brokers: usize) -> Vec<Finding> {
-        let Log { name, replicas_key, min_in_sync_key, inherits_elections } = *log;
+    pub(super) fn judge_future_topic(
+        &self,
+        settings: &Settings,
+        log: &InternalTopic,
+        brokers: usize,
+    ) -> Vec<Finding> {
+        let InternalTopic { name, replicas_key, min_in_sync_key, inherits_elections } = *log;
         let Some(replicas) = self.config.number(replicas_key) else { return Vec::new() };
         let (brokers, wanted) = (brokers as i64, i64::from(wanted_replicas(settings)));
         let mut findings = Vec::new();

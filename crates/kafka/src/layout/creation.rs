@@ -9,7 +9,7 @@ const ESSENTIAL: [&str; 3] = ["cleanup.policy", "max.message.bytes", "retention.
 
 pub(super) type Setting = (&'static str, String);
 /// What the cluster says to a request for a topic.
-pub(super) type Answer = Result<(), RDKafkaErrorCode>;
+pub(super) type CreationResult = Result<(), RDKafkaErrorCode>;
 
 /// What a cluster allows of the settings that are wanted.
 #[derive(Debug, PartialEq)]
@@ -18,7 +18,7 @@ pub(super) struct Choice {
     /// Left to the cluster, whose own values are then judged as any topic's are.
     pub forbidden: Vec<&'static str>,
     /// To `allowed`.
-    pub answer: Answer,
+    pub answer: CreationResult,
 }
 
 fn is_forbidding(code: RDKafkaErrorCode) -> bool {
@@ -29,7 +29,7 @@ fn is_forbidding(code: RDKafkaErrorCode) -> bool {
 /// creates nothing.
 pub(super) fn choose(
     wanted: Vec<Setting>,
-    trial: impl Fn(&[Setting]) -> Result<Answer, LayoutError>,
+    trial: impl Fn(&[Setting]) -> Result<CreationResult, LayoutError>,
 ) -> Result<Choice, LayoutError> {
     let answer = trial(&wanted)?;
     if !answer.is_err_and(is_forbidding) {
@@ -59,7 +59,9 @@ mod tests {
 
     use super::*;
 
-    fn choice(refusals: &[(&str, RDKafkaErrorCode)]) -> (Vec<&'static str>, Vec<&'static str>, Answer) {
+    fn choice(
+        refusals: &[(&str, RDKafkaErrorCode)],
+    ) -> (Vec<&'static str>, Vec<&'static str>, CreationResult) {
         let wanted = ["min.insync.replicas", "cleanup.policy", "segment.ms", "retention.ms"];
         let trial = |settings: &[Setting]| {
             let refusal = refusals.iter().find(|(name, _)| settings.iter().any(|(key, _)| key == name));

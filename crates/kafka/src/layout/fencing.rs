@@ -19,13 +19,13 @@ use crate::settings::{ClientError, Settings};
 
 const FIRST_THAT_FENCES: i16 = 3;
 /// A broker that is down costs this long.
-const PATIENCE: Duration = Duration::from_secs(3);
+const API_VERSIONS_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// For each broker that has been heard, whether it fences.
 #[derive(Default)]
-struct Offers(Mutex<BTreeMap<i32, bool>>);
+struct ApiVersions(Mutex<BTreeMap<i32, bool>>);
 
-impl ClientContext for Offers {
+impl ClientContext for ApiVersions {
     fn log(&self, _: RDKafkaLogLevel, _: &str, line: &str) {
         if let Some((broker, fences)) = read_verdict(line) {
             self.0.lock().expect("no panic while locked").entry(broker).or_insert(fences);
@@ -35,7 +35,7 @@ impl ClientContext for Offers {
     fn error(&self, _: rdkafka::error::KafkaError, _: &str) {}
 }
 
-impl ConsumerContext for Offers {}
+impl ConsumerContext for ApiVersions {}
 
 /// The broker that a line settles the question for, unless an earlier one did. Its offer is logged as lines like
 /// `HOST:PORT/1:   ApiKey Produce (0) Versions 0..11`, and then come the features that follow from them.
@@ -57,11 +57,11 @@ pub(super) fn judge(settings: &Settings, brokers: &[i32]) -> Result<Vec<Finding>
         .remove("log_level")
         .set("debug", "feature")
         .set("enable.sparse.connections", "false");
-    let client: Client<BaseConsumer<Offers>> =
-        settings.open_with(config.set_log_level(RDKafkaLogLevel::Debug), Offers::default())?;
+    let client: Client<BaseConsumer<ApiVersions>> =
+        settings.open_with(config.set_log_level(RDKafkaLogLevel::Debug), ApiVersions::default())?;
     let fences = |id: &i32| client.context().0.lock().expect("no panic while locked").get(id).copied();
     let started = Instant::now();
-    while started.elapsed() < PATIENCE && brokers.iter().any(|id| fences(id).is_none()) {
+    while started.elapsed() < API_VERSIONS_TIMEOUT && brokers.iter().any(|id| fences(id).is_none()) {
         serve_errors(&client);
     }
     let finding = |id: &i32| match fences(id) {

@@ -81,9 +81,9 @@ pub(super) fn left_to_the_cluster(topic: &str, forbidden: &[&str]) -> Option<Fin
 
 /// The settings in force on a topic or a broker, inherited ones included.
 #[derive(Debug, Default)]
-pub(super) struct Config(pub HashMap<String, String>);
+pub(super) struct ResourceConfig(pub HashMap<String, String>);
 
-impl Config {
+impl ResourceConfig {
     pub(super) fn get(&self, key: &str) -> Option<&str> {
         self.0.get(key).map(String::as_str)
     }

@@ -22,13 +22,13 @@ use crate::client::Client;
 use crate::events::serve_errors;
 use crate::oauth::{Properties, Tokens};
 use crate::settings::{ClientError, Settings};
-use broker_rules::{Broker, LOGS};
+use broker_rules::{Broker, INTERNAL_TOPICS};
 pub use broker_rules::{SESSION_TIMEOUT_MS, TRANSACTION_TIMEOUT_MS};
-use creation::{Answer, Choice, Setting, choose};
-use finding::{Config, is_denial, left_to_the_cluster, refusal};
+use creation::{Choice, CreationResult, Setting, choose};
 pub use finding::{Finding, LayoutError, Severity};
+use finding::{ResourceConfig, is_denial, left_to_the_cluster, refusal};
 pub use timers::Timers;
-use topic_rules::{Described, Replicas, creation_config};
+use topic_rules::{Replicas, TopicDescription, creation_config};
 
 const METADATA_TIMEOUT: Duration = Duration::from_secs(3);
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(15);
@@ -79,7 +79,7 @@ impl Probe {
         let metadata = self.consumer.fetch_metadata(Some(topic), METADATA_TIMEOUT);
         serve_errors(&self.consumer);
         let cause = self.consumer.context().0.lock().expect("no panic while locked").take();
-        let cause = self.settings.tokens.as_ref().and_then(Tokens::lack).or(cause);
+        let cause = self.settings.tokens.as_ref().and_then(Tokens::missing_token_cause).or(cause);
         metadata.map_err(|error| LayoutError::Unreachable(cause.unwrap_or_else(|| error.to_string())))
     }
 
@@ -176,12 +176,12 @@ impl Probe {
 
     /// hookfold's own ACLs do not cover this, so what is hidden is only a warning.
     fn inspect_brokers(&self, admin: &Admin, ids: &[i32]) -> Result<Vec<Finding>, LayoutError> {
-        let (mut findings, mut hidden, mut future_logs) = (Vec::new(), Vec::new(), Vec::new());
-        for log in &LOGS {
+        let (mut findings, mut hidden, mut future_topics) = (Vec::new(), Vec::new(), Vec::new());
+        for log in &INTERNAL_TOPICS {
             match self.describe(admin, log.name) {
-                Ok(None) => future_logs.push(log),
+                Ok(None) => future_topics.push(log),
                 Ok(Some(found)) if !found.config.0.is_empty() => {
-                    findings.extend(broker_rules::judge_log(&self.settings, &found))
+                    findings.extend(broker_rules::judge_internal_topic(&self.settings, &found))
                 }
                 Ok(Some(_)) | Err(LayoutError::Refused(_)) => hidden.push(log.name),
                 Err(error) => return Err(error),
@@ -194,8 +194,9 @@ impl Probe {
                 hidden.push("the brokers");
                 break;
             }
-            let of_logs =
-                future_logs.iter().flat_map(|log| broker.judge_future_log(&self.settings, log, ids.len()));
+            let of_logs = future_topics
+                .iter()
+                .flat_map(|log| broker.judge_future_topic(&self.settings, log, ids.len()));
             for finding in of_logs.chain(broker.judge(&self.settings)) {
                 // Brokers are mostly set up alike, and one of them makes the point.
                 if findings.iter().all(|earlier| earlier.remedy != finding.remedy) {
@@ -225,10 +226,10 @@ impl Probe {
             .is_some_and(|id| id.starts_with("mockCluster"))
     }
 
-    fn describe(&self, admin: &Admin, name: &str) -> Result<Option<Described>, LayoutError> {
+    fn describe(&self, admin: &Admin, name: &str) -> Result<Option<TopicDescription>, LayoutError> {
         let Some(partitions) = self.replicas(name)? else { return Ok(None) };
         let config = config_of(admin, ResourceSpecifier::Topic(name))?;
-        Ok(Some(Described { name: name.to_owned(), partitions, config }))
+        Ok(Some(TopicDescription { name: name.to_owned(), partitions, config }))
     }
 
     /// `None` if the topic does not exist.
@@ -240,7 +241,7 @@ impl Probe {
     }
 
     /// `None` if the topic does not exist, or the cluster describes none.
-    fn describe_own(&self, admin: &Admin, topic: Topic) -> Result<Option<Described>, LayoutError> {
+    fn describe_own(&self, admin: &Admin, topic: Topic) -> Result<Option<TopicDescription>, LayoutError> {
         if self.partitions(topic)?.is_none() || self.is_mock() {
             return Ok(None);
         }
@@ -283,7 +284,7 @@ impl Probe {
         topic: Topic,
         config: &[Setting],
         options: &AdminOptions,
-    ) -> Result<Answer, LayoutError> {
+    ) -> Result<CreationResult, LayoutError> {
         let (name, replication) =
             (self.settings.topic(topic), TopicReplication::Fixed(self.settings.replication_factor));
         let request = NewTopic::new(&name, self.settings.partitions, replication);
@@ -338,10 +339,10 @@ fn accept(findings: Vec<Finding>) -> Result<(), LayoutError> {
 }
 
 /// Empty if this user may not see it, since rdkafka drops the broker's error.
-fn config_of(admin: &Admin, resource: ResourceSpecifier) -> Result<Config, LayoutError> {
+fn config_of(admin: &Admin, resource: ResourceSpecifier) -> Result<ResourceConfig, LayoutError> {
     let described = wait(admin.describe_configs(&[resource], &admin_options()))?;
     let entries = described.into_iter().flatten().flat_map(|resource| resource.entries);
-    Ok(Config(entries.filter_map(|entry| Some((entry.name, entry.value?))).collect()))
+    Ok(ResourceConfig(entries.filter_map(|entry| Some((entry.name, entry.value?))).collect()))
 }
 
 fn admin_options() -> AdminOptions {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::finding::Config;
+use super::finding::ResourceConfig;
 
 /// Kafka writes "never" as -1, or as the greatest number. Nobody means anything else by more than this.
 const CENTURY: Duration = Duration::from_secs(36_525 * 24 * 3600);
@@ -19,7 +19,7 @@ pub struct Timers {
 }
 
 impl Timers {
-    pub(super) fn of(config: &Config) -> Self {
+    pub(super) fn of(config: &ResourceConfig) -> Self {
         let limit = |key| {
             let millis = u64::try_from(config.number(key)?).ok()?;
             Some(Duration::from_millis(millis)).filter(|limit| *limit <= CENTURY)

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::finding::Severity::{Fatal, Unsound, Warning};
-use super::finding::{Config, Finding};
+use super::finding::{Finding, ResourceConfig};
 use crate::Topic;
 use crate::settings::Settings;
 use crate::topics::{ERASURE_LAG, Retention, TRANSITION_LAG, max_message_bytes, topic_config};
@@ -13,10 +13,10 @@ use crate::topics::{ERASURE_LAG, Retention, TRANSITION_LAG, max_message_bytes, t
 const LONGEST_ERASURE_LAG: Duration = ERASURE_LAG.saturating_mul(30);
 
 /// A topic as the cluster describes it.
-pub(super) struct Described {
+pub(super) struct TopicDescription {
     pub name: String,
     pub partitions: Vec<Replicas>,
-    pub config: Config,
+    pub config: ResourceConfig,
 }
 
 /// Of one partition.
@@ -32,15 +32,19 @@ pub(super) fn creation_config(settings: &Settings, topic: Topic) -> Vec<(&'stati
 }
 
 /// On a broker with Kafka's defaults.
-pub(super) fn config_when_created(settings: &Settings, topic: Topic) -> Config {
+pub(super) fn config_when_created(settings: &Settings, topic: Topic) -> ResourceConfig {
     let default = ("segment.ms", "604800000".to_owned());
     let entries = std::iter::once(default).chain(creation_config(settings, topic));
-    Config(entries.map(|(key, value)| (key.to_owned(), value)).collect())
+    ResourceConfig(entries.map(|(key, value)| (key.to_owned(), value)).collect())
 }
 
 /// What holds for any topic that hookfold relies on, Kafka's own included.
-pub(super) fn judge_durability(topic: &Described, wanted_replicas: i32, settings: &Settings) -> Vec<Finding> {
-    let Described { name, partitions, config } = topic;
+pub(super) fn judge_durability(
+    topic: &TopicDescription,
+    wanted_replicas: i32,
+    settings: &Settings,
+) -> Vec<Finding> {
+    let TopicDescription { name, partitions, config } = topic;
     let replicas = partitions.iter().map(|partition| partition.assigned).min().unwrap_or(0);
     let min_in_sync = config.number("min.insync.replicas").unwrap_or(1);
     let mut findings = Vec::new();
@@ -81,8 +85,8 @@ pub(super) fn judge_durability(topic: &Described, wanted_replicas: i32, settings
     findings
 }
 
-pub(super) fn judge(settings: &Settings, topic: Topic, described: &Described) -> Vec<Finding> {
-    let (Described { name, config, .. }, partitions) = (described, described.partitions.len());
+pub(super) fn judge(settings: &Settings, topic: Topic, described: &TopicDescription) -> Vec<Finding> {
+    let (TopicDescription { name, config, .. }, partitions) = (described, described.partitions.len());
     let mut findings = judge_durability(described, settings.replication_factor, settings);
     if partitions != settings.partitions as usize {
         findings.push(Finding::new(
@@ -163,7 +167,8 @@ mod tests {
             creation_config(&settings, topic).into_iter().map(|(key, value)| (key.to_owned(), value));
         let config =
             created.chain(changes.iter().map(|(key, value)| ((*key).to_owned(), (*value).to_owned())));
-        let described = Described { name: "t".into(), partitions, config: Config(config.collect()) };
+        let described =
+            TopicDescription { name: "t".into(), partitions, config: ResourceConfig(config.collect()) };
         judge(&settings, topic, &described).into_iter().map(|found| (found.severity, found.remedy)).collect()
     }
 

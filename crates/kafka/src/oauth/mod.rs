@@ -16,7 +16,7 @@ use secrecy::ExposeSecret;
 
 pub use properties::Properties;
 pub(crate) use properties::is_oauth_property;
-use source::{Source, Token};
+use source::{Token, TokenSource};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(10);
@@ -25,18 +25,18 @@ const CLAIMED_LIFE: Duration = Duration::from_secs(24 * 3600);
 
 /// Its thread starts with the first client, and ends after the last clone has been dropped.
 #[derive(Clone)]
-pub struct Tokens(Arc<Keeper>);
+pub struct Tokens(Arc<Refresher>);
 
-struct Keeper {
-    source: Source,
+struct Refresher {
+    source: TokenSource,
     /// Names and values in turn.
     extensions: Vec<CString>,
     started: Once,
-    state: Mutex<State>,
+    state: Mutex<TokenState>,
 }
 
 #[derive(Default)]
-struct State {
+struct TokenState {
     token: Option<Token>,
     /// Why the last attempt at renewal failed, if it did.
     failure: Option<String>,
@@ -52,7 +52,12 @@ impl Tokens {
     /// `None` if they ask for no token.
     pub fn take_from(common: &mut Properties, others: [&Properties; 2]) -> Result<Option<Self>, String> {
         let Some((source, extensions)) = properties::take(common, others)? else { return Ok(None) };
-        Ok(Some(Self(Arc::new(Keeper { source, extensions, started: Once::new(), state: Mutex::default() }))))
+        Ok(Some(Self(Arc::new(Refresher {
+            source,
+            extensions,
+            started: Once::new(),
+            state: Mutex::default(),
+        }))))
     }
 
     /// Whether the last attempt at renewal failed. The token in use may have some life left.
@@ -61,7 +66,7 @@ impl Tokens {
     }
 
     /// Why there is no token to log in with, if there is none.
-    pub(crate) fn lack(&self) -> Option<String> {
+    pub(crate) fn missing_token_cause(&self) -> Option<String> {
         let state = self.0.state();
         let cause =
             || state.failure.clone().unwrap_or_else(|| format!("{} has not answered yet", self.0.source));
@@ -73,9 +78,9 @@ impl Tokens {
     #[allow(unsafe_code)]
     pub(crate) unsafe fn subscribe(&self, client: *mut RDKafka) -> Subscription {
         self.0.started.call_once(|| {
-            let keeper = Arc::downgrade(&self.0);
+            let refresher = Arc::downgrade(&self.0);
             let thread = std::thread::Builder::new().name("tokens".into());
-            thread.spawn(move || keep_fresh(&keeper)).expect("a thread can be started");
+            thread.spawn(move || keep_fresh(&refresher)).expect("a thread can be started");
         });
         let (mut state, client) = (self.0.state(), client.expose_provenance());
         state.clients.push(client);
@@ -92,27 +97,27 @@ impl std::fmt::Debug for Tokens {
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        let Self(Tokens(keeper), client) = self;
-        keeper.state().clients.retain(|subscriber| subscriber != client);
+        let Self(Tokens(refresher), client) = self;
+        refresher.state().clients.retain(|subscriber| subscriber != client);
     }
 }
 
-fn keep_fresh(keeper: &Weak<Keeper>) {
+fn keep_fresh(refresher: &Weak<Refresher>) {
     let mut retry = FIRST_RETRY;
-    while let Some(renewed) = keeper.upgrade().map(|keeper| keeper.renew()) {
+    while let Some(renewed) = refresher.upgrade().map(|refresher| refresher.renew()) {
         std::thread::sleep(renewed.unwrap_or(retry));
         retry = if renewed.is_some() { FIRST_RETRY } else { (2 * retry).min(LONGEST_RETRY) };
     }
 }
 
-impl State {
+impl TokenState {
     fn live_token(&self) -> Option<&Token> {
         self.token.as_ref().filter(|token| !token.has_expired())
     }
 }
 
-impl Keeper {
-    fn state(&self) -> MutexGuard<'_, State> {
+impl Refresher {
+    fn state(&self) -> MutexGuard<'_, TokenState> {
         self.state.lock().expect("no panic while locked")
     }
 
@@ -133,7 +138,7 @@ impl Keeper {
 
     /// Gives the token to those subscribers that are `wanted`.
     #[allow(unsafe_code)]
-    fn hand_over(&self, state: &State, wanted: impl Fn(usize) -> bool) {
+    fn hand_over(&self, state: &TokenState, wanted: impl Fn(usize) -> bool) {
         let Some(token) = state.live_token() else { return };
         let text = CString::new(token.text.expose_secret()).expect("a token has no NUL");
         let expiry = (SystemTime::now() + CLAIMED_LIFE).duration_since(UNIX_EPOCH).unwrap_or_default();

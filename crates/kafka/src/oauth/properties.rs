@@ -6,7 +6,7 @@ use std::path::Path;
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::source::{Server, Source};
+use super::source::{Server, TokenSource};
 use crate::https;
 
 /// librdkafka properties. Any value may be a password.
@@ -30,7 +30,7 @@ pub(crate) fn is_oauth_property(name: &str) -> bool {
 pub(super) fn take(
     common: &mut Properties,
     others: [&Properties; 2],
-) -> Result<Option<(Source, Vec<CString>)>, String> {
+) -> Result<Option<(TokenSource, Vec<CString>)>, String> {
     if let Some(name) = others.into_iter().flat_map(Properties::keys).find(|name| is_oauth_property(name)) {
         return Err(format!("{name} holds for every client; move it to [kafka.properties]"));
     }
@@ -62,7 +62,7 @@ fn get<'a>(properties: &'a Properties, name: &str) -> Option<&'a str> {
     properties.get(name).map(ExposeSecret::expose_secret)
 }
 
-fn source_of(own: &Properties) -> Result<Source, String> {
+fn source_of(own: &Properties) -> Result<TokenSource, String> {
     let forms =
         || format!("set {URL} to https://HOST/PATH for a token server, or to file:///PATH for a file");
     let url = get(own, URL).ok_or_else(forms)?;
@@ -75,14 +75,14 @@ fn source_of(own: &Properties) -> Result<Source, String> {
             .find(|name| own.contains_key(*name))
         {
             Some(name) => Err(format!("{name} has no use with a token from a file; remove it")),
-            None => Ok(Source::File(path.into())),
+            None => Ok(TokenSource::File(path.into())),
         };
     }
     let parsed = url.parse::<ureq::http::Uri>().ok();
     parsed.filter(|url| matches!(url.scheme_str(), Some("http" | "https"))).ok_or_else(forms)?;
     let required = |name| get(own, name).ok_or_else(|| format!("a token server needs {name}"));
     let agent = https::agent(get(own, CA_FILE).map(Path::new));
-    Ok(Source::Server(Server {
+    Ok(TokenSource::Server(Server {
         agent: agent.map_err(|problem| format!("{CA_FILE}: {problem}"))?,
         url: url.to_owned(),
         authorization: https::basic_authorization(required(CLIENT_ID)?, required(CLIENT_SECRET)?).into(),

@@ -17,7 +17,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 const PAUSE_WITHOUT_EXPIRY: Duration = Duration::from_secs(60);
 
-pub(super) enum Source {
+pub(super) enum TokenSource {
     Server(Server),
     File(PathBuf),
 }
@@ -35,7 +35,7 @@ pub(super) struct Token {
     expires_at: Option<SystemTime>,
 }
 
-impl fmt::Display for Source {
+impl fmt::Display for TokenSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Server(_) => f.write_str("the token server"),
@@ -44,7 +44,7 @@ impl fmt::Display for Source {
     }
 }
 
-impl Source {
+impl TokenSource {
     /// An error is worded to follow the source's name, and never quotes a token.
     pub(super) fn fetch(&self) -> Result<Token, String> {
         match self {

@@ -10,8 +10,8 @@ use hookfold_state::replays::Requests;
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 
-use super::identities::{Identity, Ruling, Seen, Sighting};
-use super::outcomes::{self, EventNote, Outcome, Outcomes};
+use super::identities::{IdentityHistory, IdentityVerdict, Occurrence, OccurrenceKind};
+use super::outputs::{self, EventDigest, OutputRecord, OutputRecords};
 use super::partition::{Partition, short_key};
 use super::report::FaultKind;
 use crate::digest::digest;
@@ -19,23 +19,23 @@ use crate::error::Result;
 use crate::sorter::Sorter;
 
 /// How far a record's time of receipt may lag those before it, as after a long wait in a spool.
-const LATENESS: Duration = Duration::from_secs(7 * 24 * 3600);
+const MAX_RECEIPT_LAG: Duration = Duration::from_secs(7 * 24 * 3600);
 
 pub(super) fn check(partition: &Partition) -> Result<()> {
-    let outcomes = outcomes::read(partition)?;
+    let outputs = outputs::read(partition)?;
     let kept = partition.committed_offsets(Topic::Raw)?;
     let start = match partition.scope.since {
         None => kept.start,
         Some(since) => {
             // Far enough back to meet the first delivery of every repeat in scope.
-            let lead = (partition.scope.window + 2 * LATENESS).as_millis() as i64;
+            let lead = (partition.scope.window + 2 * MAX_RECEIPT_LAG).as_millis() as i64;
             partition.offset_at(Topic::Raw, Timestamp(since.0.saturating_sub(lead)))?
         }
     };
-    let mut walk = Walk {
+    let mut walk = RawWalk {
         partition,
-        outcomes,
-        sightings: Sorter::new(),
+        outputs,
+        occurrences: Sorter::new(),
         start,
         next_offset: start,
         clock: Timestamp::default(),
@@ -43,15 +43,15 @@ pub(super) fn check(partition: &Partition) -> Result<()> {
     };
     walk.pass_expired(0..kept.start);
     let end = partition.read(Topic::Raw, start, |record| walk.visit(record))?;
-    walk.pass_gap(end.max(walk.outcomes.processed), true)?;
-    judge_identities(partition, walk.sightings)
+    walk.pass_gap(end.max(walk.outputs.processed), true)?;
+    judge_identities(partition, walk.occurrences)
 }
 
 /// Goes through raw, with the outcomes in step.
-struct Walk<'a> {
+struct RawWalk<'a> {
     partition: &'a Partition<'a>,
-    outcomes: Outcomes,
-    sightings: Sorter<Sighting>,
+    outputs: OutputRecords,
+    occurrences: Sorter<Occurrence>,
     /// The raw offset from which every record has been visited.
     start: i64,
     next_offset: i64,
@@ -62,12 +62,12 @@ struct Walk<'a> {
 }
 
 /// What the ingress's stamp says of a raw record, or else how this release reads it.
-enum Reading {
+enum Classification {
     Nothing(Nothing),
     Identified { identity: u128, is_refund: bool },
 }
 
-impl Reading {
+impl Classification {
     fn of(record: &BorrowedMessage, delivery: Option<&Delivery>, catalogue: &Catalogue) -> Self {
         let read = delivery.and_then(|delivery| catalogue.read(delivery, position_of(record)).ok());
         let today = read.as_ref().map(Read::identified);
@@ -85,7 +85,7 @@ impl Reading {
     }
 }
 
-impl Walk<'_> {
+impl RawWalk<'_> {
     fn visit(&mut self, record: &BorrowedMessage) -> Result<()> {
         let (partition, offset, delivery) = (self.partition, record.offset(), read_delivery(record).ok());
         let received_at = delivery.as_ref().map(|delivery| delivery.received_at);
@@ -98,21 +98,25 @@ impl Walk<'_> {
         self.pass_gap(offset, is_in_scope)?;
         self.next_offset = offset + 1;
         self.first_receipt = self.first_receipt.or(received_at.filter(|_| !is_replay));
-        if offset >= self.outcomes.processed {
+        if offset >= self.outputs.processed {
             partition.tally().pending += 1;
             return Ok(());
         }
 
         let counted = u64::from(is_in_scope);
         partition.tally().deliveries += counted;
-        let reading = || Reading::of(record, delivery.as_ref(), &partition.cluster.catalogue);
-        match self.take_outcome(offset, received_at, is_in_scope)? {
-            Some(Outcome { event: Some(EventNote { identity, content, is_refund }), .. }) => {
+        let classification = || Classification::of(record, delivery.as_ref(), &partition.cluster.catalogue);
+        match self.take_output(offset, received_at, is_in_scope)? {
+            Some(OutputRecord { event: Some(EventDigest { identity, content, is_refund }), .. }) => {
                 partition.tally().events += counted;
-                self.note(record, identity, Seen::Event { content, is_refund, is_in_scope })?;
-                match reading() {
-                    Reading::Identified { identity: now, .. } if now != identity => {
-                        self.note(record, now, Seen::Presumed)
+                self.add_occurrence(
+                    record,
+                    identity,
+                    OccurrenceKind::Event { content, is_refund, is_in_scope },
+                )?;
+                match classification() {
+                    Classification::Identified { identity: now, .. } if now != identity => {
+                        self.add_occurrence(record, now, OccurrenceKind::Presumed)
                     }
                     _ => Ok(()),
                 }
@@ -121,68 +125,79 @@ impl Walk<'_> {
                 partition.tally().dead_letters += counted;
                 Ok(())
             }
-            None => self.visit_without_outcome(record, reading(), is_in_scope),
+            None => self.visit_without_output(record, classification(), is_in_scope),
         }
     }
 
-    fn visit_without_outcome(
+    fn visit_without_output(
         &mut self,
         record: &BorrowedMessage,
-        reading: Reading,
+        classification: Classification,
         is_in_scope: bool,
     ) -> Result<()> {
-        let (identity, is_refund) = match reading {
-            Reading::Identified { identity, is_refund } => (identity, is_refund),
-            Reading::Nothing(Nothing::Ping) => {
+        let (identity, is_refund) = match classification {
+            Classification::Identified { identity, is_refund } => (identity, is_refund),
+            Classification::Nothing(Nothing::Ping) => {
                 self.partition.tally().pings += u64::from(is_in_scope);
                 return Ok(());
             }
-            Reading::Nothing(Nothing::Ignored | Nothing::Test) => {
+            Classification::Nothing(Nothing::Ignored | Nothing::Test) => {
                 self.partition.tally().ignored += u64::from(is_in_scope);
                 return Ok(());
             }
         };
-        if record.offset() < self.outcomes.events_from {
+        if record.offset() < self.outputs.events_from {
             self.partition.tally().outcome_expired += u64::from(is_in_scope);
-            return self.note(record, identity, Seen::Presumed);
+            return self.add_occurrence(record, identity, OccurrenceKind::Presumed);
         }
         if !is_in_scope {
             return Ok(());
         }
-        let is_excused =
-            record.offset() < self.outcomes.letters_from || self.may_repeat_the_unseen(is_refund);
-        self.note(record, identity, Seen::Nothing { is_excused })
+        let may_have_expired =
+            record.offset() < self.outputs.letters_from || self.may_repeat_the_unseen(is_refund);
+        self.add_occurrence(record, identity, OccurrenceKind::Nothing { may_have_expired })
     }
 
     /// Whether an identity could still be remembered from a delivery whose raw record and event are both gone.
     fn may_repeat_the_unseen(&self, is_refund: bool) -> bool {
-        let reach = self.partition.scope.window + LATENESS;
+        let reach = self.partition.scope.window + MAX_RECEIPT_LAG;
         let is_within_reach = self.first_receipt.is_none_or(|first| self.clock.since(first) <= reach);
-        let has_lost_both = self.start > 0 && self.outcomes.events_from > 0 || self.outcomes.has_earlier_raw;
+        let has_lost_both = self.start > 0 && self.outputs.events_from > 0 || self.outputs.has_earlier_raw;
         has_lost_both && (is_refund || is_within_reach)
     }
 
-    fn note(&mut self, record: &BorrowedMessage, identity: u128, seen: Seen) -> Result<()> {
+    fn add_occurrence(
+        &mut self,
+        record: &BorrowedMessage,
+        identity: u128,
+        seen: OccurrenceKind,
+    ) -> Result<()> {
         let key = short_key(&key_of(record));
-        self.sightings.push(Sighting { identity, raw_offset: record.offset(), key, clock: self.clock, seen })
+        self.occurrences.push(Occurrence {
+            identity,
+            raw_offset: record.offset(),
+            key,
+            clock: self.clock,
+            seen,
+        })
     }
 
     /// The outcome of the raw record at `offset`. Any other that names it is a fault.
-    fn take_outcome(
+    fn take_output(
         &mut self,
         offset: i64,
         received_at: Option<Timestamp>,
         is_in_scope: bool,
-    ) -> Result<Option<Outcome>> {
-        let mut taken: Option<Outcome> = None;
-        while let Some(outcome) = self.outcomes.sorted.next_if(|outcome| outcome.raw_offset <= offset)? {
+    ) -> Result<Option<OutputRecord>> {
+        let mut taken: Option<OutputRecord> = None;
+        while let Some(output) = self.outputs.sorted.next_if(|output| output.raw_offset <= offset)? {
             let raw = format!("raw {}:{offset}", self.partition.id);
             let (kind, detail) = match &taken {
-                _ if outcome.raw_offset < offset => {
-                    self.presume(outcome)?;
+                _ if output.raw_offset < offset => {
+                    self.presume(output)?;
                     continue;
                 }
-                _ if outcome.received_at != received_at => {
+                _ if output.received_at != received_at => {
                     (FaultKind::Stray, format!("it names {raw}, which holds another delivery"))
                 }
                 Some(first) => {
@@ -194,28 +209,25 @@ impl Walk<'_> {
                     (FaultKind::Doubled, detail)
                 }
                 None => {
-                    taken = Some(outcome);
+                    taken = Some(output);
                     continue;
                 }
             };
             if is_in_scope {
-                self.partition.report(
-                    kind,
-                    Some(&outcome.key),
-                    outcome.topic(),
-                    Some(outcome.offset),
-                    detail,
-                );
+                self.partition.report(kind, Some(&output.key), output.topic(), Some(output.offset), detail);
             }
         }
         Ok(taken)
     }
 
     /// An event whose raw record was not read still explains the repeats after it.
-    fn presume(&mut self, Outcome { raw_offset, key, received_at, event, .. }: Outcome) -> Result<()> {
-        let Some(EventNote { identity, .. }) = event else { return Ok(()) };
+    fn presume(
+        &mut self,
+        OutputRecord { raw_offset, key, received_at, event, .. }: OutputRecord,
+    ) -> Result<()> {
+        let Some(EventDigest { identity, .. }) = event else { return Ok(()) };
         let clock = received_at.unwrap_or_default();
-        self.sightings.push(Sighting { identity, raw_offset, key, clock, seen: Seen::Presumed })
+        self.occurrences.push(Occurrence { identity, raw_offset, key, clock, seen: OccurrenceKind::Presumed })
     }
 
     /// Raw is neither compacted nor written in transactions, so only retention can take an offset away.
@@ -247,7 +259,7 @@ impl Walk<'_> {
 
     fn pass_expired(&self, offsets: Range<i64>) {
         // With no progress at all, the prefix may simply have been started on a trimmed topic.
-        let processed = if self.outcomes.processed == 0 { offsets.end } else { self.outcomes.processed };
+        let processed = if self.outputs.processed == 0 { offsets.end } else { self.outputs.processed };
         let first_unprocessed = processed.clamp(offsets.start, offsets.end);
         self.partition.tally().raw_expired += (first_unprocessed - offsets.start) as u64;
         if first_unprocessed < offsets.end && !self.has_been_processed(offsets.end) {
@@ -269,25 +281,31 @@ impl Walk<'_> {
     }
 }
 
-fn judge_identities(partition: &Partition, sightings: Sorter<Sighting>) -> Result<()> {
-    let mut sightings = sightings.sorted()?;
-    while let Some(current) = sightings.peek().map(|sighting| sighting.identity) {
-        let mut identity = Identity::default();
-        while let Some(sighting) = sightings.next_if(|sighting| sighting.identity == current)? {
+fn judge_identities(partition: &Partition, occurrences: Sorter<Occurrence>) -> Result<()> {
+    let mut occurrences = occurrences.sorted()?;
+    while let Some(current) = occurrences.peek().map(|occurrence| occurrence.identity) {
+        let mut identity = IdentityHistory::default();
+        while let Some(occurrence) = occurrences.next_if(|occurrence| occurrence.identity == current)? {
             let report = |kind, detail| {
-                partition.report(kind, Some(&sighting.key), Topic::Raw, Some(sighting.raw_offset), detail);
+                partition.report(
+                    kind,
+                    Some(&occurrence.key),
+                    Topic::Raw,
+                    Some(occurrence.raw_offset),
+                    detail,
+                );
             };
-            match identity.judge(&sighting, partition.scope.window) {
-                Ruling::Sound => {}
-                Ruling::Duplicate => partition.tally().duplicates += 1,
-                Ruling::Unknowable => partition.tally().outcome_expired += 1,
-                Ruling::Lost => {
+            match identity.judge(&occurrence, partition.scope.window) {
+                IdentityVerdict::Valid => {}
+                IdentityVerdict::Duplicate => partition.tally().duplicates += 1,
+                IdentityVerdict::Unknowable => partition.tally().outcome_expired += 1,
+                IdentityVerdict::Lost => {
                     report(
                         FaultKind::Lost,
                         "it was processed, but has no event or dead letter, and repeats no event".into(),
                     );
                 }
-                Ruling::Doubled { first_raw_offset } => {
+                IdentityVerdict::Doubled { first_raw_offset } => {
                     let first = format!("raw {}:{first_raw_offset}", partition.id);
                     report(
                         FaultKind::Doubled,

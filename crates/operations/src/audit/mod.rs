@@ -8,7 +8,7 @@
 
 mod deliveries;
 mod identities;
-mod outcomes;
+mod outputs;
 mod partition;
 mod report;
 mod revisions;
@@ -23,10 +23,10 @@ use hookfold_kafka::{LogReader, Topic, Watermarks};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::offsets;
-use crate::progress::{OnProgress, Progress, Stage};
+use crate::progress::{OnProgress, ProgressUpdate, Stage};
 pub use partition::AuditScope;
 use partition::Partition;
-pub use report::{Audited, Fault, FaultKind, Unchecked};
+pub use report::{AuditSummary, Fault, FaultKind, Unchecked};
 
 /// Each has its own buffers, so this bounds the memory.
 const MAX_THREADS: usize = 4;
@@ -38,7 +38,7 @@ pub fn audit(
     scope: AuditScope,
     progress: OnProgress,
     found: &mut dyn FnMut(Fault),
-) -> Result<Audited> {
+) -> Result<AuditSummary> {
     let audit = Audit {
         cluster,
         scope,
@@ -60,10 +60,10 @@ pub fn audit(
                 Err(RecvTimeoutError::Disconnected) => break,
             }
             let done = audit.offsets_read.load(Ordering::Relaxed).min(total);
-            progress(Progress { stage: Stage::Auditing, done, total });
+            progress(ProgressUpdate { stage: Stage::Auditing, done, total });
         }
         let results = workers.into_iter().map(|worker| worker.join().expect("an audit does not panic"));
-        results.into_iter().try_fold(Audited::default(), |sum, audited| Ok(sum.plus(&audited?)))
+        results.into_iter().try_fold(AuditSummary::default(), |sum, audited| Ok(sum.plus(&audited?)))
     })
 }
 
@@ -87,8 +87,8 @@ impl Audit<'_> {
         ranges.map_while(|range| u64::try_from(range.end - range.start).ok()).sum()
     }
 
-    fn take_partitions(&self, faults: &SyncSender<Fault>) -> Result<Audited> {
-        let mut sum = Audited::default();
+    fn take_partitions(&self, faults: &SyncSender<Fault>) -> Result<AuditSummary> {
+        let mut sum = AuditSummary::default();
         loop {
             let id = self.next_partition.fetch_add(1, Ordering::Relaxed);
             if id >= self.cluster.kafka.partitions {

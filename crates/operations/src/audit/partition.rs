@@ -12,7 +12,7 @@ use hookfold_state::{Progress, read_progress, scans};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
-use super::report::{Audited, Fault, FaultKind};
+use super::report::{AuditSummary, Fault, FaultKind};
 use crate::cluster::Cluster;
 use crate::digest::digest;
 use crate::error::{Error, Result};
@@ -42,7 +42,7 @@ pub(super) struct Partition<'a> {
     log: &'a LogReader,
     offsets_read: &'a AtomicU64,
     faults: &'a SyncSender<Fault>,
-    tally: RefCell<Audited>,
+    tally: RefCell<AuditSummary>,
 }
 
 impl<'a> Partition<'a> {
@@ -57,7 +57,7 @@ impl<'a> Partition<'a> {
         Self { cluster, id, scope, log, offsets_read, faults, tally: RefCell::default() }
     }
 
-    pub(super) fn tally(&self) -> RefMut<'_, Audited> {
+    pub(super) fn tally(&self) -> RefMut<'_, AuditSummary> {
         self.tally.borrow_mut()
     }
 

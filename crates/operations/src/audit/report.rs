@@ -63,7 +63,7 @@ pub struct Unchecked {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
-pub struct Audited {
+pub struct AuditSummary {
     pub faults: u64,
     /// Raw records that were read, and had been processed.
     pub deliveries: u64,
@@ -87,7 +87,7 @@ pub struct Audited {
     pub(super) compacted: u64,
 }
 
-impl Audited {
+impl AuditSummary {
     pub fn unchecked(&self) -> Vec<Unchecked> {
         let all = [
             ("pending", self.pending, "deliveries that no processor had reached"),

@@ -14,7 +14,7 @@ pub(super) struct Version {
 
 /// A record of a state topic.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Revision {
+pub(super) struct PublishedRevision {
     pub offset: i64,
     pub version: Version,
     pub revised_at: Timestamp,
@@ -23,17 +23,17 @@ pub(super) struct Revision {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Breach {
+pub(super) enum Violation {
     /// Unless compaction has removed `after` since it was read.
     Gap {
-        after: Revision,
+        after: PublishedRevision,
     },
     Repeated {
-        after: Revision,
+        after: PublishedRevision,
     },
     /// The number follows on, but `previous_status` is not the status of the revision before.
     Unlinked {
-        after: Revision,
+        after: PublishedRevision,
     },
     CompletedTwice {
         first_offset: i64,
@@ -46,14 +46,14 @@ pub(super) enum Agreement {
     /// Both hold this revision, with different values.
     Differs(i64),
     /// One lacks what the other holds. Reading on may mend that, if compaction overtook the reader.
-    Apart,
+    OutOfStep,
 }
 
 /// What is known of one entity so far.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Entity {
+pub(super) struct EntityHistory {
     pub stored: Option<Version>,
-    pub latest: Option<Revision>,
+    pub latest: Option<PublishedRevision>,
     /// The last revision that was committed before the changelog was read.
     settled: Option<i64>,
     /// The topic's digest of the stored revision.
@@ -61,7 +61,7 @@ pub(super) struct Entity {
     completed_at: Option<i64>,
 }
 
-impl Entity {
+impl EntityHistory {
     /// Call it before following any revision that was read after the changelog.
     pub(super) fn store(&mut self, stored: Option<Version>) {
         self.stored = stored;
@@ -77,13 +77,14 @@ impl Entity {
     }
 
     /// Takes the topic's next record. A first record may have any revision, since compaction removes the oldest.
-    pub(super) fn follow(&mut self, revision: Revision, is_settled: bool) -> Vec<Breach> {
-        let mut breaches = Vec::from_iter(self.latest.and_then(|after| sequence_breach(after, revision)));
+    pub(super) fn follow(&mut self, revision: PublishedRevision, is_settled: bool) -> Vec<Violation> {
+        let mut violations =
+            Vec::from_iter(self.latest.and_then(|after| sequence_violation(after, revision)));
         if let Some((status, previous)) = revision.statuses {
             let just_completed = status == OrderStatus::Completed && previous != Some(OrderStatus::Completed);
             match self.completed_at {
                 Some(first_offset) if just_completed => {
-                    breaches.push(Breach::CompletedTwice { first_offset })
+                    violations.push(Violation::CompletedTwice { first_offset })
                 }
                 None if status >= OrderStatus::Completed => self.completed_at = Some(revision.offset),
                 _ => {}
@@ -94,7 +95,7 @@ impl Entity {
         if is_settled {
             self.settle();
         }
-        breaches
+        violations
     }
 
     fn compare(&mut self, version: Version) {
@@ -105,32 +106,33 @@ impl Entity {
 
     /// When it last changed. `None` if that revision is not on the topic, which alone has the time.
     pub(super) fn changed_at(&self) -> Option<Timestamp> {
-        let is_last =
-            |latest: &Revision| self.stored.is_none_or(|stored| stored.revision <= latest.version.revision);
+        let is_last = |latest: &PublishedRevision| {
+            self.stored.is_none_or(|stored| stored.revision <= latest.version.revision)
+        };
         self.latest.filter(is_last).map(|latest| latest.revised_at)
     }
 
     pub(super) fn agreement(&self) -> Agreement {
         let Some(stored) = self.stored else {
-            return if self.settled.is_none() { Agreement::Agrees } else { Agreement::Apart };
+            return if self.settled.is_none() { Agreement::Agrees } else { Agreement::OutOfStep };
         };
         match self.published {
-            _ if self.settled > Some(stored.revision) => Agreement::Apart,
-            None => Agreement::Apart,
+            _ if self.settled > Some(stored.revision) => Agreement::OutOfStep,
+            None => Agreement::OutOfStep,
             Some(digest) if digest == stored.digest => Agreement::Agrees,
             Some(_) => Agreement::Differs(stored.revision),
         }
     }
 }
 
-fn sequence_breach(after: Revision, next: Revision) -> Option<Breach> {
+fn sequence_violation(after: PublishedRevision, next: PublishedRevision) -> Option<Violation> {
     match next.version.revision.saturating_sub(after.version.revision) {
-        ..=0 => Some(Breach::Repeated { after }),
+        ..=0 => Some(Violation::Repeated { after }),
         1 => {
             let ((status, _), (_, previous)) = after.statuses.zip(next.statuses)?;
-            (previous != Some(status)).then_some(Breach::Unlinked { after })
+            (previous != Some(status)).then_some(Violation::Unlinked { after })
         }
-        _ => Some(Breach::Gap { after }),
+        _ => Some(Violation::Gap { after }),
     }
 }
 
@@ -140,9 +142,9 @@ mod tests {
 
     use super::*;
 
-    fn revision(number: i64, status: OrderStatus, previous: Option<OrderStatus>) -> Revision {
+    fn revision(number: i64, status: OrderStatus, previous: Option<OrderStatus>) -> PublishedRevision {
         let version = Version { revision: number, digest: number as u128 };
-        Revision {
+        PublishedRevision {
             offset: number * 10,
             version,
             revised_at: Timestamp(0),
@@ -150,32 +152,35 @@ mod tests {
         }
     }
 
-    fn breaches(revisions: &[Revision]) -> Vec<Breach> {
-        let mut entity = Entity::default();
+    fn violations(revisions: &[PublishedRevision]) -> Vec<Violation> {
+        let mut entity = EntityHistory::default();
         revisions.iter().flat_map(|revision| entity.follow(*revision, true)).collect()
     }
 
     #[test]
     fn revisions_follow_on_from_any_first_one() {
         let after = revision(7, Pending, Some(Pending));
-        assert_eq!(breaches(&[after, revision(8, Completed, Some(Pending))]), []);
-        assert_eq!(breaches(&[after, revision(9, Pending, Some(Pending))]), [Breach::Gap { after }]);
-        assert_eq!(breaches(&[after, after]), [Breach::Repeated { after }]);
-        assert_eq!(breaches(&[after, revision(8, Completed, Some(Completed))]), [Breach::Unlinked { after }]);
+        assert_eq!(violations(&[after, revision(8, Completed, Some(Pending))]), []);
+        assert_eq!(violations(&[after, revision(9, Pending, Some(Pending))]), [Violation::Gap { after }]);
+        assert_eq!(violations(&[after, after]), [Violation::Repeated { after }]);
+        assert_eq!(
+            violations(&[after, revision(8, Completed, Some(Completed))]),
+            [Violation::Unlinked { after }]
+        );
     }
 
     #[test]
     fn a_completion_after_any_sign_of_an_earlier_one_is_a_second() {
         for first in [revision(3, Completed, Some(Completed)), revision(3, Refunded, Some(Completed))] {
-            let found = breaches(&[first, revision(4, Completed, Some(Refunded))]);
-            assert!(found.contains(&Breach::CompletedTwice { first_offset: 30 }), "{found:?}");
+            let found = violations(&[first, revision(4, Completed, Some(Refunded))]);
+            assert!(found.contains(&Violation::CompletedTwice { first_offset: 30 }), "{found:?}");
         }
     }
 
     #[test]
     fn the_topic_may_be_ahead_only_by_what_came_after_the_changelog_was_read() {
         let agreement = |stored: Option<(i64, u128)>, settled: i64| {
-            let mut entity = Entity::default();
+            let mut entity = EntityHistory::default();
             entity.store(stored.map(|(revision, digest)| Version { revision, digest }));
             for number in 1..=2 {
                 entity.follow(revision(number, Pending, Some(Pending)), number <= settled);
@@ -186,9 +191,9 @@ mod tests {
             (None, 0, Agreement::Agrees),
             (Some((1, 1)), 1, Agreement::Agrees),
             (Some((2, 2)), 1, Agreement::Agrees),
-            (None, 1, Agreement::Apart),
-            (Some((1, 1)), 2, Agreement::Apart),
-            (Some((3, 3)), 2, Agreement::Apart),
+            (None, 1, Agreement::OutOfStep),
+            (Some((1, 1)), 2, Agreement::OutOfStep),
+            (Some((3, 3)), 2, Agreement::OutOfStep),
             (Some((2, 9)), 2, Agreement::Differs(2)),
         ] {
             assert_eq!(agreement(stored, settled), expected, "{stored:?} {settled}");

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::partition::{Partition, digest_of, short_key};
 use super::report::FaultKind;
-use super::revisions::{Agreement, Breach, Entity, Revision, Version};
+use super::revisions::{Agreement, EntityHistory, PublishedRevision, Version, Violation};
 use crate::digest::digest;
 use crate::error::Result;
 use crate::sorter::Sorter;
@@ -21,67 +21,67 @@ use crate::sorter::Sorter;
 const ROUNDS: usize = 4;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-struct Name {
+struct EntityId {
     key: String,
     kind: EntityKind,
 }
 
 /// An entity's facts sort in the order in which `Entity` must hear of them.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-enum Fact {
+enum Observation {
     /// Carried over from the round before.
-    Suspect(Box<Entity>),
+    Suspect(Box<EntityHistory>),
     Stored(Option<Version>),
     Published {
-        revision: Revision,
+        revision: PublishedRevision,
         is_settled: bool,
     },
 }
 
 /// A changelog record. Its own key is kept as a digest, since a tombstone says nothing else of its entity.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-struct Change {
+struct ChangelogRecord {
     record_key: u128,
     offset: i64,
-    state: Option<(Name, Version)>,
+    state: Option<(EntityId, Version)>,
 }
 
 /// Revisions that do not follow on. They sort as the earlier of the two lies in its topic.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Gap {
-    after: Revision,
-    next: Revision,
+    after: PublishedRevision,
+    next: PublishedRevision,
     key: String,
 }
 
 /// A state topic's part in the check.
-struct Side {
+struct StateTopic {
     kind: EntityKind,
     next_offset: i64,
     gaps: Sorter<Gap>,
 }
 
 pub(super) fn check(partition: &Partition) -> Result<()> {
-    let sides = EntityKind::ALL.map(|kind| Side { kind, next_offset: 0, gaps: Sorter::new() });
+    let state_topics = EntityKind::ALL.map(|kind| StateTopic { kind, next_offset: 0, gaps: Sorter::new() });
     let changelog_offset = partition.progress()?.changelog_start;
-    let mut check = Check { partition, sides, changelog_offset, facts: Sorter::new() };
+    let mut check = StateCheck { partition, state_topics, changelog_offset, observations: Sorter::new() };
     for round in 1..=ROUNDS {
         check.read_on()?;
         if check.judge(round)? == 0 {
             break;
         }
     }
-    check.sides.into_iter().try_for_each(|side| confirm_gaps(partition, side))
+    check.state_topics.into_iter().try_for_each(|state_topic| confirm_gaps(partition, state_topic))
 }
 
-struct Check<'a> {
+struct StateCheck<'a> {
     partition: &'a Partition<'a>,
-    sides: [Side; EntityKind::ALL.len()],
+    state_topics: [StateTopic; EntityKind::ALL.len()],
     changelog_offset: i64,
-    facts: Sorter<(Name, Fact)>,
+    observations: Sorter<(EntityId, Observation)>,
 }
 
-impl Check<'_> {
+impl StateCheck<'_> {
     /// In this order, the changelog holds all that lies before the settled ends, and the topics hold all that
     /// the changelog does.
     fn read_on(&mut self) -> Result<()> {
@@ -113,34 +113,35 @@ impl Check<'_> {
                     return Ok(());
                 }
             };
-            changes.push(Change { record_key: digest(key), offset, state })
+            changes.push(ChangelogRecord { record_key: digest(key), offset, state })
         })?;
 
         let mut changes = changes.sorted()?;
         while let Some(record_key) = changes.peek().map(|change| change.record_key) {
             let (mut name, mut stored) = (None, None);
-            while let Some(Change { state, .. }) =
+            while let Some(ChangelogRecord { state, .. }) =
                 changes.next_if(|change| change.record_key == record_key)?
             {
                 let (named, version) = state.unzip();
                 (name, stored) = (named.or(name), version);
             }
-            name.map(|name| self.facts.push((name, Fact::Stored(stored)))).transpose()?;
+            name.map(|name| self.observations.push((name, Observation::Stored(stored)))).transpose()?;
         }
         Ok(())
     }
 
     fn read_topic(&mut self, kind: EntityKind, settled_end: i64) -> Result<()> {
-        let (partition, side, topic) = (self.partition, &mut self.sides[kind as usize], kind.topic());
+        let (partition, state_topic, topic) =
+            (self.partition, &mut self.state_topics[kind as usize], kind.topic());
         let mut decoder = StateDecoder::new(partition.cluster.registry.clone());
         partition.await_transactions(topic)?;
-        side.next_offset = partition.read(topic, side.next_offset, |record| {
+        state_topic.next_offset = partition.read(topic, state_topic.next_offset, |record| {
             let decoded = decoder.decode(kind, record.payload().unwrap_or_default());
             let Some(state) = partition.accept_decoded(decoded, topic, record)? else { return Ok(()) };
             let (revision, is_settled) = (revision_of(state, record.offset()), record.offset() < settled_end);
-            self.facts.push((
-                Name { key: short_key(&key_of(record)), kind },
-                Fact::Published { revision, is_settled },
+            self.observations.push((
+                EntityId { key: short_key(&key_of(record)), kind },
+                Observation::Published { revision, is_settled },
             ))
         })?;
         Ok(())
@@ -148,17 +149,17 @@ impl Check<'_> {
 
     /// Judges every entity in the first round, and later only the suspects. Returns how many those are now.
     fn judge(&mut self, round: usize) -> Result<u64> {
-        let mut facts = std::mem::replace(&mut self.facts, Sorter::new()).sorted()?;
+        let mut observations = std::mem::replace(&mut self.observations, Sorter::new()).sorted()?;
         let mut suspects = 0;
-        while let Some((name, first)) = facts.peek() {
-            let (name, is_judged) = (name.clone(), round == 1 || matches!(first, Fact::Suspect(_)));
-            let mut entity = Entity::default();
-            while let Some((_, fact)) = facts.next_if(|(next, _)| *next == name)? {
-                match fact {
+        while let Some((name, first)) = observations.peek() {
+            let (name, is_judged) = (name.clone(), round == 1 || matches!(first, Observation::Suspect(_)));
+            let mut entity = EntityHistory::default();
+            while let Some((_, observation)) = observations.next_if(|(next, _)| *next == name)? {
+                match observation {
                     _ if !is_judged => {}
-                    Fact::Suspect(known) => entity = *known,
-                    Fact::Stored(stored) => entity.store(stored),
-                    Fact::Published { revision, is_settled } => {
+                    Observation::Suspect(known) => entity = *known,
+                    Observation::Stored(stored) => entity.store(stored),
+                    Observation::Published { revision, is_settled } => {
                         self.follow(&name, &mut entity, revision, is_settled)?
                     }
                 }
@@ -169,12 +170,12 @@ impl Check<'_> {
             self.partition.tally().entities += u64::from(round == 1);
             match entity.agreement() {
                 Agreement::Agrees => {}
-                Agreement::Apart if round < ROUNDS => {
+                Agreement::OutOfStep if round < ROUNDS => {
                     entity.settle();
-                    self.facts.push((name, Fact::Suspect(entity.into())))?;
+                    self.observations.push((name, Observation::Suspect(entity.into())))?;
                     suspects += 1;
                 }
-                Agreement::Apart => self.report_mismatch(&name, &entity, describe_apart(&entity)),
+                Agreement::OutOfStep => self.report_mismatch(&name, &entity, describe_out_of_step(&entity)),
                 Agreement::Differs(revision) => {
                     self.report_mismatch(
                         &name,
@@ -187,9 +188,15 @@ impl Check<'_> {
         Ok(suspects)
     }
 
-    fn follow(&mut self, name: &Name, entity: &mut Entity, next: Revision, is_settled: bool) -> Result<()> {
+    fn follow(
+        &mut self,
+        name: &EntityId,
+        entity: &mut EntityHistory,
+        next: PublishedRevision,
+        is_settled: bool,
+    ) -> Result<()> {
         let (partition, number, is_first) = (self.partition, next.version.revision, entity.latest.is_none());
-        let breaches = entity.follow(next, is_settled);
+        let violations = entity.follow(next, is_settled);
         if !partition.scope.covers(next.revised_at) {
             return Ok(());
         }
@@ -197,18 +204,22 @@ impl Check<'_> {
         if is_first {
             count_compacted(partition, 0, number);
         }
-        for breach in breaches {
-            let (kind, detail) = match breach {
-                Breach::Gap { after } => {
-                    self.sides[name.kind as usize].gaps.push(Gap { after, next, key: name.key.clone() })?;
+        for violation in violations {
+            let (kind, detail) = match violation {
+                Violation::Gap { after } => {
+                    self.state_topics[name.kind as usize].gaps.push(Gap {
+                        after,
+                        next,
+                        key: name.key.clone(),
+                    })?;
                     continue;
                 }
-                Breach::Repeated { after } => (FaultKind::RevisionRepeated, describe_step(after, next)),
-                Breach::Unlinked { after } => (
+                Violation::Repeated { after } => (FaultKind::RevisionRepeated, describe_step(after, next)),
+                Violation::Unlinked { after } => (
                     FaultKind::RevisionGap,
                     describe_step(after, next) + ", and gives another previous status",
                 ),
-                Breach::CompletedTwice { first_offset } => (
+                Violation::CompletedTwice { first_offset } => (
                     FaultKind::CompletedTwice,
                     format!(
                         "revision {number} completes an order that had completed by offset {first_offset}"
@@ -220,15 +231,15 @@ impl Check<'_> {
         Ok(())
     }
 
-    fn report_mismatch(&self, name: &Name, entity: &Entity, detail: String) {
+    fn report_mismatch(&self, name: &EntityId, entity: &EntityHistory, detail: String) {
         let offset = entity.latest.map(|latest| latest.offset);
         self.partition.report(FaultKind::StateMismatch, Some(&name.key), name.kind.topic(), offset, detail);
     }
 }
 
 /// Compaction removes an entity's oldest records first. So a gap is real if the record before it is still there.
-fn confirm_gaps(partition: &Partition, side: Side) -> Result<()> {
-    let (topic, mut gaps) = (side.kind.topic(), side.gaps.sorted()?);
+fn confirm_gaps(partition: &Partition, state_topic: StateTopic) -> Result<()> {
+    let (topic, mut gaps) = (state_topic.kind.topic(), state_topic.gaps.sorted()?);
     let Some(start) = gaps.peek().map(|gap| gap.after.offset) else { return Ok(()) };
     let mut resolve_until = |offset: i64| {
         while let Some(Gap { after, next, key }) = gaps.next_if(|gap| gap.after.offset <= offset)? {
@@ -256,28 +267,28 @@ fn count_compacted(partition: &Partition, after: i64, next: i64) {
     tally.compacted = tally.compacted.saturating_add(next.saturating_sub(after).max(1) as u64 - 1);
 }
 
-fn describe_step(after: Revision, next: Revision) -> String {
+fn describe_step(after: PublishedRevision, next: PublishedRevision) -> String {
     format!(
         "revision {} follows revision {} at offset {}",
         next.version.revision, after.version.revision, after.offset
     )
 }
 
-fn describe_apart(entity: &Entity) -> String {
+fn describe_out_of_step(entity: &EntityHistory) -> String {
     let [stored, latest] = [entity.stored, entity.latest.map(|latest| latest.version)].map(|version| {
         version.map_or("nothing".to_owned(), |version| format!("revision {}", version.revision))
     });
     format!("the changelog holds {stored}, and the topic {latest}")
 }
 
-fn stored_version(key: &str, state: State) -> (Name, Version) {
-    (Name { key: short_key(key), kind: EntityKind::of_state(&state) }, version_of(state))
+fn stored_version(key: &str, state: State) -> (EntityId, Version) {
+    (EntityId { key: short_key(key), kind: EntityKind::of_state(&state) }, version_of(state))
 }
 
-fn revision_of(state: State, offset: i64) -> Revision {
+fn revision_of(state: State, offset: i64) -> PublishedRevision {
     let (_, revised_at) = state.cause();
     let statuses = state.as_order().map(|order| (order.status, order.previous_status));
-    Revision { offset, revised_at, statuses, version: version_of(state) }
+    PublishedRevision { offset, revised_at, statuses, version: version_of(state) }
 }
 
 /// The digest leaves out the fields that the changelog does not store.

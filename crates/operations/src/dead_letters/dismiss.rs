@@ -50,7 +50,7 @@ pub fn dismiss(cluster: &Cluster, raw: RawPosition, note: &str, progress: OnProg
     }
 
     // Whoever dismisses a letter may go on to deliver its goods by hand, so it must really not have been replayed.
-    let note = match unnoted_replay(&cluster.kafka, letter.raw, &attempts, progress)? {
+    let note = match unrecorded_replay(&cluster.kafka, letter.raw, &attempts, progress)? {
         Some(replay) => LetterNote::Replayed(replay),
         None => LetterNote::Dismissed(Dismissal { at: Timestamp::now(), note: note.to_owned() }),
     };
@@ -87,7 +87,7 @@ fn other_open_letters(
 }
 
 /// A replay whose run died before it wrote its note.
-fn unnoted_replay(
+fn unrecorded_replay(
     kafka: &Settings,
     letter: RawPosition,
     attempts: &[Attempt<Option<String>>],

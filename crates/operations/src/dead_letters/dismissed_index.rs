@@ -16,7 +16,7 @@ use crate::progress::{OnProgress, each_of_topic};
 
 /// A dismissed letter that a rebuild did not make a dead letter again. It may have become an event there.
 #[derive(Debug, Clone, Serialize)]
-pub struct Revived {
+pub struct RevivedLetter {
     /// In the live prefix.
     pub raw: RawPosition,
     pub key: String,
@@ -24,12 +24,12 @@ pub struct Revived {
 }
 
 /// A prefix's dismissed letters, by each raw record of theirs. They are made one at a time, so they are few.
-pub(crate) struct Dismissals {
+pub(crate) struct DismissedIndex {
     pub prefix: String,
-    pub by_record: HashMap<RawPosition, Revived>,
+    pub by_record: HashMap<RawPosition, RevivedLetter>,
 }
 
-impl Dismissals {
+impl DismissedIndex {
     pub(crate) fn read(kafka: &Settings, catalogue: &Catalogue, progress: OnProgress) -> Result<Self> {
         let (mut dismissed, mut by_record) = (HashMap::new(), HashMap::new());
         each_of_topic(kafka, Topic::Replays, progress, |record| match read_note(record) {
@@ -37,8 +37,11 @@ impl Dismissals {
             Some((letter, LetterNote::Replayed(_))) => _ = dismissed.remove(&letter),
             None => {}
         })?;
-        let unnamed =
-            |raw, dismissal: &Dismissal| Revived { raw, key: String::new(), dismissal: dismissal.clone() };
+        let unnamed = |raw, dismissal: &Dismissal| RevivedLetter {
+            raw,
+            key: String::new(),
+            dismissal: dismissal.clone(),
+        };
         by_record.extend(dismissed.iter().map(|(raw, dismissal)| (*raw, unnamed(*raw, dismissal))));
         if !dismissed.is_empty() {
             each_of_topic(kafka, Topic::DeadLetter, progress, |record| {
@@ -47,7 +50,8 @@ impl Dismissals {
                 {
                     let key = read_delivery(record)
                         .map_or_else(|_| key_of(record).into_owned(), |it| catalogue.entity_key(&it));
-                    by_record.insert(attempt.raw, Revived { key, ..unnamed(attempt.letter(), dismissal) });
+                    by_record
+                        .insert(attempt.raw, RevivedLetter { key, ..unnamed(attempt.letter(), dismissal) });
                 }
             })?;
         }
@@ -57,7 +61,7 @@ impl Dismissals {
     /// The first dismissed letter of each key.
     pub(crate) fn by_key(self) -> HashMap<String, RawPosition> {
         let mut by_key = HashMap::new();
-        for Revived { key, raw, .. } in self.by_record.into_values() {
+        for RevivedLetter { key, raw, .. } in self.by_record.into_values() {
             let first = by_key.entry(key).or_insert(raw);
             *first = raw.min(*first);
         }

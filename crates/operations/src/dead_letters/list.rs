@@ -110,7 +110,7 @@ pub(crate) fn each_letter<T: Ord + Serialize + DeserializeOwned>(
     mut visit: impl FnMut(Letter, Vec<Attempt<T>>) -> Result<()>,
 ) -> Result<()> {
     // Before the dead letters, so that a processed replay that failed again is among them.
-    let mut notes = Notes::read(cluster, progress)?;
+    let mut notes = LetterNotes::read(cluster, progress)?;
     let mut attempts = Sorter::new();
     each_record(scans::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
         let Some(letter) = LetterRecord::read(headers_of(record)) else { return Ok(()) };
@@ -126,11 +126,11 @@ pub(crate) fn each_letter<T: Ord + Serialize + DeserializeOwned>(
         let note = notes.take(first)?;
         let status =
             LetterStatus::of(note.as_ref(), |replay| has_failed(&own, replay), |it| notes.is_processed(it));
-        let shown = match status {
+        let current = match status {
             LetterStatus::Open | LetterStatus::Dismissed => &own[own.len() - 1],
             LetterStatus::Replaying | LetterStatus::Resolved => &own[0],
         };
-        let letter = shown.letter(status, note);
+        let letter = current.letter(status, note);
         if filter.admits(&letter, &own) {
             not_found = None;
             visit(letter, own)?;
@@ -185,14 +185,14 @@ pub(crate) fn send_note(writer: &mut Writer, letter: RawPosition, note: &LetterN
 }
 
 /// The `replays` topic.
-struct Notes {
+struct LetterNotes {
     /// A letter's raw position, the note's own offset, and the note.
     sorted: Sorted<(RawPosition, i64, LetterNote)>,
     /// For each partition that holds a replay.
     processed: HashMap<i32, i64>,
 }
 
-impl Notes {
+impl LetterNotes {
     fn read(cluster: &Cluster, progress: OnProgress) -> Result<Self> {
         let (mut notes, mut partitions) = (Sorter::new(), BTreeSet::new());
         each_record(scans::whole(&cluster.kafka, Topic::Replays)?, Topic::Replays, progress, |record| {

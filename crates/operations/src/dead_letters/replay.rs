@@ -16,15 +16,15 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 use serde::{Deserialize, Serialize};
 
-use super::dismissed_index::Dismissals;
+use super::dismissed_index::DismissedIndex;
 use super::list::{LetterFilter, each_letter, send_note};
 use super::record::{LetterRecord, LetterStatus};
 use crate::cluster::Cluster;
-use crate::erasure::deleted_users::Erased;
+use crate::erasure::deleted_users::DeletedUsers;
 use crate::error::Error;
 use crate::headers::{ORIGIN_HEADER, is_dead_letter_header};
 use crate::offsets;
-use crate::progress::{OnProgress, Progress, Stage, each_record};
+use crate::progress::{OnProgress, ProgressUpdate, Stage, each_record};
 use crate::sorter::{Sorted, Sorter};
 
 const BATCH_LETTERS: usize = 2000;
@@ -33,7 +33,7 @@ const CLOCK_SKEW_MS: i64 = 24 * 3600 * 1000;
 
 /// What was done with one open letter.
 #[derive(Debug)]
-pub struct Decision {
+pub struct ReplayDecision {
     pub raw: RawPosition,
     /// The key that its replay gets, or why it is left alone.
     pub outcome: Result<String, String>,
@@ -45,7 +45,7 @@ pub struct Decision {
 
 /// What a letter's replay would be.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-struct Planned {
+struct ReplayPlan {
     key: String,
     is_ignored: bool,
     /// `None` if the replay makes no event.
@@ -62,32 +62,32 @@ pub struct ReplayTotals {
 
 /// An open letter.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-struct Open {
+struct ReplayCandidate {
     raw: RawPosition,
     /// Of its latest attempt, on the dead-letter topic.
     place: RawPosition,
-    outcome: Result<Planned, String>,
+    outcome: Result<ReplayPlan, String>,
     /// Its raw records that became dead letters.
     failed: Vec<RawPosition>,
 }
 
 /// An open letter, in the order of the dead-letter topic.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-struct Due {
+struct PendingReplay {
     place: RawPosition,
     raw: RawPosition,
-    outcome: Result<Planned, String>,
+    outcome: Result<ReplayPlan, String>,
     /// A replay that is in raw already, and has not failed.
-    unnoted: Option<RawPosition>,
+    unrecorded: Option<RawPosition>,
 }
 
-impl Due {
+impl PendingReplay {
     /// An order can have several letters that complete it, and whoever dismissed one may have credited it.
     fn unless_settled_by_hand(mut self, dismissed: &HashMap<String, RawPosition>) -> Self {
-        if let Ok(Planned { key, kind: Some(kind), .. }) = &self.outcome
+        if let Ok(ReplayPlan { key, kind: Some(kind), .. }) = &self.outcome
             && can_be_settled_by_hand(*kind)
             && let Some(other) = dismissed.get(key)
-            && self.unnoted.is_none()
+            && self.unrecorded.is_none()
         {
             self.outcome = Err(format!(
                 "its order has the dismissed letter {other}, so {key} may have been settled by hand; dismiss this \
@@ -97,10 +97,10 @@ impl Due {
         self
     }
 
-    fn into_decision(self) -> Decision {
-        Decision {
+    fn into_decision(self) -> ReplayDecision {
+        ReplayDecision {
             raw: self.raw,
-            was_written: self.unnoted.is_some(),
+            was_written: self.unrecorded.is_some(),
             is_ignored: self.outcome.as_ref().is_ok_and(|planned| planned.is_ignored),
             outcome: self.outcome.map(|planned| planned.key),
         }
@@ -121,7 +121,7 @@ pub fn replay(
     filter: &LetterFilter,
     dry_run: bool,
     progress: OnProgress,
-    decided: &mut dyn FnMut(&[Decision]),
+    decided: &mut dyn FnMut(&[ReplayDecision]),
 ) -> Result<ReplayTotals, Error> {
     let (kafka, mut totals) = (&cluster.kafka, ReplayTotals::default());
     // For each partition of raw, the earliest time at which a replay of these letters can have been written.
@@ -139,27 +139,32 @@ pub fn replay(
             return Ok(());
         }
         let (first, latest) = (&attempts[0], &attempts[attempts.len() - 1]);
-        if let Ok(Planned { key, kind, .. }) = &latest.annotation {
+        if let Ok(ReplayPlan { key, kind, .. }) = &latest.annotation {
             may_be_personal |= kind.is_none_or(EntityKind::is_personal);
             let time = earliest.entry(kafka.partition_of(key.as_bytes())).or_insert(first.written_at);
             *time = first.written_at.min(*time);
         }
         total += 1;
         let failed = attempts.iter().map(|attempt| attempt.failed).collect();
-        open.push(Open { raw: letter.raw, place: latest.place, outcome: latest.annotation.clone(), failed })
+        open.push(ReplayCandidate {
+            raw: letter.raw,
+            place: latest.place,
+            outcome: latest.annotation.clone(),
+            failed,
+        })
     })?;
-    let mut due = find_unnoted(open.sorted()?, replays_in_raw(kafka, earliest, progress)?)?;
+    let mut due = find_unrecorded(open.sorted()?, replays_in_raw(kafka, earliest, progress)?)?;
     // Whoever names a letter has decided about its order.
     let dismissed = match filter.raw {
-        None if total > 0 => Dismissals::read(kafka, &cluster.catalogue, progress)?.by_key(),
+        None if total > 0 => DismissedIndex::read(kafka, &cluster.catalogue, progress)?.by_key(),
         _ => HashMap::new(),
     };
 
-    let mut erased = Erased::default();
+    let mut deleted_users = DeletedUsers::default();
     if may_be_personal && !dry_run {
-        erased.add_from_states(kafka, cluster.registry.as_ref(), progress)?;
+        deleted_users.add_from_states(kafka, cluster.registry.as_ref(), progress)?;
     }
-    let mut writers = (!dry_run).then(|| Writers::new(cluster, erased)).transpose()?;
+    let mut writer = (!dry_run).then(|| ReplayWriter::new(cluster, deleted_users)).transpose()?;
     loop {
         let mut batch = Vec::new();
         while batch.len() < BATCH_LETTERS
@@ -170,13 +175,13 @@ pub fn replay(
         if batch.is_empty() {
             return Ok(totals);
         }
-        writers.as_mut().map(|writers| writers.write(&mut batch)).transpose()?;
-        let decisions: Vec<_> = batch.into_iter().map(Due::into_decision).collect();
+        writer.as_mut().map(|writer| writer.write(&mut batch)).transpose()?;
+        let decisions: Vec<_> = batch.into_iter().map(PendingReplay::into_decision).collect();
         let replayed = decisions.iter().filter(|decision| decision.outcome.is_ok()).count() as u64;
         totals.replayed += replayed;
         totals.skipped += decisions.len() as u64 - replayed;
         decided(&decisions);
-        progress(Progress { stage: Stage::Replaying, done: totals.replayed + totals.skipped, total });
+        progress(ProgressUpdate { stage: Stage::Replaying, done: totals.replayed + totals.skipped, total });
     }
 }
 
@@ -186,7 +191,7 @@ fn plan(
     record: &BorrowedMessage,
     letter: &LetterRecord,
     asked_for: Option<Reason>,
-) -> Result<Planned, String> {
+) -> Result<ReplayPlan, String> {
     // Once its twin's identity has expired, it would become a second event with the same id.
     if letter.reason == Reason::Conflict && asked_for != Some(Reason::Conflict) {
         return Err("a conflict is replayed only with --reason conflict".to_owned());
@@ -202,7 +207,7 @@ fn plan(
         );
     }
     let kind = read.into_event().and_then(|read| EntityKind::of_event(&read.event));
-    Ok(Planned { key: catalogue.entity_key(&delivery), is_ignored, kind })
+    Ok(ReplayPlan { key: catalogue.entity_key(&delivery), is_ignored, kind })
 }
 
 /// Whether the ingress took it for an event, and today's definitions ignore it or take it for a test.
@@ -230,50 +235,53 @@ pub(crate) fn replays_in_raw(
     replays.sorted()
 }
 
-fn find_unnoted(
-    mut open: Sorted<Open>,
+fn find_unrecorded(
+    mut open: Sorted<ReplayCandidate>,
     mut replays: Sorted<(RawPosition, RawPosition)>,
-) -> Result<Sorted<Due>, Error> {
+) -> Result<Sorted<PendingReplay>, Error> {
     let mut due = Sorter::new();
-    while let Some(Open { raw, place, outcome, failed }) = open.next()? {
-        let mut unnoted = None;
+    while let Some(ReplayCandidate { raw, place, outcome, failed }) = open.next()? {
+        let mut unrecorded = None;
         while let Some((letter, replay)) = replays.next_if(|(letter, _)| *letter <= raw)? {
             if letter == raw && !failed.contains(&replay) {
-                unnoted = Some(replay);
+                unrecorded = Some(replay);
             }
         }
-        due.push(Due { place, raw, outcome, unnoted })?;
+        due.push(PendingReplay { place, raw, outcome, unrecorded })?;
     }
     due.sorted()
 }
 
-struct Writers<'a> {
+struct ReplayWriter<'a> {
     kafka: &'a Settings,
     catalogue: &'a Catalogue,
     /// Their bodies would begin raw's retention afresh.
-    erased: Erased,
+    deleted_users: DeletedUsers,
     raw: Writer,
     notes: Writer,
 }
 
-impl<'a> Writers<'a> {
-    fn new(Cluster { kafka, catalogue, .. }: &'a Cluster, erased: Erased) -> Result<Self, Error> {
+impl<'a> ReplayWriter<'a> {
+    fn new(
+        Cluster { kafka, catalogue, .. }: &'a Cluster,
+        deleted_users: DeletedUsers,
+    ) -> Result<Self, Error> {
         Ok(Self {
             kafka,
             catalogue,
-            erased,
+            deleted_users,
             raw: Writer::new(kafka, Topic::Raw)?,
             notes: Writer::new(kafka, Topic::Replays)?,
         })
     }
 
-    fn write(&mut self, batch: &mut [Due]) -> Result<(), Error> {
+    fn write(&mut self, batch: &mut [PendingReplay]) -> Result<(), Error> {
         for of_one_partition in batch.chunk_by_mut(|a, b| a.place.partition == b.place.partition) {
             self.send_raw(of_one_partition)?;
         }
         let mut written = self.raw.confirm()?.into_iter();
         for letter in batch.iter().filter(|letter| letter.outcome.is_ok()) {
-            let replay = letter.unnoted.or_else(|| written.next()).expect("one receipt for each record");
+            let replay = letter.unrecorded.or_else(|| written.next()).expect("one receipt for each record");
             send_note(&mut self.notes, letter.raw, &LetterNote::Replayed(replay))?;
         }
         self.notes.confirm()?;
@@ -281,9 +289,11 @@ impl<'a> Writers<'a> {
     }
 
     /// Reads the letters' bodies again, and sends each that needs it.
-    fn send_raw(&mut self, letters: &mut [Due]) -> Result<(), Error> {
-        let mut wanted =
-            letters.iter_mut().filter(|letter| letter.outcome.is_ok() && letter.unnoted.is_none()).peekable();
+    fn send_raw(&mut self, letters: &mut [PendingReplay]) -> Result<(), Error> {
+        let mut wanted = letters
+            .iter_mut()
+            .filter(|letter| letter.outcome.is_ok() && letter.unrecorded.is_none())
+            .peekable();
         let Some(start) = wanted.peek().map(|letter| letter.place) else { return Ok(()) };
         let mut scan =
             scans::open(self.kafka, Topic::DeadLetter, [(start.partition, Offset::Offset(start.offset))])?;
@@ -302,8 +312,9 @@ impl<'a> Writers<'a> {
                     !is_dead_letter_header(name) && ![ORIGIN_HEADER, STAMP_HEADER].contains(name)
                 });
                 delivery.headers.extend(stamp.as_ref().map(|stamp| (STAMP_HEADER, stamp.as_bytes())));
-                let stub =
-                    record.as_ref().and_then(|record| self.erased.stub_for(record, &key, self.catalogue));
+                let stub = record
+                    .as_ref()
+                    .and_then(|record| self.deleted_users.stub_for(record, &key, self.catalogue));
                 let stub = stub.map(|stub| stub.body());
                 if let Some(body) = &stub {
                     (delivery.headers, delivery.body) = (Stub::headers([]).collect(), body);

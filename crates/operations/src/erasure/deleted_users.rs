@@ -15,14 +15,14 @@ use crate::progress::{OnProgress, each_record};
 
 /// It holds a digest of each key, so that a million take about 32 MiB.
 #[derive(Default)]
-pub(crate) struct Erased {
+pub(crate) struct DeletedUsers {
     deleted: HashSet<u128>,
     /// A provider's deletion gets a new key with the user's other records, if a definition changes. An operator's
     /// cannot, so it holds for whatever had its key.
     by_operator: HashSet<u128>,
 }
 
-impl Erased {
+impl DeletedUsers {
     pub(crate) fn add_from_states(
         &mut self,
         kafka: &Settings,

@@ -17,7 +17,7 @@ use crate::progress::OnProgress;
 use crate::release_0_1;
 
 /// As for the ids in a body.
-const PATIENCE: Duration = Duration::from_secs(15);
+const PROCESSING_TIMEOUT: Duration = Duration::from_secs(15);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Erasure {
@@ -28,7 +28,7 @@ pub struct Erasure {
     pub state: Option<Box<UserState>>,
 }
 
-pub struct Recorded {
+pub struct RecordedErasure {
     pub raw: RawPosition,
     /// False if no processor has reached it yet.
     pub is_processed: bool,
@@ -59,7 +59,7 @@ pub fn plan_erasure(cluster: &Cluster, key: &str, progress: OnProgress) -> Resul
 }
 
 /// Waits briefly for the deletion to take effect.
-pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<Recorded> {
+pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<RecordedErasure> {
     let (kafka, key) = (&cluster.kafka, erasure.key());
     let partition = kafka.partition_of(key.as_bytes());
     let log = offsets::connect(kafka)?;
@@ -69,8 +69,8 @@ pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<Recorded> {
     let (raw, started) = (writer.confirm()?[0], Instant::now());
 
     while processed_until(kafka, partition)? <= raw.offset {
-        if started.elapsed() > PATIENCE {
-            return Ok(Recorded { raw, is_processed: false });
+        if started.elapsed() > PROCESSING_TIMEOUT {
+            return Ok(RecordedErasure { raw, is_processed: false });
         }
         std::thread::sleep(POLL_INTERVAL);
     }
@@ -86,7 +86,7 @@ pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<Recorded> {
         );
         return Err(Error::NotErasable(key, why));
     }
-    Ok(Recorded { raw, is_processed: true })
+    Ok(RecordedErasure { raw, is_processed: true })
 }
 
 impl Erasure {

@@ -7,16 +7,17 @@ use hookfold_schemas::{Event, EventType, RawPosition, Reason};
 use serde_json::json;
 
 use super::fetch::Fetcher;
-use super::history::{Fate, Step, Timeline};
+use super::history::{DeliveryOutcome, HistoryEntry, Timeline};
 use crate::erasure::personal_details::event_without_personal_details;
 use crate::error::Result;
-use crate::text::display::leaves;
+use crate::text::display::flatten_json;
 
 /// Each costs reads of Kafka. The latest conflicts are shown, against an event's first deliveries.
 const MAX_CONFLICTS: usize = 5;
 const MAX_EARLIER: usize = 4;
 const MAX_FIELDS: usize = 40;
-const UNDOINGS: [&str; 3] = [EventType::ORDER_FAILED, EventType::ORDER_CANCELLED, EventType::ORDER_EXPIRED];
+const UNDOING_TYPES: [&str; 3] =
+    [EventType::ORDER_FAILED, EventType::ORDER_CANCELLED, EventType::ORDER_EXPIRED];
 
 pub struct Conflict {
     pub kind: ConflictKind,
@@ -28,9 +29,9 @@ pub struct Conflict {
 #[derive(Clone, Copy, PartialEq)]
 pub enum ConflictKind {
     /// Two deliveries of one event. The second is a dead letter.
-    Repeat,
+    ContradictingRepeat,
     /// A completion, and an event that puts it in doubt.
-    Doubt,
+    ContestedCompletion,
 }
 
 pub struct Difference {
@@ -43,20 +44,24 @@ pub struct Difference {
 /// Those whose deliveries Kafka still has.
 pub fn conflicts(fetcher: &mut Fetcher, timeline: &Timeline) -> Result<Vec<Conflict>> {
     let mut conflicts = Vec::new();
-    if let Some(sides) = doubted_completion(timeline)
-        && let (Some(completion), Some(doubt)) = (fetcher.event(sides[0])?, fetcher.event(sides[1])?)
+    if let Some(sides) = contested_completion(timeline)
+        && let (Some(completion), Some(contradiction)) = (fetcher.event(sides[0])?, fetcher.event(sides[1])?)
     {
         conflicts.push(Conflict {
-            kind: ConflictKind::Doubt,
+            kind: ConflictKind::ContestedCompletion,
             sides,
-            fields: differences(vec![completion], doubt),
+            fields: differences(vec![completion], contradiction),
         });
     }
-    for letter in timeline.steps.iter().rev().filter(|step| is_conflict(step)).take(MAX_CONFLICTS) {
+    for letter in timeline.entries.iter().rev().filter(|entry| is_conflict_letter(entry)).take(MAX_CONFLICTS)
+    {
         // A repeat that said more is part of what stands.
-        let is_part = |step: &&Step| matches!(step.fate, Fate::Event { .. }) || step.revision().is_some();
-        let earlier = timeline.steps.iter().filter(|step| step.event_id == letter.event_id).filter(is_part);
-        let earlier: Vec<_> = earlier.map(|step| step.raw).take(MAX_EARLIER).collect();
+        let is_part = |entry: &&HistoryEntry| {
+            matches!(entry.outcome, DeliveryOutcome::Event { .. }) || entry.revision().is_some()
+        };
+        let earlier =
+            timeline.entries.iter().filter(|entry| entry.event_id == letter.event_id).filter(is_part);
+        let earlier: Vec<_> = earlier.map(|entry| entry.raw).take(MAX_EARLIER).collect();
         let events =
             earlier.iter().filter_map(|raw| fetcher.event(*raw).transpose()).collect::<Result<Vec<_>>>()?;
         let Some(repeat) = fetcher.event(letter.raw)?.filter(|_| !events.is_empty()) else { continue };
@@ -65,7 +70,11 @@ pub fn conflicts(fetcher: &mut Fetcher, timeline: &Timeline) -> Result<Vec<Confl
         if fields.iter().any(Difference::has_both_sides) {
             fields.retain(Difference::has_both_sides);
         }
-        conflicts.push(Conflict { kind: ConflictKind::Repeat, sides: [earlier[0], letter.raw], fields });
+        conflicts.push(Conflict {
+            kind: ConflictKind::ContradictingRepeat,
+            sides: [earlier[0], letter.raw],
+            fields,
+        });
     }
     conflicts.iter_mut().for_each(|conflict| conflict.fields.truncate(MAX_FIELDS));
     Ok(conflicts)
@@ -77,20 +86,23 @@ impl Difference {
     }
 }
 
-fn is_conflict(step: &Step) -> bool {
-    matches!(&step.fate, Fate::DeadLetter { reason, .. } if reason == Reason::Conflict.as_str())
+fn is_conflict_letter(entry: &HistoryEntry) -> bool {
+    matches!(&entry.outcome, DeliveryOutcome::DeadLetter { reason, .. } if reason == Reason::Conflict.as_str())
 }
 
 /// `None` also if the completion casts doubt on itself.
-fn doubted_completion(timeline: &Timeline) -> Option<[RawPosition; 2]> {
-    let first_in_conflict = timeline.revisions.iter().find(|revision| revision.conflict)?.revision;
+fn contested_completion(timeline: &Timeline) -> Option<[RawPosition; 2]> {
+    let first_flagged = timeline.revisions.iter().find(|revision| revision.conflict)?.revision;
     let folded = || {
-        timeline.steps.iter().filter(|step| matches!(step.fate, Fate::Event { .. } | Fate::Duplicate { .. }))
+        timeline.entries.iter().filter(|entry| {
+            matches!(entry.outcome, DeliveryOutcome::Event { .. } | DeliveryOutcome::Duplicate { .. })
+        })
     };
-    let completion = folded().find(|step| step.r#type.as_deref() == Some(EventType::ORDER_COMPLETED))?;
-    let undoing = folded().find(|step| step.r#type.as_deref().is_some_and(|kind| UNDOINGS.contains(&kind)));
-    let doubt = undoing.or_else(|| folded().find(|step| step.revision() == Some(first_in_conflict)))?;
-    (doubt.raw != completion.raw).then_some([completion.raw, doubt.raw])
+    let completion = folded().find(|entry| entry.r#type.as_deref() == Some(EventType::ORDER_COMPLETED))?;
+    let undoing =
+        folded().find(|entry| entry.r#type.as_deref().is_some_and(|kind| UNDOING_TYPES.contains(&kind)));
+    let contradiction = undoing.or_else(|| folded().find(|entry| entry.revision() == Some(first_flagged)))?;
+    (contradiction.raw != completion.raw).then_some([completion.raw, contradiction.raw])
 }
 
 /// Of the earlier events, the first to give a field decides it.
@@ -116,8 +128,8 @@ fn differences(earlier: Vec<Event>, later: Event) -> Vec<Difference> {
 /// What an event says of its entity, with paths such as `order.total.amount`.
 fn fields_of(event: &Event) -> Vec<(String, String)> {
     let fields = |kind| match kind {
-        EntityKind::User => leaves(json!({ "user": event.user })),
-        EntityKind::Order => leaves(json!({ "order": event.order })),
+        EntityKind::User => flatten_json(json!({ "user": event.user })),
+        EntityKind::Order => flatten_json(json!({ "order": event.order })),
     };
     EntityKind::ALL.into_iter().flat_map(fields).collect()
 }

@@ -21,7 +21,7 @@ use crate::release_0_1;
 #[derive(Serialize, Deserialize)]
 pub enum Fact {
     Delivery { raw: RawPosition, received_at: Option<Timestamp>, content: Content },
-    Event { raw: RawPosition, heading: Heading },
+    Event { raw: RawPosition, event_summary: EventSummary },
     DeadLetter { raw: RawPosition, reason: String, message: String },
     Revision(Revision),
 }
@@ -29,7 +29,7 @@ pub enum Fact {
 /// What this release makes of a delivery's body.
 #[derive(Serialize, Deserialize)]
 pub enum Content {
-    Event(Heading),
+    Event(EventSummary),
     Ping,
     Ignored,
     Test,
@@ -38,7 +38,7 @@ pub enum Content {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Heading {
+pub struct EventSummary {
     pub event_id: String,
     pub r#type: String,
     pub warnings: Vec<String>,
@@ -80,7 +80,7 @@ impl Revision {
     }
 }
 
-impl From<Event> for Heading {
+impl From<Event> for EventSummary {
     fn from(event: Event) -> Self {
         Self { event_id: event.event_id, r#type: event.r#type, warnings: event.warnings }
     }
@@ -123,7 +123,7 @@ impl<'a> FactReader<'a> {
             Topic::Events => {
                 let event = self.events.decode(value)?;
                 references::of_event(&event, refer);
-                Fact::Event { raw: event.raw, heading: event.into() }
+                Fact::Event { raw: event.raw, event_summary: event.into() }
             }
             Topic::OrderState | Topic::UserState => {
                 let Some(kind) = EntityKind::of_topic(topic) else { return Ok(None) };

@@ -11,13 +11,13 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
 use super::facts::Revision;
-use super::history::Step;
+use super::history::HistoryEntry;
 use super::state::summary;
 use crate::cluster::Cluster;
 use crate::error::Result;
 
 /// Short, since a person is waiting.
-const PATIENCE: Duration = Duration::from_secs(5);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 /// Each costs a fetch, and compaction has mostly removed the older ones.
 const MAX_COMPLETED: usize = 100;
 
@@ -42,7 +42,7 @@ impl Fetcher {
             ("fetch.queue.backoff.ms", "1"),
             ("max.partition.fetch.bytes", "1024"),
         ];
-        let scan = scans::idle(&cluster.kafka, cluster.kafka.consumer(&tuning))?.with_timeout(PATIENCE);
+        let scan = scans::idle(&cluster.kafka, cluster.kafka.consumer(&tuning))?.with_timeout(FETCH_TIMEOUT);
         Ok(Self {
             scan,
             states: StateDecoder::new(cluster.registry.clone()),
@@ -79,15 +79,20 @@ impl Fetcher {
     }
 
     /// Gives a user's latest steps the whole summaries, of which an index holds only the impersonal part.
-    pub fn complete(&mut self, key: &str, steps: &mut [Step], revisions: &[Revision]) -> Result<()> {
+    pub fn complete(
+        &mut self,
+        key: &str,
+        entries: &mut [HistoryEntry],
+        revisions: &[Revision],
+    ) -> Result<()> {
         if revisions.iter().any(|revision| revision.deleted) {
             return Ok(());
         }
         for revision in revisions.iter().rev().take(MAX_COMPLETED) {
-            if let Some(step) = steps.iter_mut().rfind(|step| step.revision() == Some(revision.revision))
+            if let Some(entry) = entries.iter_mut().rfind(|entry| entry.revision() == Some(revision.revision))
                 && let Some(state) = self.state(key, revision)?
             {
-                step.set_summary(summary(&state));
+                entry.set_summary(summary(&state));
             }
         }
         Ok(())

@@ -19,7 +19,7 @@ use crate::progress::{OnProgress, each_record};
 const MAX_KEYS: usize = 1_000_000;
 
 #[derive(Serialize, Deserialize)]
-pub struct Found {
+pub struct SearchResult {
     pub key: String,
     /// Its latest revision in one line, with no personal detail. Null if it has no state.
     pub state: Option<String>,
@@ -31,23 +31,23 @@ pub struct Found {
     pub last_received_at: Option<Timestamp>,
 }
 
-impl Found {
+impl SearchResult {
     pub fn of(timeline: &Timeline, key: String) -> Self {
-        let (revision, step) = (timeline.revisions.last(), timeline.steps.last());
+        let (revision, entry) = (timeline.revisions.last(), timeline.entries.last());
         Self {
             key,
             state: revision.map(|revision| revision.summary.clone()),
             status: revision.and_then(|revision| revision.status),
             conflict: revision.is_some_and(|revision| revision.conflict),
-            last_outcome: step.map(|step| step.describe()),
-            last_received_at: step.and_then(|step| step.received_at),
+            last_outcome: entry.map(|entry| entry.describe()),
+            last_received_at: entry.and_then(|entry| entry.received_at),
         }
     }
 }
 
 /// Without an index: reads every topic whole for the newest `limit` keys that `text` refers to, and then again for
 /// what became of those.
-pub fn find(cluster: &Cluster, text: &str, limit: usize, progress: OnProgress) -> Result<Vec<Found>> {
+pub fn find(cluster: &Cluster, text: &str, limit: usize, progress: OnProgress) -> Result<Vec<SearchResult>> {
     let mut keys = matching_keys(cluster, text, progress)?;
     keys.truncate(limit);
     if keys.is_empty() {
@@ -66,7 +66,7 @@ pub fn find(cluster: &Cluster, text: &str, limit: usize, progress: OnProgress) -
     })?;
     let summarise = |key| {
         let facts = found.remove(&key).unwrap_or_default();
-        Found::of(&Timeline::of(facts, |raw| raw.offset < processed[raw.partition as usize]), key)
+        SearchResult::of(&Timeline::of(facts, |raw| raw.offset < processed[raw.partition as usize]), key)
     };
     Ok(keys.into_iter().map(summarise).collect())
 }

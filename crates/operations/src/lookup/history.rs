@@ -9,7 +9,7 @@ use hookfold_state::{processed_until, read_progress_with, scans};
 use rdkafka::Offset;
 use serde::{Deserialize, Serialize};
 
-use super::facts::{Content, Fact, FactReader, Heading, Revision};
+use super::facts::{Content, EventSummary, Fact, FactReader, Revision};
 use crate::cluster::Cluster;
 use crate::error::Result;
 use crate::progress::OnProgress;
@@ -21,20 +21,20 @@ pub(super) fn topics_with_facts() -> impl Iterator<Item = Topic> {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Step {
+pub struct HistoryEntry {
     pub raw: RawPosition,
     pub received_at: Option<Timestamp>,
     pub event_id: Option<String>,
     pub r#type: Option<String>,
     #[serde(flatten)]
-    pub fate: Fate,
+    pub outcome: DeliveryOutcome,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize, PartialEq)]
 #[serde(tag = "outcome", rename_all = "snake_case")]
-pub enum Fate {
+pub enum DeliveryOutcome {
     /// `revision` is null if the event changed nothing, or compaction has removed that revision.
     Event {
         revision: Option<i64>,
@@ -61,35 +61,37 @@ pub enum Fate {
     Pending,
 }
 
-impl Step {
+impl HistoryEntry {
     pub fn describe(&self) -> String {
         let kind = self.r#type.as_deref().unwrap_or("a delivery");
-        match &self.fate {
-            Fate::Event { state: Some(state), .. } => format!("event {kind} → {state}"),
-            Fate::Event { state: None, .. } => format!("event {kind} → no revision"),
-            Fate::Duplicate { of, state: None, .. } => format!("duplicate of raw {of}"),
-            Fate::Duplicate { of, state: Some(state), .. } => {
+        match &self.outcome {
+            DeliveryOutcome::Event { state: Some(state), .. } => format!("event {kind} → {state}"),
+            DeliveryOutcome::Event { state: None, .. } => format!("event {kind} → no revision"),
+            DeliveryOutcome::Duplicate { of, state: None, .. } => format!("duplicate of raw {of}"),
+            DeliveryOutcome::Duplicate { of, state: Some(state), .. } => {
                 format!("duplicate of raw {of} that says more → {state}")
             }
-            Fate::DeadLetter { reason, message } => format!("dead letter, {reason}: {message}"),
-            Fate::Ping => "a provider's ping".to_owned(),
-            Fate::Ignored => "ignored by its definition".to_owned(),
-            Fate::Test => "a test delivery, kept out of the state".to_owned(),
-            Fate::Forgotten => format!("{kind}, whose outcome is no longer kept"),
-            Fate::Pending => format!("{kind}, waiting for a processor"),
+            DeliveryOutcome::DeadLetter { reason, message } => format!("dead letter, {reason}: {message}"),
+            DeliveryOutcome::Ping => "a provider's ping".to_owned(),
+            DeliveryOutcome::Ignored => "ignored by its definition".to_owned(),
+            DeliveryOutcome::Test => "a test delivery, kept out of the state".to_owned(),
+            DeliveryOutcome::Forgotten => format!("{kind}, whose outcome is no longer kept"),
+            DeliveryOutcome::Pending => format!("{kind}, waiting for a processor"),
         }
     }
 
     /// The revision that it made.
     pub fn revision(&self) -> Option<i64> {
-        match self.fate {
-            Fate::Event { revision, .. } | Fate::Duplicate { revision, .. } => revision,
+        match self.outcome {
+            DeliveryOutcome::Event { revision, .. } | DeliveryOutcome::Duplicate { revision, .. } => revision,
             _ => None,
         }
     }
 
     pub(crate) fn set_summary(&mut self, summary: String) {
-        if let Fate::Event { state, .. } | Fate::Duplicate { state, .. } = &mut self.fate {
+        if let DeliveryOutcome::Event { state, .. } | DeliveryOutcome::Duplicate { state, .. } =
+            &mut self.outcome
+        {
             *state = Some(summary);
         }
     }
@@ -97,7 +99,7 @@ impl Step {
 
 /// All that is known of one key, oldest first.
 pub struct Timeline {
-    pub steps: Vec<Step>,
+    pub entries: Vec<HistoryEntry>,
     pub revisions: Vec<Revision>,
     /// Deliveries that are taken for events only because nothing says otherwise.
     assumed: HashSet<RawPosition>,
@@ -106,13 +108,14 @@ pub struct Timeline {
 impl Timeline {
     /// Each partition's facts must be in the order of their records.
     pub fn of(facts: impl IntoIterator<Item = Fact>, is_processed: impl Fn(RawPosition) -> bool) -> Self {
-        let (mut deliveries, mut revisions, mut outputs) = (Vec::new(), Vec::new(), Outputs::default());
+        let (mut deliveries, mut revisions, mut outputs) =
+            (Vec::new(), Vec::new(), UnmatchedOutputs::default());
         for fact in facts {
             match fact {
                 Fact::Delivery { raw, received_at, content } => deliveries.push((raw, received_at, content)),
-                Fact::Event { raw, heading } => _ = outputs.events.insert(raw, heading),
+                Fact::Event { raw, event_summary } => _ = outputs.events.insert(raw, event_summary),
                 Fact::DeadLetter { raw, reason, message } => {
-                    outputs.letters.insert(raw, Fate::DeadLetter { reason, message });
+                    outputs.letters.insert(raw, DeliveryOutcome::DeadLetter { reason, message });
                 }
                 Fact::Revision(revision) => {
                     let cause = (revision.revised_by.clone(), revision.revised_at);
@@ -125,39 +128,39 @@ impl Timeline {
         // A delivery on another partition than its entity's came before its own replay.
         let home = revisions.last().map(|revision| revision.position.partition);
         deliveries.sort_by_key(|(raw, ..)| (Some(raw.partition) == home, *raw));
-        let step = |(raw, received_at, content)| outputs.step(raw, received_at, content, is_processed(raw));
-        Self { steps: deliveries.into_iter().map(step).collect(), revisions, assumed: outputs.assumed }
+        let entry = |(raw, received_at, content)| outputs.entry(raw, received_at, content, is_processed(raw));
+        Self { entries: deliveries.into_iter().map(entry).collect(), revisions, assumed: outputs.assumed }
     }
 
     /// Whether it is a user who is deleted, or will be once the processors have caught up.
     pub fn is_of_deleted_user(&self) -> bool {
-        let is_deletion = |step: &Step| {
-            step.r#type.as_deref() == Some(EventType::USER_DELETED)
-                && !matches!(step.fate, Fate::DeadLetter { .. })
+        let is_deletion = |entry: &HistoryEntry| {
+            entry.r#type.as_deref() == Some(EventType::USER_DELETED)
+                && !matches!(entry.outcome, DeliveryOutcome::DeadLetter { .. })
         };
-        self.revisions.iter().any(|revision| revision.deleted) || self.steps.iter().any(is_deletion)
+        self.revisions.iter().any(|revision| revision.deleted) || self.entries.iter().any(is_deletion)
     }
 
     /// Whether it has a revision from before all of its deliveries.
     pub fn lacks_deliveries(&self) -> bool {
         let is_before_all = |first: &Revision| {
-            self.steps.iter().all(|step| step.received_at.is_some_and(|time| time > first.revised_at))
+            self.entries.iter().all(|entry| entry.received_at.is_some_and(|time| time > first.revised_at))
         };
         self.revisions.first().is_some_and(is_before_all)
     }
 
     /// For when facts may be missing, so that a lack of them proves nothing.
     pub fn drop_assumptions(&mut self) {
-        let assumed = self.steps.iter_mut().filter(|step| self.assumed.contains(&step.raw));
-        assumed.for_each(|step| step.fate = Fate::Forgotten);
+        let assumed = self.entries.iter_mut().filter(|entry| self.assumed.contains(&entry.raw));
+        assumed.for_each(|entry| entry.outcome = DeliveryOutcome::Forgotten);
     }
 }
 
 /// What the processors wrote, and is yet to be matched with its delivery.
 #[derive(Default)]
-struct Outputs {
-    events: HashMap<RawPosition, Heading>,
-    letters: HashMap<RawPosition, Fate>,
+struct UnmatchedOutputs {
+    events: HashMap<RawPosition, EventSummary>,
+    letters: HashMap<RawPosition, DeliveryOutcome>,
     /// Several events can share an id, so a revision is matched by its event's time of receipt too.
     revisions: HashMap<(String, Timestamp), VecDeque<(i64, String)>>,
     /// Each event's first delivery so far.
@@ -165,52 +168,52 @@ struct Outputs {
     assumed: HashSet<RawPosition>,
 }
 
-impl Outputs {
-    fn step(
+impl UnmatchedOutputs {
+    fn entry(
         &mut self,
         raw: RawPosition,
         received_at: Option<Timestamp>,
         content: Content,
         is_processed: bool,
-    ) -> Step {
+    ) -> HistoryEntry {
         let (event, letter) = (self.events.remove(&raw), self.letters.remove(&raw));
         let is_event = event.is_some();
-        let mut step = Step {
+        let mut entry = HistoryEntry {
             raw,
             received_at,
             event_id: None,
             r#type: None,
-            fate: Fate::Pending,
+            outcome: DeliveryOutcome::Pending,
             warnings: Vec::new(),
         };
         // What was written counts, however this release would read the body.
         let mut nothing = None;
         match event.map_or(content, Content::Event) {
-            Content::Event(Heading { event_id, r#type, warnings }) => {
-                (step.event_id, step.r#type, step.warnings) = (Some(event_id), Some(r#type), warnings);
+            Content::Event(EventSummary { event_id, r#type, warnings }) => {
+                (entry.event_id, entry.r#type, entry.warnings) = (Some(event_id), Some(r#type), warnings);
             }
             // A retry of what an earlier release recorded is a duplicate, even where this one refuses the body.
-            Content::Unreadable(event_id) => step.event_id = event_id.filter(|_| letter.is_none()),
-            Content::Ping => nothing = Some(Fate::Ping),
-            Content::Ignored => nothing = Some(Fate::Ignored),
-            Content::Test => nothing = Some(Fate::Test),
+            Content::Unreadable(event_id) => entry.event_id = event_id.filter(|_| letter.is_none()),
+            Content::Ping => nothing = Some(DeliveryOutcome::Ping),
+            Content::Ignored => nothing = Some(DeliveryOutcome::Ignored),
+            Content::Test => nothing = Some(DeliveryOutcome::Test),
         }
         if is_processed {
-            step.fate = letter.or(nothing).unwrap_or_else(|| self.event_or_duplicate(&step, is_event));
+            entry.outcome = letter.or(nothing).unwrap_or_else(|| self.event_or_duplicate(&entry, is_event));
         }
-        step
+        entry
     }
 
-    fn event_or_duplicate(&mut self, step: &Step, is_event: bool) -> Fate {
-        let cause = step.event_id.clone().zip(step.received_at);
+    fn event_or_duplicate(&mut self, entry: &HistoryEntry, is_event: bool) -> DeliveryOutcome {
+        let cause = entry.event_id.clone().zip(entry.received_at);
         let (revision, state) = cause.and_then(|cause| self.revisions.get_mut(&cause)?.pop_front()).unzip();
-        match self.firsts.get(&step.event_id) {
-            Some(first) if !is_event => Fate::Duplicate { of: *first, revision, state },
+        match self.firsts.get(&entry.event_id) {
+            Some(first) if !is_event => DeliveryOutcome::Duplicate { of: *first, revision, state },
             // The first of its identity was an event, even if the events topic has since let it go.
             _ => {
-                self.assumed.extend((!is_event && revision.is_none()).then_some(step.raw));
-                self.firsts.insert(step.event_id.clone(), step.raw);
-                Fate::Event { revision, state }
+                self.assumed.extend((!is_event && revision.is_none()).then_some(entry.raw));
+                self.firsts.insert(entry.event_id.clone(), entry.raw);
+                DeliveryOutcome::Event { revision, state }
             }
         }
     }
@@ -218,7 +221,7 @@ impl Outputs {
 
 pub struct History {
     /// Oldest first.
-    pub steps: Vec<Step>,
+    pub entries: Vec<HistoryEntry>,
     pub has_state: bool,
     pub expiry: Option<Expiry>,
 }
@@ -241,24 +244,28 @@ pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<His
         })?;
     }
     let mut timeline = Timeline::of(facts, |raw| raw.offset < processed);
-    let expiry = expiry(cluster, key, &timeline.steps)?;
+    let expiry = expiry(cluster, key, &timeline.entries)?;
     if expiry.is_some() {
         timeline.drop_assumptions();
     }
     // Until they are compacted, a deleted user's earlier revisions hold their tier, points and eKYC status.
     if let Some(deletion) = timeline.revisions.iter().find(|revision| revision.deleted) {
-        for step in &mut timeline.steps {
-            if let Some(revision) = step.revision().filter(|revision| *revision < deletion.revision) {
-                step.set_summary(format!("revision {revision}"));
+        for entry in &mut timeline.entries {
+            if let Some(revision) = entry.revision().filter(|revision| *revision < deletion.revision) {
+                entry.set_summary(format!("revision {revision}"));
             }
         }
     }
-    Ok(History { has_state: !timeline.revisions.is_empty(), steps: timeline.steps, expiry })
+    Ok(History { has_state: !timeline.revisions.is_empty(), entries: timeline.entries, expiry })
 }
 
 /// `None` if `steps` go back to the key's first revision, or `raw` has lost nothing.
-pub fn expiry(Cluster { kafka, .. }: &Cluster, key: &str, steps: &[Step]) -> Result<Option<Expiry>> {
-    if steps.iter().any(|step| step.revision() == Some(1)) {
+pub fn expiry(
+    Cluster { kafka, .. }: &Cluster,
+    key: &str,
+    entries: &[HistoryEntry],
+) -> Result<Option<Expiry>> {
+    if entries.iter().any(|entry| entry.revision() == Some(1)) {
         return Ok(None);
     }
     let partition = kafka.partition_of(key.as_bytes());

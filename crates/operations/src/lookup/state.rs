@@ -11,10 +11,10 @@ use crate::progress::OnProgress;
 
 /// One line. A user's has their tier, points and eKYC status, which are personal details.
 pub fn summary(state: &State) -> String {
-    format!("revision {}: {}", state.revision(), gist(state))
+    format!("revision {}: {}", state.revision(), describe_state(state))
 }
 
-pub(crate) fn gist(state: &State) -> String {
+pub(crate) fn describe_state(state: &State) -> String {
     let money = |money: &Money| format!("{} {}", money.amount, money.currency);
     let flag = |is_set: bool, word: &str| is_set.then(|| word.to_owned());
     let parts = match state {

@@ -8,12 +8,12 @@ use hookfold_state::Snapshot;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::erasure::deleted_users::Erased;
+use crate::erasure::deleted_users::DeletedUsers;
 use crate::erasure::personal_details::{is_deleted, state_without_personal_details};
 use crate::error::{Error, Result};
-use crate::lookup::state::gist;
-use crate::progress::{OnProgress, Progress, Stage};
-use crate::text::display::leaves;
+use crate::lookup::state::describe_state;
+use crate::progress::{OnProgress, ProgressUpdate, Stage};
+use crate::text::display::flatten_json;
 
 /// It shows no personal detail.
 #[derive(Debug, Serialize)]
@@ -45,7 +45,7 @@ pub struct Compared {
 /// Both snapshots must account for the same raw records.
 pub(super) fn compare(
     (old, new): (&Snapshot, &Snapshot),
-    erased: &Erased,
+    deleted_users: &DeletedUsers,
     progress: OnProgress,
     found: &mut dyn FnMut(StateDifference),
 ) -> Result<Compared> {
@@ -53,12 +53,12 @@ pub(super) fn compare(
     let total = old.approximate_records() + new.approximate_records();
     let mut judge = |key: &str, sides: Option<[Option<State>; 2]>| {
         done = total.min(done + 1);
-        progress(Progress { stage: Stage::Comparing, done, total });
+        progress(ProgressUpdate { stage: Stage::Comparing, done, total });
         let Some(sides) = sides else { return };
         compared.entities += 1;
         // The copy has left out the details of a user who was deleted after the snapshot.
         let has_details = |state: &State| EntityKind::of_state(state).is_personal() && !is_deleted(state);
-        let is_erased_since = sides[0].as_ref().is_some_and(has_details) && erased.contains(key);
+        let is_erased_since = sides[0].as_ref().is_some_and(has_details) && deleted_users.contains(key);
         let sides = sides.map(|side| side.map(|state| state.content()));
         if sides[0] != sides[1] && !is_erased_since {
             compared.differences += 1;
@@ -85,22 +85,22 @@ impl StateDifference {
         });
 
         let [old_fields, new_fields] = sides.each_ref().map(fields_of);
-        let shown = sides.map(|side| side.map(state_without_personal_details));
-        let [old_shown, new_shown] = shown.each_ref().map(fields_of);
+        let impersonal = sides.map(|side| side.map(state_without_personal_details));
+        let [old_impersonal, new_impersonal] = impersonal.each_ref().map(fields_of);
 
-        let has_both = shown.iter().all(Option::is_some);
+        let has_both = impersonal.iter().all(Option::is_some);
         let names: BTreeSet<_> = old_fields.keys().chain(new_fields.keys()).filter(|_| has_both).collect();
         let fields =
             names.into_iter().filter(|name| old_fields.get(*name) != new_fields.get(*name)).map(|name| {
-                let (old, new) = (old_shown.get(name).cloned(), new_shown.get(name).cloned());
+                let (old, new) = (old_impersonal.get(name).cloned(), new_impersonal.get(name).cloned());
                 FieldDifference { field: name.clone(), old, new }
             });
-        let [old, new] = shown.map(|side| side.map(|state| gist(&state)));
+        let [old, new] = impersonal.map(|side| side.map(|state| describe_state(&state)));
         let is_completed_only_in_new = is_completed && !was_completed;
         Self { key: key.to_owned(), old, new, fields: fields.collect(), is_completed_only_in_new }
     }
 }
 
 fn fields_of(state: &Option<State>) -> BTreeMap<String, String> {
-    leaves(json!(state)).into_iter().collect()
+    flatten_json(json!(state)).into_iter().collect()
 }

@@ -8,7 +8,7 @@ use rdkafka::Message;
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 
 use crate::dead_letters::replay::is_event_now_ignored;
-use crate::erasure::deleted_users::Erased;
+use crate::erasure::deleted_users::DeletedUsers;
 use crate::erasure::erase::Erasure;
 use crate::headers::{ORIGIN_HEADER, is_dead_letter_header};
 
@@ -24,7 +24,7 @@ pub(crate) fn is_copy(record: &BorrowedMessage) -> bool {
 }
 
 /// Keyed afresh, and with a stub for the body of an erased user.
-pub(crate) struct Copied {
+pub(crate) struct CopiedRecord {
     pub origin: RawPosition,
     pub received_at: Timestamp,
     pub key: String,
@@ -34,12 +34,12 @@ pub(crate) struct Copied {
     pub erasure: Option<Erasure>,
 }
 
-impl Copied {
+impl CopiedRecord {
     pub(crate) fn of(
         record: &BorrowedMessage,
         origin: RawPosition,
         catalogue: &Catalogue,
-        erased: &Erased,
+        deleted_users: &DeletedUsers,
     ) -> Self {
         let delivery = read_delivery(record).ok();
         let (key, stamp) = match &delivery {
@@ -57,8 +57,8 @@ impl Copied {
                 || name == STAMP_HEADER && stamp.is_some()
         };
         let kept = headers_of(record).filter(|(name, _)| !is_stale(name));
-        let stub = erased.stub_for(record, &key, catalogue);
-        let rekeyed = delivery.as_ref().filter(|_| stub.is_some() && !erased.contains(&key));
+        let stub = deleted_users.stub_for(record, &key, catalogue);
+        let rekeyed = delivery.as_ref().filter(|_| stub.is_some() && !deleted_users.contains(&key));
         let rekeyed = rekeyed.and_then(|delivery| catalogue.normalise(delivery, origin).ok()?);
         let erasure = rekeyed
             .map(|read| Erasure::again(&read.event.source, &read.event.provider, &read.event.entity_id));

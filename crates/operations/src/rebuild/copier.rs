@@ -13,8 +13,8 @@ use hookfold_state::scans;
 use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Offset};
 
-use super::copied_record::{Copied, origin_of};
-use crate::erasure::deleted_users::Erased;
+use super::copied_record::{CopiedRecord, origin_of};
+use crate::erasure::deleted_users::DeletedUsers;
 use crate::erasure::erase::Erasure;
 use crate::error::{Error, Result};
 use crate::headers::ORIGIN_HEADER;
@@ -37,7 +37,7 @@ pub(super) struct Copier {
     writer: Writer,
     /// The last offset that an earlier run copied, for each pair of an old and a new partition.
     pub copied_before: HashMap<(i32, i32), i64>,
-    pub erased: Erased,
+    pub deleted_users: DeletedUsers,
     /// Whether to go on past records that retention has removed.
     pub accepts_loss: bool,
     /// Whether it has done that.
@@ -68,7 +68,7 @@ impl Copier {
             scans: Vec::new(),
             writer: Writer::new(to, Topic::Raw)?,
             copied_before,
-            erased: Erased::default(),
+            deleted_users: DeletedUsers::default(),
             accepts_loss: false,
             has_met_loss: false,
             is_wanted: |_| true,
@@ -112,7 +112,7 @@ impl Copier {
     }
 
     /// Gives back its readers' memory, until it next copies.
-    pub(super) fn rest(&mut self) {
+    pub(super) fn release_scans(&mut self) {
         self.scans.clear();
     }
 
@@ -130,7 +130,7 @@ impl Copier {
                 && let Some(record) = self.scans[index].next_record()?
             {
                 unless_stopped(stop)?;
-                self.erased.add_from_raw(&record, &self.catalogue);
+                self.deleted_users.add_from_raw(&record, &self.catalogue);
                 left[index].start = record.offset() + 1;
                 progress(Stage::Reading(Topic::Raw).with_remaining(remaining(&left), total));
             }
@@ -145,13 +145,14 @@ impl Copier {
     }
 
     /// The partition's next record that is wanted.
-    fn read(&mut self, index: usize, left: &mut Range<i64>) -> Result<Option<Copied>> {
+    fn read(&mut self, index: usize, left: &mut Range<i64>) -> Result<Option<CopiedRecord>> {
         let (scan, partition) = (&mut self.scans[index], index as i32);
         while !left.is_empty() {
             let record = scan.next_record()?.filter(|record| record.offset() < left.end);
             let found = record.as_ref().map_or(left.end, Message::offset);
             let wanted = record.filter(self.is_wanted);
-            let copy = wanted.map(|it| Copied::of(&it, position_of(&it), &self.catalogue, &self.erased));
+            let copy = wanted
+                .map(|it| CopiedRecord::of(&it, position_of(&it), &self.catalogue, &self.deleted_users));
             if found > left.start && scan.watermarks().of(Topic::Raw, partition)?.start > left.start {
                 if !self.accepts_loss {
                     return Err(Error::Overtaken { topic: self.from.topic(Topic::Raw), partition });
@@ -168,9 +169,9 @@ impl Copier {
     }
 
     /// False if an earlier run has sent it. Those of one old partition must come in the order of their origins.
-    pub(super) fn send(&mut self, copy: Copied) -> Result<bool> {
-        let Copied { origin, received_at, key, headers, body, erasure } = copy;
-        if let Some(erasure) = erasure.filter(|erasure| !self.erased.contains(&erasure.key())) {
+    pub(super) fn send(&mut self, copy: CopiedRecord) -> Result<bool> {
+        let CopiedRecord { origin, received_at, key, headers, body, erasure } = copy;
+        if let Some(erasure) = erasure.filter(|erasure| !self.deleted_users.contains(&erasure.key())) {
             self.erase(&erasure, received_at)?;
         }
         let partitions = (origin.partition, self.to.partition_of(key.as_bytes()));
@@ -185,7 +186,7 @@ impl Copier {
 
     /// It is marked as a copy, so that it is not taken for a webhook.
     pub(super) fn erase(&mut self, erasure: &Erasure, at: Timestamp) -> Result<()> {
-        self.erased.add(&erasure.key(), false);
+        self.deleted_users.add(&erasure.key(), false);
         erasure.send(&mut self.writer, at, Some((ORIGIN_HEADER, self.from.prefix.as_bytes())))?;
         Ok(self.writer.confirm_now_and_then()?)
     }

@@ -15,20 +15,20 @@ use rdkafka::Offset;
 use super::compare::{Compared, StateDifference, compare};
 use super::copied_record::is_copy;
 use super::copier::Copier;
-use super::fulfilment::Readers;
+use super::fulfilment::ConsumerGroup;
 use super::origin::{read_origin, write_origin};
 use super::run::{RebuildPlan, Rebuilt, Run};
 use crate::cluster::raw_partitions;
-use crate::dead_letters::dismissed_index::Dismissals;
+use crate::dead_letters::dismissed_index::DismissedIndex;
 use crate::error::{Error, Result};
 use crate::offsets;
 use crate::progress::{OnProgress, Stage, unless_stopped};
 
 const COPY_INTERVAL: Duration = Duration::from_millis(200);
-const LOOK_INTERVAL: Duration = Duration::from_secs(2);
-const NOTE_INTERVAL: Duration = Duration::from_secs(30);
+const CHECK_INTERVAL: Duration = Duration::from_secs(2);
+const SAVE_INTERVAL: Duration = Duration::from_secs(30);
 /// How long the live processors may go without progress before they are taken to be down.
-const PROCESSOR_PATIENCE: Duration = Duration::from_secs(60);
+const PROCESSOR_STALL_TIMEOUT: Duration = Duration::from_secs(60);
 /// How far back in each partition a webhook that came straight to the new prefix is looked for.
 const RECENT_RECORDS: i64 = 1000;
 
@@ -42,7 +42,7 @@ pub struct CutOverPlan {
 }
 
 /// What the operator is told, in the order in which it happens.
-pub enum News<'a> {
+pub enum CutOverStep<'a> {
     Built(&'a Rebuilt),
     Differs(StateDifference),
     Compared(Compared),
@@ -60,7 +60,7 @@ pub enum News<'a> {
     Drained(&'a Settings),
 }
 
-type OnNews<'a> = &'a mut dyn FnMut(News);
+type OnStep<'a> = &'a mut dyn FnMut(CutOverStep);
 
 /// `configured` may name the old prefix or the new. Run again with the same plan, it resumes.
 pub fn cut_over(
@@ -68,23 +68,23 @@ pub fn cut_over(
     registry: Option<&Registry>,
     plan: &CutOverPlan,
     stop: &AtomicBool,
-    (progress, tell): (OnProgress, OnNews),
+    (progress, report): (OnProgress, OnStep),
 ) -> Result<()> {
     let (old, mut is_relied_on) = (old_prefix(configured, &plan.rebuild.prefix)?, false);
     loop {
         let attempt = check_groups(&old, plan)
             .and_then(|()| Run::begin(&old, registry, &plan.rebuild, stop, progress))
             .and_then(|mut run| {
-                prove(&mut run, plan, progress, tell)?;
+                build_and_compare(&mut run, plan, progress, report)?;
                 is_relied_on = true;
-                switch(&mut run, plan, progress, tell)
+                switch(&mut run, plan, progress, report)
             });
         match attempt {
             // Fulfilment may be reading the new prefix, so giving up would leave paid orders waiting.
-            Err(error) if is_relied_on && is_passing(&error) => tell(News::Retrying(&error)),
+            Err(error) if is_relied_on && is_transient(&error) => report(CutOverStep::Retrying(&error)),
             ending => return ending,
         }
-        std::thread::sleep(LOOK_INTERVAL);
+        std::thread::sleep(CHECK_INTERVAL);
         unless_stopped(stop)?;
     }
 }
@@ -94,16 +94,16 @@ pub fn go_back(
     configured: &Settings,
     plan: &CutOverPlan,
     stop: &AtomicBool,
-    (progress, tell): (OnProgress, OnNews),
+    (progress, report): (OnProgress, OnStep),
 ) -> Result<()> {
-    let old = as_it_is(&old_prefix(configured, &plan.rebuild.prefix)?)?;
-    let new = as_it_is(&Settings { prefix: plan.rebuild.prefix.clone(), ..old.clone() })?;
+    let old = with_actual_partitions(&old_prefix(configured, &plan.rebuild.prefix)?)?;
+    let new = with_actual_partitions(&Settings { prefix: plan.rebuild.prefix.clone(), ..old.clone() })?;
     let origin = read_origin(&new)?.filter(|origin| origin.prefix == old.prefix);
     let origin = origin.ok_or_else(|| Error::NoOrigin(new.prefix.clone()))?;
     check_groups(&old, plan)?;
-    for readers in Readers::of(&new, &plan.fulfilment)? {
-        if readers.has_begun()? {
-            return Err(Error::AlreadySwitched(readers.group));
+    for group in ConsumerGroup::of(&new, &plan.fulfilment)? {
+        if group.has_begun()? {
+            return Err(Error::AlreadySwitched(group.id));
         }
     }
     let mut copier =
@@ -111,7 +111,7 @@ pub fn go_back(
     copier.is_wanted = |record| !is_copy(record);
     write_origin(&Origin { phase: Phase::Abandoned, ..origin }, &new)?;
 
-    tell(News::Draining(&new));
+    report(CutOverStep::Draining(&new));
     let (log, mut next, mut quiet_since) =
         (offsets::connect(&new)?, vec![0; new.partitions as usize], Instant::now());
     loop {
@@ -120,7 +120,7 @@ pub fn go_back(
             copier.copy(&next, &ends, stop, progress)?;
             (next, quiet_since) = (ends, Instant::now());
         } else if is_quiet {
-            tell(News::Drained(&new));
+            report(CutOverStep::Drained(&new));
             return Ok(());
         }
         std::thread::sleep(COPY_INTERVAL);
@@ -136,7 +136,7 @@ fn old_prefix(configured: &Settings, new: &str) -> Result<Settings> {
     Ok(Settings { prefix: origin.prefix, ..configured.clone() })
 }
 
-fn as_it_is(kafka: &Settings) -> Result<Settings> {
+fn with_actual_partitions(kafka: &Settings) -> Result<Settings> {
     Ok(Settings { partitions: raw_partitions(kafka)?, ..kafka.clone() })
 }
 
@@ -147,40 +147,41 @@ fn check_groups(old: &Settings, plan: &CutOverPlan) -> Result<()> {
     if read_origin(&new)?.is_some_and(|origin| origin.phase == Phase::Offered) {
         return Ok(());
     }
-    for mut readers in Readers::of(old, &plan.fulfilment)? {
-        if !readers.has_begun()? && !readers.has_read_to(&readers.ends()?)? {
-            return Err(Error::UnknownGroup { group: readers.group, topic: old.topic(Topic::OrderState) });
+    for mut group in ConsumerGroup::of(old, &plan.fulfilment)? {
+        if !group.has_begun()? && !group.has_read_to(&group.ends()?)? {
+            return Err(Error::UnknownGroup { group: group.id, topic: old.topic(Topic::OrderState) });
         }
     }
     Ok(())
 }
 
 /// Builds the new prefix up to one snapshot of the old, and compares the two there.
-fn prove(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, tell: OnNews) -> Result<()> {
+fn build_and_compare(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, report: OnStep) -> Result<()> {
     if run.origin.phase >= Phase::Compared {
         return Ok(());
     }
-    let dismissals = Dismissals::read(&run.live.kafka, &run.live.catalogue, progress);
+    let dismissals = DismissedIndex::read(&run.live.kafka, &run.live.catalogue, progress);
     let taken = await_processors(run, progress)
         .and_then(|()| run.workspace.snapshot(&run.live.kafka, run.stop, progress));
     unless_stopped(run.stop)?;
     let old = match taken {
         Ok(old) => Some(old),
         Err(error) if plan.accepts_differences => {
-            tell(News::NotCompared(&error));
+            report(CutOverStep::NotCompared(&error));
             None
         }
         Err(error) => return Err(Error::NotAccepted(format!("the states cannot be compared: {error}"))),
     };
     let ends = old.as_ref().map_or_else(|| run.old_ends(), |old| Ok(old.snapshot.next_offsets()))?;
     let rebuilt = run.catch_up_to(&ends, dismissals, progress)?;
-    tell(News::Built(&rebuilt));
+    report(CutOverStep::Built(&rebuilt));
 
     if let Some(old) = old {
         let new = run.workspace.snapshot(&run.to, run.stop, progress)?;
         let sides = (&old.snapshot, &new.snapshot);
-        let compared = compare(sides, run.erased(), progress, &mut |found| tell(News::Differs(found)))?;
-        tell(News::Compared(compared));
+        let compared =
+            compare(sides, run.deleted_users(), progress, &mut |found| report(CutOverStep::Differs(found)))?;
+        report(CutOverStep::Compared(compared));
         let letters: u64 = rebuilt.new_letters.iter().map(|letters| letters.count).sum();
         if compared.differences + letters > 0 && !plan.accepts_differences {
             let states = compared.differences;
@@ -205,7 +206,7 @@ fn await_processors(run: &Run, progress: OnProgress) -> Result<()> {
             return Ok(());
         } else if remaining < least {
             (least, moved_at) = (remaining, Instant::now());
-        } else if moved_at.elapsed() > PROCESSOR_PATIENCE {
+        } else if moved_at.elapsed() > PROCESSOR_STALL_TIMEOUT {
             return Err(Error::NoProcessor(old.prefix.clone()));
         }
         progress(Stage::AwaitingProcessors.with_remaining(remaining, ends.iter().sum::<i64>() as u64));
@@ -214,74 +215,75 @@ fn await_processors(run: &Run, progress: OnProgress) -> Result<()> {
     }
 }
 
-fn switch(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, tell: OnNews) -> Result<()> {
+fn switch(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, report: OnStep) -> Result<()> {
     let (old, new) = (run.live.kafka.clone(), run.to.clone());
-    let mut follower = Follower { run, progress, quiet_since: Instant::now(), noted_at: Instant::now() };
-    if follower.run.origin.phase < Phase::Offered {
-        for mut readers in Readers::of(&old, &plan.fulfilment)? {
-            let ends = match &follower.run.origin.seed {
+    let mut catch_up = CatchUpLoop { run, progress, quiet_since: Instant::now(), saved_at: Instant::now() };
+    if catch_up.run.origin.phase < Phase::Offered {
+        for mut group in ConsumerGroup::of(&old, &plan.fulfilment)? {
+            let ends = match &catch_up.run.origin.seed {
                 Some(seed) => seed.order_state.clone(),
-                None if plan.accepts_differences => readers.ends()?,
+                None if plan.accepts_differences => group.ends()?,
                 None => continue,
             };
-            if !readers.has_read_to(&ends)? {
-                tell(News::FulfilmentBehind(&readers.group));
-                follower.until(|_| readers.has_read_to(&ends))?;
+            if !group.has_read_to(&ends)? {
+                report(CutOverStep::FulfilmentBehind(&group.id));
+                catch_up.until(|_| group.has_read_to(&ends))?;
             }
         }
-        follower.run.enter(Phase::Offered)?;
+        catch_up.run.enter(Phase::Offered)?;
     }
 
-    let groups = Readers::of(&new, &plan.fulfilment)?;
-    let has_switched = || groups.iter().try_fold(true, |all, readers| Ok(all && readers.has_begun()?));
+    let groups = ConsumerGroup::of(&new, &plan.fulfilment)?;
+    let has_switched = || groups.iter().try_fold(true, |all, group| Ok(all && group.has_begun()?));
     if !has_switched()? {
-        tell(News::SwitchFulfilment(&new));
-        follower.until(|_| has_switched())?;
+        report(CutOverStep::SwitchFulfilment(&new));
+        catch_up.until(|_| has_switched())?;
     }
-    tell(News::SwitchServices(&new));
-    follower.until(|follower| Ok(follower.run.folder()?.is_relieved()? && has_own_webhook(&new)?))?;
+    report(CutOverStep::SwitchServices(&new));
+    catch_up
+        .until(|catch_up| Ok(catch_up.run.processor()?.has_real_processor()? && has_own_webhook(&new)?))?;
 
-    tell(News::Draining(&old));
+    report(CutOverStep::Draining(&old));
     loop {
-        follower.quiet_since = Instant::now();
-        follower.until(|follower| Ok(follower.quiet_since.elapsed() >= plan.quiet))?;
-        let ends = follower.run.origin.next.clone();
-        let rebuilt = follower.run.catch_up(follower.progress)?;
-        if follower.run.old_ends()? == ends {
-            tell(News::Built(&rebuilt));
-            tell(News::Drained(&old));
+        catch_up.quiet_since = Instant::now();
+        catch_up.until(|catch_up| Ok(catch_up.quiet_since.elapsed() >= plan.quiet))?;
+        let ends = catch_up.run.origin.next.clone();
+        let rebuilt = catch_up.run.catch_up(catch_up.progress)?;
+        if catch_up.run.old_ends()? == ends {
+            report(CutOverStep::Built(&rebuilt));
+            report(CutOverStep::Drained(&old));
             return Ok(());
         }
     }
 }
 
 /// Keeps the new prefix up with the old while the operator acts.
-struct Follower<'a, 'b> {
+struct CatchUpLoop<'a, 'b> {
     run: &'a mut Run<'b>,
     progress: OnProgress<'a>,
     /// When the old prefix last got a record.
     quiet_since: Instant,
-    noted_at: Instant,
+    saved_at: Instant,
 }
 
-impl Follower<'_, '_> {
+impl CatchUpLoop<'_, '_> {
     fn until(&mut self, mut is_done: impl FnMut(&mut Self) -> Result<bool>) -> Result<()> {
         let mut looked_at: Option<Instant> = None;
         loop {
             if self.run.copy_to(&self.run.old_ends()?, &mut |_| {})? {
                 self.quiet_since = Instant::now();
-                if self.noted_at.elapsed() > NOTE_INTERVAL {
-                    self.run.note_position()?;
-                    self.noted_at = Instant::now();
+                if self.saved_at.elapsed() > SAVE_INTERVAL {
+                    self.run.save_position()?;
+                    self.saved_at = Instant::now();
                 }
             }
-            if looked_at.is_none_or(|at| at.elapsed() > LOOK_INTERVAL) {
+            if looked_at.is_none_or(|at| at.elapsed() > CHECK_INTERVAL) {
                 if is_done(self)? {
                     return Ok(());
                 }
                 looked_at = Some(Instant::now());
             }
-            self.run.rest(COPY_INTERVAL)?;
+            self.run.fold_for(COPY_INTERVAL)?;
         }
     }
 }
@@ -300,7 +302,7 @@ fn has_own_webhook(new: &Settings) -> Result<bool> {
     Ok(false)
 }
 
-fn is_passing(error: &Error) -> bool {
+fn is_transient(error: &Error) -> bool {
     matches!(
         error,
         Error::Scan(ScanError::Kafka(..) | ScanError::Stalled(_))

@@ -6,7 +6,7 @@ use hookfold_kafka::{Settings, Topic, Writer, headers_of};
 use hookfold_state::replays::LetterNote;
 
 use super::copied_record::origin_of;
-use crate::dead_letters::dismissed_index::{Dismissals, Revived};
+use crate::dead_letters::dismissed_index::{DismissedIndex, RevivedLetter};
 use crate::dead_letters::list::{read_note, send_note};
 use crate::dead_letters::record::LetterRecord;
 use crate::error::Result;
@@ -15,10 +15,10 @@ use crate::progress::{OnProgress, each_of_topic};
 /// Dismisses the copies that are dead letters in `to` too, unless they have a note there already. Returns the
 /// letters of which a copy is none.
 pub(super) fn carry_dismissals(
-    mut index: Dismissals,
+    mut index: DismissedIndex,
     to: &Settings,
     progress: OnProgress,
-) -> Result<Vec<Revived>> {
+) -> Result<Vec<RevivedLetter>> {
     if index.by_record.is_empty() {
         return Ok(Vec::new());
     }

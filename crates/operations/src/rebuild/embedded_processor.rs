@@ -12,7 +12,7 @@ use hookfold_state::{read_progress_with, scans};
 use rdkafka::consumer::Consumer;
 
 use crate::error::{Error, Result};
-use crate::progress::{OnProgress, Progress, Stage, unless_stopped};
+use crate::progress::{OnProgress, ProgressUpdate, Stage, unless_stopped};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// Leaving the group waits for Kafka without end, and stopping abruptly is safe.
@@ -21,14 +21,14 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 const CLIENT_ID: &str = "hookfold-rebuild";
 
 /// It stops when it is dropped.
-pub(super) struct Folder {
+pub(super) struct EmbeddedProcessor {
     kafka: Settings,
     scan: Scan,
     control: Arc<Control>,
     ended: mpsc::Receiver<Result<()>>,
 }
 
-impl Folder {
+impl EmbeddedProcessor {
     pub(super) fn start(processor: Processor, kafka: &Settings, frames: Frames) -> Result<Self> {
         let scan = scans::for_short_reads(kafka)?;
         let (control, (end, ended)) = (Arc::new(Control::default()), mpsc::channel());
@@ -43,7 +43,7 @@ impl Folder {
     }
 
     /// Waits until raw is folded up to `ends`, and the states, of which about so many were `carried`, are published.
-    pub(super) fn reach(
+    pub(super) fn await_offsets(
         &mut self,
         ends: &[i64],
         carried: u64,
@@ -64,7 +64,7 @@ impl Folder {
             }
             self.scan.close();
             progress(match is_publishing {
-                true => Progress {
+                true => ProgressUpdate {
                     stage: Stage::Publishing,
                     done: self.published()?.min(carried),
                     total: carried,
@@ -95,7 +95,7 @@ impl Folder {
     }
 
     /// Whether a real processor is in the group.
-    pub(super) fn is_relieved(&self) -> Result<bool> {
+    pub(super) fn has_real_processor(&self) -> Result<bool> {
         let group = self.kafka.group();
         let list = self.scan.client().fetch_group_list(Some(&group), REQUEST_TIMEOUT);
         let list = list.map_err(|error| Error::Group(group, error))?;
@@ -107,7 +107,7 @@ impl Folder {
     }
 }
 
-impl Drop for Folder {
+impl Drop for EmbeddedProcessor {
     fn drop(&mut self) {
         self.control.stop();
         _ = self.ended.recv_timeout(STOP_TIMEOUT);

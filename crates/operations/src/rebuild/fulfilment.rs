@@ -10,23 +10,23 @@ use rdkafka::{Message, Offset, TopicPartitionList};
 use crate::error::{Error, Result};
 use crate::offsets;
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const OFFSET_FETCH_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// It asks after the group without joining it.
-pub(super) struct Readers {
-    pub group: String,
+pub(super) struct ConsumerGroup {
+    pub id: String,
     kafka: Settings,
     scan: Scan,
 }
 
-impl Readers {
+impl ConsumerGroup {
     pub(super) fn of(kafka: &Settings, groups: &[String]) -> Result<Vec<Self>> {
         let partitions = Probe::new(kafka)?.partitions(Topic::OrderState)?;
         let kafka = &Settings { partitions: partitions.unwrap_or(kafka.partitions), ..kafka.clone() };
         let connect = |group: &String| {
             let mut config = kafka.consumer(&[]);
             config.set("group.id", group);
-            Ok(Self { group: group.clone(), kafka: kafka.clone(), scan: scans::idle(kafka, config)? })
+            Ok(Self { id: group.clone(), kafka: kafka.clone(), scan: scans::idle(kafka, config)? })
         };
         groups.iter().map(connect).collect()
     }
@@ -59,10 +59,10 @@ impl Readers {
     }
 
     fn offsets(&self) -> Result<Vec<Option<i64>>> {
-        let failed = |error| Error::Group(self.group.clone(), error);
+        let failed = |error| Error::Group(self.id.clone(), error);
         let mut request = TopicPartitionList::new();
         request.add_partition_range(&self.kafka.topic(Topic::OrderState), 0, self.kafka.partitions - 1);
-        let answer = self.scan.client().committed_offsets(request, PATIENCE).map_err(failed)?;
+        let answer = self.scan.client().committed_offsets(request, OFFSET_FETCH_TIMEOUT).map_err(failed)?;
         let mut offsets = vec![None; self.kafka.partitions as usize];
         for element in answer.elements() {
             element.error().map_err(failed)?;

@@ -19,7 +19,7 @@ mod start;
 mod workspace;
 
 pub use compare::{Compared, FieldDifference, StateDifference};
-pub use cutover::{CutOverPlan, News, cut_over, go_back};
+pub use cutover::{CutOverPlan, CutOverStep, cut_over, go_back};
 pub use new_letters::NewLetters;
 pub use run::{RebuildPlan, Rebuilt, rebuild};
 pub use start::Basis;

@@ -11,15 +11,15 @@ use hookfold_state::replays::{Origin, Phase};
 
 use super::copier::Copier;
 use super::dismissed_letters::carry_dismissals;
-use super::embedded_processor::Folder;
+use super::embedded_processor::EmbeddedProcessor;
 use super::new_letters::{NewLetters, new_letters};
 use super::origin::write_origin;
 use super::seed::{as_processed, carry_letters, carry_state, ensure_carriable};
 use super::start::{Basis, begun, ensure_unused, resumed};
 use super::workspace::Workspace;
 use crate::cluster::{Cluster, raw_partitions, raw_topic_id};
-use crate::dead_letters::dismissed_index::{Dismissals, Revived};
-use crate::erasure::deleted_users::{Erased, each_deleted};
+use crate::dead_letters::dismissed_index::{DismissedIndex, RevivedLetter};
+use crate::erasure::deleted_users::{DeletedUsers, each_deleted};
 use crate::erasure::erase::Erasure;
 use crate::error::{Error, Result};
 use crate::offsets;
@@ -47,7 +47,7 @@ pub struct Rebuilt {
     /// Whether its states were carried over, by this run or an earlier one.
     pub is_seeded: bool,
     /// `Err` if the live prefix's dismissals could not be read. Damage is a reason to rebuild, so that stops nothing.
-    pub revived: std::result::Result<Vec<Revived>, Error>,
+    pub revived: std::result::Result<Vec<RevivedLetter>, Error>,
     /// Unless this is empty, past webhooks are missing from the new state.
     pub new_letters: Vec<NewLetters>,
 }
@@ -73,7 +73,7 @@ pub(super) struct Run<'a> {
     new_log: LogReader,
     /// It becomes the folder when there is something to fold.
     unstarted: Option<(Processor, Frames)>,
-    folder: Option<Folder>,
+    processor: Option<EmbeddedProcessor>,
     /// After the folder, so that it is dropped after it.
     pub workspace: Workspace,
     pub stop: &'a AtomicBool,
@@ -119,7 +119,7 @@ impl<'a> Run<'a> {
         }
         origin.next.resize(live.kafka.partitions as usize, 0);
         let (old_log, new_log) = (offsets::connect(&live.kafka)?, offsets::connect(&to)?);
-        let (unstarted, folder) = (Some((processor, frames)), None);
+
         let mut run = Self {
             live,
             to,
@@ -128,8 +128,8 @@ impl<'a> Run<'a> {
             copied: 0,
             old_log,
             new_log,
-            unstarted,
-            folder,
+            unstarted: Some((processor, frames)),
+            processor: None,
             workspace,
             stop,
         };
@@ -148,12 +148,12 @@ impl<'a> Run<'a> {
             self.enter(Phase::CarryingLetters)?;
         }
         let (registry, Origin { phase, seed, .. }) = (self.live.registry.as_ref(), &self.origin);
-        let read = self.copier.erased.add_from_states(&self.live.kafka, registry, progress);
+        let read = self.copier.deleted_users.add_from_states(&self.live.kafka, registry, progress);
         // Damage is a reason to rebuild. A whole raw has every deletion too, and so has a new prefix that is up to date.
         if *phase < Phase::Copying || *phase == Phase::Copying && seed.is_some() {
             read?;
         }
-        self.copier.erased.add_from_states(&self.to, registry, progress)?;
+        self.copier.deleted_users.add_from_states(&self.to, registry, progress)?;
         if let (Phase::CarryingLetters, Some(seed)) = (phase, seed) {
             carry_letters(&as_processed(&self.live)?, seed, &mut self.copier, progress)?;
             self.enter(Phase::Copying)?;
@@ -182,7 +182,7 @@ impl<'a> Run<'a> {
     /// Copies and folds all that the old raw has now.
     pub(super) fn catch_up(&mut self, progress: OnProgress) -> Result<Rebuilt> {
         // First, so that the copy holds each of them.
-        let dismissals = Dismissals::read(&self.live.kafka, &self.live.catalogue, progress);
+        let dismissals = DismissedIndex::read(&self.live.kafka, &self.live.catalogue, progress);
         self.catch_up_to(&self.old_ends()?, dismissals, progress)
     }
 
@@ -190,15 +190,15 @@ impl<'a> Run<'a> {
     pub(super) fn catch_up_to(
         &mut self,
         ends: &[i64],
-        dismissals: Result<Dismissals>,
+        dismissals: Result<DismissedIndex>,
         progress: OnProgress,
     ) -> Result<Rebuilt> {
         self.copy_to(ends, progress)?;
-        self.copier.rest();
-        self.note_position()?;
+        self.copier.release_scans();
+        self.save_position()?;
         let carried = self.origin.seed.as_ref().map_or(0, |seed| seed.records);
         let (stop, new_ends) = (self.stop, self.origin.unseen.clone());
-        self.folder()?.reach(&new_ends, carried, stop, progress)?;
+        self.processor()?.await_offsets(&new_ends, carried, stop, progress)?;
 
         let mut revived = match dismissals {
             Ok(dismissals) => Ok(carry_dismissals(dismissals, &self.to, progress)?),
@@ -233,25 +233,25 @@ impl<'a> Run<'a> {
     }
 
     /// Spares the next run from reading again what this one has copied.
-    pub(super) fn note_position(&mut self) -> Result<()> {
+    pub(super) fn save_position(&mut self) -> Result<()> {
         self.origin.unseen = offsets::ends(&self.new_log, Topic::Raw)?;
         write_origin(&self.origin, &self.to)
     }
 
-    pub(super) fn folder(&mut self) -> Result<&mut Folder> {
+    pub(super) fn processor(&mut self) -> Result<&mut EmbeddedProcessor> {
         if let Some((processor, frames)) = self.unstarted.take() {
-            self.folder = Some(Folder::start(processor, &self.to, frames)?);
+            self.processor = Some(EmbeddedProcessor::start(processor, &self.to, frames)?);
         }
-        self.folder.as_mut().ok_or(Error::Interrupted)
+        self.processor.as_mut().ok_or(Error::Interrupted)
     }
 
     /// Goes on folding meanwhile.
-    pub(super) fn rest(&mut self, time: Duration) -> Result<()> {
+    pub(super) fn fold_for(&mut self, time: Duration) -> Result<()> {
         let stop = self.stop;
-        self.folder()?.run_for(time, stop)
+        self.processor()?.run_for(time, stop)
     }
 
-    pub(super) fn erased(&self) -> &Erased {
-        &self.copier.erased
+    pub(super) fn deleted_users(&self) -> &DeletedUsers {
+        &self.copier.deleted_users
     }
 }

@@ -9,7 +9,7 @@ use hookfold_state::{SeedTarget, Snapshot, read_progress, scans};
 use rdkafka::message::OwnedHeaders;
 use rdkafka::{Message, Offset};
 
-use super::copied_record::Copied;
+use super::copied_record::CopiedRecord;
 use super::copier::Copier;
 use crate::cluster::Cluster;
 use crate::dead_letters::list::{Attempt, Letter, LetterFilter, each_letter};
@@ -17,7 +17,7 @@ use crate::dead_letters::record::{LetterRecord, LetterStatus};
 use crate::error::{Error, Result};
 use crate::headers::carried_letter_headers;
 use crate::offsets;
-use crate::progress::{OnProgress, Progress, Stage, each_record};
+use crate::progress::{OnProgress, ProgressUpdate, Stage, each_record};
 use crate::sorter::Sorter;
 
 /// Without any partitions that were added by mistake, which no processor has worked on.
@@ -78,7 +78,7 @@ pub(super) fn carry_state(
     let (mut writer, mut done) = (Writer::new(to, Topic::Changelog)?, 0);
     snapshot.seed(&destination, |partition, key, value| {
         done = total.min(done + 1);
-        progress(Progress { stage: Stage::Seeding, done, total });
+        progress(ProgressUpdate { stage: Stage::Seeding, done, total });
         writer.send_to(partition, key, OwnedHeaders::new(), value)?;
         Ok::<_, Error>(writer.confirm_now_and_then()?)
     })?;
@@ -137,13 +137,13 @@ pub(super) fn carry_letters(
                 if let Some(letter) =
                     LetterRecord::read(headers_of(record)).filter(|_| place.offset == record.offset())
                 {
-                    let copy = Copied::of(record, letter.raw, &live.catalogue, &copier.erased);
+                    let copy = CopiedRecord::of(record, letter.raw, &live.catalogue, &copier.deleted_users);
                     let reason = reason.parse().expect("it was written from a reason");
                     let mut headers = copy.headers;
                     for (name, value) in carried_letter_headers(reason, &message, field) {
                         headers = with_header(headers, (name, value.as_bytes()));
                     }
-                    copier.send(Copied { headers, ..copy })?;
+                    copier.send(CopiedRecord { headers, ..copy })?;
                 }
             }
             Ok(())

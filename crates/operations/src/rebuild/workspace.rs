@@ -21,7 +21,7 @@ pub(super) struct Workspace {
 }
 
 /// Its files hold personal details, and go when it is dropped.
-pub(super) struct Taken {
+pub(super) struct SnapshotOnDisk {
     pub snapshot: Snapshot,
     _files: TempDir,
 }
@@ -46,7 +46,7 @@ impl Workspace {
         kafka: &Settings,
         stop: &AtomicBool,
         progress: OnProgress,
-    ) -> Result<Taken> {
+    ) -> Result<SnapshotOnDisk> {
         let made = DirBuilder::new().recursive(true).mode(0o700).create(self.snapshots());
         let files = made.and_then(|()| tempfile::tempdir_in(self.snapshots())).map_err(Error::NoStateDir)?;
         let (mut current, mut total) = (None, 0);
@@ -57,7 +57,7 @@ impl Workspace {
                 }
                 progress(Stage::Snapshotting(partition).with_remaining(remaining as u64, total));
             })?;
-        Ok(Taken { snapshot, _files: files })
+        Ok(SnapshotOnDisk { snapshot, _files: files })
     }
 
     fn snapshots(&self) -> PathBuf {

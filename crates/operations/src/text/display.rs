@@ -22,29 +22,29 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 }
 
 /// Each value that is not null, under its path, as in `items[0].sku`.
-pub fn leaves(value: Value) -> Vec<(String, String)> {
-    fn gather(path: String, value: Value, leaves: &mut Vec<(String, String)>) {
+pub fn flatten_json(value: Value) -> Vec<(String, String)> {
+    fn gather(path: String, value: Value, values: &mut Vec<(String, String)>) {
         let dot = if path.is_empty() { "" } else { "." };
         match value {
             Value::Null => {}
             Value::Object(fields) => {
                 fields
                     .into_iter()
-                    .for_each(|(name, value)| gather(format!("{path}{dot}{name}"), value, leaves));
+                    .for_each(|(name, value)| gather(format!("{path}{dot}{name}"), value, values));
             }
             Value::Array(items) => {
                 items
                     .into_iter()
                     .enumerate()
-                    .for_each(|(i, value)| gather(format!("{path}[{i}]"), value, leaves));
+                    .for_each(|(i, value)| gather(format!("{path}[{i}]"), value, values));
             }
-            Value::String(text) => leaves.push((path, text)),
-            other => leaves.push((path, other.to_string())),
+            Value::String(text) => values.push((path, text)),
+            other => values.push((path, other.to_string())),
         }
     }
-    let mut leaves = Vec::new();
-    gather(String::new(), value, &mut leaves);
-    leaves
+    let mut values = Vec::new();
+    gather(String::new(), value, &mut values);
+    values
 }
 
 #[cfg(test)]

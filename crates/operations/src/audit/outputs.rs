@@ -16,34 +16,34 @@ use crate::sorter::{Sorted, Sorter};
 
 /// An event or a dead letter.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Outcome {
+pub(super) struct OutputRecord {
     pub raw_offset: i64,
     /// On its own topic.
     pub offset: i64,
     pub key: String,
     /// `None` if the headers of a dead letter's delivery cannot be read.
     pub received_at: Option<Timestamp>,
-    pub event: Option<EventNote>,
+    pub event: Option<EventDigest>,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct EventNote {
+pub(super) struct EventDigest {
     pub identity: u128,
     /// What it says of its entity, without what differs between retries.
     pub content: u128,
     pub is_refund: bool,
 }
 
-impl Outcome {
+impl OutputRecord {
     pub(super) fn topic(&self) -> Topic {
         if self.event.is_some() { Topic::Events } else { Topic::DeadLetter }
     }
 }
 
 /// The outcomes of every raw record before `processed`, as far as retention has left them.
-pub(super) struct Outcomes {
+pub(super) struct OutputRecords {
     pub processed: i64,
-    pub sorted: Sorted<Outcome>,
+    pub sorted: Sorted<OutputRecord>,
     /// Whether deliveries came before the first that `raw` ever held.
     pub has_earlier_raw: bool,
     /// The raw offset from which no event has been removed.
@@ -52,7 +52,7 @@ pub(super) struct Outcomes {
     pub letters_from: i64,
 }
 
-pub(super) fn read(partition: &Partition) -> Result<Outcomes> {
+pub(super) fn read(partition: &Partition) -> Result<OutputRecords> {
     // In this order, what lies before these ends is counted in `processed`, and all that is counted in
     // `processed` is visible to the scans.
     let events_end = partition.committed_offsets(Topic::Events)?.end;
@@ -61,7 +61,7 @@ pub(super) fn read(partition: &Partition) -> Result<Outcomes> {
     let progress = partition.progress()?;
     let processed = progress.next_offset;
 
-    let mut reader = Reader { partition, processed, sorter: Sorter::new() };
+    let mut reader = OutputReader { partition, processed, sorter: Sorter::new() };
     let mut decoder = Decoder::new(partition.cluster.registry.clone());
     let events_from = reader.read(Topic::Events, progress.events, events_end, |record| {
         let decoded = decoder.decode(record.payload().unwrap_or_default());
@@ -70,7 +70,7 @@ pub(super) fn read(partition: &Partition) -> Result<Outcomes> {
     let letters_from = reader.read(Topic::DeadLetter, progress.dead_letters, letters_end, |record| {
         Ok(of_letter(partition, record))
     })?;
-    Ok(Outcomes {
+    Ok(OutputRecords {
         processed,
         sorted: reader.sorter.sorted()?,
         has_earlier_raw: progress.has_earlier_raw,
@@ -79,34 +79,34 @@ pub(super) fn read(partition: &Partition) -> Result<Outcomes> {
     })
 }
 
-struct Reader<'a> {
+struct OutputReader<'a> {
     partition: &'a Partition<'a>,
     processed: i64,
-    sorter: Sorter<Outcome>,
+    sorter: Sorter<OutputRecord>,
 }
 
-impl Reader<'_> {
+impl OutputReader<'_> {
     /// Returns the raw offset from which the topic is whole. Records from `settled_end` on may be in flight.
     fn read(
         &mut self,
         topic: Topic,
         valid: OutputStart,
         settled_end: i64,
-        mut understand: impl FnMut(&BorrowedMessage) -> Result<Option<(RawPosition, Outcome)>>,
+        mut parse: impl FnMut(&BorrowedMessage) -> Result<Option<(RawPosition, OutputRecord)>>,
     ) -> Result<i64> {
         let (partition, processed) = (self.partition, self.processed);
         partition.await_transactions(topic)?;
         let start = partition.committed_offsets(topic)?.start.max(valid.start);
         let mut first_raw_offset = None;
         partition.read(topic, start, |record| {
-            let Some((raw, outcome)) = understand(record)? else { return Ok(()) };
+            let Some((raw, output)) = parse(record)? else { return Ok(()) };
             let is_here = raw.partition == partition.id && raw.offset >= 0;
             if is_here && raw.offset < processed {
                 first_raw_offset.get_or_insert(raw.offset);
-                return self.sorter.push(outcome);
+                return self.sorter.push(output);
             }
             let is_in_flight = is_here && record.offset() >= settled_end;
-            if !is_in_flight && outcome.received_at.is_none_or(|time| partition.scope.covers(time)) {
+            if !is_in_flight && output.received_at.is_none_or(|time| partition.scope.covers(time)) {
                 let detail = format!(
                     "it names raw {raw}, but the changelog has processed only the offsets before {}:{processed}",
                     partition.id
@@ -125,13 +125,13 @@ impl Reader<'_> {
             let mut scan = partition.scan(topic, start_now)?;
             let first = scan.next_record().map_err(unreadable(topic))?;
             first_raw_offset =
-                first.map(|record| understand(&record)).transpose()?.flatten().map(|(raw, _)| raw.offset);
+                first.map(|record| parse(&record)).transpose()?.flatten().map(|(raw, _)| raw.offset);
         }
         Ok(first_raw_offset.unwrap_or(processed))
     }
 }
 
-fn of_event(record: &BorrowedMessage, mut event: Event) -> (RawPosition, Outcome) {
+fn of_event(record: &BorrowedMessage, mut event: Event) -> (RawPosition, OutputRecord) {
     let mut content = Event { r#type: event.r#type.clone(), ..Event::default() };
     for kind in EntityKind::ALL {
         match kind {
@@ -139,30 +139,30 @@ fn of_event(record: &BorrowedMessage, mut event: Event) -> (RawPosition, Outcome
             EntityKind::Order => content.order = event.order.take(),
         }
     }
-    let note = EventNote {
+    let event_digest = EventDigest {
         identity: digest(event.event_id.as_bytes()),
         is_refund: event.r#type == EventType::ORDER_REFUNDED,
         content: digest_of(&content),
     };
-    (event.raw, outcome(record, event.raw, Some(event.received_at), Some(note)))
+    (event.raw, output(record, event.raw, Some(event.received_at), Some(event_digest)))
 }
 
-fn of_letter(partition: &Partition, record: &BorrowedMessage) -> Option<(RawPosition, Outcome)> {
+fn of_letter(partition: &Partition, record: &BorrowedMessage) -> Option<(RawPosition, OutputRecord)> {
     let Some(DeadLetter { raw, .. }) = DeadLetter::read(headers_of(record)) else {
         let detail = format!("one of the headers {} cannot be read", DeadLetter::HEADERS.join(", "));
         partition.report_record(FaultKind::Unreadable, Topic::DeadLetter, record, detail);
         return None;
     };
-    Some((raw, outcome(record, raw, read_delivery(record).ok().map(|delivery| delivery.received_at), None)))
+    Some((raw, output(record, raw, read_delivery(record).ok().map(|delivery| delivery.received_at), None)))
 }
 
-fn outcome(
+fn output(
     record: &BorrowedMessage,
     raw: RawPosition,
     received_at: Option<Timestamp>,
-    event: Option<EventNote>,
-) -> Outcome {
-    Outcome {
+    event: Option<EventDigest>,
+) -> OutputRecord {
+    OutputRecord {
         raw_offset: raw.offset,
         offset: record.offset(),
         key: short_key(&key_of(record)),
