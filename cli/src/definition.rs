@@ -119,13 +119,14 @@ fn as_json(Preview { explanation, key, outcome }: &Preview) -> Value {
     match outcome {
         Ok(Read::Event(read)) => {
             report["outcome"] = json!("event");
-            (report["identity"], report["event"]) = (json!(read.identity), json!(read.event));
+            report["identity"] = json!(read.identity);
+            report["event"] = json!(read.event);
         }
         Ok(Read::Nothing(_)) => report["outcome"] = json!("ignored"),
         Err(unreadable) => {
             report["outcome"] = json!("dead_letter");
-            (report["reason"], report["message"]) =
-                (json!(unreadable.reason.as_str()), json!(unreadable.message));
+            report["reason"] = json!(unreadable.reason.as_str());
+            report["message"] = json!(unreadable.message);
         }
     }
     report

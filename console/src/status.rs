@@ -100,14 +100,16 @@ impl Status {
     pub(crate) fn end_round(&self, last_error: Option<String>) {
         let mut shared = self.shared();
         shared.has_completed |= last_error.is_none();
-        (shared.ended, shared.freshness.last_error) = (shared.begun, last_error);
+        shared.ended = shared.begun;
+        shared.freshness.last_error = last_error;
         self.changed.notify_all();
     }
 
     pub(crate) fn set_coverage(&self, complete_at: Option<Timestamp>, kept_since: Option<Timestamp>) {
         METRICS.complete_at.set(complete_at.map_or(0, |time| time.0 / 1000));
         let freshness = &mut self.shared().freshness;
-        (freshness.complete_at, freshness.kept_since) = (complete_at, kept_since);
+        freshness.complete_at = complete_at;
+        freshness.kept_since = kept_since;
     }
 
     pub(crate) fn set_raw_topic_id(&self, id: Option<String>) {

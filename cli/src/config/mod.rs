@@ -75,7 +75,8 @@ impl Config {
         let mut file: File = text::read_toml(path)?;
         let tables = [&file.kafka.properties, &file.kafka.producer, &file.kafka.consumer];
         file.log.debugs_librdkafka = tables.iter().any(|table| table.contains_key("debug"));
-        let (secrets, catalogue) = (Secrets::beside(path), Catalogue::default());
+        let secrets = Secrets::beside(path);
+        let catalogue = Catalogue::default();
         let config = Self { path: path.to_owned(), file, secrets, catalogue };
         let catalogue = config.validate().and_then(|()| config.read_catalogue());
         Ok(Self { catalogue: catalogue.with_context(|| path.display().to_string())?, ..config })
@@ -87,7 +88,8 @@ impl Config {
         kafka.prefix.as_deref().map(check_prefix).transpose().context("kafka.prefix")?;
         ensure!(kafka.partitions != Some(0), "kafka.partitions: must be at least 1");
         ensure!(kafka.replication_factor != Some(0), "kafka.replication_factor: must be at least 1");
-        let (millisecond, century) = (Duration::from_millis(1), HOUR * 24 * 36_525);
+        let millisecond = Duration::from_millis(1);
+        let century = HOUR * 24 * 36_525;
         for (key, value, longest) in [
             ("kafka.raw_retention", kafka.raw_retention, century),
             ("kafka.events_retention", kafka.events_retention, century),
@@ -158,7 +160,8 @@ impl Config {
     }
 
     pub(crate) fn kafka(&self) -> Result<hookfold_kafka::Settings> {
-        let (section, defaults) = (&self.file.kafka, hookfold_kafka::Settings::new(&self.brokers()));
+        let section = &self.file.kafka;
+        let defaults = hookfold_kafka::Settings::new(&self.brokers());
         let mut properties = self.secrets.properties("kafka.properties", &section.properties)?;
         let producer_properties = self.secrets.properties("kafka.producer", &section.producer)?;
         let consumer_properties = self.secrets.properties("kafka.consumer", &section.consumer)?;
@@ -327,7 +330,8 @@ impl Config {
         })?;
         source.max_age = section.max_age.unwrap_or(source.max_age);
         source.currency = section.currency.as_deref().map(str::to_ascii_uppercase).or(source.currency);
-        (source.url, source.folds_tests) = (section.url.clone(), listing.folds_tests);
+        source.url = section.url.clone();
+        source.folds_tests = listing.folds_tests;
         Ok(source)
     }
 }

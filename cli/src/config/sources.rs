@@ -52,7 +52,8 @@ fn formerly(source: &SourceSection, provider: &Provider, base: &Path) -> Result<
 
 /// An error begins with its key.
 fn check_settings(source: &SourceSection, provider: &Provider, window: Duration) -> Result<()> {
-    let (name, max_age) = (&provider.name, source.max_age.unwrap_or(Source::DEFAULT_MAX_AGE));
+    let name = &provider.name;
+    let max_age = source.max_age.unwrap_or(Source::DEFAULT_MAX_AGE);
     if provider.signs_time() {
         ensure!(
             !max_age.is_zero() && max_age < window,

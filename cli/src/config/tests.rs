@@ -14,7 +14,8 @@ fn load(text: impl AsRef<[u8]>) -> Result<(Config, hookfold_kafka::Settings, Vec
     }
     let load = || {
         let config = Config::load(&dir.path().join(FILE_NAME))?;
-        let (kafka, sources) = (config.kafka()?, config.sources()?);
+        let kafka = config.kafka()?;
+        let sources = config.sources()?;
         config.registry()?;
         anyhow::Ok((config, kafka, sources))
     };
@@ -77,7 +78,8 @@ fn a_mistake_names_its_key_and_remedy_and_no_secret() {
 fn librdkafka_properties_pass_through_and_override_the_tuning() {
     let extra = "[kafka.properties]\nsasl.password = { file = 'secret' }\n[kafka.producer]\n'queue.buffering.max.ms' = 9";
     let kafka = load(format!("{MINIMAL}{extra}")).unwrap().1;
-    let (producer, consumer) = (kafka.producer(&[("linger.ms", "1")]), kafka.consumer(&[]));
+    let producer = kafka.producer(&[("linger.ms", "1")]);
+    let consumer = kafka.consumer(&[]);
     assert_eq!((producer.get("linger.ms"), consumer.get("linger.ms")), (Some("9"), None));
     assert_eq!(consumer.get("sasl.password"), Some("hunter2"));
 }

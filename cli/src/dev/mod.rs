@@ -112,7 +112,8 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin, console: T
         Console::start(console, console_settings(&config, dir)?, kafka.clone(), None, config.catalogue())?;
     let processor = (!args.no_processor).then(|| Processor::new(settings)).transpose()?;
     let processor = processor.map(|processor| Running::start(processor, kafka, None));
-    let (handle, control) = (ingress.handle(), processor.as_ref().map(|running| running.control.clone()));
+    let handle = ingress.handle();
+    let control = processor.as_ref().map(|running| running.control.clone());
     if let Some(control) = control.clone() {
         admin.set_liveness(move || Ok(control.liveness()?));
     }
@@ -121,7 +122,8 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin, console: T
         control.as_ref().map_or(Ok(()), |control| control.readiness())
     });
 
-    let (stop, status) = (Sender::new(false), console.status());
+    let stop = Sender::new(false);
+    let status = console.status();
     let stopped = || async { _ = stop.subscribe().wait_for(|stop| *stop).await };
     let processing = async {
         match processor {
@@ -156,7 +158,8 @@ async fn present(
     admin: &Admin,
     console: Arc<hookfold_console::Status>,
 ) -> Result<()> {
-    let (kafka, demo) = (config.kafka()?, args.demo);
+    let kafka = config.kafka()?;
+    let demo = args.demo;
     let example = match args.definitions.first() {
         Some(path) => format!("{} FILE", read_definition(path)?.name),
         None => "gameso".to_owned(),

@@ -162,7 +162,8 @@ mod tests {
 
     /// The lines that get through.
     fn logged(repeats: &Repeats, log: impl FnOnce()) -> Vec<String> {
-        let (mut file, mut text) = (Arc::new(tempfile::tempfile().unwrap()), String::new());
+        let mut file = Arc::new(tempfile::tempfile().unwrap());
+        let mut text = String::new();
         let format = tracing_subscriber::fmt().without_time().with_target(false).with_ansi(false);
         tracing::subscriber::with_default(
             format.with_writer(file.clone()).finish().with(repeats.clone()),
@@ -198,7 +199,8 @@ mod tests {
 
     #[test]
     fn a_failure_that_lasts_costs_one_line_a_minute() {
-        let (repeats, start) = (Repeats::default(), Instant::now());
+        let repeats = Repeats::default();
+        let start = Instant::now();
         let mut lines = 0;
         for now in (0..=600).map(|second| start + Duration::from_secs(second)) {
             let line = Line { message: "down".to_owned(), ..Line::default() };

@@ -59,8 +59,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         accepts_differences: args.accept_differences,
         quiet: args.quiet,
     };
-    let (kafka, registry, is_json, is_back) =
-        (config.kafka()?, config.registry()?, args.common.json, args.back);
+    let kafka = config.kafka()?;
+    let registry = config.registry()?;
+    let is_json = args.common.json;
+    let is_back = args.back;
     new_prefix::until_signal(move |stop| {
         // A terminal that has gone must not end the copying on which fulfilment may depend.
         let mut report = |step: CutOverStep| {

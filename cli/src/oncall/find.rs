@@ -26,7 +26,8 @@ fn parse_text(text: &str) -> Result<String, String> {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let (config, limit) = (args.common.config.load_or_dev()?, args.limit as usize);
+    let config = args.common.config.load_or_dev()?;
+    let limit = args.limit as usize;
     // One more shows whether any were left out.
     let mut found = match via_console::search(&config, &args.text, limit + 1) {
         Some(found) => found,

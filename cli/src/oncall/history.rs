@@ -13,7 +13,8 @@ pub(crate) fn run(args: &KeyArgs) -> Result<()> {
         Some(history) => history,
         None => history(&connect(&config)?, &args.key, &mut output::progress())?,
     };
-    let (key, expired) = (&args.key, expiry.map(|expiry| describe(&expiry)));
+    let key = &args.key;
+    let expired = expiry.map(|expiry| describe(&expiry));
     match (expired, entries.is_empty()) {
         (Some(expired), false) => output::notice(&format!("Older deliveries may be missing here: {expired}")),
         (None, false) => {}

@@ -58,7 +58,8 @@ pub(super) fn until_signal<T: Send + 'static>(
 ) -> Result<T> {
     logging::start(&LogSection { level: LogLevel::Error, ..LogSection::default() });
     service::block_on(async {
-        let (termination, stop) = (service::termination()?, Arc::new(AtomicBool::new(false)));
+        let termination = service::termination()?;
+        let stop = Arc::new(AtomicBool::new(false));
         let stopped = stop.clone();
         let working = tokio::task::spawn_blocking(move || work(&stopped));
         let giving_up = async {

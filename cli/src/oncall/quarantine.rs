@@ -29,8 +29,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             config.path.display()
         )
     })?;
-    let (sources, filter) =
-        (config.sources()?, QuarantineFilter { source: args.source.clone(), since: args.since });
+    let sources = config.sources()?;
+    let filter = QuarantineFilter { source: args.source.clone(), since: args.since };
     for warning in config.take_warnings() {
         eprintln!("warning: {}", output::printable(&warning));
     }

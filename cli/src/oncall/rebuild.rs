@@ -48,7 +48,9 @@ impl Args {
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
-    let (plan, live, registry) = (args.target.plan(&config)?, config.kafka()?, config.registry()?);
+    let plan = args.target.plan(&config)?;
+    let live = config.kafka()?;
+    let registry = config.registry()?;
     let rebuilt = new_prefix::until_signal(move |stop| {
         rebuild(&live, registry.as_ref(), &plan, stop, &mut output::progress())
     })?;

@@ -45,7 +45,9 @@ pub(crate) fn skip(args: &SkipArgs) -> Result<()> {
     }
     let OffsetRange { topic, partition, offsets } = &range;
     if args.common.json {
-        let (topic, first, last) = (topic.suffix(), offsets.start, offsets.end - 1);
+        let topic = topic.suffix();
+        let first = offsets.start;
+        let last = offsets.end - 1;
         let line = json!({ "topic": topic, "partition": partition, "first": first, "last": last, "recorded": args.yes });
         return Ok(output::json(&line)?);
     }

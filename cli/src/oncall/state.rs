@@ -26,7 +26,8 @@ pub(crate) fn run(args: &KeyArgs) -> Result<()> {
 }
 
 fn look_up(config: &Config, key: &str) -> Result<Option<State>> {
-    let (cluster, progress) = (connect(config)?, &mut output::progress());
+    let cluster = connect(config)?;
+    let progress = &mut output::progress();
     let Some(entity) = via_console::entity(config, key, |entity| !entity.revisions.is_empty()) else {
         return Ok(state(&cluster, key, progress)?);
     };

@@ -64,7 +64,8 @@ enum Value {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
     let Cluster { kafka, registry, .. } = connect(&config)?;
-    let (mut events, mut states) = (Decoder::<Event>::new(registry.clone()), StateDecoder::new(registry));
+    let mut events = Decoder::<Event>::new(registry.clone());
+    let mut states = StateDecoder::new(registry);
     let mut has_printed = false;
     let mut print = |topic: Topic, record: &BorrowedMessage| -> Result<()> {
         let key = key_of(record).into_owned();
@@ -78,7 +79,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             None if topic == Topic::Events => events.decode(bytes).map(|event| Value::Event(event.into())),
             None => Ok(Value::Body(text(bytes))),
         });
-        let (partition, offset) = (record.partition(), record.offset());
+        let partition = record.partition();
+        let offset = record.offset();
         let value = value.transpose().with_context(|| format!("{} {partition}:{offset}", topic.suffix()))?;
         let headers = headers_of(record).map(|(name, value)| (name.to_owned(), text(value))).collect();
         output::json(&Line { topic: topic.suffix(), partition, offset, key, headers, value })?;

@@ -19,7 +19,8 @@ pub(super) fn entity(config: &Config, key: &str, is_found: fn(&Entity) -> bool) 
 pub(super) fn search(config: &Config, text: &str, limit: usize) -> Option<Vec<SearchResult>> {
     ask(config, |client| {
         let first = client.search(text, None)?;
-        let (mut found, mut next) = (first.results, first.next);
+        let mut found = first.results;
+        let mut next = first.next;
         while let Some(after) = next.filter(|_| found.len() < limit) {
             let page = client.search(text, Some(&after))?;
             next = page.next.filter(|_| !page.results.is_empty());

@@ -27,7 +27,9 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let config = args.config.load()?;
-    let (kafka, registry, mut settings) = (config.kafka()?, config.registry()?, config.console()?);
+    let kafka = config.kafka()?;
+    let registry = config.registry()?;
+    let mut settings = config.console()?;
     settings.listen = args.listen.unwrap_or(settings.listen);
     settings.dir = args.dir.unwrap_or(settings.dir);
     crate::logging::start(config.log());
@@ -42,7 +44,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
             Console::start(Console::listen(&settings)?, settings, kafka, registry, config.catalogue())?;
         let admin = Admin::start(args.admin.unwrap_or(config.console_admin())).await?;
         super::publish_prefix("console", &prefix)?;
-        let (ready, alive) = (console.status(), console.status());
+        let ready = console.status();
+        let alive = console.status();
         admin.set_readiness(move || ready.readiness());
         admin.set_liveness(move || alive.liveness());
         tracing::info!(listen = %console.address(), admin = %admin.address, prefix, "the console has started");

@@ -26,7 +26,9 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     let config = args.config.load()?;
-    let (kafka, sources, mut settings) = (config.kafka()?, config.sources()?, config.ingress());
+    let kafka = config.kafka()?;
+    let sources = config.sources()?;
+    let mut settings = config.ingress();
     settings.listen = args.listen.unwrap_or(settings.listen);
     crate::logging::start(config.log());
     super::log_warnings(&config);

@@ -49,7 +49,8 @@ fn publish_token_health(kafka: &hookfold_kafka::Settings) -> Result<()> {
 
 /// Starts listening for SIGTERM and SIGINT now, and resolves at the first.
 pub(crate) fn termination() -> Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

@@ -33,7 +33,9 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let config = args.config.load()?;
-    let (kafka, registry, mut settings) = (config.kafka()?, config.registry()?, config.processor());
+    let kafka = config.kafka()?;
+    let registry = config.registry()?;
+    let mut settings = config.processor();
     settings.state_dir = args.state_dir.unwrap_or(settings.state_dir);
     crate::logging::start(config.log());
     super::log_warnings(&config);

@@ -26,7 +26,8 @@ pub(super) fn watch(kafka: &Settings) -> Result<()> {
         "hookfold_processor_retention_watch_failing",
         "1 while the share of the retention that is used up cannot be measured."
     )?;
-    let (kafka, pause) = (kafka.clone(), (retention / MEASUREMENTS).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
+    let kafka = kafka.clone();
+    let pause = (retention / MEASUREMENTS).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
     let measure = move || retention_used(&Cluster::connect(kafka.clone(), None, Catalogue::default())?);
     std::thread::Builder::new().name("retention".into()).spawn(move || {
         // The processor may have yet to create the topics.

@@ -79,14 +79,16 @@ impl Follower {
             self.log = None;
             return error.to_string();
         }
-        (self.writer, self.swept_at) = (None, None);
+        self.writer = None;
+        self.swept_at = None;
         self.lookup.status.set_coverage(None, None);
         let reopened = self.directory.wipe(error).and_then(|()| self.directory.open());
         reopened.map(|writer| self.writer = Some(writer)).as_ref().err().unwrap_or(error).to_string()
     }
 
     fn round(&mut self, cluster: &Cluster) -> Result<()> {
-        let (status, started_at) = (&*self.lookup.status, Timestamp::now());
+        let status = &*self.lookup.status;
+        let started_at = Timestamp::now();
         if let Some(damage) = status.take_damage() {
             return Err(Error::UnusableIndex(damage));
         }

@@ -17,7 +17,8 @@ pub(super) fn add(
     topic: Topic,
     record: &BorrowedMessage,
 ) -> Result<()> {
-    let (key, value) = (key_of(record), record.payload().unwrap_or_default());
+    let key = key_of(record);
+    let value = record.payload().unwrap_or_default();
     let written_at = record.timestamp().to_millis().map_or_else(Timestamp::now, Timestamp);
     batch.count(key.len() + value.len());
     match topic {

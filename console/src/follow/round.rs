@@ -163,7 +163,9 @@ impl<'a> Round<'a> {
                 self.last_error.get_or_insert(Error::OpenTransaction(self.cluster.kafka.topic(topic)));
                 return Ok(());
             }
-            std::thread::sleep(Duration::from_millis(if waiting_since.is_some() { 20 } else { 0 }));
+            if waiting_since.is_some() {
+                std::thread::sleep(Duration::from_millis(20));
+            }
             self.report_lag();
             let outcome = self.read(topic, &partitions);
             self.log.committed.close();
@@ -187,7 +189,8 @@ impl<'a> Round<'a> {
             .open(topic, starts.iter().map(|(partition, start)| (*partition, Offset::Offset(*start))))?;
         let ends = self.log.committed.reach().to_vec();
 
-        let (mut reader, mut batch) = (FactReader::impersonal(self.cluster), Batch::default());
+        let mut reader = FactReader::impersonal(self.cluster);
+        let mut batch = Batch::default();
         let mut next = BTreeMap::new();
         loop {
             let is_over = match self.log.committed.next_record() {
@@ -223,7 +226,8 @@ impl<'a> Round<'a> {
     }
 
     fn commit(&mut self, batch: Batch, topic: Topic, next: &BTreeMap<i32, i64>) -> Result<()> {
-        let (records, offsets) = (batch.records(), Vec::from_iter(next.clone()));
+        let records = batch.records();
+        let offsets = Vec::from_iter(next.clone());
         self.writer.commit(batch, topic, &offsets)?;
         METRICS.indexed.with_label_values(&[topic.suffix()]).inc_by(records as u64);
         self.report_lag();

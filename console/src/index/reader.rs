@@ -101,7 +101,9 @@ impl Index {
         let sql = "SELECT facts FROM terms JOIN entries ON id = terms.rowid
                    WHERE terms MATCH ? AND key = ? ORDER BY terms.rowid DESC";
         let mut statement = self.connection.prepare_cached(sql)?;
-        let (mut entries, mut counts, mut is_whole) = (Vec::new(), HashMap::new(), true);
+        let mut entries = Vec::new();
+        let mut counts = HashMap::new();
+        let mut is_whole = true;
         for (read, facts) in
             statement.query_map([&Term::of(key).word(), key], |row| decoded::<Vec<Fact>>(row, 0))?.enumerate()
         {
@@ -135,7 +137,8 @@ impl Index {
             Ok((row.get(0)?, Cursor(row.get(1)?, row.get(2)?)))
         })?;
         // A key is listed at its first match, which later deliveries do not move between pages.
-        let (mut firsts, mut count) = (HashMap::<String, Cursor>::new(), 0);
+        let mut firsts = HashMap::<String, Cursor>::new();
+        let mut count = 0;
         for row in rows {
             let (key, cursor) = row?;
             firsts.entry(key).and_modify(|first| *first = cursor.min(*first)).or_insert(cursor);

@@ -48,7 +48,9 @@ fn delivery(offset: i64) -> Fact {
 }
 
 fn revision(revision: i64, status: OrderStatus, conflict: bool) -> Fact {
-    let (revised_by, revised_at, summary) = ("e".into(), Timestamp(revision), "s".into());
+    let revised_by = "e".into();
+    let revised_at = Timestamp(revision);
+    let summary = "s".into();
     Fact::Revision(Revision {
         revision,
         revised_by,
@@ -62,7 +64,9 @@ fn revision(revision: i64, status: OrderStatus, conflict: bool) -> Fact {
 }
 
 fn attempt(batch: &mut Batch, raw: i64, replay_of: Option<i64>, message: &str) {
-    let (source, reason, message) = ("shop".into(), Reason::Malformed, message.into());
+    let source = "shop".into();
+    let reason = Reason::Malformed;
+    let message = message.into();
     let replay_of = replay_of.map(at);
     let record =
         LetterRecord { raw: at(raw), replay_of, source, received_at: None, reason, message, field: None };

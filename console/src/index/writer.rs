@@ -138,7 +138,8 @@ fn add_entries(connection: &Connection, entries: Vec<Entry>) -> Result<()> {
     let last: i64 = connection.query_one("SELECT coalesce(max(id), 0) FROM entries", [], |row| row.get(0))?;
     let mut add_entry = connection.prepare_cached("INSERT INTO entries VALUES (?, ?, ?, ?)")?;
     let mut add_terms = connection.prepare_cached("INSERT INTO terms (rowid, digests) VALUES (?, ?)")?;
-    let (mut facts, mut words) = (Vec::new(), String::new());
+    let mut facts = Vec::new();
+    let mut words = String::new();
     for (id, mut entry) in (last + 1..).zip(entries) {
         facts.clear();
         facts = postcard::to_extend(&entry.facts, facts).expect("facts are plain data");

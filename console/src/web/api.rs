@@ -12,13 +12,15 @@ pub(super) fn search(
     lookup: &Lookup,
     freshness: &Freshness,
 ) -> Result<Results, RequestError> {
-    let (text, after) = (request.text("q")?, request.parsed("after", "the `next` of an earlier answer")?);
+    let text = request.text("q")?;
+    let after = request.parsed("after", "the `next` of an earlier answer")?;
     if text.trim().is_empty() {
         return Err(RequestError::BadRequest("give the text to find as `q`".to_owned()));
     }
     let index = lookup.index()?;
     let Matches { keys, next, is_whole } = index.search(text, after)?;
-    let (results, next) = (lookup.summarise(&index, keys)?, next.map(|next| next.to_string()));
+    let results = lookup.summarise(&index, keys)?;
+    let next = next.map(|next| next.to_string());
     Ok(Results { results, next, is_whole, index: freshness.clone() })
 }
 

@@ -41,7 +41,8 @@ pub(crate) async fn serve(listener: TcpListener, lookup: Arc<Lookup>) {
             continue;
         };
         _ = stream.set_nodelay(true);
-        let (lookup, lookups) = (lookup.clone(), lookups.clone());
+        let lookup = lookup.clone();
+        let lookups = lookups.clone();
         let service = service_fn(move |request: http::Request<_>| {
             let answer = answer(Request::new(request.into_parts().0, peer), lookup.clone(), lookups.clone());
             async {

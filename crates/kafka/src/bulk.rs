@@ -32,7 +32,8 @@ pub fn queue_all<'a>(
         offset: 0,
         _private: null_mut(),
     };
-    let (mut messages, name) = (records.map(message).collect::<Vec<_>>(), CString::new(topic)?);
+    let mut messages = records.map(message).collect::<Vec<_>>();
+    let name = CString::new(topic)?;
     if messages.is_empty() {
         return Ok(());
     }
@@ -43,7 +44,8 @@ pub fn queue_all<'a>(
         if topic.is_null() {
             return Err(KafkaError::MessageProduction(bindings::rd_kafka_last_error().into()));
         }
-        let (flags, count) = (bindings::RD_KAFKA_MSG_F_COPY, messages.len() as i32);
+        let flags = bindings::RD_KAFKA_MSG_F_COPY;
+        let count = messages.len() as i32;
         bindings::rd_kafka_produce_batch(topic, partition, flags, messages.as_mut_ptr(), count);
         bindings::rd_kafka_topic_destroy(topic);
     }

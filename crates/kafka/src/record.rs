@@ -29,7 +29,9 @@ pub fn header_bytes_of<'a>(message: &'a BorrowedMessage) -> impl Iterator<Item =
     // SAFETY: the message is alive. `headers` is left null if it has none.
     unsafe { bindings::rd_kafka_message_headers(message.ptr(), &mut headers) };
     (0..).map_while(move |index| {
-        let (mut name, mut value, mut size) = (null(), null(), 0);
+        let mut name = null();
+        let mut value = null();
+        let mut size = 0;
         // SAFETY: the message owns its headers. On success the name is a C string, and the value is null
         // or has `size` bytes.
         unsafe {

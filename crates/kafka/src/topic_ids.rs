@@ -61,7 +61,8 @@ impl TopicIds {
     /// The topics that are known to have been deleted since `earlier`, whether or not they were made again.
     pub fn replaced_since(&self, earlier: &Self) -> impl Iterator<Item = Topic> {
         Topic::ALL.into_iter().filter(|topic| {
-            let (now, then) = (self.0[*topic as usize], earlier.0[*topic as usize]);
+            let now = self.0[*topic as usize];
+            let then = earlier.0[*topic as usize];
             now != then && now != UNKNOWN && then != UNKNOWN
         })
     }
@@ -83,7 +84,8 @@ impl TopicIds {
 fn describe(client: &BaseConsumer, names: &[String], broker: i32) -> KafkaResult<Vec<(String, u64)>> {
     let names = names.iter().map(|name| CString::new(name.as_str())).collect::<Result<Vec<_>, _>>()?;
     let mut pointers: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
-    let (client, timeout) = (client.client().native_ptr(), REQUEST_TIMEOUT.as_millis() as i32);
+    let client = client.client().native_ptr();
+    let timeout = REQUEST_TIMEOUT.as_millis() as i32;
     // SAFETY: the client and the names outlive these calls, and librdkafka copies the request. The event is
     // checked for null and for its type, and all that is read from it is copied before it is destroyed.
     unsafe {
@@ -102,8 +104,8 @@ fn describe(client: &BaseConsumer, names: &[String], broker: i32) -> KafkaResult
             return Err(KafkaError::AdminOp(RDKafkaErrorCode::OperationTimedOut));
         }
 
-        let (error, result) =
-            (bindings::rd_kafka_event_error(event), bindings::rd_kafka_event_DescribeTopics_result(event));
+        let error = bindings::rd_kafka_event_error(event);
+        let result = bindings::rd_kafka_event_DescribeTopics_result(event);
         let described = if error != RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR || result.is_null() {
             Err(KafkaError::AdminOp(error.into()))
         } else {

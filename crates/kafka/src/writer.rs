@@ -127,7 +127,8 @@ impl Writer {
 
     /// Waits for one more receipt, if any is due.
     fn wait(&self) -> Result<()> {
-        let (before, started) = (self.receipts().len(), Instant::now());
+        let before = self.receipts().len();
+        let started = Instant::now();
         while before < self.sent && self.receipts().len() == before {
             if started.elapsed() > self.timeout {
                 return Err(WriteError::TimedOut(self.topic.clone(), self.timeout.as_secs()));

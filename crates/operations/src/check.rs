@@ -60,7 +60,8 @@ fn inspect(
     let mut checks = vec![Check::new(Verdict::Ok, "kafka", format!("connected to {}", kafka.brokers))];
     checks.extend(brokers.iter().map(|finding| Check::of("kafka", finding)));
     for (topic, status) in topics {
-        let (subject, name) = (format!("topic {}", topic.suffix()), kafka.topic(topic));
+        let subject = format!("topic {}", topic.suffix());
+        let name = kafka.topic(topic);
         match status {
             TopicStatus::Missing(Some(obstacle)) => checks.push(Check::of(&subject, &obstacle)),
             TopicStatus::Missing(None) => {
@@ -108,7 +109,7 @@ fn check_keyings(kafka: &Settings, catalogue: &Catalogue) -> Vec<Check> {
         |verdict, source: &str, finding: &str| Check::new(verdict, &format!("source {source}"), finding);
     let has_definitions = catalogue.sources().any(|(_, listing)| listing.provider.is_defined());
     let only = |verdict, finding: &str| {
-        Vec::from_iter(has_definitions.then(|| Check::new(verdict, "definitions", finding)))
+        if has_definitions { vec![Check::new(verdict, "definitions", finding)] } else { Vec::new() }
     };
     let unsure = |error: String| {
         only(Verdict::Warning, &format!("cannot tell whether one has changed its keys: {error}"))

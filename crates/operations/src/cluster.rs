@@ -20,7 +20,8 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn connect(kafka: Settings, registry: Option<Registry>, catalogue: Catalogue) -> Result<Self> {
-        let (found, expected) = (raw_partitions(&kafka)?, kafka.partitions);
+        let found = raw_partitions(&kafka)?;
+        let expected = kafka.partitions;
         if found != expected {
             return Err(Error::PartitionCount { topic: kafka.topic(Topic::Raw), found, expected });
         }

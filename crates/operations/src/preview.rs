@@ -31,7 +31,8 @@ pub fn try_source(source: &Source, sample: Sample) -> Preview {
 }
 
 fn preview(source: &str, listing: Listing, currency: Option<&str>, sample: Sample) -> Preview {
-    let (provider, mut catalogue) = (listing.provider.clone(), Catalogue::default());
+    let provider = listing.provider.clone();
+    let mut catalogue = Catalogue::default();
     catalogue.add(source, listing);
     let delivery = Delivery {
         source,

@@ -28,7 +28,8 @@ pub fn retention_used(cluster: &Cluster) -> Result<[(Topic, f64); 2]> {
 }
 
 fn oldest_unprocessed(Cluster { kafka, .. }: &Cluster) -> Result<Option<Timestamp>> {
-    let (mut scan, mut times) = (scans::for_short_reads(kafka)?, Vec::new());
+    let mut scan = scans::for_short_reads(kafka)?;
+    let mut times = Vec::new();
     for partition in 0..kafka.partitions {
         let next_offset = read_progress_with(&mut scan, partition)?.next_offset;
         scan.open(Topic::Raw, [(partition, Offset::Offset(next_offset))])?;

@@ -19,7 +19,8 @@ pub(in crate::web) fn dead_letters(request: &Request, lookup: &Lookup) -> Result
         None => groups(&lookup.index()?.letter_groups()?),
         Some(reason) => {
             let [source, field] = [request.text("source")?, request.text("field")?].map(str::to_owned);
-            let (id, page) = (GroupId { source, reason, field }, PageNumber::of(request)?);
+            let id = GroupId { source, reason, field };
+            let page = PageNumber::of(request)?;
             group(&id, &lookup.index()?.letters(&id, page.skipped())?, &page)
         }
     };

@@ -16,7 +16,8 @@ pub(in crate::web) fn search(
     lookup: &Lookup,
     freshness: &Freshness,
 ) -> Result<Page, RequestError> {
-    let (text, found) = (request.text("q")?, api::search(request, lookup, freshness)?);
+    let text = request.text("q")?;
+    let found = api::search(request, lookup, freshness)?;
     if let [only] = &found.results[..]
         && request.text("after")?.is_empty()
     {

@@ -61,7 +61,8 @@ impl Broker {
     ) -> Vec<Finding> {
         let InternalTopic { name, replicas_key, min_in_sync_key, inherits_elections } = *log;
         let Some(replicas) = self.config.number(replicas_key) else { return Vec::new() };
-        let (brokers, wanted) = (brokers as i64, i64::from(wanted_replicas(settings)));
+        let brokers = brokers as i64;
+        let wanted = i64::from(wanted_replicas(settings));
         let mut findings = Vec::new();
         if replicas > brokers {
             let risk =
@@ -97,7 +98,8 @@ impl Broker {
         let millis = |client: ClientConfig, key| {
             client.get(key).and_then(|value| value.parse::<i64>().ok()).unwrap_or(0)
         };
-        let (transaction_key, session_key) = ("transaction.timeout.ms", "session.timeout.ms");
+        let transaction_key = "transaction.timeout.ms";
+        let session_key = "session.timeout.ms";
         let transaction =
             millis(settings.producer(&[(transaction_key, TRANSACTION_TIMEOUT_MS)]), transaction_key);
         let session = millis(settings.consumer(&[(session_key, SESSION_TIMEOUT_MS)]), session_key);

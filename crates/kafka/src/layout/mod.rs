@@ -158,7 +158,8 @@ impl Probe {
 
     /// Changes nothing.
     pub fn inspect(&self) -> Result<Inspection, LayoutError> {
-        let (admin, ids) = (self.admin()?, self.broker_ids()?);
+        let admin = self.admin()?;
+        let ids = self.broker_ids()?;
         let mut topics = BTreeMap::new();
         for topic in Topic::ALL {
             let status = match self.findings(&admin, topic)? {
@@ -176,7 +177,9 @@ impl Probe {
 
     /// hookfold's own ACLs do not cover this, so what is hidden is only a warning.
     fn inspect_brokers(&self, admin: &Admin, ids: &[i32]) -> Result<Vec<Finding>, LayoutError> {
-        let (mut findings, mut hidden, mut future_topics) = (Vec::new(), Vec::new(), Vec::new());
+        let mut findings = Vec::new();
+        let mut hidden = Vec::new();
+        let mut future_topics = Vec::new();
         for log in &INTERNAL_TOPICS {
             match self.describe(admin, log.name) {
                 Ok(None) => future_topics.push(log),
@@ -285,8 +288,8 @@ impl Probe {
         config: &[Setting],
         options: &AdminOptions,
     ) -> Result<CreationResult, LayoutError> {
-        let (name, replication) =
-            (self.settings.topic(topic), TopicReplication::Fixed(self.settings.replication_factor));
+        let name = self.settings.topic(topic);
+        let replication = TopicReplication::Fixed(self.settings.replication_factor);
         let request = NewTopic::new(&name, self.settings.partitions, replication);
         let request = config.iter().fold(request, |request, (key, value)| request.set(key, value));
         let results = wait(admin.create_topics([&request], options))?;
@@ -294,9 +297,11 @@ impl Probe {
     }
 
     fn create(&self, admin: &Admin, topics: &[Topic]) -> Result<(), LayoutError> {
-        let (mut raced, mut incomplete) = (false, Vec::new());
+        let mut raced = false;
+        let mut incomplete = Vec::new();
         for &topic in topics {
-            let (name, choice) = (self.settings.topic(topic), self.choose_settings(admin, topic)?);
+            let name = self.settings.topic(topic);
+            let choice = self.choose_settings(admin, topic)?;
             let answer = match choice.answer {
                 Ok(()) => self.request(admin, topic, &choice.allowed, &admin_options())?,
                 refused => refused,

@@ -86,7 +86,8 @@ pub(super) fn judge_durability(
 }
 
 pub(super) fn judge(settings: &Settings, topic: Topic, described: &TopicDescription) -> Vec<Finding> {
-    let (TopicDescription { name, config, .. }, partitions) = (described, described.partitions.len());
+    let TopicDescription { name, config, .. } = described;
+    let partitions = described.partitions.len();
     let mut findings = judge_durability(described, settings.replication_factor, settings);
     if partitions != settings.partitions as usize {
         findings.push(Finding::new(

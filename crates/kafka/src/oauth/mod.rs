@@ -82,7 +82,8 @@ impl Tokens {
             let thread = std::thread::Builder::new().name("tokens".into());
             thread.spawn(move || keep_fresh(&refresher)).expect("a thread can be started");
         });
-        let (mut state, client) = (self.0.state(), client.expose_provenance());
+        let mut state = self.0.state();
+        let client = client.expose_provenance();
         state.clients.push(client);
         self.0.hand_over(&state, |subscriber| subscriber == client);
         Subscription(self.clone(), client)

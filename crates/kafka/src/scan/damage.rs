@@ -48,9 +48,13 @@ pub(super) struct Prober<'a> {
 impl Prober<'_> {
     /// The first offset, from `start` on, at which the partition can be read.
     pub(super) fn first_readable(&self, start: i64) -> Result<i64, ScanError> {
-        let (mut bad, mut good, mut step) = (start - 1, start, 1);
+        let mut bad = start - 1;
+        let mut good = start;
+        let mut step = 1;
         while !self.is_readable(good)? {
-            (bad, good, step) = (good, (good + step).min(self.end), 2 * step);
+            bad = good;
+            good = (good + step).min(self.end);
+            step *= 2;
         }
         while good - bad > 1 {
             let middle = bad + (good - bad) / 2;

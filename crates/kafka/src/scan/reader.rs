@@ -73,7 +73,9 @@ impl Scan {
         topic: Topic,
         starts: impl IntoIterator<Item = (i32, Offset)>,
     ) -> Result<(), ScanError> {
-        let (mut positions, mut reach, mut remaining) = (Vec::new(), Vec::new(), BTreeMap::new());
+        let mut positions = Vec::new();
+        let mut reach = Vec::new();
+        let mut remaining = BTreeMap::new();
         for (partition, start) in starts {
             let Range { start: low, end: high } = self.watermarks().of(topic, partition)?;
             let start = match start {
@@ -89,8 +91,11 @@ impl Scan {
             }
         }
         let state = &mut self.state;
-        (state.topic, state.name) = (topic, state.settings.topic(topic));
-        (state.remaining, state.reach, state.alone) = (remaining, reach, None);
+        state.topic = topic;
+        state.name = state.settings.topic(topic);
+        state.remaining = remaining;
+        state.reach = reach;
+        state.alone = None;
         state.assign(&self.consumer, positions)
     }
 
@@ -127,8 +132,11 @@ impl Scan {
 
     /// The next record, or `None` at the end.
     pub fn next_record(&mut self) -> Result<Option<BorrowedMessage<'_>>, ScanError> {
-        let (consumer, state) = (&self.consumer, &mut self.state);
-        let (mut moved_at, mut looked_at, mut last_error) = (Instant::now(), Instant::now(), None);
+        let consumer = &self.consumer;
+        let state = &mut self.state;
+        let mut moved_at = Instant::now();
+        let mut looked_at = Instant::now();
+        let mut last_error = None;
         while !state.remaining.is_empty() {
             if state.alone.is_some_and(|partition| !state.remaining.contains_key(&partition)) {
                 state.read_first_alone(consumer)?;
@@ -259,8 +267,8 @@ impl ScanState {
     fn get_past_damage(&mut self, consumer: &BaseConsumer) -> Result<bool, ScanError> {
         let Some((&partition, range)) = self.remaining.first_key_value() else { return Ok(false) };
         // Retention may have overtaken the scan, which is no damage.
-        let (start, end) =
-            (range.start.max(self.watermarks(consumer).of(self.topic, partition)?.start), range.end);
+        let start = range.start.max(self.watermarks(consumer).of(self.topic, partition)?.start);
+        let end = range.end;
         let prober = Prober { consumer, settings: &self.settings, topic: self.topic, partition, end };
         let readable = prober.first_readable(start)?;
         let range = OffsetRange { topic: self.topic, partition, offsets: start..readable };

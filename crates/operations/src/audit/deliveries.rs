@@ -87,7 +87,9 @@ impl Classification {
 
 impl RawWalk<'_> {
     fn visit(&mut self, record: &BorrowedMessage) -> Result<()> {
-        let (partition, offset, delivery) = (self.partition, record.offset(), read_delivery(record).ok());
+        let partition = self.partition;
+        let offset = record.offset();
+        let delivery = read_delivery(record).ok();
         let received_at = delivery.as_ref().map(|delivery| delivery.received_at);
         let is_replay = delivery.as_ref().is_some_and(|delivery| delivery.replay_of.is_some());
         // A replay keeps its first time of receipt, and has only the record's own to say that it is recent.
@@ -238,7 +240,9 @@ impl RawWalk<'_> {
         let first_kept = self.partition.committed_offsets(Topic::Raw)?.start.min(until);
         if first_kept > self.next_offset {
             self.pass_expired(self.next_offset..first_kept);
-            (self.start, self.next_offset, self.first_receipt) = (first_kept, first_kept, None);
+            self.start = first_kept;
+            self.next_offset = first_kept;
+            self.first_receipt = None;
         }
         if self.next_offset < until && is_in_scope {
             let gap = OffsetRange {

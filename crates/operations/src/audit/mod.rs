@@ -50,7 +50,8 @@ pub fn audit(
     let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
     std::thread::scope(|spawner| {
         let (sender, faults) = mpsc::sync_channel(1024);
-        let (audit, senders) = (&audit, vec![sender; threads]);
+        let audit = &audit;
+        let senders = vec![sender; threads];
         let workers: Vec<_> =
             senders.into_iter().map(|sender| spawner.spawn(move || audit.take_partitions(&sender))).collect();
         loop {

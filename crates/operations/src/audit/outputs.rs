@@ -94,7 +94,8 @@ impl OutputReader<'_> {
         settled_end: i64,
         mut parse: impl FnMut(&BorrowedMessage) -> Result<Option<(RawPosition, OutputRecord)>>,
     ) -> Result<i64> {
-        let (partition, processed) = (self.partition, self.processed);
+        let partition = self.partition;
+        let processed = self.processed;
         partition.await_transactions(topic)?;
         let start = partition.committed_offsets(topic)?.start.max(valid.start);
         let mut first_raw_offset = None;

@@ -94,10 +94,12 @@ impl StateCheck<'_> {
     }
 
     fn read_changelog(&mut self) -> Result<()> {
-        let (partition, mut changes) = (self.partition, Sorter::new());
+        let partition = self.partition;
+        let mut changes = Sorter::new();
         partition.await_transactions(Topic::Changelog)?;
         self.changelog_offset = partition.read(Topic::Changelog, self.changelog_offset, |record| {
-            let (key, offset) = (record.key().unwrap_or_default(), record.offset());
+            let key = record.key().unwrap_or_default();
+            let offset = record.offset();
             let state = match record.payload().map(|value| stored_state(key, value)) {
                 None => None,
                 Some(Ok(None)) => return Ok(()),
@@ -118,27 +120,33 @@ impl StateCheck<'_> {
 
         let mut changes = changes.sorted()?;
         while let Some(record_key) = changes.peek().map(|change| change.record_key) {
-            let (mut name, mut stored) = (None, None);
+            let mut name = None;
+            let mut stored = None;
             while let Some(ChangelogRecord { state, .. }) =
                 changes.next_if(|change| change.record_key == record_key)?
             {
                 let (named, version) = state.unzip();
-                (name, stored) = (named.or(name), version);
+                name = named.or(name);
+                stored = version;
             }
-            name.map(|name| self.observations.push((name, Observation::Stored(stored)))).transpose()?;
+            if let Some(name) = name {
+                self.observations.push((name, Observation::Stored(stored)))?;
+            }
         }
         Ok(())
     }
 
     fn read_topic(&mut self, kind: EntityKind, settled_end: i64) -> Result<()> {
-        let (partition, state_topic, topic) =
-            (self.partition, &mut self.state_topics[kind as usize], kind.topic());
+        let partition = self.partition;
+        let state_topic = &mut self.state_topics[kind as usize];
+        let topic = kind.topic();
         let mut decoder = StateDecoder::new(partition.cluster.registry.clone());
         partition.await_transactions(topic)?;
         state_topic.next_offset = partition.read(topic, state_topic.next_offset, |record| {
             let decoded = decoder.decode(kind, record.payload().unwrap_or_default());
             let Some(state) = partition.accept_decoded(decoded, topic, record)? else { return Ok(()) };
-            let (revision, is_settled) = (revision_of(state, record.offset()), record.offset() < settled_end);
+            let revision = revision_of(state, record.offset());
+            let is_settled = record.offset() < settled_end;
             self.observations.push((
                 EntityId { key: short_key(&key_of(record)), kind },
                 Observation::Published { revision, is_settled },
@@ -152,7 +160,8 @@ impl StateCheck<'_> {
         let mut observations = std::mem::replace(&mut self.observations, Sorter::new()).sorted()?;
         let mut suspects = 0;
         while let Some((name, first)) = observations.peek() {
-            let (name, is_judged) = (name.clone(), round == 1 || matches!(first, Observation::Suspect(_)));
+            let name = name.clone();
+            let is_judged = round == 1 || matches!(first, Observation::Suspect(_));
             let mut entity = EntityHistory::default();
             while let Some((_, observation)) = observations.next_if(|(next, _)| *next == name)? {
                 match observation {
@@ -195,7 +204,9 @@ impl StateCheck<'_> {
         next: PublishedRevision,
         is_settled: bool,
     ) -> Result<()> {
-        let (partition, number, is_first) = (self.partition, next.version.revision, entity.latest.is_none());
+        let partition = self.partition;
+        let number = next.version.revision;
+        let is_first = entity.latest.is_none();
         let violations = entity.follow(next, is_settled);
         if !partition.scope.covers(next.revised_at) {
             return Ok(());
@@ -239,7 +250,8 @@ impl StateCheck<'_> {
 
 /// Compaction removes an entity's oldest records first. So a gap is real if the record before it is still there.
 fn confirm_gaps(partition: &Partition, state_topic: StateTopic) -> Result<()> {
-    let (topic, mut gaps) = (state_topic.kind.topic(), state_topic.gaps.sorted()?);
+    let topic = state_topic.kind.topic();
+    let mut gaps = state_topic.gaps.sorted()?;
     let Some(start) = gaps.peek().map(|gap| gap.after.offset) else { return Ok(()) };
     let mut resolve_until = |offset: i64| {
         while let Some(Gap { after, next, key }) = gaps.next_if(|gap| gap.after.offset <= offset)? {

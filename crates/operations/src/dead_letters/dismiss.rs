@@ -30,7 +30,8 @@ pub fn dismiss(cluster: &Cluster, raw: RawPosition, note: &str, progress: OnProg
     if !(1..=MAX_NOTE_BYTES).contains(&note.len()) {
         return Err(Error::NoteSize { found: note.len(), most: MAX_NOTE_BYTES });
     }
-    let (filter, mut found) = (LetterFilter { raw: Some(raw), ..LetterFilter::default() }, None);
+    let filter = LetterFilter { raw: Some(raw), ..LetterFilter::default() };
+    let mut found = None;
     each_letter(
         cluster,
         &filter,

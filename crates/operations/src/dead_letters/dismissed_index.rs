@@ -31,7 +31,8 @@ pub(crate) struct DismissedIndex {
 
 impl DismissedIndex {
     pub(crate) fn read(kafka: &Settings, catalogue: &Catalogue, progress: OnProgress) -> Result<Self> {
-        let (mut dismissed, mut by_record) = (HashMap::new(), HashMap::new());
+        let mut dismissed = HashMap::new();
+        let mut by_record = HashMap::new();
         each_of_topic(kafka, Topic::Replays, progress, |record| match read_note(record) {
             Some((letter, LetterNote::Dismissed(dismissal))) => _ = dismissed.insert(letter, dismissal),
             Some((letter, LetterNote::Replayed(_))) => _ = dismissed.remove(&letter),

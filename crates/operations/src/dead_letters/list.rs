@@ -117,7 +117,8 @@ pub(crate) fn each_letter<T: Ord + Serialize + DeserializeOwned>(
         attempts.push(Attempt::of(record, annotate(record, &letter), letter))
     })?;
 
-    let (mut attempts, mut not_found) = (attempts.sorted()?, filter.raw);
+    let mut attempts = attempts.sorted()?;
+    let mut not_found = filter.raw;
     while let Some(first) = attempts.peek().map(|attempt| attempt.first) {
         let mut own = Vec::new();
         while let Some(attempt) = attempts.next_if(|attempt| attempt.first == first)? {
@@ -194,7 +195,8 @@ struct LetterNotes {
 
 impl LetterNotes {
     fn read(cluster: &Cluster, progress: OnProgress) -> Result<Self> {
-        let (mut notes, mut partitions) = (Sorter::new(), BTreeSet::new());
+        let mut notes = Sorter::new();
+        let mut partitions = BTreeSet::new();
         each_record(scans::whole(&cluster.kafka, Topic::Replays)?, Topic::Replays, progress, |record| {
             let Some((letter, note)) = read_note(record) else { return Ok(()) };
             if let LetterNote::Replayed(replay) = note {

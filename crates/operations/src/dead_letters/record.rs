@@ -120,7 +120,8 @@ mod tests {
 
     #[test]
     fn a_letter_is_open_until_it_has_a_note_and_again_once_its_replay_has_failed() {
-        let (replayed, dismissed) = (LetterNote::Replayed(REPLAY), dismissed("a test"));
+        let replayed = LetterNote::Replayed(REPLAY);
+        let dismissed = dismissed("a test");
         for (note, has_failed, is_processed, expected) in [
             (None, false, true, "open"),
             (Some(&replayed), true, true, "open"),

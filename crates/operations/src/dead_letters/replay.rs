@@ -123,9 +123,12 @@ pub fn replay(
     progress: OnProgress,
     decided: &mut dyn FnMut(&[ReplayDecision]),
 ) -> Result<ReplayTotals, Error> {
-    let (kafka, mut totals) = (&cluster.kafka, ReplayTotals::default());
+    let kafka = &cluster.kafka;
+    let mut totals = ReplayTotals::default();
     // For each partition of raw, the earliest time at which a replay of these letters can have been written.
-    let (mut open, mut earliest, mut total) = (Sorter::new(), BTreeMap::new(), 0);
+    let mut open = Sorter::new();
+    let mut earliest = BTreeMap::new();
+    let mut total = 0;
     let mut may_be_personal = false;
     let plan = |record: &BorrowedMessage, letter: &LetterRecord| {
         plan(&cluster.catalogue, record, letter, filter.reason)
@@ -138,7 +141,8 @@ pub fn replay(
             }
             return Ok(());
         }
-        let (first, latest) = (&attempts[0], &attempts[attempts.len() - 1]);
+        let first = &attempts[0];
+        let latest = &attempts[attempts.len() - 1];
         if let Ok(ReplayPlan { key, kind, .. }) = &latest.annotation {
             may_be_personal |= kind.is_none_or(EntityKind::is_personal);
             let time = earliest.entry(kafka.partition_of(key.as_bytes())).or_insert(first.written_at);
@@ -175,7 +179,9 @@ pub fn replay(
         if batch.is_empty() {
             return Ok(totals);
         }
-        writer.as_mut().map(|writer| writer.write(&mut batch)).transpose()?;
+        if let Some(writer) = &mut writer {
+            writer.write(&mut batch)?;
+        }
         let decisions: Vec<_> = batch.into_iter().map(PendingReplay::into_decision).collect();
         let replayed = decisions.iter().filter(|decision| decision.outcome.is_ok()).count() as u64;
         totals.replayed += replayed;
@@ -222,7 +228,9 @@ pub(crate) fn replays_in_raw(
     earliest: BTreeMap<i32, Timestamp>,
     progress: OnProgress,
 ) -> Result<Sorted<(RawPosition, RawPosition)>, Error> {
-    let (log, mut starts, mut replays) = (offsets::connect(kafka)?, Vec::new(), Sorter::new());
+    let log = offsets::connect(kafka)?;
+    let mut starts = Vec::new();
+    let mut replays = Sorter::new();
     for (partition, time) in earliest {
         let start =
             offsets::at_time(&log, Topic::Raw, partition, Timestamp(time.0.saturating_sub(CLOCK_SKEW_MS)))?;
@@ -317,7 +325,8 @@ impl<'a> ReplayWriter<'a> {
                     .and_then(|record| self.deleted_users.stub_for(record, &key, self.catalogue));
                 let stub = stub.map(|stub| stub.body());
                 if let Some(body) = &stub {
-                    (delivery.headers, delivery.body) = (Stub::headers([]).collect(), body);
+                    delivery.headers = Stub::headers([]).collect();
+                    delivery.body = body;
                 }
                 self.raw.send(&key, raw_headers(&delivery), delivery.body)?;
             }

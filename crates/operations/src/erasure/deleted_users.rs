@@ -50,7 +50,9 @@ impl DeletedUsers {
 
     pub(crate) fn add(&mut self, key: &str, is_by_operator: bool) {
         self.deleted.insert(digest(key));
-        self.by_operator.extend(is_by_operator.then(|| digest(key)));
+        if is_by_operator {
+            self.by_operator.insert(digest(key));
+        }
     }
 
     pub(crate) fn contains(&self, key: &str) -> bool {

@@ -60,13 +60,15 @@ pub fn plan_erasure(cluster: &Cluster, key: &str, progress: OnProgress) -> Resul
 
 /// Waits briefly for the deletion to take effect.
 pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<RecordedErasure> {
-    let (kafka, key) = (&cluster.kafka, erasure.key());
+    let kafka = &cluster.kafka;
+    let key = erasure.key();
     let partition = kafka.partition_of(key.as_bytes());
     let log = offsets::connect(kafka)?;
     let states_end = offsets::committed(&log, Topic::UserState, partition)?.end;
     let mut writer = Writer::new(kafka, Topic::Raw)?;
     erasure.send(&mut writer, Timestamp::now(), None)?;
-    let (raw, started) = (writer.confirm()?[0], Instant::now());
+    let raw = writer.confirm()?[0];
+    let started = Instant::now();
 
     while processed_until(kafka, partition)? <= raw.offset {
         if started.elapsed() > PROCESSING_TIMEOUT {
@@ -106,7 +108,9 @@ impl Erasure {
         at: Timestamp,
         header: Option<(&str, &[u8])>,
     ) -> Result<()> {
-        let (source, provider, headers) = (&*self.source, &*self.provider, Stub::headers([]).collect());
+        let source = &*self.source;
+        let provider = &*self.provider;
+        let headers = Stub::headers([]).collect();
         let delivery = Delivery { source, provider, received_at: at, headers, ..Delivery::default() };
         let headers = header.into_iter().fold(raw_headers(&delivery), with_header);
         Ok(writer.send(&self.key(), headers, &Stub::erasure(&self.source, &self.user_id, at).body())?)

@@ -39,7 +39,8 @@ pub fn erasure_time(
 
 impl ErasureTime {
     fn of(kafka: &Settings, timers: impl IntoIterator<Item = Timers>, quarantine: Option<Duration>) -> Self {
-        let (mut times, mut unbounded) = (Vec::new(), Vec::new());
+        let mut times = Vec::new();
+        let mut unbounded = Vec::new();
         for (topic, timers) in personal_topics().into_iter().zip(timers) {
             let limit = if is_compacted(topic) { timers.scrubbing() } else { timers.expiry() };
             match limit {
@@ -89,7 +90,8 @@ fn command_to_bound(kafka: &Settings, topic: Topic) -> String {
         Topic::Events => retention(kafka.events_retention),
         _ => retention(kafka.raw_retention.unwrap_or(SUGGESTED_RETENTION)),
     };
-    let (brokers, name) = (kafka.brokers.replace(' ', ""), kafka.topic(topic));
+    let brokers = kafka.brokers.replace(' ', "");
+    let name = kafka.topic(topic);
     format!("kafka-configs.sh --bootstrap-server {brokers} --alter --topic {name} --add-config {settings}")
 }
 

@@ -75,7 +75,9 @@ impl Revision {
             State::User(user) => (None, false, user.deleted),
         };
         let (revised_by, revised_at) = state.cause();
-        let (revision, revised_by, summary) = (state.revision(), revised_by.to_owned(), summary(state));
+        let revision = state.revision();
+        let revised_by = revised_by.to_owned();
+        let summary = summary(state);
         Self { revision, revised_by, revised_at, summary, status, conflict, deleted, position }
     }
 }
@@ -95,8 +97,8 @@ pub struct FactReader<'a> {
 
 impl<'a> FactReader<'a> {
     pub(crate) fn new(cluster: &'a Cluster) -> Self {
-        let (events, states) =
-            (Decoder::new(cluster.registry.clone()), StateDecoder::new(cluster.registry.clone()));
+        let events = Decoder::new(cluster.registry.clone());
+        let states = StateDecoder::new(cluster.registry.clone());
         Self { cluster, events, states, is_impersonal: false }
     }
 
@@ -115,7 +117,8 @@ impl<'a> FactReader<'a> {
         let value = record.payload().unwrap_or_default();
         let fact = match topic {
             Topic::Raw => {
-                let (raw, delivery) = (position_of(record), read_delivery(record).ok());
+                let raw = position_of(record);
+                let delivery = read_delivery(record).ok();
                 let content = delivery.as_ref().map(|delivery| self.content(delivery, raw, refer));
                 let received_at = delivery.map(|delivery| delivery.received_at);
                 Fact::Delivery { raw, received_at, content: content.unwrap_or(Content::Unreadable(None)) }

@@ -52,7 +52,8 @@ impl Fetcher {
     }
 
     pub fn state(&mut self, key: &str, revision: &Revision) -> Result<Option<State>> {
-        let (topic, states) = (revision.kind().topic(), &mut self.states);
+        let topic = revision.kind().topic();
+        let states = &mut self.states;
         read_one(&mut self.scan, topic, revision.position, |record| {
             let value = record.payload().filter(|_| key_of(record) == key);
             Ok(value.map(|value| states.decode(revision.kind(), value)).transpose()?)

@@ -33,7 +33,8 @@ pub struct SearchResult {
 
 impl SearchResult {
     pub fn of(timeline: &Timeline, key: String) -> Self {
-        let (revision, entry) = (timeline.revisions.last(), timeline.entries.last());
+        let revision = timeline.revisions.last();
+        let entry = timeline.entries.last();
         Self {
             key,
             state: revision.map(|revision| revision.summary.clone()),
@@ -73,10 +74,12 @@ pub fn find(cluster: &Cluster, text: &str, limit: usize, progress: OnProgress) -
 
 /// Newest first, by each key's first match.
 fn matching_keys(cluster: &Cluster, text: &str, progress: OnProgress) -> Result<Vec<String>> {
-    let (mut firsts, mut reader) = (HashMap::new(), FactReader::impersonal(cluster));
+    let mut firsts = HashMap::new();
+    let mut reader = FactReader::impersonal(cluster);
     let is_wanted = |reference: &str| reference == text || reference == text.trim();
     each_of_every_topic(cluster, progress, |topic, record| {
-        let (key, written_at) = (key_of(record), record.timestamp().to_millis());
+        let key = key_of(record);
+        let written_at = record.timestamp().to_millis();
         let mut is_found = is_wanted(&key);
         reader.read(topic, record, &mut |reference| is_found |= is_wanted(reference))?;
         if is_found && (firsts.len() < MAX_KEYS || firsts.contains_key(&*key)) {

@@ -108,8 +108,9 @@ pub struct Timeline {
 impl Timeline {
     /// Each partition's facts must be in the order of their records.
     pub fn of(facts: impl IntoIterator<Item = Fact>, is_processed: impl Fn(RawPosition) -> bool) -> Self {
-        let (mut deliveries, mut revisions, mut outputs) =
-            (Vec::new(), Vec::new(), UnmatchedOutputs::default());
+        let mut deliveries = Vec::new();
+        let mut revisions = Vec::new();
+        let mut outputs = UnmatchedOutputs::default();
         for fact in facts {
             match fact {
                 Fact::Delivery { raw, received_at, content } => deliveries.push((raw, received_at, content)),
@@ -176,7 +177,8 @@ impl UnmatchedOutputs {
         content: Content,
         is_processed: bool,
     ) -> HistoryEntry {
-        let (event, letter) = (self.events.remove(&raw), self.letters.remove(&raw));
+        let event = self.events.remove(&raw);
+        let letter = self.letters.remove(&raw);
         let is_event = event.is_some();
         let mut entry = HistoryEntry {
             raw,
@@ -190,7 +192,9 @@ impl UnmatchedOutputs {
         let mut nothing = None;
         match event.map_or(content, Content::Event) {
             Content::Event(EventSummary { event_id, r#type, warnings }) => {
-                (entry.event_id, entry.r#type, entry.warnings) = (Some(event_id), Some(r#type), warnings);
+                entry.event_id = Some(event_id);
+                entry.r#type = Some(r#type);
+                entry.warnings = warnings;
             }
             // A retry of what an earlier release recorded is a duplicate, even where this one refuses the body.
             Content::Unreadable(event_id) => entry.event_id = event_id.filter(|_| letter.is_none()),
@@ -211,7 +215,9 @@ impl UnmatchedOutputs {
             Some(first) if !is_event => DeliveryOutcome::Duplicate { of: *first, revision, state },
             // The first of its identity was an event, even if the events topic has since let it go.
             _ => {
-                self.assumed.extend((!is_event && revision.is_none()).then_some(entry.raw));
+                if !is_event && revision.is_none() {
+                    self.assumed.insert(entry.raw);
+                }
                 self.firsts.insert(entry.event_id.clone(), entry.raw);
                 DeliveryOutcome::Event { revision, state }
             }
@@ -236,7 +242,8 @@ pub struct Expiry {
 pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<History> {
     // First, so that whatever counts as processed is in the topics read below.
     let processed = processed_until(&cluster.kafka, cluster.kafka.partition_of(key.as_bytes()))?;
-    let (mut facts, mut reader) = (Vec::new(), FactReader::new(cluster));
+    let mut facts = Vec::new();
+    let mut reader = FactReader::new(cluster);
     for topic in topics_with_facts() {
         cluster.each_of_key((topic, Offset::Beginning), key, progress, |record| {
             facts.extend(reader.read(topic, record, &mut |_| {})?);

@@ -63,7 +63,8 @@ fn last_state(
     key: &str,
     progress: OnProgress,
 ) -> Result<Option<State>> {
-    let (mut decoder, mut latest) = (StateDecoder::new(cluster.registry.clone()), None);
+    let mut decoder = StateDecoder::new(cluster.registry.clone());
+    let mut latest = None;
     cluster.each_of_key((kind.topic(), start), key, progress, |record| {
         latest = Some(decoder.decode(kind, record.payload().unwrap_or_default())?);
         Ok(())

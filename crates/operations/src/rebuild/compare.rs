@@ -49,7 +49,8 @@ pub(super) fn compare(
     progress: OnProgress,
     found: &mut dyn FnMut(StateDifference),
 ) -> Result<Compared> {
-    let (mut compared, mut done) = (Compared::default(), 0);
+    let mut compared = Compared::default();
+    let mut done = 0;
     let total = old.approximate_records() + new.approximate_records();
     let mut judge = |key: &str, sides: Option<[Option<State>; 2]>| {
         done = total.min(done + 1);
@@ -92,7 +93,8 @@ impl StateDifference {
         let names: BTreeSet<_> = old_fields.keys().chain(new_fields.keys()).filter(|_| has_both).collect();
         let fields =
             names.into_iter().filter(|name| old_fields.get(*name) != new_fields.get(*name)).map(|name| {
-                let (old, new) = (old_impersonal.get(name).cloned(), new_impersonal.get(name).cloned());
+                let old = old_impersonal.get(name).cloned();
+                let new = new_impersonal.get(name).cloned();
                 FieldDifference { field: name.clone(), old, new }
             });
         let [old, new] = impersonal.map(|side| side.map(|state| describe_state(&state)));

@@ -56,9 +56,9 @@ impl Copier {
         let starts = (0..).zip(unseen.iter().copied().map(Offset::Offset));
         let mut copied_before = HashMap::new();
         each_record(scans::open(to, Topic::Raw, starts)?, Topic::Raw, progress, |record| {
-            let origin = origin_of(record, &from.prefix);
-            copied_before
-                .extend(origin.map(|origin| ((origin.partition, record.partition()), origin.offset)));
+            if let Some(origin) = origin_of(record, &from.prefix) {
+                copied_before.insert((origin.partition, record.partition()), origin.offset);
+            }
             Ok(())
         })?;
         Ok(Self {
@@ -93,7 +93,9 @@ impl Copier {
         }
         self.find_deletions(left.clone(), stop, progress)?;
 
-        let (mut heads, mut order, mut copied) = (Vec::new(), BinaryHeap::new(), 0);
+        let mut heads = Vec::new();
+        let mut order = BinaryHeap::new();
+        let mut copied = 0;
         for (index, left) in left.iter_mut().enumerate() {
             self.open(index, left)?;
             heads.push(self.read(index, left)?);
@@ -146,7 +148,8 @@ impl Copier {
 
     /// The partition's next record that is wanted.
     fn read(&mut self, index: usize, left: &mut Range<i64>) -> Result<Option<CopiedRecord>> {
-        let (scan, partition) = (&mut self.scans[index], index as i32);
+        let scan = &mut self.scans[index];
+        let partition = index as i32;
         while !left.is_empty() {
             let record = scan.next_record()?.filter(|record| record.offset() < left.end);
             let found = record.as_ref().map_or(left.end, Message::offset);

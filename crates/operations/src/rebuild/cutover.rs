@@ -70,7 +70,8 @@ pub fn cut_over(
     stop: &AtomicBool,
     (progress, report): (OnProgress, OnStep),
 ) -> Result<()> {
-    let (old, mut is_relied_on) = (old_prefix(configured, &plan.rebuild.prefix)?, false);
+    let old = old_prefix(configured, &plan.rebuild.prefix)?;
+    let mut is_relied_on = false;
     loop {
         let attempt = check_groups(&old, plan)
             .and_then(|()| Run::begin(&old, registry, &plan.rebuild, stop, progress))
@@ -112,13 +113,16 @@ pub fn go_back(
     write_origin(&Origin { phase: Phase::Abandoned, ..origin }, &new)?;
 
     report(CutOverStep::Draining(&new));
-    let (log, mut next, mut quiet_since) =
-        (offsets::connect(&new)?, vec![0; new.partitions as usize], Instant::now());
+    let log = offsets::connect(&new)?;
+    let mut next = vec![0; new.partitions as usize];
+    let mut quiet_since = Instant::now();
     loop {
-        let (is_quiet, ends) = (quiet_since.elapsed() >= plan.quiet, offsets::ends(&log, Topic::Raw)?);
+        let is_quiet = quiet_since.elapsed() >= plan.quiet;
+        let ends = offsets::ends(&log, Topic::Raw)?;
         if ends != next {
             copier.copy(&next, &ends, stop, progress)?;
-            (next, quiet_since) = (ends, Instant::now());
+            next = ends;
+            quiet_since = Instant::now();
         } else if is_quiet {
             report(CutOverStep::Drained(&new));
             return Ok(());
@@ -195,9 +199,11 @@ fn build_and_compare(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, re
 
 /// Until they have passed all that an earlier run can have copied.
 fn await_processors(run: &Run, progress: OnProgress) -> Result<()> {
-    let (old, ends) = (&run.live.kafka, run.old_ends()?);
+    let old = &run.live.kafka;
+    let ends = run.old_ends()?;
     let mut scan = scans::for_short_reads(old)?;
-    let (mut least, mut moved_at) = (u64::MAX, Instant::now());
+    let mut least = u64::MAX;
+    let mut moved_at = Instant::now();
     loop {
         let behind =
             |(id, end): (i32, &i64)| Ok((end - read_progress_with(&mut scan, id)?.next_offset).max(0) as u64);
@@ -205,7 +211,8 @@ fn await_processors(run: &Run, progress: OnProgress) -> Result<()> {
         if remaining == 0 {
             return Ok(());
         } else if remaining < least {
-            (least, moved_at) = (remaining, Instant::now());
+            least = remaining;
+            moved_at = Instant::now();
         } else if moved_at.elapsed() > PROCESSOR_STALL_TIMEOUT {
             return Err(Error::NoProcessor(old.prefix.clone()));
         }
@@ -216,7 +223,8 @@ fn await_processors(run: &Run, progress: OnProgress) -> Result<()> {
 }
 
 fn switch(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, report: OnStep) -> Result<()> {
-    let (old, new) = (run.live.kafka.clone(), run.to.clone());
+    let old = run.live.kafka.clone();
+    let new = run.to.clone();
     let mut catch_up = CatchUpLoop { run, progress, quiet_since: Instant::now(), saved_at: Instant::now() };
     if catch_up.run.origin.phase < Phase::Offered {
         for mut group in ConsumerGroup::of(&old, &plan.fulfilment)? {

@@ -22,7 +22,8 @@ pub(super) fn carry_dismissals(
     if index.by_record.is_empty() {
         return Ok(Vec::new());
     }
-    let (mut due, mut dead_again) = (HashMap::new(), HashSet::new());
+    let mut due = HashMap::new();
+    let mut dead_again = HashSet::new();
     each_of_topic(to, Topic::DeadLetter, progress, |record| {
         if let Some(origin) = origin_of(record, &index.prefix)
             && let Some(dismissed) = index.by_record.get(&origin)

@@ -31,8 +31,10 @@ pub(super) struct EmbeddedProcessor {
 impl EmbeddedProcessor {
     pub(super) fn start(processor: Processor, kafka: &Settings, frames: Frames) -> Result<Self> {
         let scan = scans::for_short_reads(kafka)?;
-        let (control, (end, ended)) = (Arc::new(Control::default()), mpsc::channel());
-        let (shared, mut own) = (control.clone(), kafka.clone());
+        let control = Arc::new(Control::default());
+        let (end, ended) = mpsc::channel();
+        let shared = control.clone();
+        let mut own = kafka.clone();
         if own.consumer(&[]).get("client.id") != Some(hookfold_kafka::IN_MEMORY_CLIENT_ID) {
             own.consumer_properties.insert("client.id".to_owned(), CLIENT_ID.into());
         }
@@ -53,7 +55,8 @@ impl EmbeddedProcessor {
         let (mut unfinished, total): (Vec<_>, i64) = ((0..).zip(ends).collect(), ends.iter().sum());
         while !unfinished.is_empty() {
             self.run_for(POLL_INTERVAL, stop)?;
-            let (mut remaining, mut is_publishing) = (0, false);
+            let mut remaining = 0;
+            let mut is_publishing = false;
             for (partition, end) in std::mem::take(&mut unfinished) {
                 let record = read_progress_with(&mut self.scan, partition)?;
                 if record.next_offset < *end || record.is_unpublished {

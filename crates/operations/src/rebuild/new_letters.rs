@@ -52,7 +52,8 @@ pub(crate) fn new_letters(
         return Ok(Vec::new());
     }
 
-    let (mut failed_before, mut groups) = (failed_records(live, progress)?, BTreeMap::new());
+    let mut failed_before = failed_records(live, progress)?;
+    let mut groups = BTreeMap::new();
     while let Some((origin, source, reason, raw, message)) = open.next()? {
         while failed_before.next_if(|failed| *failed < origin)?.is_some() {}
         if failed_before.peek() != Some(&origin) {
@@ -65,7 +66,8 @@ pub(crate) fn new_letters(
 
 /// The raw records that are known to have become dead letters.
 fn failed_records(live: &Settings, progress: OnProgress) -> Result<Sorted<RawPosition>> {
-    let (mut failed, mut pushed) = (Sorter::new(), Ok(()));
+    let mut failed = Sorter::new();
+    let mut pushed = Ok(());
     // Damage is a reason to rebuild, so it stops nothing. The letters that it hides count as new.
     _ = each_of_topic(live, Topic::DeadLetter, progress, |record| {
         if let Some(letter) = LetterRecord::read(headers_of(record))

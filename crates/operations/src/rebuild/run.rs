@@ -118,7 +118,8 @@ impl<'a> Run<'a> {
             write_origin(&origin, &to)?;
         }
         origin.next.resize(live.kafka.partitions as usize, 0);
-        let (old_log, new_log) = (offsets::connect(&live.kafka)?, offsets::connect(&to)?);
+        let old_log = offsets::connect(&live.kafka)?;
+        let new_log = offsets::connect(&to)?;
 
         let mut run = Self {
             live,
@@ -147,7 +148,8 @@ impl<'a> Run<'a> {
             self.origin.seed = Some(seed);
             self.enter(Phase::CarryingLetters)?;
         }
-        let (registry, Origin { phase, seed, .. }) = (self.live.registry.as_ref(), &self.origin);
+        let registry = self.live.registry.as_ref();
+        let Origin { phase, seed, .. } = &self.origin;
         let read = self.copier.deleted_users.add_from_states(&self.live.kafka, registry, progress);
         // Damage is a reason to rebuild. A whole raw has every deletion too, and so has a new prefix that is up to date.
         if *phase < Phase::Copying || *phase == Phase::Copying && seed.is_some() {
@@ -197,7 +199,8 @@ impl<'a> Run<'a> {
         self.copier.release_scans();
         self.save_position()?;
         let carried = self.origin.seed.as_ref().map_or(0, |seed| seed.records);
-        let (stop, new_ends) = (self.stop, self.origin.unseen.clone());
+        let stop = self.stop;
+        let new_ends = self.origin.unseen.clone();
         self.processor()?.await_offsets(&new_ends, carried, stop, progress)?;
 
         let mut revived = match dismissals {

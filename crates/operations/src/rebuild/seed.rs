@@ -67,15 +67,16 @@ pub(super) fn carry_state(
     to: &Settings,
     progress: OnProgress,
 ) -> Result<Seed> {
-    let (order_state, total) =
-        (offsets::fetch_ends(from, Topic::OrderState)?, snapshot.approximate_records());
+    let order_state = offsets::fetch_ends(from, Topic::OrderState)?;
+    let total = snapshot.approximate_records();
     let seed = Seed { raw: snapshot.next_offsets(), order_state, records: total };
     carry_keyings(from, to, progress)?;
 
     let topic_ids = TopicIds::fetch(scans::idle(to, to.consumer(&[]))?.client(), to)?;
     let destination =
         SeedTarget { kafka: to, topic_ids, changelog_ends: offsets::fetch_ends(to, Topic::Changelog)? };
-    let (mut writer, mut done) = (Writer::new(to, Topic::Changelog)?, 0);
+    let mut writer = Writer::new(to, Topic::Changelog)?;
+    let mut done = 0;
     snapshot.seed(&destination, |partition, key, value| {
         done = total.min(done + 1);
         progress(ProgressUpdate { stage: Stage::Seeding, done, total });
@@ -112,7 +113,8 @@ pub(super) fn carry_letters(
 ) -> Result<()> {
     let log = offsets::connect(&live.kafka)?;
     (0..live.kafka.partitions).try_for_each(|id| offsets::await_transactions(&log, Topic::DeadLetter, id))?;
-    let (mut due, starts) = (Sorter::new(), letter_starts(&live.kafka)?);
+    let mut due = Sorter::new();
+    let starts = letter_starts(&live.kafka)?;
     let note = |letter: Letter, attempts: Vec<Attempt<()>>| {
         let Attempt { place, failed, .. } = &attempts[0];
         let Letter { status, reason, message, field, .. } = letter;

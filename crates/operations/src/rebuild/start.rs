@@ -86,7 +86,8 @@ fn in_use(live: &Settings, to: &Settings) -> Error {
 
 /// Why folding raw would not give the whole state.
 fn what_raw_lacks(live: &Settings) -> Result<Option<String>> {
-    let (log, name) = (offsets::connect(live)?, live.topic(Topic::Raw));
+    let log = offsets::connect(live)?;
+    let name = live.topic(Topic::Raw);
     let starts = (0..live.partitions).map(|id| Ok(offsets::committed(&log, Topic::Raw, id)?.start));
     let lost = starts.sum::<Result<i64>>()?;
     if lost > 0 {

@@ -49,7 +49,8 @@ impl Workspace {
     ) -> Result<SnapshotOnDisk> {
         let made = DirBuilder::new().recursive(true).mode(0o700).create(self.snapshots());
         let files = made.and_then(|()| tempfile::tempdir_in(self.snapshots())).map_err(Error::NoStateDir)?;
-        let (mut current, mut total) = (None, 0);
+        let mut current = None;
+        let mut total = 0;
         let snapshot =
             Snapshot::take(kafka, (files.path(), SNAPSHOT_MEMORY), stop, &mut |partition, remaining| {
                 if current.replace(partition) != Some(partition) {

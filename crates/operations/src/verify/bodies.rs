@@ -74,7 +74,8 @@ pub(super) fn is_unfinished_json(body: &[u8]) -> bool {
 fn with_other_line_endings(body: &[u8]) -> impl Iterator<Item = (&'static str, Vec<u8>)> {
     let changes: [(_, &[u8]); 2] = [("with LF for CRLF or CR", b"\n"), ("with CRLF for LF or CR", b"\r\n")];
     let changed = changes.into_iter().map(move |(change, ending)| {
-        let (mut bytes, mut rest) = (Vec::new(), body);
+        let mut bytes = Vec::new();
+        let mut rest = body;
         while let Some(line) = first_line(rest) {
             bytes.extend([line.text, ending].concat());
             rest = line.after;
@@ -129,7 +130,9 @@ fn dechunk(mut rest: &[u8]) -> Option<Vec<u8>> {
 
 /// JSON as it was before a viewer indented it.
 fn compact(json: &[u8]) -> Vec<u8> {
-    let (mut kept, mut is_in_string, mut is_escaped) = (Vec::new(), false, false);
+    let mut kept = Vec::new();
+    let mut is_in_string = false;
+    let mut is_escaped = false;
     for &byte in json {
         if is_in_string || !byte.is_ascii_whitespace() {
             kept.push(byte);

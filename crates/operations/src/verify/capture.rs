@@ -55,7 +55,8 @@ impl Capture {
                 self.is_head_cut = true;
                 return Ok(());
             };
-            (rest, number) = (after, number + 1);
+            rest = after;
+            number += 1;
             self.has_bare_cr |= ending == b"\r";
             let trimmed = String::from_utf8_lossy(text).trim().to_owned();
             match (header(text), self.headers.last_mut()) {
@@ -90,7 +91,8 @@ impl Capture {
 
 /// The number of lines above the first header, and the text from there on. `None` if the text is only a body.
 fn find_headers(text: &[u8], may_lack_request_line: bool) -> Option<(usize, &[u8])> {
-    let (mut rest, mut first_header) = (text, None);
+    let mut rest = text;
+    let mut first_header = None;
     for above in 0..MAX_LINES_ABOVE {
         let Some(line) = first_line(rest) else { break };
         let words = String::from_utf8_lossy(line.text).to_ascii_uppercase();

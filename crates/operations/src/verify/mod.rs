@@ -63,7 +63,8 @@ pub fn diagnose(capture: &Capture, source: &Source, others: &[Source], at: Times
 /// The candidate bodies as the ingress would verify them, and why it would refuse the likeliest unverified.
 fn inflated(capture: &Capture) -> (Vec<Candidate>, Option<Rejection>) {
     let declared = capture.header("content-encoding");
-    let (mut bodies, mut unreadable) = (candidates(capture), None);
+    let mut bodies = candidates(capture);
+    let mut unreadable = None;
     for (index, body) in bodies.iter_mut().enumerate() {
         // A body that was saved alone has lost its headers.
         let encoding = if declared.is_empty() { "gzip" } else { &declared };
