@@ -24,7 +24,7 @@ pub enum Verdict {
 pub struct Check {
     pub verdict: Verdict,
     pub subject: String,
-    /// What was found, and unless all is well, its remedy.
+    /// What was found. For a warning or a failure, it includes the remedy.
     pub finding: String,
 }
 
@@ -80,7 +80,7 @@ fn inspect(
         checks.extend(check_history(kafka));
         checks.extend(check_keyings(kafka, catalogue));
     }
-    // To keep everything is the default, and so no fault.
+    // Keeping everything is the default, so it is not reported as a fault.
     let erasure = erasure_time(kafka, quarantine)?.describe();
     checks.extend(erasure.iter().map(|line| Check::new(Verdict::Ok, "erasure", line)));
     Ok(checks)

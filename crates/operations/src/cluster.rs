@@ -14,7 +14,7 @@ use crate::progress::{OnProgress, each_record};
 pub struct Cluster {
     pub kafka: Settings,
     pub registry: Option<Registry>,
-    /// For reading raw records.
+    /// The providers with which raw records are read.
     pub catalogue: Catalogue,
 }
 
@@ -28,7 +28,7 @@ impl Cluster {
         Ok(Self { kafka, registry, catalogue })
     }
 
-    /// What tells this system from another with the same prefix.
+    /// Returns Kafka's id of `raw`, which tells this system from another with the same prefix.
     pub fn raw_topic_id(&self) -> Result<Option<String>> {
         raw_topic_id(&self.kafka)
     }

@@ -1,4 +1,4 @@
-//! Stands for a key or a value, where keeping them whole would take too much memory or disk.
+//! A digest stands in for a key or a value where keeping the whole would take too much memory or disk.
 
 use sha2::{Digest, Sha256};
 

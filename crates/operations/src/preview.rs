@@ -3,7 +3,7 @@
 use hookfold_providers::{Catalogue, Explanation, Listing, Nothing, Provider, Read, Source, Unreadable};
 use hookfold_schemas::{Delivery, RawPosition, Timestamp};
 
-/// One body, read offline.
+/// The result of reading one body offline.
 pub struct Preview {
     pub explanation: Explanation,
     /// The key that the ingress would give it.
@@ -14,7 +14,7 @@ pub struct Preview {
 /// A request, without its signature.
 #[derive(Clone, Copy)]
 pub struct Sample<'a> {
-    /// Named in lower case.
+    /// The names are in lower case.
     pub headers: &'a [(String, String)],
     pub body: &'a [u8],
     pub now: Timestamp,
@@ -52,7 +52,7 @@ fn preview(source: &str, listing: Listing, currency: Option<&str>, sample: Sampl
 }
 
 impl Preview {
-    /// Says if the body will become a dead letter or no event, and what its event will warn of.
+    /// Returns the event's warnings, or else one warning that the body will become a dead letter or no event.
     pub fn into_warnings(self) -> Vec<String> {
         let note = self.explanation.rule.and_then(|rule| rule.note).map(|note| format!(": {note}"));
         vec![match self.outcome {

@@ -9,7 +9,7 @@ use rdkafka::message::BorrowedMessage;
 
 use crate::error::{Error, Result};
 
-/// Called as often as once a record, so it must be cheap.
+/// The callback may be called for every record, so it must be cheap.
 pub type OnProgress<'a> = &'a mut dyn FnMut(ProgressUpdate);
 
 /// `done` and `total` count offsets or letters, and start again with each stage.
@@ -25,7 +25,7 @@ pub enum Stage {
     Reading(Topic),
     Replaying,
     Copying,
-    /// Of this partition.
+    /// Taking a snapshot of this partition.
     Snapshotting(i32),
     Seeding,
     Publishing,
@@ -58,7 +58,7 @@ impl fmt::Display for Stage {
     }
 }
 
-/// For a long operation, whose caller may set `stop`.
+/// Fails with `Error::Interrupted` once the caller has set `stop`.
 pub(crate) fn unless_stopped(stop: &AtomicBool) -> Result<()> {
     if stop.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
 }
@@ -80,7 +80,8 @@ pub(crate) fn each_record(
     }
 }
 
-/// A topic that was deleted, or given more partitions, is one reason to rebuild. So this reads what there is.
+/// Visits every record of a topic, however many partitions it has, and nothing if it is missing. A topic that was
+/// deleted or given more partitions is one reason to rebuild, so neither is an error here.
 pub(crate) fn each_of_topic(
     kafka: &Settings,
     topic: Topic,

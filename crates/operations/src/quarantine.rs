@@ -11,12 +11,12 @@ use serde::Serialize;
 use crate::error::{Error, Result};
 use crate::verify::{Capture, Diagnosis, diagnose};
 
-/// One held request. Until it passes, nothing that its sender wrote is shown.
+/// One request in quarantine. Nothing that its sender wrote is shown until its signature passes.
 #[derive(Debug, Serialize)]
 pub struct QuarantinedRequest {
     pub received_at: Timestamp,
     pub source: String,
-    /// Within the quarantine's folder.
+    /// The path within the quarantine's folder.
     pub file: PathBuf,
     pub body_bytes: Option<usize>,
     #[serde(flatten)]
@@ -39,11 +39,11 @@ pub enum QuarantineStatus {
     },
     /// Its source is not among those given.
     NoSource,
-    /// Damaged, or of a later format.
+    /// The file is damaged, or has a later format.
     Unreadable,
 }
 
-/// Each field that is set narrows the choice.
+/// A request must match every field that is set.
 #[derive(Debug, Default)]
 pub struct QuarantineFilter {
     pub source: Option<String>,
@@ -51,7 +51,8 @@ pub struct QuarantineFilter {
     pub since: Option<Timestamp>,
 }
 
-/// Oldest first, reading one at a time. A request that the ingress moves on meanwhile is left out.
+/// Reads the requests one at a time, oldest first. A request that the ingress releases or drops meanwhile is left
+/// out.
 pub fn quarantined<'a>(
     dir: &Path,
     filter: &'a QuarantineFilter,
@@ -87,7 +88,8 @@ fn describe(file: HeldFile, bytes: &[u8], sources: &[Source]) -> QuarantinedRequ
     }
 }
 
-/// Whether it passes is decided as the ingress does. A diagnosis also forgives what saving a capture does to it.
+/// The ingress's own check decides whether the request passes. `diagnose` only supplies the hint, because it also
+/// accepts bodies that were changed by saving them.
 fn judge(request: &HeldRequest, source: &Source, sources: &[Source]) -> QuarantineStatus {
     let fault = match request.verify(source) {
         Ok(verified) => return QuarantineStatus::Passes { key: verified.key().to_owned() },

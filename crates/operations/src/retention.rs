@@ -12,8 +12,8 @@ use crate::dead_letters::list::{LetterFilter, each_letter};
 use crate::dead_letters::record::LetterStatus;
 use crate::error::Result;
 
-/// The share of its topic's retention that the oldest unprocessed raw record has used up, and that of the oldest open
-/// dead letter. At 1, Kafka may remove it.
+/// Returns the age of the oldest unprocessed raw record, and of the oldest open dead letter, each as a share of its
+/// topic's retention. At 1, Kafka may remove the record.
 pub fn retention_used(cluster: &Cluster) -> Result<[(Topic, f64); 2]> {
     let [raw, letters] = Probe::new(&cluster.kafka)?.timers([Topic::Raw, Topic::DeadLetter])?;
     let share = |timers: Timers, oldest: fn(&Cluster) -> Result<Option<Timestamp>>| -> Result<f64> {
@@ -38,7 +38,7 @@ fn oldest_unprocessed(Cluster { kafka, .. }: &Cluster) -> Result<Option<Timestam
     Ok(times.into_iter().min().map(Timestamp))
 }
 
-/// A letter lasts as long as its latest attempt does.
+/// A letter is kept for as long as its latest attempt is.
 fn oldest_open_letter(cluster: &Cluster) -> Result<Option<Timestamp>> {
     let mut oldest = None;
     each_letter(

@@ -1,4 +1,5 @@
-//! The two ways back from bad data in Kafka. Each only leaves a note, on which the processors then act.
+//! `skip` and `repair`, the two ways to recover from bad data in Kafka. Each only records a request in `replays`, on
+//! which the processors then act.
 
 use hookfold_kafka::{OffsetRange, ScanError, Topic, TopicIds, Writer};
 use hookfold_schemas::Timestamp;
@@ -9,8 +10,8 @@ use rdkafka::{Message, Offset};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 
-/// The note that lets every reader pass over `range`. It must be exactly what cannot be read, so that a
-/// slip of the finger gives up nothing else.
+/// Returns the request that lets every reader pass over `range`. The range must be exactly what cannot be read, so
+/// that a typing mistake cannot give up readable records.
 pub fn plan_skip(cluster: &Cluster, range: OffsetRange) -> Result<Request> {
     let kafka = &cluster.kafka;
     check_partition(cluster, range.partition)?;
@@ -28,7 +29,7 @@ pub fn plan_skip(cluster: &Cluster, range: OffsetRange) -> Result<Request> {
     if first_record < range.offsets.end { Err(Error::NotDamaged(range)) } else { Ok(Request::Skip(range)) }
 }
 
-/// The notes that ask for these partitions to be repaired. A processor ignores one for a sound partition.
+/// Returns the requests to repair these partitions. A processor ignores the request for a healthy partition.
 pub fn plan_repair(cluster: &Cluster, partitions: impl IntoIterator<Item = i32>) -> Result<Vec<Request>> {
     let kafka = &cluster.kafka;
     let ids = TopicIds::fetch(scans::idle(kafka, kafka.consumer(&[]))?.client(), kafka)?;

@@ -12,9 +12,9 @@ use serde::de::DeserializeOwned;
 
 use crate::error::{Error, Result};
 
-/// So many items are sorted in memory, and then written to a file as one run.
+/// This many items are sorted in memory, and then written to a file as one run.
 const RUN_LENGTH: usize = 50_000;
-/// So many runs of one length are merged into a longer one, which bounds the open files.
+/// This many runs of one length are merged into a longer run, which bounds the number of open files.
 const MERGE_WIDTH: usize = 16;
 
 pub(crate) struct Sorter<T> {

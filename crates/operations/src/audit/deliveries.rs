@@ -27,7 +27,7 @@ pub(super) fn check(partition: &Partition) -> Result<()> {
     let start = match partition.scope.since {
         None => kept.start,
         Some(since) => {
-            // Far enough back to meet the first delivery of every repeat in scope.
+            // Start far enough back to meet the first delivery of every repeat that is in scope.
             let lead = (partition.scope.window + 2 * MAX_RECEIPT_LAG).as_millis() as i64;
             partition.offset_at(Topic::Raw, Timestamp(since.0.saturating_sub(lead)))?
         }
@@ -47,7 +47,7 @@ pub(super) fn check(partition: &Partition) -> Result<()> {
     judge_identities(partition, walk.occurrences)
 }
 
-/// Goes through raw, with the outcomes in step.
+/// Reads `raw` in order, and matches each record with its event or dead letter.
 struct RawWalk<'a> {
     partition: &'a Partition<'a>,
     outputs: OutputRecords,
@@ -57,11 +57,11 @@ struct RawWalk<'a> {
     next_offset: i64,
     /// The latest time of receipt so far.
     clock: Timestamp,
-    /// Of the first record from `start` on that is no replay.
+    /// The time of receipt of the first record, from `start` on, that is not a replay.
     first_receipt: Option<Timestamp>,
 }
 
-/// What the ingress's stamp says of a raw record, or else how this release reads it.
+/// What a raw record is, according to the ingress's stamp. Without a stamp, it is what this release reads it as.
 enum Classification {
     Nothing(Nothing),
     Identified { identity: u128, is_refund: bool },
@@ -74,12 +74,14 @@ impl Classification {
         match delivery.and_then(Identified::recorded).or(today) {
             Some(Identified::Nothing(nothing)) => Self::Nothing(nothing),
             Some(Identified::Event(id)) => {
-                // Where today's definition cannot say, it may be a refund, whose identity never expires.
+                // If today's definition cannot read the event, assume a refund, because a refund's identity never
+                // expires.
                 let read = read.and_then(Read::into_event).filter(|read| read.id == id);
                 let is_refund = read.is_none_or(|read| read.event.r#type == EventType::ORDER_REFUNDED);
                 Self::Identified { identity: digest(id.to_string().as_bytes()), is_refund }
             }
-            // An earlier release may have read it, and its repeats. They have at least their key in common.
+            // An earlier release may have been able to read this record and its repeats. The key is all that they are
+            // known to share.
             None => Self::Identified { identity: digest(record.key().unwrap_or_default()), is_refund: false },
         }
     }
@@ -92,7 +94,7 @@ impl RawWalk<'_> {
         let delivery = read_delivery(record).ok();
         let received_at = delivery.as_ref().map(|delivery| delivery.received_at);
         let is_replay = delivery.as_ref().is_some_and(|delivery| delivery.replay_of.is_some());
-        // A replay keeps its first time of receipt, and has only the record's own to say that it is recent.
+        // A replay keeps its first time of receipt, so only the record's timestamp shows that it is recent.
         let replayed_at = record.timestamp().to_millis().filter(|_| is_replay).map(Timestamp);
         self.clock = self.clock.max(received_at.unwrap_or_default());
         let is_in_scope = partition.scope.covers(self.clock.max(replayed_at.unwrap_or_default()));
@@ -160,7 +162,7 @@ impl RawWalk<'_> {
         self.add_occurrence(record, identity, OccurrenceKind::Nothing { may_have_expired })
     }
 
-    /// Whether an identity could still be remembered from a delivery whose raw record and event are both gone.
+    /// Whether this delivery could repeat an earlier one whose raw record and event have both expired.
     fn may_repeat_the_unseen(&self, is_refund: bool) -> bool {
         let reach = self.partition.scope.window + MAX_RECEIPT_LAG;
         let is_within_reach = self.first_receipt.is_none_or(|first| self.clock.since(first) <= reach);
@@ -184,7 +186,8 @@ impl RawWalk<'_> {
         })
     }
 
-    /// The outcome of the raw record at `offset`. Any other that names it is a fault.
+    /// Takes the event or dead letter of the raw record at `offset`. Any further one that names the record is a
+    /// fault.
     fn take_output(
         &mut self,
         offset: i64,
@@ -262,7 +265,8 @@ impl RawWalk<'_> {
     }
 
     fn pass_expired(&self, offsets: Range<i64>) {
-        // With no progress at all, the prefix may simply have been started on a trimmed topic.
+        // If nothing has been processed, the processors may simply have been started on a topic that was already
+        // trimmed.
         let processed = if self.outputs.processed == 0 { offsets.end } else { self.outputs.processed };
         let first_unprocessed = processed.clamp(offsets.start, offsets.end);
         self.partition.tally().raw_expired += (first_unprocessed - offsets.start) as u64;
@@ -274,7 +278,7 @@ impl RawWalk<'_> {
         }
     }
 
-    /// Asks afresh, since the processors have gone on while the audit ran.
+    /// Reads the progress record again, because the processors have gone on while the audit ran.
     fn has_been_processed(&self, end: i64) -> bool {
         self.partition.progress().is_ok_and(|progress| progress.next_offset >= end)
     }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 /// How many different events of one identity are compared with the next.
 const MAX_CONTENTS: usize = 1024;
 
-/// One delivery of an identity. They sort by identity, and then as they lie in raw.
+/// One delivery of an identity. Occurrences sort by identity, and then by raw offset.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Occurrence {
     pub identity: u128,
@@ -27,9 +27,10 @@ pub(super) enum OccurrenceKind {
         is_refund: bool,
         is_in_scope: bool,
     },
-    /// It was an event, or may have been. It explains later repeats, and is not judged itself.
+    /// The delivery was an event, or may have been one. It explains later repeats, and is not judged itself.
     Presumed,
-    /// Nothing was written for it. `is_excused` if retention may have removed the explanation.
+    /// The delivery has no event or dead letter. `may_have_expired` is set if retention may have removed the event
+    /// that explains this.
     Nothing {
         may_have_expired: bool,
     },
@@ -47,9 +48,9 @@ pub(super) enum IdentityVerdict {
 /// What is known of one identity so far.
 #[derive(Default)]
 pub(super) struct IdentityHistory {
-    /// When the processor last began to remember it.
+    /// When the processor last began to remember the identity.
     remembered_at: Option<Timestamp>,
-    /// The content and raw offset of each event since. A repeat that says more is an event of its own.
+    /// The content and raw offset of each event since then. A repeat that adds fields is an event of its own.
     events: Vec<(u128, i64)>,
 }
 
@@ -98,7 +99,7 @@ mod tests {
         OccurrenceKind::Event { content, is_refund: false, is_in_scope: true }
     }
 
-    /// Each sighting has its clock, and the window is 30.
+    /// Each occurrence is given with its clock. The window is 30 ms.
     fn verdicts(occurrences: &[(i64, OccurrenceKind)]) -> Vec<IdentityVerdict> {
         let mut identity = IdentityHistory::default();
         let judge = |(raw_offset, &(clock, seen))| {

@@ -1,8 +1,8 @@
 //! Checks the guarantees against the topics of a live system. It writes nothing to Kafka.
 //!
 //! - An entity's records share one partition number on every topic, so each partition is audited alone.
-//! - Nothing grows in memory. Each record is cut down to a note of its key, offset and digests, the notes are
-//!   sorted through temporary files, and the rules see one entity or identity at a time.
+//! - Memory is bounded. Each record is reduced to its key, offset and digests, these are sorted through temporary
+//!   files, and the rules see one entity or identity at a time.
 //! - The topics move while they are read. A fault is reported only once no transaction in flight, and no
 //!   compaction or retention meanwhile, can explain it.
 
@@ -28,11 +28,11 @@ pub use partition::AuditScope;
 use partition::Partition;
 pub use report::{AuditSummary, Fault, FaultKind, Unchecked};
 
-/// Each has its own buffers, so this bounds the memory.
+/// Each thread has its own buffers, so this limit also bounds the memory.
 const MAX_THREADS: usize = 4;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
-/// `found` hears of each fault, in no fixed order. A partition that cannot be read is a fault, not an error.
+/// Calls `found` for each fault, in no fixed order. A partition that cannot be read is a fault, not an error.
 pub fn audit(
     cluster: &Cluster,
     scope: AuditScope,
@@ -78,7 +78,7 @@ struct Audit<'a> {
 }
 
 impl Audit<'_> {
-    /// An estimate, which ends at the first partition that does not answer.
+    /// Estimates the work for the progress bar. Counting stops at the first partition that does not answer.
     fn offsets_to_read(&self) -> u64 {
         let topics = Topic::ALL.into_iter().filter(|topic| *topic != Topic::Replays);
         let partitions =

@@ -18,7 +18,7 @@ use crate::sorter::{Sorted, Sorter};
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct OutputRecord {
     pub raw_offset: i64,
-    /// On its own topic.
+    /// The offset in `events` or `dead-letter`.
     pub offset: i64,
     pub key: String,
     /// `None` if the headers of a dead letter's delivery cannot be read.
@@ -29,7 +29,7 @@ pub(super) struct OutputRecord {
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct EventDigest {
     pub identity: u128,
-    /// What it says of its entity, without what differs between retries.
+    /// A digest of what the event says of its entity, without the fields that differ between retries.
     pub content: u128,
     pub is_refund: bool,
 }
@@ -40,11 +40,11 @@ impl OutputRecord {
     }
 }
 
-/// The outcomes of every raw record before `processed`, as far as retention has left them.
+/// The events and dead letters of every raw record before `processed`, except those that retention has removed.
 pub(super) struct OutputRecords {
     pub processed: i64,
     pub sorted: Sorted<OutputRecord>,
-    /// Whether deliveries came before the first that `raw` ever held.
+    /// Whether the state includes deliveries that this `raw` topic never held.
     pub has_earlier_raw: bool,
     /// The raw offset from which no event has been removed.
     pub events_from: i64,
@@ -53,8 +53,8 @@ pub(super) struct OutputRecords {
 }
 
 pub(super) fn read(partition: &Partition) -> Result<OutputRecords> {
-    // In this order, what lies before these ends is counted in `processed`, and all that is counted in
-    // `processed` is visible to the scans.
+    // The order of these reads matters. Every output before these ends is then counted in `processed`, and every
+    // output that is counted in `processed` is visible to the scans.
     let events_end = partition.committed_offsets(Topic::Events)?.end;
     let letters_end = partition.committed_offsets(Topic::DeadLetter)?.end;
     partition.await_transactions(Topic::Changelog)?;
@@ -86,7 +86,8 @@ struct OutputReader<'a> {
 }
 
 impl OutputReader<'_> {
-    /// Returns the raw offset from which the topic is whole. Records from `settled_end` on may be in flight.
+    /// Returns the raw offset from which the topic has lost no output. Records from `settled_end` on may be in
+    /// flight.
     fn read(
         &mut self,
         topic: Topic,

@@ -18,7 +18,7 @@ use crate::digest::digest;
 use crate::error::{Error, Result};
 use crate::offsets;
 
-/// Longer than any key that hookfold writes.
+/// This is longer than any key that hookfold writes.
 const MAX_KEY_BYTES: usize = 1024;
 
 #[derive(Debug, Clone, Copy)]
@@ -124,7 +124,8 @@ impl<'a> Partition<'a> {
         }
     }
 
-    /// Reports a value that is at fault, and gives `None` for it. A registry that is at fault is an error.
+    /// Reports a value that cannot be decoded as a fault, and returns `None` for it. A failure of the registry is an
+    /// error.
     pub(super) fn accept_decoded<T>(
         &self,
         decoded: std::result::Result<T, RegistryError>,
@@ -160,7 +161,7 @@ pub(super) fn unreadable(topic: Topic) -> impl Fn(ScanError) -> Error {
     }
 }
 
-/// A key as it goes into a note. One of any length stays small, and distinct from the others.
+/// Shortens an overlong key for sorting. Different keys stay different.
 pub(super) fn short_key(key: &str) -> String {
     if key.len() <= MAX_KEY_BYTES {
         return key.to_owned();
@@ -168,7 +169,7 @@ pub(super) fn short_key(key: &str) -> String {
     format!("{}…{:032x}", String::from_iter(key.chars().take(100)), digest(key.as_bytes()))
 }
 
-/// Equal for equal values, whichever framing they were read from.
+/// Equal values have equal digests, whichever framing they were read from.
 pub(super) fn digest_of<T: Record>(value: &T) -> u128 {
     let mut bytes = Vec::with_capacity(1024);
     value.encode(T::single_object_frame(), &mut bytes);

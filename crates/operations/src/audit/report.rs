@@ -4,7 +4,7 @@ use serde::{Serialize, Serializer};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum FaultKind {
-    /// A processed delivery that is no event, duplicate, ping, ignored delivery or dead letter.
+    /// A processed delivery that became none of an event, a duplicate, a ping, an ignored delivery and a dead letter.
     Lost,
     /// A delivery with two outcomes, or an event that was written twice within the window.
     Doubled,
@@ -46,14 +46,14 @@ impl Serialize for FaultKind {
 pub struct Fault {
     pub kind: FaultKind,
     pub key: Option<String>,
-    /// Without the prefix.
+    /// The topic's name, without the prefix.
     pub topic: &'static str,
     pub partition: i32,
     pub offset: Option<i64>,
     pub detail: String,
 }
 
-/// Something that an audit could not check. It is no fault.
+/// Something that an audit could not check. It does not count as a fault.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct Unchecked {
     pub kind: &'static str,

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Version {
     pub revision: i64,
-    /// Of all but its ids, `revised_by` and `revised_at`, which the changelog leaves out.
+    /// A digest of every field except the ids, `revised_by` and `revised_at`, which the changelog leaves out.
     pub digest: u128,
 }
 
@@ -24,7 +24,7 @@ pub(super) struct PublishedRevision {
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Violation {
-    /// Unless compaction has removed `after` since it was read.
+    /// Revisions are missing. This is a fault unless compaction has removed `after` since it was read.
     Gap {
         after: PublishedRevision,
     },
@@ -43,9 +43,10 @@ pub(super) enum Violation {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Agreement {
     Agrees,
-    /// Both hold this revision, with different values.
+    /// The changelog and the topic both hold this revision, but with different values.
     Differs(i64),
-    /// One lacks what the other holds. Reading on may mend that, if compaction overtook the reader.
+    /// One side lacks a revision that the other holds. If compaction overtook the reader, reading further resolves
+    /// this.
     OutOfStep,
 }
 
@@ -62,7 +63,7 @@ pub(super) struct EntityHistory {
 }
 
 impl EntityHistory {
-    /// Call it before following any revision that was read after the changelog.
+    /// Sets what the changelog holds. Call this before following any revision that was read after the changelog.
     pub(super) fn store(&mut self, stored: Option<Version>) {
         self.stored = stored;
         self.published = None;
@@ -71,7 +72,7 @@ impl EntityHistory {
         }
     }
 
-    /// For when the changelog is read again, after every revision so far.
+    /// Marks every revision so far as committed before the next read of the changelog.
     pub(super) fn settle(&mut self) {
         self.settled = self.latest.map(|latest| latest.version.revision);
     }
@@ -104,7 +105,8 @@ impl EntityHistory {
         }
     }
 
-    /// When it last changed. `None` if that revision is not on the topic, which alone has the time.
+    /// When the entity last changed. It is `None` if the topic lacks that revision, since only the topic has the
+    /// time.
     pub(super) fn changed_at(&self) -> Option<Timestamp> {
         let is_last = |latest: &PublishedRevision| {
             self.stored.is_none_or(|stored| stored.revision <= latest.version.revision)

@@ -1,7 +1,8 @@
 //! Checks the state topics, and compares them with the changelog.
 //!
-//! Compaction can remove a record ahead of a reader, in favour of one past the end that the reader set out
-//! for. So an entity whose two sides are apart is only a suspect, until both have been read on a few times.
+//! Compaction can remove a record ahead of a reader, because a newer record lies past the offset at which that reader
+//! will stop. So if the changelog and the topic disagree, the entity is only a suspect until both have been read
+//! further a few times.
 
 use hookfold_entities::{EntityKind, State};
 use hookfold_fold::stored_state;
@@ -26,7 +27,7 @@ struct EntityId {
     kind: EntityKind,
 }
 
-/// An entity's facts sort in the order in which `Entity` must hear of them.
+/// An entity's observations sort in the order in which `EntityHistory` must be given them.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Observation {
     /// Carried over from the round before.
@@ -38,7 +39,8 @@ enum Observation {
     },
 }
 
-/// A changelog record. Its own key is kept as a digest, since a tombstone says nothing else of its entity.
+/// A changelog record. A tombstone has only its key to link it to its entity, so records are grouped by a digest of
+/// that key.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct ChangelogRecord {
     record_key: u128,
@@ -46,7 +48,7 @@ struct ChangelogRecord {
     state: Option<(EntityId, Version)>,
 }
 
-/// Revisions that do not follow on. They sort as the earlier of the two lies in its topic.
+/// Two revisions with a gap between them. Gaps sort by the offset of the earlier revision.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Gap {
     after: PublishedRevision,
@@ -54,7 +56,7 @@ struct Gap {
     key: String,
 }
 
-/// A state topic's part in the check.
+/// How far one state topic has been read, and the gaps that were found in it.
 struct StateTopic {
     kind: EntityKind,
     next_offset: i64,
@@ -82,8 +84,8 @@ struct StateCheck<'a> {
 }
 
 impl StateCheck<'_> {
-    /// In this order, the changelog holds all that lies before the settled ends, and the topics hold all that
-    /// the changelog does.
+    /// The order of these reads matters. The changelog then holds every revision before the settled ends, and the
+    /// topics hold every revision that the changelog does.
     fn read_on(&mut self) -> Result<()> {
         let mut settled_ends = Vec::new();
         for kind in EntityKind::ALL {
@@ -155,7 +157,7 @@ impl StateCheck<'_> {
         Ok(())
     }
 
-    /// Judges every entity in the first round, and later only the suspects. Returns how many those are now.
+    /// Judges every entity in the first round, and later only the suspects. Returns how many suspects remain.
     fn judge(&mut self, round: usize) -> Result<u64> {
         let mut observations = std::mem::replace(&mut self.observations, Sorter::new()).sorted()?;
         let mut suspects = 0;

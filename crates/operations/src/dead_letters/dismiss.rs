@@ -18,7 +18,7 @@ const MAX_NOTE_BYTES: usize = 1000;
 
 pub struct Dismissed {
     pub letter: Letter,
-    /// It had been dismissed already, and keeps that note.
+    /// The letter had been dismissed already, and keeps its earlier note.
     pub was_dismissed: bool,
     /// The other open letters of its order or user.
     pub other_open: Vec<RawPosition>,
@@ -50,7 +50,7 @@ pub fn dismiss(cluster: &Cluster, raw: RawPosition, note: &str, progress: OnProg
         LetterStatus::Replaying | LetterStatus::Resolved => return Err(Error::Replayed(letter.raw)),
     }
 
-    // Whoever dismisses a letter may go on to deliver its goods by hand, so it must really not have been replayed.
+    // An operator who dismisses a letter may then deliver its goods by hand, so make sure that it was never replayed.
     let note = match unrecorded_replay(&cluster.kafka, letter.raw, &attempts, progress)? {
         Some(replay) => LetterNote::Replayed(replay),
         None => LetterNote::Dismissed(Dismissal { at: Timestamp::now(), note: note.to_owned() }),
@@ -67,7 +67,7 @@ fn key_of_replay(cluster: &Cluster, record: &BorrowedMessage) -> Option<String> 
     read_delivery(record).ok().map(|delivery| cluster.catalogue.entity_key(&delivery))
 }
 
-/// Letters whose key has no id have nothing to do with each other.
+/// Returns the other open letters with this key. Letters whose key has no id are unrelated, so they return none.
 fn other_open_letters(
     cluster: &Cluster,
     own: RawPosition,
@@ -87,7 +87,7 @@ fn other_open_letters(
     Ok(others)
 }
 
-/// A replay whose run died before it wrote its note.
+/// Finds a replay of this letter whose run died before it recorded the replay in `replays`.
 fn unrecorded_replay(
     kafka: &Settings,
     letter: RawPosition,

@@ -1,4 +1,4 @@
-//! A prefix's dismissed letters, which a replay heeds and a rebuild keeps closed.
+//! Reads all of a prefix's dismissed letters into memory, for a replay or a rebuild to consult.
 
 use std::collections::HashMap;
 
@@ -14,16 +14,17 @@ use super::record::LetterRecord;
 use crate::error::Result;
 use crate::progress::{OnProgress, each_of_topic};
 
-/// A dismissed letter that a rebuild did not make a dead letter again. It may have become an event there.
+/// A dismissed letter that is no longer a dead letter after a rebuild. It may have become an event in the new prefix.
 #[derive(Debug, Clone, Serialize)]
 pub struct RevivedLetter {
-    /// In the live prefix.
+    /// The letter's position in the live prefix.
     pub raw: RawPosition,
     pub key: String,
     pub dismissal: Dismissal,
 }
 
-/// A prefix's dismissed letters, by each raw record of theirs. They are made one at a time, so they are few.
+/// A prefix's dismissed letters, under the raw position of each of their attempts. Operators dismiss letters one at a
+/// time, so they fit in memory.
 pub(crate) struct DismissedIndex {
     pub prefix: String,
     pub by_record: HashMap<RawPosition, RevivedLetter>,

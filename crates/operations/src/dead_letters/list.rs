@@ -32,7 +32,7 @@ pub struct Letter {
     pub dismissal: Option<Dismissal>,
 }
 
-/// Each field that is set narrows the choice.
+/// A letter must match every field that is set.
 #[derive(Debug, Clone, Default)]
 pub struct LetterFilter {
     /// The letter's own position, or that of a replay of it that failed.
@@ -59,14 +59,14 @@ fn as_text<S: Serializer>(reason: &Reason, serializer: S) -> std::result::Result
     serializer.serialize_str(reason.as_str())
 }
 
-/// A record of the dead-letter topic, in the order of its letter and then of time.
+/// A record of the dead-letter topic. Attempts sort by their letter, and then by time.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Attempt<T> {
     /// The delivery's first place in the raw topic.
     first: RawPosition,
     is_replay: bool,
     pub written_at: Timestamp,
-    /// On the dead-letter topic.
+    /// The record's position in the dead-letter topic.
     pub place: RawPosition,
     /// The raw record that failed.
     pub failed: RawPosition,
@@ -100,8 +100,8 @@ pub fn dead_letters(cluster: &Cluster, filter: &LetterFilter, progress: OnProgre
     Ok(letters)
 }
 
-/// Visits each letter with its attempts, oldest first, in bounded memory. `annotate` sees each attempt's record.
-/// It is an error if the filter names one letter, and none is found.
+/// Visits each letter with its attempts, oldest attempt first, in bounded memory. `annotate` is called with each
+/// attempt's record. It is an error if the filter names one letter and that letter is not found.
 pub(crate) fn each_letter<T: Ord + Serialize + DeserializeOwned>(
     cluster: &Cluster,
     filter: &LetterFilter,
@@ -109,7 +109,8 @@ pub(crate) fn each_letter<T: Ord + Serialize + DeserializeOwned>(
     annotate: impl Fn(&BorrowedMessage, &LetterRecord) -> T,
     mut visit: impl FnMut(Letter, Vec<Attempt<T>>) -> Result<()>,
 ) -> Result<()> {
-    // Before the dead letters, so that a processed replay that failed again is among them.
+    // Read the notes first. If a replay counts as processed and has failed again, the scan below then sees that
+    // failure.
     let mut notes = LetterNotes::read(cluster, progress)?;
     let mut attempts = Sorter::new();
     each_record(scans::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
@@ -180,16 +181,16 @@ pub(crate) fn read_note(record: &BorrowedMessage) -> Option<(RawPosition, Letter
     }
 }
 
-/// `writer` is the `replays` topic's.
+/// `writer` must write to the `replays` topic.
 pub(crate) fn send_note(writer: &mut Writer, letter: RawPosition, note: &LetterNote) -> Result<()> {
     Ok(Note::Letter(letter, note.clone()).send(writer)?)
 }
 
-/// The `replays` topic.
+/// The notes of replays and dismissals in the `replays` topic.
 struct LetterNotes {
     /// A letter's raw position, the note's own offset, and the note.
     sorted: Sorted<(RawPosition, i64, LetterNote)>,
-    /// For each partition that holds a replay.
+    /// How far the processors have got, on each partition that holds a replay.
     processed: HashMap<i32, i64>,
 }
 

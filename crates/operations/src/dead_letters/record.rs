@@ -43,7 +43,7 @@ impl LetterRecord {
         })
     }
 
-    /// The letter that this is an attempt of.
+    /// Returns the raw position that names this record's letter.
     pub fn letter(&self) -> RawPosition {
         self.replay_of.unwrap_or(self.raw)
     }
@@ -55,14 +55,15 @@ pub enum LetterStatus {
     Open,
     /// Replayed, but no processor has reached the replay yet.
     Replaying,
-    /// Its replay became an event or a duplicate, or was ignored.
+    /// The letter's replay became an event or a duplicate, or was ignored.
     Resolved,
     Dismissed,
 }
 
 impl LetterStatus {
-    /// `note` is the letter's last. The two questions are asked of its replay: whether that raw record became a
-    /// dead letter, and whether a processor has passed it. Whether the letter is open never depends on the second.
+    /// `note` is the letter's last note. `has_failed` says whether its replay became a dead letter again, and
+    /// `is_processed` whether a processor has passed that replay. Whether the letter is open never depends on
+    /// `is_processed`.
     pub fn of(
         note: Option<&LetterNote>,
         has_failed: impl FnOnce(RawPosition) -> bool,

@@ -35,11 +35,11 @@ const CLOCK_SKEW_MS: i64 = 24 * 3600 * 1000;
 #[derive(Debug)]
 pub struct ReplayDecision {
     pub raw: RawPosition,
-    /// The key that its replay gets, or why it is left alone.
+    /// The key that the replay gets, or the reason why the letter is not replayed.
     pub outcome: Result<String, String>,
-    /// An earlier run wrote its replay, so only the note was left to write.
+    /// An earlier run wrote the replay to `raw`, so only the note was left to write.
     pub was_written: bool,
-    /// Its replay reads as an ignored type, a test or a ping, so it closes the letter and makes no event.
+    /// The replay reads as an ignored type, a test or a ping, so it closes the letter and makes no event.
     pub is_ignored: bool,
 }
 
@@ -60,29 +60,30 @@ pub struct ReplayTotals {
     pub dismissed: u64,
 }
 
-/// An open letter.
+/// An open letter. Candidates sort by their position in `raw`.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct ReplayCandidate {
     raw: RawPosition,
-    /// Of its latest attempt, on the dead-letter topic.
+    /// The position of the latest attempt in the dead-letter topic.
     place: RawPosition,
     outcome: Result<ReplayPlan, String>,
-    /// Its raw records that became dead letters.
+    /// The letter's raw records that became dead letters.
     failed: Vec<RawPosition>,
 }
 
-/// An open letter, in the order of the dead-letter topic.
+/// An open letter whose earlier replays have been looked for. These sort by their position in the dead-letter topic.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct PendingReplay {
     place: RawPosition,
     raw: RawPosition,
     outcome: Result<ReplayPlan, String>,
-    /// A replay that is in raw already, and has not failed.
+    /// A replay that is in `raw` already and has not failed, but has no note.
     unrecorded: Option<RawPosition>,
 }
 
 impl PendingReplay {
-    /// An order can have several letters that complete it, and whoever dismissed one may have credited it.
+    /// Skips a letter if its order has a dismissed letter. Several letters can complete one order, and the operator
+    /// who dismissed one of them may have credited the order by hand.
     fn unless_settled_by_hand(mut self, dismissed: &HashMap<String, RawPosition>) -> Self {
         if let Ok(ReplayPlan { key, kind: Some(kind), .. }) = &self.outcome
             && can_be_settled_by_hand(*kind)
@@ -115,7 +116,7 @@ fn can_be_settled_by_hand(kind: EntityKind) -> bool {
     }
 }
 
-/// `decided` hears of each batch of open letters once it is safely written. A dry run writes nothing.
+/// Calls `decided` with each batch of open letters once the batch is safely written. A dry run writes nothing.
 pub fn replay(
     cluster: &Cluster,
     filter: &LetterFilter,
@@ -158,7 +159,7 @@ pub fn replay(
         })
     })?;
     let mut due = find_unrecorded(open.sorted()?, replays_in_raw(kafka, earliest, progress)?)?;
-    // Whoever names a letter has decided about its order.
+    // An operator who names one letter has already decided about its order.
     let dismissed = match filter.raw {
         None if total > 0 => DismissedIndex::read(kafka, &cluster.catalogue, progress)?.by_key(),
         _ => HashMap::new(),
@@ -191,14 +192,14 @@ pub fn replay(
     }
 }
 
-/// What a replay would be, or why it would be no use.
+/// Returns what a letter's replay would be, or why replaying it would be of no use.
 fn plan(
     catalogue: &Catalogue,
     record: &BorrowedMessage,
     letter: &LetterRecord,
     asked_for: Option<Reason>,
 ) -> Result<ReplayPlan, String> {
-    // Once its twin's identity has expired, it would become a second event with the same id.
+    // Once the first delivery's identity has expired, the replay would become a second event with the same id.
     if letter.reason == Reason::Conflict && asked_for != Some(Reason::Conflict) {
         return Err("a conflict is replayed only with --reason conflict".to_owned());
     }
@@ -216,13 +217,14 @@ fn plan(
     Ok(ReplayPlan { key: catalogue.entity_key(&delivery), is_ignored, kind })
 }
 
-/// Whether the ingress took it for an event, and today's definitions ignore it or take it for a test.
+/// Whether the ingress took a delivery for an event, although today's definitions ignore it or take it for a test.
 pub(crate) fn is_event_now_ignored(catalogue: &Catalogue, delivery: &Delivery) -> bool {
     matches!(Identified::recorded(delivery), Some(Identified::Event(_)))
         && matches!(catalogue.read(delivery, RawPosition::default()), Ok(Read::Nothing(_)))
 }
 
-/// The position of each replay's letter, and its own, from the given time on in each of these partitions.
+/// Finds the replays in these partitions of `raw`, each from the given time on. Returns each letter's position with
+/// that of its replay.
 pub(crate) fn replays_in_raw(
     kafka: &Settings,
     earliest: BTreeMap<i32, Timestamp>,
@@ -263,7 +265,7 @@ fn find_unrecorded(
 struct ReplayWriter<'a> {
     kafka: &'a Settings,
     catalogue: &'a Catalogue,
-    /// Their bodies would begin raw's retention afresh.
+    /// A deleted user's body is replayed as a stub, since writing it to `raw` again would restart its retention.
     deleted_users: DeletedUsers,
     raw: Writer,
     notes: Writer,
@@ -296,7 +298,7 @@ impl<'a> ReplayWriter<'a> {
         Ok(())
     }
 
-    /// Reads the letters' bodies again, and sends each that needs it.
+    /// Reads the letters' bodies again, and sends those that are not in `raw` already.
     fn send_raw(&mut self, letters: &mut [PendingReplay]) -> Result<(), Error> {
         let mut wanted = letters
             .iter_mut()

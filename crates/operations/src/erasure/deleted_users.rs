@@ -13,12 +13,13 @@ use crate::digest::digest;
 use crate::error::Result;
 use crate::progress::{OnProgress, each_record};
 
-/// It holds a digest of each key, so that a million take about 32 MiB.
+/// Only a digest of each key is kept, so a million users take about 32 MiB.
 #[derive(Default)]
 pub(crate) struct DeletedUsers {
     deleted: HashSet<u128>,
-    /// A provider's deletion gets a new key with the user's other records, if a definition changes. An operator's
-    /// cannot, so it holds for whatever had its key.
+    /// The users whom an operator erased. If a definition changes its keys, a provider's deletion gets the new key
+    /// along with the user's other records. An operator's erasure keeps the old key, so it applies to every record
+    /// that was stored under that key.
     by_operator: HashSet<u128>,
 }
 
@@ -59,7 +60,8 @@ impl DeletedUsers {
         has(&self.deleted, key)
     }
 
-    /// What must take the place of this raw record's or dead letter's body. `key` is the one that it has today.
+    /// Returns the stub that must replace the body of a raw record or dead letter, if its user is deleted. `key` is
+    /// the key that today's definition gives the record.
     pub(crate) fn stub_for(
         &self,
         record: &BorrowedMessage,
@@ -80,7 +82,7 @@ fn has(digests: &HashSet<u128>, key: &str) -> bool {
     !digests.is_empty() && digests.contains(&digest(key))
 }
 
-/// Visits each revision that shows a user as deleted. A topic that is gone has none.
+/// Visits each revision that shows a user as deleted. It visits nothing if the topic is missing.
 pub(crate) fn each_deleted(
     kafka: &Settings,
     registry: Option<&Registry>,

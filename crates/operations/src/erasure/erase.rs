@@ -16,7 +16,7 @@ use crate::offsets;
 use crate::progress::OnProgress;
 use crate::release_0_1;
 
-/// As for the ids in a body.
+/// How long `erase` waits for a processor to reach the deletion.
 const PROCESSING_TIMEOUT: Duration = Duration::from_secs(15);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -34,7 +34,7 @@ pub struct RecordedErasure {
     pub is_processed: bool,
 }
 
-/// Writes nothing.
+/// Checks that the key can be erased, and writes nothing.
 pub fn plan_erasure(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Erasure> {
     let refusal = |why: &str| Error::NotErasable(key.to_owned(), why.to_owned());
     let is_id = |(_, id): &(&str, &str)| (1..=MAX_ID_BYTES).contains(&id.len());
@@ -58,7 +58,7 @@ pub fn plan_erasure(cluster: &Cluster, key: &str, progress: OnProgress) -> Resul
     Ok(Erasure { source: source.to_owned(), provider, user_id: user_id.to_owned(), state })
 }
 
-/// Waits briefly for the deletion to take effect.
+/// Writes the deletion to `raw`, and waits briefly for it to take effect.
 pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<RecordedErasure> {
     let kafka = &cluster.kafka;
     let key = erasure.key();
@@ -92,7 +92,7 @@ pub fn erase(cluster: &Cluster, erasure: &Erasure) -> Result<RecordedErasure> {
 }
 
 impl Erasure {
-    /// For deleting again, in another prefix, a user who is deleted in this one.
+    /// Makes the erasure that repeats a user's deletion in another prefix.
     pub(crate) fn again(source: &str, provider: &str, user_id: &str) -> Self {
         Self { source: source.into(), provider: provider.into(), user_id: user_id.into(), state: None }
     }
@@ -101,7 +101,7 @@ impl Erasure {
         entity_key(&self.source, &self.user_id)
     }
 
-    /// `writer` is raw's.
+    /// `writer` must write to `raw`.
     pub(crate) fn send(
         &self,
         writer: &mut Writer,

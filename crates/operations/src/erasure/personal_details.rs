@@ -1,7 +1,7 @@
 //! What may be shown of a state or event without showing a person.
 //!
-//! A user's personal details are all that is said of them except ids, event types and times. The functions here
-//! name what stays, so that a field added later is personal until someone decides otherwise.
+//! Everything about a user is a personal detail, except ids, event types and times. The functions here list the
+//! fields that are kept, so a new field counts as personal until someone decides otherwise.
 
 use hookfold_entities::{EntityKind, State};
 use hookfold_schemas::{Creator, Event, UserEvent, UserState};
@@ -56,7 +56,7 @@ pub(crate) fn event_without_personal_details(mut event: Event) -> Event {
     event
 }
 
-/// The one personal detail that an order has.
+/// The creator's name is the only personal detail that an order has.
 fn forget_name(creator: &mut Option<Creator>) {
     creator.iter_mut().for_each(|creator| creator.name = None);
 }

@@ -6,7 +6,7 @@ use hookfold_kafka::{LayoutError, Probe, Settings, Timers, Topic, compacted_pers
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const SUGGESTED_RETENTION: Duration = DAY.saturating_mul(30);
-/// For the brokers to look for expired segments and delete their files, and for the processors to flush and purge.
+/// Extra time for the brokers to find and delete expired segments, and for the processors to flush and purge.
 const MARGIN: Duration = Duration::from_secs(3600);
 
 /// Every topic that holds personal details.
@@ -24,11 +24,12 @@ pub enum ErasureTime {
         time: Duration,
         slowest: Topic,
     },
-    /// The topics that keep them for ever, each with the command that would end that.
+    /// The topics that keep the details for ever, each with the command that would set a limit.
     Never(Vec<(Topic, String)>),
 }
 
-/// By the topics' settings as they are in force. `quarantine` is how long the ingresses hold a refused request.
+/// Uses the topic settings that are in force on the cluster. `quarantine` is how long the ingresses hold a refused
+/// request.
 pub fn erasure_time(
     kafka: &Settings,
     quarantine: Option<Duration>,
@@ -58,7 +59,7 @@ impl ErasureTime {
         }
     }
 
-    /// One sentence, and then any commands.
+    /// Returns one sentence, followed by any commands that would set a limit.
     pub fn describe(&self) -> Vec<String> {
         let unbounded = match self {
             Self::Within { time, slowest } => {

@@ -1,4 +1,5 @@
-//! The two sides of a conflict, field by field.
+//! Shows the two sides of a conflict, field by field. "Conflict" is both a dead letter's reason and an order's flag,
+//! and [`ConflictKind`] tells the two apart.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,7 +13,8 @@ use crate::erasure::personal_details::event_without_personal_details;
 use crate::error::Result;
 use crate::text::display::flatten_json;
 
-/// Each costs reads of Kafka. The latest conflicts are shown, against an event's first deliveries.
+/// Each conflict costs reads of Kafka. So only the latest are shown, each against the first few deliveries of its
+/// event.
 const MAX_CONFLICTS: usize = 5;
 const MAX_EARLIER: usize = 4;
 const MAX_FIELDS: usize = 40;
@@ -28,20 +30,20 @@ pub struct Conflict {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum ConflictKind {
-    /// Two deliveries of one event. The second is a dead letter.
+    /// A repeat contradicts the first delivery of its event, and is a dead letter with the reason `conflict`.
     ContradictingRepeat,
-    /// A completion, and an event that puts it in doubt.
+    /// An order was completed, and another event contradicts that. The order has its `conflict` flag set.
     ContestedCompletion,
 }
 
 pub struct Difference {
     pub field: String,
-    /// `None` where a side says nothing of it.
+    /// A value is `None` if that side does not have the field.
     pub values: [Option<String>; 2],
     pub is_personal: bool,
 }
 
-/// Those whose deliveries Kafka still has.
+/// Returns the key's conflicts, except those whose deliveries Kafka no longer has.
 pub fn conflicts(fetcher: &mut Fetcher, timeline: &Timeline) -> Result<Vec<Conflict>> {
     let mut conflicts = Vec::new();
     if let Some(sides) = contested_completion(timeline)
@@ -55,7 +57,7 @@ pub fn conflicts(fetcher: &mut Fetcher, timeline: &Timeline) -> Result<Vec<Confl
     }
     for letter in timeline.entries.iter().rev().filter(|entry| is_conflict_letter(entry)).take(MAX_CONFLICTS)
     {
-        // A repeat that said more is part of what stands.
+        // An earlier repeat that added fields is part of the accepted event too.
         let is_part = |entry: &&HistoryEntry| {
             matches!(entry.outcome, DeliveryOutcome::Event { .. }) || entry.revision().is_some()
         };
@@ -66,7 +68,7 @@ pub fn conflicts(fetcher: &mut Fetcher, timeline: &Timeline) -> Result<Vec<Confl
             earlier.iter().filter_map(|raw| fetcher.event(*raw).transpose()).collect::<Result<Vec<_>>>()?;
         let Some(repeat) = fetcher.event(letter.raw)?.filter(|_| !events.is_empty()) else { continue };
         let mut fields = differences(events, repeat);
-        // To say more or less is no contradiction.
+        // A field that only one side has is not a contradiction.
         if fields.iter().any(Difference::has_both_sides) {
             fields.retain(Difference::has_both_sides);
         }
@@ -90,7 +92,7 @@ fn is_conflict_letter(entry: &HistoryEntry) -> bool {
     matches!(&entry.outcome, DeliveryOutcome::DeadLetter { reason, .. } if reason == Reason::Conflict.as_str())
 }
 
-/// `None` also if the completion casts doubt on itself.
+/// Returns the completion and the event that contradicts it, or `None` if they are the same delivery.
 fn contested_completion(timeline: &Timeline) -> Option<[RawPosition; 2]> {
     let first_flagged = timeline.revisions.iter().find(|revision| revision.conflict)?.revision;
     let folded = || {
@@ -105,7 +107,7 @@ fn contested_completion(timeline: &Timeline) -> Option<[RawPosition; 2]> {
     (contradiction.raw != completion.raw).then_some([completion.raw, contradiction.raw])
 }
 
-/// Of the earlier events, the first to give a field decides it.
+/// If several earlier events have a field, the first one's value is compared.
 fn differences(earlier: Vec<Event>, later: Event) -> Vec<Difference> {
     let mut sides = [earlier.iter().rev().flat_map(fields_of).collect::<BTreeMap<_, _>>(), BTreeMap::new()];
     sides[1].extend(fields_of(&later));

@@ -1,4 +1,4 @@
-//! What one record says of its key. A scan and the console's index both tell a history from these.
+//! What one record says about its key. A scan and the console's index both build a history from these facts.
 
 use hookfold_entities::{EntityKind, State};
 use hookfold_kafka::{
@@ -16,7 +16,7 @@ use crate::cluster::Cluster;
 use crate::erasure::personal_details::state_without_personal_details;
 use crate::release_0_1;
 
-/// The console stores these, so a change here needs a new version of its index. No message or warning quotes a
+/// The console stores facts, so a change here needs a new version of its index. No message or warning quotes a
 /// personal detail.
 #[derive(Serialize, Deserialize)]
 pub enum Fact {
@@ -33,7 +33,8 @@ pub enum Content {
     Ping,
     Ignored,
     Test,
-    /// With the id of the event that an earlier release or definition made of it.
+    /// This release cannot read the body. If an earlier release or definition made an event of it, this holds that
+    /// event's id.
     Unreadable(Option<String>),
 }
 
@@ -51,11 +52,11 @@ pub struct Revision {
     pub revised_by: String,
     pub revised_at: Timestamp,
     pub summary: String,
-    /// A user has none.
+    /// Only an order has a status.
     pub status: Option<OrderStatus>,
     pub conflict: bool,
     pub deleted: bool,
-    /// On its own topic.
+    /// The record's position in its state topic.
     pub position: RawPosition,
 }
 
@@ -107,7 +108,8 @@ impl<'a> FactReader<'a> {
         Self { is_impersonal: true, ..Self::new(cluster) }
     }
 
-    /// Also passes on each text by which the record's key can be found. `None` if it is not of its topic's kind.
+    /// Also calls `refer` with each text by which the record's key can be found. Returns `None` if the record is not
+    /// what its topic should hold.
     pub fn read(
         &mut self,
         topic: Topic,
@@ -153,7 +155,7 @@ impl<'a> FactReader<'a> {
             Ok(Some(read)) => references::of_event(&read.event, refer),
             _ => references::of_unread(&self.cluster.catalogue, delivery, refer),
         }
-        // A definition may have changed since, so what the raw record says of itself comes first.
+        // The definition may have changed since the delivery, so the raw record's stamp takes precedence.
         match (Identified::recorded(delivery), read) {
             (Some(Identified::Nothing(nothing)), _) => nothing.into(),
             (Some(Identified::Event(id)), Ok(Some(read))) if id == read.id => {

@@ -16,12 +16,12 @@ use super::state::summary;
 use crate::cluster::Cluster;
 use crate::error::Result;
 
-/// Short, since a person is waiting.
+/// This is short, because a person is waiting.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
-/// Each costs a fetch, and compaction has mostly removed the older ones.
+/// Each full summary costs a fetch, and compaction has usually removed the older revisions anyway.
 const MAX_COMPLETED: usize = 100;
 
-/// Each answer is `None` if Kafka has removed the record.
+/// Each method returns `None` if Kafka has removed the record.
 pub struct Fetcher {
     scan: Scan,
     states: StateDecoder,
@@ -70,7 +70,7 @@ impl Fetcher {
         })
     }
 
-    /// As this release reads the delivery. Also `None` if it cannot.
+    /// Returns the event that this release makes of a delivery, or `None` if it makes none.
     pub(crate) fn event(&mut self, raw: RawPosition) -> Result<Option<Event>> {
         read_one(&mut self.scan, Topic::Raw, raw, |record| {
             let read =
@@ -79,7 +79,7 @@ impl Fetcher {
         })
     }
 
-    /// Gives a user's latest steps the whole summaries, of which an index holds only the impersonal part.
+    /// Gives a user's latest entries their full summaries. An index holds only the part without personal details.
     pub fn complete(
         &mut self,
         key: &str,

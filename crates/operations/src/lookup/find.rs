@@ -15,15 +15,15 @@ use crate::cluster::Cluster;
 use crate::error::Result;
 use crate::progress::{OnProgress, each_record};
 
-/// Bounds a scan's memory.
+/// This bounds a scan's memory.
 const MAX_KEYS: usize = 1_000_000;
 
 #[derive(Serialize, Deserialize)]
 pub struct SearchResult {
     pub key: String,
-    /// Its latest revision in one line, with no personal detail. Null if it has no state.
+    /// The latest revision in one line, with no personal detail. It is null if the key has no state.
     pub state: Option<String>,
-    /// An order's.
+    /// Only an order has a status.
     pub status: Option<OrderStatus>,
     pub conflict: bool,
     /// What became of its latest delivery.
@@ -46,8 +46,8 @@ impl SearchResult {
     }
 }
 
-/// Without an index: reads every topic whole for the newest `limit` keys that `text` refers to, and then again for
-/// what became of those.
+/// Searches without an index. It reads every topic once to find the newest `limit` keys that `text` refers to, and
+/// once more to learn what became of those keys.
 pub fn find(cluster: &Cluster, text: &str, limit: usize, progress: OnProgress) -> Result<Vec<SearchResult>> {
     let mut keys = matching_keys(cluster, text, progress)?;
     keys.truncate(limit);
@@ -72,7 +72,7 @@ pub fn find(cluster: &Cluster, text: &str, limit: usize, progress: OnProgress) -
     Ok(keys.into_iter().map(summarise).collect())
 }
 
-/// Newest first, by each key's first match.
+/// Returns the keys newest first, by the time of each key's first match.
 fn matching_keys(cluster: &Cluster, text: &str, progress: OnProgress) -> Result<Vec<String>> {
     let mut firsts = HashMap::new();
     let mut reader = FactReader::impersonal(cluster);

@@ -35,12 +35,12 @@ pub struct HistoryEntry {
 #[derive(Serialize, Deserialize, PartialEq)]
 #[serde(tag = "outcome", rename_all = "snake_case")]
 pub enum DeliveryOutcome {
-    /// `revision` is null if the event changed nothing, or compaction has removed that revision.
+    /// `revision` is null if the event changed nothing, or if compaction has removed that revision.
     Event {
         revision: Option<i64>,
         state: Option<String>,
     },
-    /// A repeat that says more than the first delivery makes a revision, but no event.
+    /// A repeat that adds fields to the first delivery makes a revision, but no event.
     Duplicate {
         of: RawPosition,
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -55,7 +55,7 @@ pub enum DeliveryOutcome {
     Ping,
     Ignored,
     Test,
-    /// It was processed, but the index or the topics no longer have the outcome.
+    /// The delivery was processed, but the index or the topics no longer have its outcome.
     Forgotten,
     /// No processor has reached it yet.
     Pending,
@@ -80,7 +80,7 @@ impl HistoryEntry {
         }
     }
 
-    /// The revision that it made.
+    /// The revision that this delivery made, if any.
     pub fn revision(&self) -> Option<i64> {
         match self.outcome {
             DeliveryOutcome::Event { revision, .. } | DeliveryOutcome::Duplicate { revision, .. } => revision,
@@ -101,7 +101,7 @@ impl HistoryEntry {
 pub struct Timeline {
     pub entries: Vec<HistoryEntry>,
     pub revisions: Vec<Revision>,
-    /// Deliveries that are taken for events only because nothing says otherwise.
+    /// Deliveries that are assumed to be events, although neither their event nor their revision was found.
     assumed: HashSet<RawPosition>,
 }
 
@@ -126,14 +126,14 @@ impl Timeline {
                 }
             }
         }
-        // A delivery on another partition than its entity's came before its own replay.
+        // A delivery on another partition than its entity's was misplaced, so it came before its own replay.
         let home = revisions.last().map(|revision| revision.position.partition);
         deliveries.sort_by_key(|(raw, ..)| (Some(raw.partition) == home, *raw));
         let entry = |(raw, received_at, content)| outputs.entry(raw, received_at, content, is_processed(raw));
         Self { entries: deliveries.into_iter().map(entry).collect(), revisions, assumed: outputs.assumed }
     }
 
-    /// Whether it is a user who is deleted, or will be once the processors have caught up.
+    /// Whether the key is a user who is deleted, or will be once the processors have caught up.
     pub fn is_of_deleted_user(&self) -> bool {
         let is_deletion = |entry: &HistoryEntry| {
             entry.r#type.as_deref() == Some(EventType::USER_DELETED)
@@ -142,7 +142,7 @@ impl Timeline {
         self.revisions.iter().any(|revision| revision.deleted) || self.entries.iter().any(is_deletion)
     }
 
-    /// Whether it has a revision from before all of its deliveries.
+    /// Whether the first revision is older than every known delivery, which means that deliveries are missing.
     pub fn lacks_deliveries(&self) -> bool {
         let is_before_all = |first: &Revision| {
             self.entries.iter().all(|entry| entry.received_at.is_some_and(|time| time > first.revised_at))
@@ -150,7 +150,8 @@ impl Timeline {
         self.revisions.first().is_some_and(is_before_all)
     }
 
-    /// For when facts may be missing, so that a lack of them proves nothing.
+    /// Marks the assumed events as forgotten. Call this when facts may be missing, since their absence then proves
+    /// nothing.
     pub fn drop_assumptions(&mut self) {
         let assumed = self.entries.iter_mut().filter(|entry| self.assumed.contains(&entry.raw));
         assumed.for_each(|entry| entry.outcome = DeliveryOutcome::Forgotten);
@@ -188,7 +189,7 @@ impl UnmatchedOutputs {
             outcome: DeliveryOutcome::Pending,
             warnings: Vec::new(),
         };
-        // What was written counts, however this release would read the body.
+        // An event that a processor wrote takes precedence over how this release would read the body.
         let mut nothing = None;
         match event.map_or(content, Content::Event) {
             Content::Event(EventSummary { event_id, r#type, warnings }) => {
@@ -213,7 +214,7 @@ impl UnmatchedOutputs {
         let (revision, state) = cause.and_then(|cause| self.revisions.get_mut(&cause)?.pop_front()).unzip();
         match self.firsts.get(&entry.event_id) {
             Some(first) if !is_event => DeliveryOutcome::Duplicate { of: *first, revision, state },
-            // The first of its identity was an event, even if the events topic has since let it go.
+            // The first delivery of an identity was an event, even if that event has since expired from its topic.
             _ => {
                 if !is_event && revision.is_none() {
                     self.assumed.insert(entry.raw);
@@ -240,7 +241,7 @@ pub struct Expiry {
 
 /// Reads the key's partition from its start.
 pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<History> {
-    // First, so that whatever counts as processed is in the topics read below.
+    // Read the progress first, so that every delivery that counts as processed has its outputs in the topics below.
     let processed = processed_until(&cluster.kafka, cluster.kafka.partition_of(key.as_bytes()))?;
     let mut facts = Vec::new();
     let mut reader = FactReader::new(cluster);
@@ -266,7 +267,7 @@ pub fn history(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<His
     Ok(History { has_state: !timeline.revisions.is_empty(), entries: timeline.entries, expiry })
 }
 
-/// `None` if `steps` go back to the key's first revision, or `raw` has lost nothing.
+/// Returns `None` if `entries` go back to the key's first revision, or if `raw` has lost nothing.
 pub fn expiry(
     Cluster { kafka, .. }: &Cluster,
     key: &str,

@@ -6,7 +6,7 @@ use hookfold_schemas::{Crypto, Delivery, Event};
 
 pub(crate) type OnReference<'a> = &'a mut dyn FnMut(&str);
 
-/// The most that one unread body gives.
+/// The most references that are taken from one unreadable body.
 const MAX_IN_BODY: usize = 32;
 
 pub(crate) fn of_key(key: &str, refer: OnReference) {
@@ -50,7 +50,7 @@ fn each_of<const N: usize>(texts: [&Option<String>; N], refer: OnReference) {
     texts.into_iter().flatten().for_each(|text| refer(text));
 }
 
-/// For a body that gives no event, and may not even be JSON.
+/// Finds references in a body that makes no event, and may not even be JSON.
 pub(crate) fn of_unread(catalogue: &Catalogue, delivery: &Delivery, refer: OnReference) {
     let names = catalogue.reference_names(delivery);
     names.iter().filter_map(|name| delivery.header(name)).for_each(|id| refer(&String::from_utf8_lossy(id)));
@@ -59,7 +59,7 @@ pub(crate) fn of_unread(catalogue: &Catalogue, delivery: &Delivery, refer: OnRef
     values.take(MAX_IN_BODY).for_each(|value| refer(&value));
 }
 
-/// The text or number that follows each `"name":`, whatever is wrong with the rest.
+/// Returns the text or number that follows each `"name":`, even if the rest of the body is broken.
 fn values_named<'a>(body: &'a str, name: &'a str) -> impl Iterator<Item = String> {
     body.match_indices(name).filter_map(|(at, name)| {
         let rest = body[at + name.len()..].strip_prefix('"').filter(|_| body[..at].ends_with('"'))?;

@@ -1,4 +1,4 @@
-//! One user or order now.
+//! The current state of one user or order.
 
 use hookfold_entities::{EntityKind, State};
 use hookfold_kafka::StateDecoder;
@@ -9,7 +9,7 @@ use crate::cluster::Cluster;
 use crate::error::Result;
 use crate::progress::OnProgress;
 
-/// One line. A user's has their tier, points and eKYC status, which are personal details.
+/// Describes a state in one line. A user's line has their tier, points and eKYC status, which are personal details.
 pub fn summary(state: &State) -> String {
     format!("revision {}: {}", state.revision(), describe_state(state))
 }
@@ -47,7 +47,7 @@ pub fn state(cluster: &Cluster, key: &str, progress: OnProgress) -> Result<Optio
     Ok(None)
 }
 
-/// The same, from a revision that is known to be at this offset of its kind's topic.
+/// Like [`state`], but starts from a revision that is known to be at this offset of its kind's topic.
 pub fn state_since(
     cluster: &Cluster,
     key: &str,

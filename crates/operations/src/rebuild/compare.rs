@@ -15,16 +15,16 @@ use crate::lookup::state::describe_state;
 use crate::progress::{OnProgress, ProgressUpdate, Stage};
 use crate::text::display::flatten_json;
 
-/// It shows no personal detail.
+/// How one entity differs between the prefixes. It holds no personal detail.
 #[derive(Debug, Serialize)]
 pub struct StateDifference {
     pub key: String,
     /// One line for each side that has a state.
     pub old: Option<String>,
     pub new: Option<String>,
-    /// Those that differ, if both have a state.
+    /// The fields that differ. It is empty unless both sides have a state.
     pub fields: Vec<FieldDifference>,
-    /// Fulfilment will credit it once it has switched.
+    /// If set, fulfilment will credit the order after it has switched to the new prefix.
     pub is_completed_only_in_new: bool,
 }
 

@@ -12,7 +12,8 @@ use crate::erasure::deleted_users::DeletedUsers;
 use crate::erasure::erase::Erasure;
 use crate::headers::{ORIGIN_HEADER, is_dead_letter_header};
 
-/// The raw record of the prefix `from` that this record, or its raw record, is a copy of.
+/// Returns the position in the prefix `from` of which this record is a copy. For a dead letter, it is that of the
+/// letter's raw record.
 pub(crate) fn origin_of(record: &BorrowedMessage, from: &str) -> Option<RawPosition> {
     let (_, mark) = headers_of(record).find(|(name, _)| *name == ORIGIN_HEADER)?;
     let (prefix, position) = str::from_utf8(mark).ok()?.split_once(' ')?;
@@ -23,14 +24,14 @@ pub(crate) fn is_copy(record: &BorrowedMessage) -> bool {
     headers_of(record).any(|(name, _)| name == ORIGIN_HEADER)
 }
 
-/// Keyed afresh, and with a stub for the body of an erased user.
+/// A record that is ready for the new prefix. It has today's key, and a stub for its body if its user is deleted.
 pub(crate) struct CopiedRecord {
     pub origin: RawPosition,
     pub received_at: Timestamp,
     pub key: String,
     pub headers: OwnedHeaders,
     pub body: Vec<u8>,
-    /// Of its user, if they were erased under a key that they no longer have.
+    /// An erasure to repeat under the new key, if the record's user was erased under an old key.
     pub erasure: Option<Erasure>,
 }
 
@@ -43,14 +44,15 @@ impl CopiedRecord {
     ) -> Self {
         let delivery = read_delivery(record).ok();
         let (key, stamp) = match &delivery {
-            // With the ingress's stamp it becomes a dead letter, rather than vanish.
+            // Keeping the ingress's stamp makes the record a dead letter. With a new stamp it would be ignored in
+            // silence.
             Some(delivery) if is_event_now_ignored(catalogue, delivery) => {
                 (catalogue.entity_key(delivery), None)
             }
             Some(delivery) => catalogue.key_and_stamp(delivery),
             None => (key_of(record).into_owned(), None),
         };
-        // Positions in the old prefix mean nothing in the new one, and today's definition replaces the ingress's.
+        // Positions in the old prefix mean nothing in the new one, and a new stamp replaces the ingress's stamp.
         let is_stale = |name: &str| {
             [ORIGIN_HEADER, CARRIED_HEADER, "replay_of"].contains(&name)
                 || is_dead_letter_header(name)

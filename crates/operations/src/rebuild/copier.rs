@@ -20,7 +20,7 @@ use crate::error::{Error, Result};
 use crate::headers::ORIGIN_HEADER;
 use crate::progress::{OnProgress, Stage, each_record, unless_stopped};
 
-/// All partitions are read at once, so each gets little room.
+/// All partitions are read at once, so each gets small buffers.
 const SMALL_FETCHES: [(&str, &str); 4] = [
     ("fetch.wait.max.ms", "10"),
     ("fetch.queue.backoff.ms", "1"),
@@ -32,7 +32,7 @@ pub(super) struct Copier {
     from: Settings,
     to: Settings,
     catalogue: Catalogue,
-    /// One for each partition of `from`, or none while it rests.
+    /// One scan for each partition of `from`. It is empty after `release_scans`.
     scans: Vec<Scan>,
     writer: Writer,
     /// The last offset that an earlier run copied, for each pair of an old and a new partition.
@@ -40,7 +40,7 @@ pub(super) struct Copier {
     pub deleted_users: DeletedUsers,
     /// Whether to go on past records that retention has removed.
     pub accepts_loss: bool,
-    /// Whether it has done that.
+    /// Whether the copier has gone past such records.
     pub has_met_loss: bool,
     pub is_wanted: fn(&BorrowedMessage) -> bool,
 }
@@ -77,8 +77,8 @@ impl Copier {
 
     /// Copies each partition's offsets from `starts` to `ends`, and says how many records that was.
     ///
-    /// It interleaves the partitions by time of receipt. Otherwise a new partition's clock could run far ahead
-    /// between an event and its retry, and expire the identity that joins them.
+    /// The partitions are interleaved by time of receipt. Otherwise a new partition's clock could run far ahead
+    /// between an event and its retry. The event's identity would then expire, and the retry would count again.
     pub(super) fn copy(
         &mut self,
         starts: &[i64],
@@ -113,12 +113,12 @@ impl Copier {
         Ok(copied)
     }
 
-    /// Gives back its readers' memory, until it next copies.
+    /// Frees the scans' memory until the next copy.
     pub(super) fn release_scans(&mut self) {
         self.scans.clear();
     }
 
-    /// A deletion comes after the bodies that it erases, so they are found in a pass of their own.
+    /// A deletion comes after the bodies that it erases, so deletions are found in a pass of their own.
     fn find_deletions(
         &mut self,
         mut left: Vec<Range<i64>>,
@@ -171,7 +171,8 @@ impl Copier {
         Ok(None)
     }
 
-    /// False if an earlier run has sent it. Those of one old partition must come in the order of their origins.
+    /// Returns false if an earlier run has already sent the copy. The copies from one old partition must be sent in
+    /// the order of their original offsets.
     pub(super) fn send(&mut self, copy: CopiedRecord) -> Result<bool> {
         let CopiedRecord { origin, received_at, key, headers, body, erasure } = copy;
         if let Some(erasure) = erasure.filter(|erasure| !self.deleted_users.contains(&erasure.key())) {
@@ -187,7 +188,7 @@ impl Copier {
         Ok(true)
     }
 
-    /// It is marked as a copy, so that it is not taken for a webhook.
+    /// The erasure is marked as a copy, so that a cut-over does not take it for a new webhook.
     pub(super) fn erase(&mut self, erasure: &Erasure, at: Timestamp) -> Result<()> {
         self.deleted_users.add(&erasure.key(), false);
         erasure.send(&mut self.writer, at, Some((ORIGIN_HEADER, self.from.prefix.as_bytes())))?;

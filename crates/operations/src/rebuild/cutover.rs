@@ -1,7 +1,8 @@
-//! Leads an operator from the live prefix to a rebuilt one, and copies and folds all the while.
+//! Leads an operator from the live prefix to a rebuilt one, and keeps copying and folding meanwhile.
 //!
-//! Fulfilment switches before the ingresses do. So while the old prefix decides, the new one gets the same deliveries
-//! in the same order. And once deliveries arrive on both, only the new one decides.
+//! Fulfilment switches before the ingresses do. So while fulfilment reads the old prefix, the new prefix gets the
+//! same deliveries in the same order. By the time that deliveries arrive on both prefixes, fulfilment reads only the
+//! new one.
 
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
@@ -29,7 +30,7 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 const SAVE_INTERVAL: Duration = Duration::from_secs(30);
 /// How long the live processors may go without progress before they are taken to be down.
 const PROCESSOR_STALL_TIMEOUT: Duration = Duration::from_secs(60);
-/// How far back in each partition a webhook that came straight to the new prefix is looked for.
+/// How many of each partition's last records are searched for a webhook that came straight to the new prefix.
 const RECENT_RECORDS: i64 = 1000;
 
 pub struct CutOverPlan {
@@ -46,15 +47,16 @@ pub enum CutOverStep<'a> {
     Built(&'a Rebuilt),
     Differs(StateDifference),
     Compared(Compared),
-    /// The operator has accepted that too.
+    /// The states could not be compared, and the operator has accepted that with `--accept-differences`.
     NotCompared(&'a Error),
-    /// This group must read on in the old prefix, which has completions that the new one lacks, or shows as old.
+    /// This group must first read further in the old prefix. The new prefix lacks some of those completions, or does
+    /// not show them as new.
     FulfilmentBehind(&'a str),
     SwitchFulfilment(&'a Settings),
     SwitchServices(&'a Settings),
     /// No webhook may reach this prefix for the quiet time.
     Draining(&'a Settings),
-    /// Kafka is in trouble, and the cut-over goes on by itself.
+    /// Kafka has failed, and the cut-over tries again by itself.
     Retrying(&'a Error),
     /// This prefix has nothing that the other lacks.
     Drained(&'a Settings),
@@ -144,7 +146,8 @@ fn with_actual_partitions(kafka: &Settings) -> Result<Settings> {
     Ok(Settings { partitions: raw_partitions(kafka)?, ..kafka.clone() })
 }
 
-/// A mistyped group would never be seen to switch, and would leave the way back open for ever.
+/// Refuses a group that has not read the old prefix. A mistyped group would never be seen to switch, so `--back`
+/// would stay allowed when it is no longer safe.
 fn check_groups(old: &Settings, plan: &CutOverPlan) -> Result<()> {
     let new = Settings { prefix: plan.rebuild.prefix.clone(), ..old.clone() };
     // A group forgets its offsets on a topic that it has left.
@@ -197,7 +200,7 @@ fn build_and_compare(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, re
     run.enter(Phase::Compared)
 }
 
-/// Until they have passed all that an earlier run can have copied.
+/// Waits until the live processors have passed every record that an earlier run can have copied.
 fn await_processors(run: &Run, progress: OnProgress) -> Result<()> {
     let old = &run.live.kafka;
     let ends = run.old_ends()?;
@@ -265,7 +268,7 @@ fn switch(run: &mut Run, plan: &CutOverPlan, progress: OnProgress, report: OnSte
     }
 }
 
-/// Keeps the new prefix up with the old while the operator acts.
+/// Keeps the new prefix up to date with the old one while the operator acts.
 struct CatchUpLoop<'a, 'b> {
     run: &'a mut Run<'b>,
     progress: OnProgress<'a>,

@@ -12,8 +12,8 @@ use crate::dead_letters::record::LetterRecord;
 use crate::error::Result;
 use crate::progress::{OnProgress, each_of_topic};
 
-/// Dismisses the copies that are dead letters in `to` too, unless they have a note there already. Returns the
-/// letters of which a copy is none.
+/// Dismisses each dismissed letter's copy in `to`, unless that copy already has a note. Returns the dismissed letters
+/// that are no longer dead letters in the new prefix.
 pub(super) fn carry_dismissals(
     mut index: DismissedIndex,
     to: &Settings,

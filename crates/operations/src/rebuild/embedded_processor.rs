@@ -15,12 +15,13 @@ use crate::error::{Error, Result};
 use crate::progress::{OnProgress, ProgressUpdate, Stage, unless_stopped};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
-/// Leaving the group waits for Kafka without end, and stopping abruptly is safe.
+/// Leaving the group can wait for Kafka for ever. Stopping without leaving is safe.
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
-/// Tells this member of the processors' group, and any that a killed run has left there, from the real ones.
+/// This client id tells the embedded processor, and any that a killed run has left in the group, from the real
+/// processors.
 const CLIENT_ID: &str = "hookfold-rebuild";
 
-/// It stops when it is dropped.
+/// The processor stops when this is dropped.
 pub(super) struct EmbeddedProcessor {
     kafka: Settings,
     scan: Scan,
@@ -44,7 +45,8 @@ impl EmbeddedProcessor {
         Ok(Self { kafka: kafka.clone(), scan, control, ended })
     }
 
-    /// Waits until raw is folded up to `ends`, and the states, of which about so many were `carried`, are published.
+    /// Waits until `raw` is folded up to `ends`, and any carried states are published. `carried` estimates their
+    /// number, for the progress bar.
     pub(super) fn await_offsets(
         &mut self,
         ends: &[i64],
@@ -87,7 +89,7 @@ impl EmbeddedProcessor {
         Ok(published)
     }
 
-    /// Fails as soon as the processor does.
+    /// Lets the processor run for `time`, and fails as soon as the processor does.
     pub(super) fn run_for(&self, time: Duration, stop: &AtomicBool) -> Result<()> {
         match self.ended.recv_timeout(time) {
             Err(RecvTimeoutError::Timeout) => unless_stopped(stop)?,

@@ -12,7 +12,7 @@ use crate::offsets;
 
 const OFFSET_FETCH_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// It asks after the group without joining it.
+/// Reads a consumer group's committed offsets without joining the group.
 pub(super) struct ConsumerGroup {
     pub id: String,
     kafka: Settings,
@@ -39,7 +39,8 @@ impl ConsumerGroup {
         Ok(self.offsets()?.iter().any(Option::is_some))
     }
 
-    /// Whether no committed record before `ends` is left for it. Its offsets may stop short of a transaction's marker.
+    /// Whether the group has read every committed record before `ends`. Comparing offsets is not enough, because a
+    /// group's offset may stop just before a transaction's marker.
     pub(super) fn has_read_to(&mut self, ends: &[i64]) -> Result<bool> {
         let log = offsets::connect(&self.kafka)?;
         for ((partition, offset), end) in (0..).zip(self.offsets()?).zip(ends) {

@@ -1,8 +1,9 @@
 //! Moves to a new prefix, while the live one runs.
 //!
-//! A `run` fills the new prefix. Its `copier` copies raw there, after `seed` has carried the state over if that is
-//! asked for, and its `folder` folds it. The `origin` note tells the next run where to `start`. `cutover` leads an operator
-//! through the switch, once it can `compare` the two prefixes, and watches fulfilment's `readers`.
+//! A `run` fills the new prefix. Its `copier` copies `raw` there, and its `embedded_processor` folds the copies. In a
+//! rebuild from state, `seed` first carries the state over. The `origin` note tells the next run where to `start`.
+//! Then `cutover` can `compare` the two prefixes, and leads an operator through the switch while it watches
+//! `fulfilment`.
 
 mod compare;
 mod copied_record;

@@ -1,4 +1,5 @@
-//! Finds what a rebuild left out: its open dead letters whose originals were none in the live prefix.
+//! Finds what a rebuild left out: the open dead letters of the new prefix that were not dead letters in the live
+//! prefix.
 //!
 //! Such an order is missing from the new state, so a replay or a retry after the cut-over would complete it again.
 
@@ -18,13 +19,13 @@ use crate::offsets;
 use crate::progress::{OnProgress, each_of_topic};
 use crate::sorter::{Sorted, Sorter};
 
-/// Those of one source and reason.
+/// The new dead letters of one source and reason.
 #[derive(Debug, Serialize)]
 pub struct NewLetters {
     pub source: String,
     pub reason: String,
     pub count: u64,
-    /// Of one of them, in the new prefix.
+    /// The position of one example, in the new prefix.
     pub raw: RawPosition,
     pub message: String,
 }
@@ -68,7 +69,7 @@ pub(crate) fn new_letters(
 fn failed_records(live: &Settings, progress: OnProgress) -> Result<Sorted<RawPosition>> {
     let mut failed = Sorter::new();
     let mut pushed = Ok(());
-    // Damage is a reason to rebuild, so it stops nothing. The letters that it hides count as new.
+    // Damage is a reason to rebuild, so a failure to read is ignored. Any letters that the damage hides count as new.
     _ = each_of_topic(live, Topic::DeadLetter, progress, |record| {
         if let Some(letter) = LetterRecord::read(headers_of(record))
             && pushed.is_ok()

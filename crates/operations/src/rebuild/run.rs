@@ -29,7 +29,7 @@ use crate::release_0_1;
 #[derive(Clone)]
 pub struct RebuildPlan {
     pub prefix: String,
-    /// `None` is as many as the new topics have already, or else as the live settings say.
+    /// With `None`, the new topics keep the partitions that they have, or get as many as the live settings say.
     pub partitions: Option<i32>,
     pub basis: Basis,
     /// Where to keep the local store, in place of `processor`'s own. `None` is a temporary folder.
@@ -44,9 +44,9 @@ pub struct Rebuilt {
     pub copied: u64,
     /// Raw records in the new prefix, all of which are folded.
     pub folded: u64,
-    /// Whether its states were carried over, by this run or an earlier one.
+    /// Whether the states were carried over, by this run or an earlier one.
     pub is_seeded: bool,
-    /// `Err` if the live prefix's dismissals could not be read. Damage is a reason to rebuild, so that stops nothing.
+    /// `Err` if the live prefix's dismissals could not be read. Damage is a reason to rebuild, so the run goes on.
     pub revived: std::result::Result<Vec<RevivedLetter>, Error>,
     /// Unless this is empty, past webhooks are missing from the new state.
     pub new_letters: Vec<NewLetters>,
@@ -71,10 +71,10 @@ pub(super) struct Run<'a> {
     copied: u64,
     old_log: LogReader,
     new_log: LogReader,
-    /// It becomes the folder when there is something to fold.
+    /// The processor is started only when there is something to fold.
     unstarted: Option<(Processor, Frames)>,
     processor: Option<EmbeddedProcessor>,
-    /// After the folder, so that it is dropped after it.
+    /// This field comes after `processor`, so that the processor stops before its files are removed.
     pub workspace: Workspace,
     pub stop: &'a AtomicBool,
 }
@@ -92,7 +92,7 @@ impl<'a> Run<'a> {
             return Err(Error::LivePrefix(plan.prefix.clone()));
         }
         let mut to = Settings { prefix: plan.prefix.clone(), ..live.clone() };
-        // As many as it has, since partitions added by mistake are one reason to rebuild.
+        // Use the partitions that `raw` really has, since partitions added by mistake are one reason to rebuild.
         let kafka = Settings { partitions: raw_partitions(live)?, ..live.clone() };
         let live =
             Cluster { kafka, registry: registry.cloned(), catalogue: plan.processor.catalogue.clone() };
@@ -151,7 +151,8 @@ impl<'a> Run<'a> {
         let registry = self.live.registry.as_ref();
         let Origin { phase, seed, .. } = &self.origin;
         let read = self.copier.deleted_users.add_from_states(&self.live.kafka, registry, progress);
-        // Damage is a reason to rebuild. A whole raw has every deletion too, and so has a new prefix that is up to date.
+        // Damage is a reason to rebuild, so a failure to read the live states matters only if nothing else has the
+        // deletions. A complete `raw` has them all, and so does a new prefix that is up to date.
         if *phase < Phase::Copying || *phase == Phase::Copying && seed.is_some() {
             read?;
         }
@@ -163,7 +164,7 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
-    /// Makes again the deletions that may have been among the records that raw has lost.
+    /// Repeats every deletion in the new prefix, since some may have been among the records that `raw` has lost.
     fn carry_deletions(&mut self, progress: OnProgress) -> Result<()> {
         each_deleted(&self.live.kafka, self.live.registry.as_ref(), progress, |_, user| {
             self.copier.erase(&Erasure::again(&user.source, &user.provider, &user.user_id), user.revised_at)
@@ -183,7 +184,7 @@ impl<'a> Run<'a> {
 
     /// Copies and folds all that the old raw has now.
     pub(super) fn catch_up(&mut self, progress: OnProgress) -> Result<Rebuilt> {
-        // First, so that the copy holds each of them.
+        // Read the dismissals first, so that the copy includes every letter that they name.
         let dismissals = DismissedIndex::read(&self.live.kafka, &self.live.catalogue, progress);
         self.catch_up_to(&self.old_ends()?, dismissals, progress)
     }
@@ -235,7 +236,7 @@ impl<'a> Run<'a> {
         Ok(has_work)
     }
 
-    /// Spares the next run from reading again what this one has copied.
+    /// Records how far the copy has got, so that the next run need not read those records again.
     pub(super) fn save_position(&mut self) -> Result<()> {
         self.origin.unseen = offsets::ends(&self.new_log, Topic::Raw)?;
         write_origin(&self.origin, &self.to)
@@ -248,7 +249,7 @@ impl<'a> Run<'a> {
         self.processor.as_mut().ok_or(Error::Interrupted)
     }
 
-    /// Goes on folding meanwhile.
+    /// Waits for `time`, while the embedded processor goes on folding.
     pub(super) fn fold_for(&mut self, time: Duration) -> Result<()> {
         let stop = self.stop;
         self.processor()?.run_for(time, stop)

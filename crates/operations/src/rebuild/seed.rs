@@ -1,5 +1,5 @@
-//! Carries a prefix's state into a new one without refolding it: the states and identities, the notes of how they
-//! were keyed, and the dead letters that are not finished with.
+//! Carries a prefix's state into a new prefix without refolding it. That means the states and identities, the notes
+//! of how sources were keyed, and the open and dismissed dead letters.
 
 use hookfold_kafka::{Probe, Settings, Topic, TopicIds, Writer, headers_of, with_header};
 use hookfold_processor::{KeyingError, keying_changes};
@@ -20,7 +20,8 @@ use crate::offsets;
 use crate::progress::{OnProgress, ProgressUpdate, Stage, each_record};
 use crate::sorter::Sorter;
 
-/// Without any partitions that were added by mistake, which no processor has worked on.
+/// Returns the cluster with only the partitions that the processors work on, leaving out any that were added by
+/// mistake.
 pub(super) fn as_processed(live: &Cluster) -> Result<Cluster> {
     let mut kafka = live.kafka.clone();
     let with_changelog = Probe::new(&kafka)?.partitions(Topic::Changelog)?;
@@ -87,7 +88,8 @@ pub(super) fn carry_state(
     Ok(seed)
 }
 
-/// Without them, a definition could change its keys in the new prefix unnoticed. A note that comes twice is void.
+/// Without the keying notes, a definition could change its keys in the new prefix unnoticed. Copying a note twice is
+/// harmless, because the second copy is void.
 fn carry_keyings(from: &Settings, to: &Settings, progress: OnProgress) -> Result<()> {
     let mut writer = Writer::new(to, Topic::Replays)?;
     each_record(
@@ -150,7 +152,7 @@ pub(super) fn carry_letters(
             }
             Ok(())
         })?;
-        // Retention has just removed these.
+        // Retention has just removed any letters of this partition that are left.
         while due.next_if(|(place, ..)| place.partition == partition)?.is_some() {}
     }
     copier.confirm()

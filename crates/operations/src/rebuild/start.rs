@@ -18,7 +18,7 @@ pub enum Basis {
     State,
 }
 
-/// The note of an earlier run, if this one is to go on from it.
+/// Returns an earlier run's note of the origin, if this run is to resume from it.
 pub(super) fn resumed(live: &Settings, to: &Settings, basis: Basis) -> Result<Option<Origin>> {
     let Some(origin) = read_origin(to)? else { return Ok(None) };
     if origin.prefix != live.prefix || origin.raw_topic_id != raw_topic_id(live)? {
@@ -39,7 +39,7 @@ pub(super) fn resumed(live: &Settings, to: &Settings, basis: Basis) -> Result<Op
     }
 }
 
-/// It lacks the id of the new raw, which may not exist yet.
+/// Returns the origin of a new rebuild. It lacks the id of the new `raw`, which may not exist yet.
 pub(super) fn begun(live: &Settings, to: &Settings, basis: Basis) -> Result<Origin> {
     let phase = match (basis, what_raw_lacks(live)?) {
         (Basis::State, _) => Phase::CarryingState,
@@ -84,7 +84,7 @@ fn in_use(live: &Settings, to: &Settings) -> Error {
     Error::PrefixInUse { topic: to.topic(Topic::Raw), origin: live.prefix.clone() }
 }
 
-/// Why folding raw would not give the whole state.
+/// Returns the reason, if folding `raw` would not give the whole state.
 fn what_raw_lacks(live: &Settings) -> Result<Option<String>> {
     let log = offsets::connect(live)?;
     let name = live.topic(Topic::Raw);
@@ -93,7 +93,8 @@ fn what_raw_lacks(live: &Settings) -> Result<Option<String>> {
     if lost > 0 {
         return Ok(Some(format!("{name} has lost its first {lost} records")));
     }
-    // Damage is a reason to rebuild, so either may be unreadable. Both remember a seeding.
+    // The origin and the progress records both remember a rebuild from state. Damage may make either unreadable, so
+    // both are asked.
     let is_seeded = read_origin(live).is_ok_and(|origin| origin.is_some_and(|origin| origin.seed.is_some()));
     let with_progress = Probe::new(live)?.partitions(Topic::Changelog)?.unwrap_or(0);
     let has_earlier_raw =

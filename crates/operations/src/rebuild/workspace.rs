@@ -20,7 +20,7 @@ pub(super) struct Workspace {
     _temporary: Option<TempDir>,
 }
 
-/// Its files hold personal details, and go when it is dropped.
+/// A snapshot's files hold personal details, so they are deleted when this is dropped.
 pub(super) struct SnapshotOnDisk {
     pub snapshot: Snapshot,
     _files: TempDir,
@@ -36,7 +36,7 @@ impl Workspace {
         Ok(Self { dir: temporary.path().to_owned(), _temporary: Some(temporary) })
     }
 
-    /// Removes those that a killed run has left. Only whoever holds the folder's lock may.
+    /// Removes the snapshots that a killed run has left. The caller must hold the folder's lock.
     pub(super) fn clear_snapshots(&self) {
         _ = fs::remove_dir_all(self.snapshots());
     }

@@ -1,4 +1,4 @@
-//! Text as editors and shells save it.
+//! Decodes text as editors and shells save it.
 
 use std::borrow::Cow;
 
@@ -11,7 +11,7 @@ pub fn decode_saved_text(bytes: &[u8]) -> Cow<'_, [u8]> {
     match bytes {
         [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes),
-        // Without a mark, UTF-16 shows in the zero that goes with each ASCII character.
+        // Without a byte order mark, UTF-16 is recognised by the zero byte beside each ASCII character.
         [1..0x80, 0, 1..0x80, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
         [0, 1..0x80, 0, 1..0x80, ..] => from_utf16(bytes, u16::from_be_bytes),
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => Cow::Borrowed(rest),

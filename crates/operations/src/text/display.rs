@@ -21,7 +21,7 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     Cow::Owned(escaped)
 }
 
-/// Each value that is not null, under its path, as in `items[0].sku`.
+/// Returns each value that is not null with its path, such as `items[0].sku`.
 pub fn flatten_json(value: Value) -> Vec<(String, String)> {
     fn gather(path: String, value: Value, values: &mut Vec<(String, String)>) {
         let dot = if path.is_empty() { "" } else { "." };

@@ -1,11 +1,11 @@
-//! The bodies that a capture may have had before it was saved. The signature then picks among them.
+//! Lists the bodies that a capture may have had before it was saved. The signature then shows which one was sent.
 
 use super::capture::{Capture, first_line};
 use crate::text::decode::decode_saved_text;
 
 pub(super) struct Candidate {
     pub bytes: Vec<u8>,
-    /// How it differs from what the file holds, to follow "the body". `None` if it does not.
+    /// How this differs from the file, worded to follow "the body". It is `None` if they are the same.
     pub change: Option<&'static str>,
     /// Whether the request's own framing shows that these are the bytes that were sent.
     pub is_as_sent: bool,
@@ -17,7 +17,7 @@ impl Candidate {
     }
 }
 
-/// The likeliest comes first.
+/// Returns the candidates, with the likeliest first.
 pub(super) fn candidates(capture: &Capture) -> Vec<Candidate> {
     let mut found = Vec::new();
     let unsaved = with_other_line_endings(&capture.body).map(|(change, bytes)| (Some(change), bytes));
@@ -41,8 +41,8 @@ pub(super) fn candidates(capture: &Capture) -> Vec<Candidate> {
     found
 }
 
-/// Says how the body disagrees with its own framing, under every line ending. Nothing can then be said of the
-/// secret.
+/// Says how the body disagrees with its own framing, whichever line endings it had. A wrong signature then proves
+/// nothing about the secret.
 pub(super) fn broken_framing(capture: &Capture) -> Option<String> {
     let body = &capture.body;
     let mut forms =
@@ -86,7 +86,7 @@ fn with_other_line_endings(body: &[u8]) -> impl Iterator<Item = (&'static str, V
     changed.filter(move |(_, bytes)| bytes != body)
 }
 
-/// What undoes the usual doings of an editor, a shell or a proxy.
+/// Returns the body with each common change by an editor, a shell or a proxy undone.
 fn repairs(body: &[u8]) -> Vec<(&'static str, Vec<u8>)> {
     let mut found = vec![
         ("without the white space at its ends", body.trim_ascii().to_vec()),

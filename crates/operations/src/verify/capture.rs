@@ -22,7 +22,7 @@ pub struct Capture {
     pub(super) body: Vec<u8>,
     /// The file ends among the headers.
     pub(super) is_head_cut: bool,
-    /// No request has bare CRs, so whatever saved this one changed its line endings.
+    /// No real request ends its lines with a bare CR, so whatever saved this one changed its line endings.
     pub(super) has_bare_cr: bool,
 }
 
@@ -70,7 +70,7 @@ impl Capture {
         Ok(())
     }
 
-    /// Repeated lines are joined with commas. It is empty if there is none.
+    /// Repeated headers are joined with commas. The result is empty if the header is missing.
     pub(super) fn header(&self, name: &str) -> String {
         let values = self.headers.iter().filter(|(found, _)| found == name);
         values.map(|(_, value)| value.as_str()).collect::<Vec<_>>().join(",")
@@ -109,7 +109,7 @@ fn find_headers(text: &[u8], may_lack_request_line: bool) -> Option<(usize, &[u8
     first_header
 }
 
-/// Its name is in lower case. HTTP/2's pseudo-headers, such as `:path`, pass too.
+/// Parses one header, and puts its name in lower case. HTTP/2's pseudo-headers, such as `:path`, are accepted too.
 fn header(line: &[u8]) -> Option<(String, String)> {
     let line = String::from_utf8_lossy(line);
     let (name, value) = line.trim().trim_start_matches(':').split_once(':')?;

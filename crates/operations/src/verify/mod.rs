@@ -33,7 +33,7 @@ pub fn diagnose(capture: &Capture, source: &Source, others: &[Source], at: Times
             source.provider.request_headers().map(|name| (name, capture.header(name))).collect();
         let header = |name: &str| given.iter().find(|it| it.0 == name).map(|(_, value)| value.as_bytes());
         let mut verdicts = bodies.iter().map(|body| (body, source.verify(header, &body.bytes, at).err()));
-        // Any other fault is the header's, and the same for every body.
+        // Any other fault lies in the header, and so is the same for every body.
         verdicts.find(|(_, fault)| *fault != Some(SignatureFault::Wrong))
     };
     let matches = |fault: &Option<_>| matches!(fault, None | Some(SignatureFault::Stale { .. }));
@@ -60,7 +60,8 @@ pub fn diagnose(capture: &Capture, source: &Source, others: &[Source], at: Times
     }
 }
 
-/// The candidate bodies as the ingress would verify them, and why it would refuse the likeliest unverified.
+/// Returns the candidate bodies, decompressed as the ingress would. Also returns the rejection if the likeliest one
+/// cannot be decompressed.
 fn inflated(capture: &Capture) -> (Vec<Candidate>, Option<Rejection>) {
     let declared = capture.header("content-encoding");
     let mut bodies = candidates(capture);
