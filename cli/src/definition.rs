@@ -93,7 +93,7 @@ fn try_body(args: &TryArgs) -> Result<ExitCode> {
     Ok(if preview.outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// Those that were given, and then made-up ones.
+/// Returns the headers that were given, followed by made-up signed headers.
 fn headers(
     provider: &Provider,
     given: &[String],
@@ -147,7 +147,7 @@ fn lines(Preview { explanation, key, outcome }: &Preview) -> Vec<(&'static str, 
         Ok(Read::Event(read)) => {
             lines.extend([("key", key.clone()), ("identity", json!(read.identity).to_string())]);
             let mut event = json!(read.event);
-            // It is in no topic.
+            // The body is in no topic, so it has no raw position.
             event["raw"] = Value::Null;
             let pretty = format!("{:#}", without_blanks(event));
             lines.extend(

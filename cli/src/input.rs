@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-/// Room for the largest body saved as UTF-16, many times over.
+/// This is many times the size of the largest body, even if it was saved as UTF-16.
 const MAX_BYTES: u64 = 16 << 20;
 
 /// `-` is standard input.

@@ -79,7 +79,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    // Started by librdkafka, OpenSSL would free its locks at exit, and crash the threads that still use them.
+    // If librdkafka initialised OpenSSL, it would free its locks at exit and crash the threads that still use them.
     openssl_sys::init();
     match run(Cli::parse().command) {
         Ok(code) => code,

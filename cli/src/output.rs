@@ -12,7 +12,7 @@ use serde::Serialize;
 
 static IS_PIPE_CLOSED: AtomicBool = AtomicBool::new(false);
 
-/// A reader that has gone, as `head` does, is no error. The command goes on to its end, and its exit code stays true.
+/// A closed pipe, as after `head`, is not an error. The command runs to its end, so its exit code stays meaningful.
 pub(crate) fn line(text: impl AsRef<str>) -> io::Result<()> {
     let write = || writeln!(io::stdout(), "{}", printable(text.as_ref()));
     let written = match &*current_bar() {
@@ -26,12 +26,12 @@ pub(crate) fn line(text: impl AsRef<str>) -> io::Result<()> {
     written
 }
 
-/// For a command that would print without end. `is_closed_pipe` knows the error.
+/// Ends a command that would otherwise print for ever into a closed pipe. `is_closed_pipe` recognises the error.
 pub(crate) fn stop_if_pipe_closed() -> io::Result<()> {
     if IS_PIPE_CLOSED.load(Ordering::Relaxed) { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) }
 }
 
-/// On standard error, so that it does not mix with an answer.
+/// Prints to standard error, so that the text does not mix with the answer.
 pub(crate) fn notice(text: &str) {
     eprintln!("{}", printable(text));
 }
@@ -52,7 +52,7 @@ pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>)
     Ok(())
 }
 
-/// As when the output goes to `head`.
+/// Whether the error is a closed pipe, as when the output goes to `head`.
 pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
@@ -64,7 +64,7 @@ pub(crate) fn progress() -> impl FnMut(ProgressUpdate) {
     move |progress| meter.show(progress)
 }
 
-/// The bar that is on the terminal, which a line of output must step around.
+/// The progress bar that is on the terminal, if any. It must be suspended while a line is printed.
 fn current_bar() -> MutexGuard<'static, Option<ProgressBar>> {
     static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
     BAR.lock().expect("no panic while locked")

@@ -12,7 +12,7 @@ pub(crate) fn print_completions(shell: clap_complete::Shell, mut command: clap::
     Ok(std::io::stdout().write_all(&script)?)
 }
 
-/// One for each command.
+/// Writes one man page for each command.
 pub(crate) fn write_man_pages(dir: &Path, command: clap::Command) -> Result<()> {
     let written = std::fs::create_dir_all(dir).and_then(|()| clap_mangen::generate_to(command, dir));
     written.with_context(|| format!("cannot write to {}", dir.display()))

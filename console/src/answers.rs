@@ -6,21 +6,22 @@ use serde::{Deserialize, Serialize};
 
 /// The longest key or reference that is indexed or looked up.
 pub const MAX_TEXT_BYTES: usize = 1024;
-/// How many rows a page has, of any list.
+/// The number of rows on one page of any list.
 pub(crate) const PAGE: usize = 50;
 
 /// What the index covers. Every answer has it.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Freshness {
     pub prefix: String,
-    /// Tells this system from another with the same prefix. Null if Kafka has given none.
+    /// Kafka's id of `raw`, which tells this system from another with the same prefix. It is null if Kafka has given
+    /// none.
     pub raw_topic_id: Option<String>,
-    /// The index has all that had committed by then. Null while it is first being filled.
+    /// The index has every record that had committed by this time. It is null while the index is first being filled.
     pub complete_at: Option<Timestamp>,
     pub is_behind: bool,
-    /// Offsets that it knows of and has not read.
+    /// The number of offsets that the console knows of and has not read.
     pub records_behind: u64,
-    /// Why it cannot read on.
+    /// Why the console cannot read further.
     #[serde(rename = "trouble")]
     pub last_error: Option<String>,
     /// `console.retention` has removed what was written before then.
@@ -30,7 +31,7 @@ pub struct Freshness {
 #[derive(Serialize, Deserialize)]
 pub struct Results {
     pub results: Vec<SearchResult>,
-    /// Pass it as `after` for the next page.
+    /// Pass this as `after` to get the next page.
     pub next: Option<String>,
     /// False if so many records match that only those indexed last were looked at.
     pub is_whole: bool,
@@ -44,7 +45,7 @@ pub struct Entity {
     pub history: Vec<HistoryEntry>,
     /// False if older deliveries may be missing from `history`.
     pub is_whole: bool,
-    /// Oldest first, with where each is in Kafka.
+    /// The revisions, oldest first, each with its position in Kafka.
     pub revisions: Vec<Revision>,
     pub index: Freshness,
 }
@@ -52,13 +53,13 @@ pub struct Entity {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ErrorBody {
     pub error: String,
-    /// Left out for a request that was not let in.
+    /// This is left out if the request was refused before any look-up.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub index: Option<Freshness>,
 }
 
 impl Freshness {
-    /// One sentence, if an answer may lack something recent.
+    /// Returns a sentence of warning if an answer may lack something recent.
     pub fn warning(&self) -> Option<String> {
         let lack = match self.complete_at {
             _ if !self.is_behind => return None,

@@ -1,4 +1,4 @@
-//! Asks a console, for the commands.
+//! The HTTP client with which the commands query a console.
 
 use std::time::Duration;
 
@@ -51,8 +51,8 @@ impl Client {
         read(status, &body)
     }
 
-    /// Without its state, which the commands read from Kafka with their own rights. An entity that the index
-    /// does not have comes back empty.
+    /// Fetches an entity without its state, which the commands read from Kafka with their own rights. An entity that
+    /// the index does not have comes back empty.
     pub fn entity(&self, key: &str) -> Result<Entity, ClientError> {
         let path = format!("entities/{}", utf8_percent_encode(key, NON_ALPHANUMERIC));
         let (status, body) = self.get(&path, &[("fresh", "true"), ("state", "false")])?;

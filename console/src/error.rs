@@ -42,7 +42,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// The one partition that this keeps from being read.
+    /// Returns the partition, if this error affects only one.
     pub(crate) fn partition(&self) -> Option<i32> {
         match self {
             Self::Undecodable { at, .. } => Some(at.partition),
@@ -53,7 +53,7 @@ impl Error {
         }
     }
 
-    /// Whether a new index would mend this. It would not mend a full disk.
+    /// Whether making the index again would fix this error. It would not fix a full disk, for example.
     pub(crate) fn needs_new_index(&self) -> bool {
         match self {
             Self::Index(rusqlite::Error::SqliteFailure(error, _)) => {

@@ -1,4 +1,4 @@
-//! What the API and the pages both ask: of the index, and of Kafka by offset.
+//! The queries that the API and the pages share. They use the index, and fetch single records from Kafka.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -12,11 +12,11 @@ use crate::index::Index;
 use crate::settings::Settings;
 use crate::status::Status;
 
-/// The most deliveries of one key that a history goes back.
+/// A history shows at most this many deliveries of one key.
 const HISTORY_LIMIT: usize = 10_000;
-/// Enough for the latest state and delivery.
+/// This many facts are enough to find the latest state and delivery.
 const SUMMARY_LIMIT: usize = 100;
-/// After a fetch fails, those that queued behind it fail at once, and leave their turns to searches.
+/// For this long after a fetch fails, other fetches fail at once, so that they do not keep searches waiting.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Lookup {
@@ -85,7 +85,7 @@ impl Lookup {
 
     fn timeline_within(&self, index: &Index, key: &str, limit: usize) -> Result<(Timeline, bool)> {
         let (mut timeline, is_all) = index.timeline(key, limit)?;
-        // The topics' entries expire one by one, so a delivery from before then may have lost its outcome.
+        // Index entries expire one by one, so a delivery from before `kept_since` may have lost its outcome.
         let has_its_start = self.status.freshness().kept_since.is_none_or(|since| {
             timeline.entries.iter().any(|entry| entry.revision() == Some(1))
                 && timeline.entries.iter().all(|entry| entry.received_at >= Some(since))
@@ -97,7 +97,7 @@ impl Lookup {
         Ok((timeline, is_all && has_its_start))
     }
 
-    /// Asked before any personal detail is shown, so it goes to Kafka wherever the index could be wrong.
+    /// This is checked before any personal detail is shown, so it asks Kafka whenever the index could be wrong.
     pub(crate) fn is_deleted_user(&self, key: &str) -> Result<bool> {
         let freshness = self.status.catch_up();
         let (timeline, _) = self.index()?.timeline(key, SUMMARY_LIMIT)?;

@@ -14,14 +14,14 @@ pub struct Settings {
     pub listen: SocketAddr,
     pub dir: PathBuf,
     pub token: Option<SecretString>,
-    /// The names by which browsers reach it, beside `localhost`.
+    /// The host names by which browsers reach the console, besides `localhost`.
     pub hosts: Vec<String>,
     /// Whether bodies and personal details may be shown, on request.
     pub personal_details: bool,
     pub retention: Option<Duration>,
     /// How long an order is pending before it is listed.
     pub pending_after: Duration,
-    /// The configured sources' names, so that one that has sent nothing is seen.
+    /// The configured sources' names, so that the overview also lists a source that has sent nothing.
     pub sources: Vec<String>,
 }
 

@@ -49,7 +49,8 @@ impl Status {
         Freshness { is_behind, ..shared.freshness.clone() }
     }
 
-    /// Waits briefly for the index to have all that has committed by now. If it does not, it is behind.
+    /// Waits briefly for the index to have everything that has committed by now. If that takes too long, the result
+    /// says that the index is behind.
     pub fn catch_up(&self) -> Freshness {
         let mut shared = self.shared();
         let wanted = shared.begun + 1;

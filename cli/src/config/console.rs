@@ -59,7 +59,7 @@ impl ConsoleSection {
         self.hosts().map(drop)
     }
 
-    /// Those that are listed, and the one in `url`.
+    /// Returns the hosts that are listed, and the host of `url`.
     pub(super) fn hosts(&self) -> Result<Vec<String>> {
         ensure!(self.hosts.len() <= MAX_HOSTS, "console.hosts: list at most {MAX_HOSTS}");
         let listed = self.hosts.iter().map(|host| {

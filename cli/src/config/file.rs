@@ -76,7 +76,7 @@ pub(super) struct IngressSection {
     #[serde(deserialize_with = "address")]
     pub admin: SocketAddr,
     pub path_prefix: String,
-    /// Its default depends on whether there is a spool.
+    /// The default depends on whether there is a spool.
     #[serde(with = "humantime_serde")]
     pub ack_timeout: Option<Duration>,
     #[serde(with = "humantime_serde")]
@@ -179,7 +179,7 @@ impl std::fmt::Display for LogLevel {
 pub(super) struct SourceSection {
     pub provider: Option<String>,
     pub definition: Option<PathBuf>,
-    /// Read by hand, since serde's messages quote the value that they refuse.
+    /// This is parsed by hand, because serde's error messages would quote the secret.
     pub secrets: toml::Value,
     #[serde(default, with = "humantime_serde")]
     pub max_age: Option<Duration>,

@@ -31,7 +31,7 @@ use secret::Secrets;
 pub(crate) use text::read_definition;
 
 pub(crate) const FILE_NAME: &str = "hookfold.toml";
-/// Where `hookfold dev` keeps its own, unless it is told otherwise.
+/// Where `hookfold dev` keeps its data and configuration by default.
 pub(crate) const DEV_DIR: &str = ".hookfold";
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -52,7 +52,8 @@ impl ConfigArg {
         Config::load(self.config.as_deref().unwrap_or(default))
     }
 
-    /// Falls back on what `hookfold dev` wrote here. A service never does, since its secrets are public.
+    /// Falls back on the configuration that `hookfold dev` wrote here. A service never does that, because the secrets
+    /// in that file are public.
     pub(crate) fn load_or_dev(&self) -> Result<Config> {
         let dev = Path::new(DEV_DIR).join(FILE_NAME);
         if self.config.is_none() && !Path::new(FILE_NAME).exists() && dev.exists() {
@@ -131,12 +132,12 @@ impl Config {
         Ok(catalogue)
     }
 
-    /// Each source's provider. It needs no secret.
+    /// Returns each source's provider. This reads no secret.
     pub(crate) fn catalogue(&self) -> Catalogue {
         self.catalogue.clone()
     }
 
-    /// Paths in the file are relative to it.
+    /// Returns the folder to which paths in the file are relative.
     fn base(&self) -> &Path {
         self.path.parent().unwrap_or(Path::new(""))
     }
@@ -149,8 +150,8 @@ impl Config {
         brokers.replace(secret_warnings::is_invisible, " ").trim().to_owned()
     }
 
-    /// The doubts about each secret that has been read since the last call. None is an error, since a secret
-    /// may really look like that.
+    /// Returns the warnings about the secrets that have been read since the last call. They are not errors, because a
+    /// secret may really look like that.
     pub(crate) fn take_warnings(&self) -> Vec<String> {
         self.secrets.take_warnings()
     }

@@ -19,7 +19,8 @@ pub(super) struct QuarantineSection {
     max_age: Option<Duration>,
 }
 
-/// The other half of the window is for a twin that was accepted before this request was refused.
+/// A request may be released during half of the window. The other half allows for a delivery of the same event that
+/// was accepted before this request was refused.
 fn release_within(window: Duration) -> Duration {
     window / 2
 }

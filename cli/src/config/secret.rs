@@ -1,4 +1,4 @@
-//! Values that may come from the environment or from a file. No message here quotes one.
+//! Reads values that may come from the environment or from a file. No message here quotes a value.
 
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -13,9 +13,9 @@ use super::text::read_text;
 
 const FORMS: &str = r#"write { env = "NAME" }, { file = "PATH" } or a quoted string"#;
 
-/// Reads secrets, and gathers the doubts about them.
+/// Reads secrets, and gathers warnings about those that look mistaken.
 pub(super) struct Secrets {
-    /// Files' paths are relative to it.
+    /// The folder to which the paths of secret files are relative.
     base: PathBuf,
     warnings: Mutex<Vec<String>>,
 }
@@ -89,7 +89,7 @@ impl Secrets {
                 Value::Integer(_) | Value::Float(_) | Value::Boolean(_) => (value.to_string(), String::new()),
                 _ => self.read(value).context(key.clone())?,
             };
-            // Others, such as a PEM key, have lines and spaces by right.
+            // Only credentials get every check. Other values, such as a PEM key, rightly have lines and spaces.
             let is_credential = ["password", "username", "secret"].iter().any(|word| name.ends_with(word));
             let is_url_of_file = name.ends_with(".url") && text.starts_with("file://");
             if is_credential {

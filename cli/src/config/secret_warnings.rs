@@ -1,4 +1,4 @@
-//! Signs that a secret is not what its owner meant. No message here quotes one.
+//! Finds signs that a secret is not what its owner meant. No message here quotes a secret.
 //!
 //! A secret is always used as it is written. Guessing would make a comment or a placeholder a valid key.
 
@@ -48,7 +48,7 @@ pub(super) fn placeholder(value: &str) -> Option<&'static str> {
     )
 }
 
-/// What was copied along with the secret.
+/// Finds text that was probably copied along with the secret.
 fn surroundings(secret: &str) -> Option<&'static str> {
     let is_comment = |line: &str| line.starts_with("# ") || line.starts_with("// ") || line.contains(" #");
     // Base64 has `=` too, but only at its end.

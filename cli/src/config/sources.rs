@@ -50,7 +50,7 @@ fn formerly(source: &SourceSection, provider: &Provider, base: &Path) -> Result<
     Ok(found)
 }
 
-/// An error begins with its key.
+/// Each error's message begins with the key that it is about.
 fn check_settings(source: &SourceSection, provider: &Provider, window: Duration) -> Result<()> {
     let name = &provider.name;
     let max_age = source.max_age.unwrap_or(Source::DEFAULT_MAX_AGE);

@@ -20,7 +20,7 @@ pub(super) fn read_text(path: &Path) -> Result<String> {
     Ok(String::from_utf8(bytes)?)
 }
 
-/// TOML allows no bare CR, so one can only be a line's end.
+/// Normalises the line endings. TOML allows no bare CR, so any CR must end a line.
 fn read_lines(path: &Path) -> Result<String> {
     Ok(read_text(path)?.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
 }
@@ -46,7 +46,7 @@ fn at_line(path: &Path, text: &str, line: usize, problem: &str) -> anyhow::Error
     anyhow!("{}, line {line}: {problem}{}", path.display(), cause.unwrap_or_default())
 }
 
-/// What a parser's message cannot show about the line that it refused.
+/// Finds a cause that the parser's message cannot show, such as an invisible character.
 fn likely_cause(line: &str) -> Option<String> {
     if let Some((column, c)) = (1..).zip(line.chars()).find(|(_, c)| is_invisible(*c)) {
         let name =

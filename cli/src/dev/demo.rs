@@ -53,7 +53,7 @@ pub(super) fn run(config: &Config, url: &str) -> Result<()> {
         )?);
     }
 
-    // Backwards, since a key's latest deliveries are the story's.
+    // Go through the story backwards, because its deliveries are the last ones in each key's history.
     let cluster = oncall::connect(config)?;
     let mut histories: HashMap<&str, Vec<HistoryEntry>> = HashMap::new();
     let mut rows = Vec::new();

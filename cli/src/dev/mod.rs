@@ -66,7 +66,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     lock.try_lock()
         .map_err(|_| anyhow!("another `hookfold dev` is using {}; choose another --dir", dir.display()))?;
 
-    // Tried before Kafka is started, so that a port in use is reported at once.
+    // Try the address before Kafka is started, so that a port in use is reported at once.
     let listen = TcpListener::bind(args.listen)
         .and_then(|listener| listener.local_addr())
         .map_err(|error| hookfold_ingress::Error::Listen(args.listen, error))?;
@@ -106,7 +106,7 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin, console: T
         service::publish_prefix("processor", &kafka.prefix)?;
     }
     service::publish_prefix("console", &kafka.prefix)?;
-    // Not the configured directory, which stays free for a `hookfold processor` beside this one.
+    // Leave the configured directory free for a `hookfold processor` that runs beside this one.
     let settings = hookfold_processor::Settings { state_dir: dir.join("dev-state"), ..config.processor() };
     let console =
         Console::start(console, console_settings(&config, dir)?, kafka.clone(), None, config.catalogue())?;
@@ -144,7 +144,7 @@ async fn serve(args: &Args, dir: &Path, config: Config, admin: Admin, console: T
     tokio::try_join!(receiving, processing, async { Ok(console.run(stopped()).await?) }, fronting).map(drop)
 }
 
-/// The in-memory broker forgets everything, and the index is quickly made again from so little.
+/// Starts with an empty index. The in-memory broker forgets everything, and so little data is quickly indexed again.
 fn console_settings(config: &Config, dir: &Path) -> Result<hookfold_console::Settings> {
     let dir = dir.join("dev-console");
     _ = fs::remove_dir_all(&dir);
@@ -185,7 +185,7 @@ async fn present(
             demo::run(&config, &url)?;
         }
         let changes = changes.map_or_else(|| watch::Changes::from_now(&kafka), Ok)?;
-        // So that the address opens on what was just sent.
+        // Let the console catch up, so that its first page shows what was just sent.
         _ = console.catch_up();
         output::line("")?;
         output::line(format!("Ready. Try `hookfold send {example}` in another terminal. Ctrl-C stops."))?;

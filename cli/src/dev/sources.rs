@@ -9,7 +9,7 @@ use toml::Table;
 
 use crate::config::read_definition;
 
-/// The `[sources]` table of its configuration. A definition takes the place of a bundled provider of its name.
+/// Returns the `[sources]` table of the configuration. A definition replaces a bundled provider of the same name.
 pub(super) fn table(definitions: &[PathBuf], base_url: &str) -> Result<String> {
     let mut sources = BTreeMap::new();
     for provider in Provider::all().chain(Provider::bundled()) {
@@ -17,7 +17,7 @@ pub(super) fn table(definitions: &[PathBuf], base_url: &str) -> Result<String> {
     }
     for path in definitions {
         let provider = read_definition(path)?;
-        // The configuration is written in another folder.
+        // The path must be absolute, because the configuration is written to another folder.
         let source = source(&provider, Some(&std::path::absolute(path)?), base_url);
         if sources.insert(provider.name.clone(), source).is_some_and(|it| it.contains_key("definition")) {
             bail!("two definitions are named {}; change `name` in {}", provider.name, path.display());

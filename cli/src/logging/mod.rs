@@ -42,12 +42,12 @@ pub(crate) fn start(log: &LogSection) {
     }
 }
 
-/// For when the clients are about to lose their broker on purpose.
+/// Stops all logging. Call this before stopping the broker on purpose, since every client would complain.
 pub(crate) fn mute() {
     IS_MUTED.store(true, Ordering::Relaxed);
 }
 
-/// The error that ends the program.
+/// Prints the error that ends the program.
 pub(crate) fn report(error: &anyhow::Error) {
     // Some errors repeat their cause in their own message.
     let mut message = String::new();

@@ -15,7 +15,8 @@ use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::layer::{Context, Layer};
 
 const FIRST_LINES: u64 = 4;
-/// Of one place. It bounds the log and the memory when a message quotes changing text.
+/// The most distinct messages that one place may log. This bounds the log and the memory when a message quotes
+/// changing text.
 const MAX_MESSAGES: usize = 16;
 const PERIOD: Duration = Duration::from_secs(60);
 
@@ -31,7 +32,7 @@ enum Place {
 struct PlaceHistory {
     lines: u64,
     last_line: Instant,
-    /// When each message, as `Line::gist` gives it, was last logged or held back.
+    /// When each message was last logged or suppressed, by its `Line::fingerprint`.
     messages: HashMap<String, Instant>,
     suppressed: Option<Suppressed>,
 }
@@ -99,7 +100,7 @@ impl Repeats {
 }
 
 impl PlaceHistory {
-    /// Says whether the message is new, and there was room for it.
+    /// Remembers a message. Returns true if it is new and there was room for it.
     fn remember(&mut self, fingerprint: String, now: Instant) -> bool {
         let has_room = self.messages.len() < MAX_MESSAGES || self.messages.contains_key(&fingerprint);
         has_room && self.messages.insert(fingerprint, now).is_none()
@@ -118,7 +119,7 @@ impl Suppressed {
 }
 
 impl Line {
-    /// What tells one message from another. Offsets, ports and durations do not.
+    /// Returns the message without its digits, so that offsets, ports and durations do not make it a new message.
     fn fingerprint(&self) -> String {
         // librdkafka's lines begin "librdkafka: FAIL", and go on to word one failure in many ways.
         let words = if self.library.is_some() { 2 } else { usize::MAX };

@@ -36,12 +36,12 @@ impl Report {
         self.add(verdict, &subject, finding)
     }
 
-    /// Those about the secrets that were read last.
+    /// Reports the warnings about the secrets that were read last.
     fn add_secret_warnings(&mut self, subject: &str, config: &Config) -> Result<()> {
         config.take_warnings().iter().try_for_each(|warning| self.add(Verdict::Warning, subject, warning))
     }
 
-    /// Reports a failure, and hands on a success.
+    /// Reports a failure and returns `None`, or returns the value.
     fn unless_failed<T>(&mut self, subject: &str, result: Result<T>) -> Result<Option<T>> {
         match result {
             Ok(value) => Ok(Some(value)),

@@ -64,7 +64,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let is_json = args.common.json;
     let is_back = args.back;
     new_prefix::until_signal(move |stop| {
-        // A terminal that has gone must not end the copying on which fulfilment may depend.
+        // Errors in printing are ignored. A closed terminal must not end the copying on which fulfilment may depend.
         let mut report = |step: CutOverStep| {
             if let CutOverStep::Built(rebuilt) = step {
                 new_prefix::warn_of_unread_dismissals(rebuilt);

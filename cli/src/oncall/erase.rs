@@ -59,7 +59,7 @@ pub(crate) fn run(Args { user: KeyArgs { key, common }, yes }: &Args) -> Result<
     Ok(time.describe().iter().try_for_each(|line| output::line(format!("  {line}")))?)
 }
 
-/// The parts that it has, by name only.
+/// Returns the names of the personal details that the user has, without their values.
 fn details_of(user: &UserState) -> Vec<&'static str> {
     let parts = [
         ("profile", user.profile.is_some()),

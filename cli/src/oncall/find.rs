@@ -28,7 +28,7 @@ fn parse_text(text: &str) -> Result<String, String> {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let config = args.common.config.load_or_dev()?;
     let limit = args.limit as usize;
-    // One more shows whether any were left out.
+    // Ask for one more than the limit, to learn whether any were left out.
     let mut found = match via_console::search(&config, &args.text, limit + 1) {
         Some(found) => found,
         None => find(&connect(&config)?, &args.text, limit + 1, &mut output::progress())?,

@@ -66,7 +66,8 @@ fn from_console(config: &Config, key: &str) -> Result<Option<History>> {
     {
         return Ok(via_console::scan_instead(&format!("A revision could not be fetched ({error})")));
     }
-    // The index may have been filled from a raw that had lost its start. Mostly the answer shows that it was not.
+    // The index may have been filled from a `raw` that had already lost its start. Usually the history reaches the
+    // first revision, and Kafka need not be asked.
     let has_its_start = entity.history.iter().any(|entry| entry.revision() == Some(1));
     let expiry = if has_its_start { None } else { expiry(&connect(config)?, key, &entity.history)? };
     Ok(Some(History { entries: entity.history, has_state: !entity.revisions.is_empty(), expiry }))

@@ -64,8 +64,8 @@ pub(crate) fn connect(config: &Config) -> Result<Cluster> {
     Ok(Cluster::connect(config.kafka()?, config.registry()?, config.catalogue())?)
 }
 
-/// Says so if `source` is not configured. That is no error by itself, since the topics keep the data of a
-/// source that was removed. A configuration with no sources at all gives nothing to compare with.
+/// Returns a message if `source` is not configured. That is not an error by itself, because the topics keep the data
+/// of a source that was removed. If the configuration has no sources at all, no name counts as unknown.
 fn unknown_source(config: &Config, source: &str) -> Option<String> {
     let known: Vec<_> = config.source_names().collect();
     let is_unknown = !known.is_empty() && !known.contains(&source);
@@ -76,7 +76,7 @@ fn source_of(key: &str) -> &str {
     key.split_once(':').map_or(key, |(source, _)| source)
 }
 
-/// For when nothing was found of `source`: an error if its name is the likely cause.
+/// Call this when nothing was found for `source`. It fails if a mistyped source name is the likely cause.
 fn blame_unknown_source(config: &Config, source: &str, finding: &str) -> Result<()> {
     unknown_source(config, source).map_or(Ok(()), |unknown| Err(anyhow!("{finding}, and {unknown}")))
 }

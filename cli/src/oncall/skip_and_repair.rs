@@ -1,4 +1,4 @@
-//! `hookfold skip` and `hookfold repair`: the ways back for a stopped partition.
+//! `hookfold skip` and `hookfold repair`: the two ways to recover a stopped partition.
 
 use anyhow::{Context, Result};
 use hookfold_kafka::{OffsetRange, Topic};

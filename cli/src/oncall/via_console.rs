@@ -1,4 +1,4 @@
-//! Look-ups through the console. Each gives `None`, and says why, if the caller must scan instead.
+//! Look-ups through the console. If the caller must scan the topics instead, each says why and returns `None`.
 
 use hookfold_console::{Client, ClientError, Entity, Freshness};
 use hookfold_operations::SearchResult;
@@ -15,7 +15,7 @@ pub(super) fn entity(config: &Config, key: &str, is_found: fn(&Entity) -> bool) 
     })
 }
 
-/// At most `limit` keys.
+/// Returns at most `limit` keys.
 pub(super) fn search(config: &Config, text: &str, limit: usize) -> Option<Vec<SearchResult>> {
     ask(config, |client| {
         let first = client.search(text, None)?;
@@ -67,7 +67,7 @@ fn ask<T>(
             index.prefix
         ));
     }
-    // That nothing was found means nothing, unless the index has everything.
+    // An empty answer can be trusted only if the index has everything.
     match (index.warning(), index.kept_since) {
         (Some(warning), _) if is_found => output::notice(&warning),
         (Some(warning), _) => return scan_instead(&warning),

@@ -18,7 +18,7 @@ use tokio::net::TcpListener;
 /// `Err` gives the reason.
 type Check = Box<dyn Fn() -> Result<(), String> + Send + Sync>;
 
-/// It serves from its own task for as long as the runtime lasts.
+/// The listener serves from its own task for as long as the runtime lasts.
 #[derive(Clone)]
 pub(crate) struct Admin {
     pub address: SocketAddr,

@@ -16,7 +16,8 @@ use tokio::task::JoinHandle;
 use super::admin::Admin;
 use crate::config::{Config, ConfigArg, parse_address};
 
-/// Leaving the group waits for Kafka without end. Stopping abruptly is safe, only slower for the others.
+/// Leaving the group can wait for Kafka for ever. Stopping without leaving is safe, but the other processors take
+/// over later.
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(clap::Args)]

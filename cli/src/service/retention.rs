@@ -9,7 +9,7 @@ use hookfold_operations::{Cluster, retention_used};
 use hookfold_providers::Catalogue;
 use prometheus::{register_gauge_vec, register_int_gauge};
 
-/// A look reads all dead letters, so it is made only this often in one retention.
+/// A measurement reads all dead letters, so only this many are made within one retention period.
 const MEASUREMENTS: u32 = 50;
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);

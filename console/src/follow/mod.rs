@@ -24,15 +24,15 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 pub(crate) struct Follower {
     directory: IndexDirectory,
     lookup: Arc<Lookup>,
-    /// `None` while it is to be opened again.
+    /// `None` while the index has to be opened again.
     writer: Option<IndexWriter>,
-    /// `None` after a failure, so that no client that keeps failing is kept.
+    /// `None` after a failure, so that the next round starts with new clients.
     log: Option<LogReader>,
-    /// A sweep also tells a new index how far back to read.
+    /// When retention was last applied. The first sweep also tells a new index how far back to read.
     swept_at: Option<Instant>,
 }
 
-/// Tells the admin listener if the thread ends, by a panic too.
+/// Makes `/healthz` fail if the thread ends, even by a panic.
 struct StopOnDrop(Arc<Status>);
 
 impl Drop for StopOnDrop {
@@ -69,7 +69,7 @@ impl Follower {
         Ok(())
     }
 
-    /// Makes ready for the next round, and returns what to tell whoever asks.
+    /// Prepares for the next round after a failure, and returns the message to show in answers.
     fn recover(&mut self, error: &Error) -> String {
         if self.lookup.status.is_stopping() {
             return "stopping".to_owned();

@@ -46,7 +46,7 @@ pub(super) struct Round<'a> {
     status: &'a Status,
     /// Where each partition ends, past any open transaction.
     ends: BTreeMap<(Topic, i32), i64>,
-    /// Why some partition could not be read to its end. The others go on.
+    /// Why some partition could not be read to its end. The other partitions are still read.
     last_error: Option<Error>,
 }
 
@@ -112,7 +112,7 @@ impl<'a> Round<'a> {
         self.last_error.take().map_or(Ok(()), Err)
     }
 
-    /// How far the processors have got, on each partition where that may have changed.
+    /// Returns how far the processors have got, on each partition where that may have changed.
     fn processed(&mut self) -> Result<Vec<(i32, i64)>> {
         let mut processed = Vec::new();
         for (partition, end) in self.log.uncommitted.watermarks().all_ends(Topic::Raw)? {

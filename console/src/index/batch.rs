@@ -11,18 +11,19 @@ use hookfold_state::replays::LetterNote;
 use super::terms::Term;
 use crate::answers::MAX_TEXT_BYTES;
 
-/// A batch is full at either. The second counts the records' own sizes, which bound what is kept of them.
+/// A batch is full when it reaches either limit. `MAX_BYTES` counts the records' own sizes, which bound what is kept
+/// of them.
 const MAX_RECORDS: usize = 20_000;
 const MAX_BYTES: usize = 32 << 20;
-/// A look-up reads whole entries, so a busy key is given several.
+/// A look-up reads whole entries, so a busy key's facts are split over several entries.
 const MAX_FACTS_IN_ENTRY: usize = 100;
 
 #[derive(Default)]
 pub(crate) struct Batch {
     pub(super) entries: Vec<Entry>,
-    /// Where each key's last entry is.
+    /// The index in `entries` of each key's last entry.
     places: HashMap<String, usize>,
-    /// Of the record that is being read.
+    /// The references of the record that is being read.
     references: Vec<Term>,
     pub(super) sources: BTreeMap<String, Timestamp>,
     pub(super) attempts: Vec<LetterAttempt>,
@@ -111,7 +112,7 @@ impl Batch {
     }
 }
 
-/// No key that hookfold makes is this long.
+/// Cuts an overlong key short. No key that hookfold makes is that long.
 fn shortened(key: &str) -> &str {
     let end = (0..=key.len().min(MAX_TEXT_BYTES)).rfind(|end| key.is_char_boundary(*end));
     &key[..end.unwrap_or_default()]

@@ -11,16 +11,16 @@ use super::writer::IndexWriter;
 use crate::error::{Error, Result};
 use crate::metrics::METRICS;
 
-/// Raise it with any change to `schema.sql`, to the encoding of facts or to what is indexed.
+/// Raise this with any change to `schema.sql`, to the encoding of facts, or to what is indexed.
 pub(super) const VERSION: i64 = 1;
 const FILE: &str = "index.sqlite";
-/// SQLite's own, beside the file.
+/// The suffixes of the index and of the files that SQLite keeps beside it.
 const SUFFIXES: [&str; 3] = ["", "-wal", "-shm"];
 const LOCK: &str = "console.lock";
 
 pub(crate) struct IndexDirectory {
     dir: PathBuf,
-    /// Whose topics the index is a copy of.
+    /// The prefix and partition count of the topics that the index copies.
     owner: String,
     _lock: File,
 }
@@ -43,7 +43,7 @@ impl IndexDirectory {
         self.files().iter().filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
     }
 
-    /// The index that is there, or an empty one if that cannot be used.
+    /// Opens the existing index, or an empty one if the existing one cannot be used.
     pub(crate) fn open(&mut self) -> Result<IndexWriter> {
         match self.open_as_it_is() {
             Err(error) if error.needs_new_index() => self.wipe(&error).and_then(|()| self.open_as_it_is()),
@@ -70,7 +70,7 @@ impl IndexDirectory {
             self._lock = lock(&self.dir)?;
         }
         let mut connection = Connection::open(self.file())?;
-        // A power cut may lose the last transactions whole, and they are then read again.
+        // A power cut may lose the last transactions. Each is lost whole, so its records are simply read again.
         connection.execute_batch(
             "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
              PRAGMA cache_size = -16384; PRAGMA journal_size_limit = 67108864; PRAGMA secure_delete = FAST;",

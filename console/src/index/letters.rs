@@ -16,7 +16,7 @@ const MAX_MESSAGE_CHARACTERS: usize = 1000;
 pub(crate) struct GroupId {
     pub source: String,
     pub reason: Reason,
-    /// Empty if the message names none.
+    /// The field at fault. It is empty if no one field is at fault.
     pub field: String,
 }
 
@@ -109,7 +109,7 @@ fn status_of(
     Ok((LetterStatus::of(note.as_ref(), |_| has_failed == Some(true), is_processed), note))
 }
 
-/// The letter of which this raw record was an attempt.
+/// Returns the letter that has this raw record as one of its attempts.
 pub(super) fn letter_of(
     connection: &Connection,
     raw: RawPosition,
@@ -124,7 +124,7 @@ pub(super) fn letter_of(
     Ok(Some(IndexedLetter { name, reason, status, note }))
 }
 
-/// The open letters' groups, the most recently added to first.
+/// Returns the groups of open letters, beginning with the group that has the newest letter.
 pub(super) fn groups(connection: &Connection) -> Result<Vec<Group>> {
     // SQLite takes `rowid` from the row that has the maximum.
     let sql = "SELECT letter, key, message, received_at, source, reason, field, count FROM letters JOIN (
@@ -138,7 +138,7 @@ pub(super) fn groups(connection: &Connection) -> Result<Vec<Group>> {
     connection.prepare(sql)?.query_map([MAX_GROUPS], group)?.collect()
 }
 
-/// One more than a page, if there is another.
+/// Returns one page of letters, and one letter more if there is a further page.
 pub(super) fn of_group(connection: &Connection, group: &GroupId, skipped: i64) -> Result<Vec<OpenLetter>> {
     let sql = "SELECT letter, key, message, received_at FROM letters
                WHERE is_open AND source = ? AND reason = ? AND field = ? ORDER BY received_at DESC LIMIT ? OFFSET ?";

@@ -1,7 +1,8 @@
 //! The index: one SQLite file, with one writer and any number of readers.
 //!
 //! - A batch of records and the offsets after them are one transaction, so a crash loses or doubles nothing.
-//! - It is only a copy. One that is damaged, of another version or of other topics is deleted and made again.
+//! - The index is only a copy. If it is damaged, has another version or follows other topics, it is deleted and made
+//!   again.
 
 mod batch;
 mod columns;

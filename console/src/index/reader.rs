@@ -1,4 +1,4 @@
-//! Questions to the index. Outside text reaches SQLite only as a bound value, and FTS5 only as a digest.
+//! Queries on the index. Outside text reaches SQLite only as a bound value, and FTS5 only as a digest.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
@@ -71,7 +71,7 @@ pub(crate) struct UnsettledOrder {
 }
 
 impl Unsettled {
-    /// Whether in conflict, and since when at the latest.
+    /// Returns the values to match: the order's `conflict` flag, and the latest `since`.
     fn bounds(self) -> (bool, i64) {
         match self {
             Self::InConflict => (true, i64::MAX),
@@ -96,7 +96,8 @@ impl Index {
         self.processed.get(&raw.partition).is_some_and(|next| raw.offset < *next)
     }
 
-    /// From the key's latest facts, at most about `limit` of each kind, and whether those are all.
+    /// Builds a timeline from the key's latest facts, using about `limit` of each kind at most. Also says whether
+    /// those were all of its facts.
     pub(crate) fn timeline(&self, key: &str, limit: usize) -> Result<(Timeline, bool)> {
         let sql = "SELECT facts FROM terms JOIN entries ON id = terms.rowid
                    WHERE terms MATCH ? AND key = ? ORDER BY terms.rowid DESC";
@@ -112,8 +113,8 @@ impl Index {
                 is_whole = false;
                 break;
             }
-            // An entry is of one topic. The topics are read one after another, so a limit on all facts
-            // together could keep the deliveries and lose what became of them.
+            // An entry holds facts from one topic, and the topics are read one after another. So a limit on all facts
+            // together could keep the deliveries and lose their outcomes.
             let count = counts.entry(facts.first().map(std::mem::discriminant)).or_insert(0);
             if *count < limit {
                 *count += facts.len();
@@ -128,7 +129,8 @@ impl Index {
 
     /// A page of the keys that `text` refers to, newest first.
     pub(crate) fn search(&self, text: &str, after: Option<Cursor>) -> Result<Matches> {
-        // A pasted reference often brings a space along, but one may also really have it.
+        // A pasted reference often has a stray space, but a real reference may have one too. So both forms are
+        // searched.
         let query = format!("{} OR {}", Term::of(text).word(), Term::of(text.trim()).word());
         let sql = "SELECT key, written_at, id FROM terms JOIN entries ON id = terms.rowid
                    WHERE terms MATCH ? ORDER BY terms.rowid DESC LIMIT ?";
@@ -189,7 +191,7 @@ impl Index {
         Ok(self.connection.query_one(sql, which.bounds(), |row| row.get(0))?)
     }
 
-    /// Latest first. One more than a page, if there is another.
+    /// Returns one page of orders, latest first, and one order more if there is a further page.
     pub(crate) fn unsettled(&self, which: Unsettled, skipped: i64) -> Result<Vec<UnsettledOrder>> {
         let sql = "SELECT key, since, summary FROM unsettled WHERE is_conflict = ? AND since <= ?
                    ORDER BY since DESC LIMIT ? OFFSET ?";

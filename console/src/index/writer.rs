@@ -13,14 +13,14 @@ use super::columns::{decoded, optional_time};
 use super::letters;
 use crate::error::Result;
 
-/// In `offsets`, beside the topics' names.
+/// The name under which the `offsets` table keeps the processors' progress, beside the topics' names.
 pub(super) const PROCESSED: &str = "processed";
 /// Retention removes this many entries in one transaction.
 const EXPIRY_STEP: i64 = 20_000;
 
 pub(crate) struct IndexWriter {
     connection: Connection,
-    /// A copy of the table.
+    /// A copy of the `offsets` table.
     offsets: HashMap<(String, i32), i64>,
     pub topic_ids: TopicIds,
     pub complete_at: Option<Timestamp>,
@@ -43,7 +43,7 @@ impl IndexWriter {
         Ok(Self { connection, offsets, topic_ids, complete_at, kept_since })
     }
 
-    /// `None` if it has not begun on this partition.
+    /// Returns `None` if the index has not begun to read this partition.
     pub(crate) fn next_offset(&self, topic: Topic, partition: i32) -> Option<i64> {
         self.offsets.get(&(topic.suffix().to_owned(), partition)).copied()
     }
@@ -52,7 +52,7 @@ impl IndexWriter {
         self.offsets.get(&(PROCESSED.to_owned(), partition)).copied().unwrap_or_default()
     }
 
-    /// Writes a batch, with the offsets at which its partitions go on.
+    /// Writes a batch, together with the next offset to read on each of its partitions.
     pub(crate) fn commit(&mut self, batch: Batch, topic: Topic, offsets: &[(i32, i64)]) -> Result<()> {
         self.commit_as(batch, topic.suffix(), offsets)
     }
@@ -84,7 +84,7 @@ impl IndexWriter {
         Ok(())
     }
 
-    /// Stores the public fields.
+    /// Stores `topic_ids`, `complete_at` and `kept_since`.
     pub(crate) fn save_coverage(&self) -> Result<()> {
         let ids = postcard::to_stdvec(&self.topic_ids.0).expect("ids are plain data");
         let [complete_at, kept_since] =
@@ -109,7 +109,7 @@ impl IndexWriter {
         Ok(())
     }
 
-    /// Says whether there may be more.
+    /// Returns whether more entries may be left to remove.
     fn expire_some_entries(&mut self, cutoff: i64) -> Result<bool> {
         let transaction = self.connection.transaction()?;
         let sql = "DELETE FROM entries WHERE id IN (SELECT id FROM entries WHERE written_at < ? LIMIT ?) RETURNING id";
@@ -153,9 +153,9 @@ fn add_entries(connection: &Connection, entries: Vec<Entry>) -> Result<()> {
     Ok(())
 }
 
-/// Keeps `unsettled` as each order's latest revision leaves it.
+/// Updates the `unsettled` table from each order's latest revision.
 fn track_orders(connection: &Connection, entries: &[Entry]) -> Result<()> {
-    // The time is that of the first revision of its kind.
+    // `since` is when the order became pending, or when its `conflict` flag was set.
     let mut keep = connection.prepare_cached(
         "INSERT INTO unsettled VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE
          SET since = iif(is_conflict = ?2, since, ?3), is_conflict = ?2, summary = ?4",

@@ -34,7 +34,8 @@ pub(super) fn admit(request: &Request, settings: &Settings) -> Result<(), Reques
     }
 }
 
-/// Otherwise any web page could point a name of its own at this address, and read the answers.
+/// Guards against DNS rebinding. Without this check, any web page could point a name of its own at this address and
+/// read the answers.
 fn is_for_this_host(request: &Request, settings: &Settings) -> bool {
     let is_ours = |authority: &Authority| {
         let host = authority.host();
@@ -52,7 +53,7 @@ fn is_for_this_host(request: &Request, settings: &Settings) -> bool {
         && request.head.uri.authority().is_none_or(is_ours)
 }
 
-/// The user's name, which only a browser sends and nothing checks, and the token.
+/// Returns the user name and the token. Only a browser sends a name, and the name is logged but never checked.
 fn credentials(request: &Request) -> Option<(String, String)> {
     let (scheme, value) = request.head.headers.get("authorization")?.to_str().ok()?.split_once(' ')?;
     match &*scheme.to_ascii_lowercase() {
@@ -79,7 +80,7 @@ pub(super) fn reveal(request: &Request, settings: &Settings, what: &str) -> Resu
     Ok(())
 }
 
-/// Whether the request asks for the key's personal details, which it may.
+/// Returns whether the request asks for the key's personal details, and fails if it asks but may not see them.
 pub(super) fn reveal_if_asked(
     request: &Request,
     settings: &Settings,

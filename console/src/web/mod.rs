@@ -25,7 +25,7 @@ use request::Request;
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_HEAD_BYTES: usize = 32 << 10;
-/// For a request's head to arrive, and so for a connection to be idle.
+/// How long a request's head may take to arrive. This also limits how long a connection may be idle.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 /// Ends a connection whose client has stopped reading.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(600);

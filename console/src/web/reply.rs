@@ -53,7 +53,8 @@ impl RequestError {
     }
 }
 
-/// maud escapes markup, and writes no control character itself. So each one that is left came from outside.
+/// maud escapes markup, and writes no control character itself. So any control character in the page came from
+/// outside, and is escaped here.
 pub(super) fn page(status: StatusCode, markup: Markup) -> Reply {
     reply(status, "text/html; charset=utf-8", printable(&markup.into_string()).into_owned())
 }

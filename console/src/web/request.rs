@@ -29,7 +29,7 @@ impl Request {
         self.path().starts_with("/api/")
     }
 
-    /// Empty if it is not given.
+    /// Returns a query parameter, or an empty text if it is not given.
     pub(super) fn text(&self, name: &str) -> Result<&str, RequestError> {
         let text = self.query.iter().find(|(found, _)| found == name).map_or("", |(_, value)| value);
         within_limit(name, text).map(|()| text)
@@ -47,7 +47,7 @@ impl Request {
     }
 }
 
-/// From the end of a path.
+/// Decodes the key at the end of a path.
 pub(super) fn key_from(encoded: &str) -> Result<String, RequestError> {
     let key = percent_decode_str(encoded).decode_utf8_lossy().into_owned();
     if !key.contains(':') {

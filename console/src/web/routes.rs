@@ -9,7 +9,7 @@ use crate::answers::{ErrorBody, Freshness};
 use crate::lookup::Lookup;
 
 pub(super) fn answer(request: &Request, lookup: &Lookup) -> Reply {
-    // Taken before the index is read, so that the answer is at least this fresh.
+    // Take the freshness before reading the index, so that the answer is at least this fresh.
     let is_fresh = matches!(request.flag("fresh"), Ok(Some(true)));
     let freshness = if is_fresh { lookup.status.catch_up() } else { lookup.status.freshness() };
     request.flag("fresh").and_then(|_| route(request, lookup, &freshness)).unwrap_or_else(|problem| {
@@ -23,7 +23,7 @@ pub(super) fn answer(request: &Request, lookup: &Lookup) -> Reply {
     })
 }
 
-/// Tells nothing of the system, since the request may not have been let in.
+/// Reveals nothing about the system, because the request may not have been authorised.
 pub(super) fn refuse(request: &Request, problem: &RequestError) -> Reply {
     if request.is_for_api() {
         return failure(request, problem, None);

@@ -1,4 +1,4 @@
-//! The one way in which hookfold makes a Kafka client, so that each gets its tokens.
+//! Every Kafka client is made here, so that each gets its OAuth tokens.
 
 use std::ops::Deref;
 
@@ -15,7 +15,7 @@ use crate::settings::Settings;
 
 /// A consumer, producer or admin client.
 pub struct Client<T> {
-    /// Fields are dropped in order, so this ends before the client does.
+    /// Fields are dropped in order, so the subscription ends before the client does.
     _subscription: Option<Subscription>,
     inner: T,
 }

@@ -12,7 +12,7 @@ pub struct Decoder<T> {
     registry: Option<Registry>,
     decode_single_object: fn(&[u8]) -> Result<T, AvroError>,
     make_reader: fn(&str) -> Result<DatumReader<T>, AvroError>,
-    /// By the registry's id of the schema that each reads.
+    /// A reader for each schema, by the registry's id of that schema.
     readers: HashMap<u32, DatumReader<T>>,
 }
 

@@ -1,17 +1,17 @@
-//! Works off what has gathered in a client's event queue, which rdkafka serves one event at a time.
+//! Drains a client's event queue, which rdkafka serves only one event at a time.
 
 use std::time::Duration;
 
 use rdkafka::consumer::{BaseConsumer, ConsumerContext};
 use rdkafka::producer::{BaseProducer, Producer, ProducerContext};
 
-/// The errors and log lines of a client that reads no records.
+/// Serves the errors and log lines of a client that reads no records.
 pub fn serve_errors<C: ConsumerContext>(client: &BaseConsumer<C>) {
     // With no timeout, the first log line would look like the end.
     while client.poll(Duration::from_millis(10)).is_some() {}
 }
 
-/// The delivery reports that have arrived. It does not wait, and says whether more are to come.
+/// Serves the delivery reports that have arrived, without waiting. Returns whether more are still to come.
 pub fn serve_reports<C: ProducerContext>(producer: &BaseProducer<C>) -> bool {
     loop {
         let before = producer.in_flight_count();

@@ -6,8 +6,8 @@ use std::time::Duration;
 use base64::Engine;
 use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider, parse_pem};
 
-/// It trusts the certificates in `ca_file`, or else the system's. It follows no redirect, which would take
-/// credentials elsewhere.
+/// The agent trusts the certificates in `ca_file`, or else the system's. It follows no redirect, since that would
+/// send credentials elsewhere.
 pub(crate) fn agent(ca_file: Option<&Path>) -> Result<ureq::Agent, String> {
     let roots = match ca_file {
         None => RootCerts::PlatformVerifier,

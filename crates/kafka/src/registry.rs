@@ -22,7 +22,7 @@ pub struct RegistrySettings {
 
 #[derive(Debug, thiserror::Error)]
 pub enum RegistryError {
-    /// Worth trying again.
+    /// This may pass, so the caller should try again.
     #[error("the schema registry does not answer: {0}; check registry.url")]
     Unreachable(String),
     #[error(
@@ -49,7 +49,7 @@ pub enum RegistryError {
     Avro(#[from] AvroError),
 }
 
-/// Its calls block.
+/// A client of the registry. Its calls block.
 #[derive(Clone)]
 pub struct Registry {
     settings: RegistrySettings,
@@ -62,7 +62,7 @@ impl Registry {
         Ok(Self { settings, agent })
     }
 
-    /// Registers or looks up the three schemas, as configured.
+    /// Registers or looks up the schema of each Avro topic, as configured.
     pub fn frames(&self, kafka: &Settings) -> Result<Frames, RegistryError> {
         self.each_schema(kafka, |subject, schema| match self.look_up(subject, schema) {
             Err(RegistryError::NotRegistered(_)) if self.settings.register => {
@@ -121,7 +121,7 @@ impl Registry {
         schema.map(str::to_owned).ok_or_else(|| RegistryError::Unexpected(status, detail(&answer)))
     }
 
-    /// A POST of `schema`, or a GET without one.
+    /// Sends a POST of `schema`, or a GET if there is none.
     fn call(&self, path: &str, schema: Option<&str>) -> Result<(u16, Value), RegistryError> {
         let mut request = ureq::http::Request::builder()
             .uri(format!("{}{path}", self.settings.url.trim_end_matches('/')))

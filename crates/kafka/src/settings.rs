@@ -19,13 +19,13 @@ pub struct Settings {
     pub prefix: String,
     pub partitions: i32,
     pub replication_factor: i32,
-    /// Of `raw` and `dead-letter`. `None` is for ever.
+    /// The retention of `raw` and `dead-letter`. `None` means for ever.
     pub raw_retention: Option<Duration>,
     pub events_retention: Duration,
     pub properties: Properties,
     pub producer_properties: Properties,
     pub consumer_properties: Properties,
-    /// For SASL OAUTHBEARER. Only a client from `open` or `open_with` gets them.
+    /// The tokens for SASL OAUTHBEARER. Only a client made by `open` or `open_with` gets them.
     pub tokens: Option<Tokens>,
 }
 
@@ -152,7 +152,7 @@ impl Settings {
             .set("group.id", self.group())
             .set("group.protocol", "classic")
             .set("isolation.level", "read_committed")
-            // Off by default, unlike Java's. One flipped bit can change an amount.
+            // librdkafka, unlike Java's client, skips checksums by default. One flipped bit can change an amount.
             .set("check.crcs", has_checksums.to_string())
             .set("enable.auto.commit", "false")
             .set("enable.auto.offset.store", "false")

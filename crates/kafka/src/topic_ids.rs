@@ -12,7 +12,7 @@ use crate::ScanError;
 use crate::watermarks::REQUEST_TIMEOUT;
 use crate::{Settings, Topic};
 
-/// A broker before Kafka 2.8 gives no ids, and none is given to a user who may not see the topic.
+/// A broker before Kafka 2.8 gives no ids, and no broker gives an id to a user who may not see the topic.
 const UNKNOWN: u64 = 0;
 const MISSING: u64 = u64::MAX;
 
@@ -25,7 +25,8 @@ impl TopicIds {
         Self::fetch_of(client, settings, &Topic::ALL)
     }
 
-    /// The other topics' ids are left unknown. The broker logs each topic that a user asks about in vain.
+    /// Fetches only these topics' ids, and leaves the others unknown. The broker logs a denial for each topic that a
+    /// user asks about and may not see.
     pub fn fetch_of(client: &BaseConsumer, settings: &Settings, topics: &[Topic]) -> Result<Self, ScanError> {
         Self::ask(client, settings, topics)
             .map_err(|error| ScanError::Kafka("the topics' ids".to_owned(), error))
@@ -52,7 +53,7 @@ impl TopicIds {
         (id != UNKNOWN && id != MISSING).then(|| format!("{id:016x}"))
     }
 
-    /// Whether `topic` is known to be the very one that it is in `other`.
+    /// Whether `topic` is known to have the same id here and in `other`.
     pub fn is_same(&self, other: &Self, topic: Topic) -> bool {
         let id = self.0[topic as usize];
         id != UNKNOWN && id != MISSING && id == other.0[topic as usize]
@@ -67,7 +68,7 @@ impl TopicIds {
         })
     }
 
-    /// These ids, and `earlier`'s where Kafka gave none.
+    /// Returns these ids, with `earlier`'s in the place of any that Kafka did not give.
     pub fn or(&self, earlier: &Self) -> Self {
         let known = |index: usize| Some(self.0[index]).filter(|id| ![UNKNOWN, MISSING].contains(id));
         Self(std::array::from_fn(|index| known(index).unwrap_or(earlier.0[index])))

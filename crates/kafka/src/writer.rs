@@ -54,13 +54,15 @@ impl ProducerContext for Receipts {
 
 impl Writer {
     pub fn new(kafka: &Settings, topic: Topic) -> Result<Self> {
-        // Gaps are ruled out, so that what a failed run wrote to a partition is the start of what it meant to write.
-        // A record that timed out would leave a gap all the same. So records never time out, and `wait` gives up instead.
+        // Gaps are ruled out, so that whatever a failed run wrote to a partition is the start of what it meant to
+        // write. A record that timed out would still leave a gap. So records never time out, and `wait` gives up
+        // instead.
         let mut config = kafka.producer(&[("queue.buffering.max.kbytes", "32768")]);
         config
             .set("enable.gapless.guarantee", "true")
             .set("message.timeout.ms", "0")
-            // The broker holds a whole batch to the topic's limit. A larger record still goes, alone.
+            // The broker applies the topic's size limit to a whole batch. A record larger than `batch.size` is still
+            // sent, in a batch of its own.
             .set("batch.size", (max_message_bytes(topic) / 2).to_string());
         let producer = kafka.open_with(&config, Receipts::default()).map_err(ClientError::from)?;
         Ok(Self {
@@ -72,7 +74,7 @@ impl Writer {
         })
     }
 
-    /// How long it waits for Kafka to take one more record.
+    /// Sets how long the writer waits for Kafka to acknowledge one more record.
     pub fn with_timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }

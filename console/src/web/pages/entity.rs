@@ -14,7 +14,7 @@ use crate::web::guard;
 use crate::web::reply::RequestError;
 use crate::web::request::Request;
 
-/// What support asks for first. The other fields are folded away.
+/// The fields that support staff ask for first. The page shows the other fields collapsed.
 const MAIN_FIELDS: [(&str, &str); 14] = [
     ("merchant_ref", "Merchant reference"),
     ("customer_id", "Customer"),
@@ -43,7 +43,7 @@ pub(in crate::web) fn entity(request: &Request, lookup: &Lookup, key: &str) -> R
     }
     let offers_bodies = lookup.settings.personal_details && !timeline.is_of_deleted_user();
     let deliveries = deliveries(&index, &timeline.entries, is_whole, offers_bodies)?;
-    // An open reader would keep the index's log from being folded in, for as long as Kafka takes.
+    // An open reader would block SQLite's checkpoints for as long as Kafka takes to answer.
     drop(index);
     let from_kafka = lookup
         .state(key, &timeline, is_revealed)

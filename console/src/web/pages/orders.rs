@@ -1,4 +1,4 @@
-//! The orders that a person should look at: those in conflict, and those left pending.
+//! The orders that a person should look at: those with the `conflict` flag, and those left pending.
 
 use hookfold_schemas::Timestamp;
 use maud::{Markup, html};

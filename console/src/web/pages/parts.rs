@@ -29,7 +29,7 @@ pub(super) fn counted(count: i64, thing: &str) -> String {
     format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
 }
 
-/// In its largest unit, rounded down.
+/// Words a duration in its largest unit, rounded down.
 pub(super) fn span(duration: Duration) -> String {
     let seconds = duration.as_secs() as i64;
     let (size, unit) = match seconds {
@@ -59,7 +59,7 @@ pub(super) fn moment(time: Timestamp) -> Markup {
     html! { time datetime=(text) { (text.split('.').next().unwrap_or_default().replace('T', " ")) } }
 }
 
-/// One click or tap selects all of it.
+/// Shows a command so that one click or tap selects all of it.
 pub(super) fn command(text: &str) -> Markup {
     html! { code.command { (text) } }
 }
@@ -77,7 +77,7 @@ pub(super) fn badges(status: Option<OrderStatus>, is_in_conflict: bool) -> Marku
     }
 }
 
-/// A summary without its revision, or what the badges say.
+/// Returns a summary without its revision number, and without the status and flag that the badges already show.
 pub(super) fn short_summary(summary: &str, status: Option<OrderStatus>) -> &str {
     let rest = summary.split_once(": ").map_or(summary, |(_, rest)| rest);
     let status = status.map(|status| status.to_string()).unwrap_or_default();

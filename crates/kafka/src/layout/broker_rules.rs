@@ -1,5 +1,5 @@
-//! What the brokers, and the two logs in which Kafka keeps offsets and transactions, must be like. There is no
-//! I/O here.
+//! The rules for the brokers, and for the two internal topics in which Kafka keeps offsets and transactions. There is
+//! no I/O here.
 
 use rdkafka::ClientConfig;
 
@@ -37,7 +37,7 @@ pub(super) const INTERNAL_TOPICS: [InternalTopic; 2] = [
     },
 ];
 
-/// No more than Kafka's own default is asked of its logs.
+/// Kafka's internal topics need no more than three replicas, which is Kafka's own default.
 fn wanted_replicas(settings: &Settings) -> i32 {
     settings.replication_factor.min(3)
 }
@@ -52,7 +52,8 @@ pub(super) struct Broker {
 }
 
 impl Broker {
-    /// What this broker would make of a log that does not exist yet, in a cluster of so many `brokers`.
+    /// Judges the settings with which this broker would create a missing internal topic, in a cluster of `brokers`
+    /// brokers.
     pub(super) fn judge_future_topic(
         &self,
         settings: &Settings,
@@ -93,7 +94,7 @@ impl Broker {
         findings
     }
 
-    /// Whether it lets a processor join its group and begin a transaction, and compacts.
+    /// Checks that the broker lets a processor join its group and begin a transaction, and that it compacts topics.
     pub(super) fn judge(&self, settings: &Settings) -> Vec<Finding> {
         let millis = |client: ClientConfig, key| {
             client.get(key).and_then(|value| value.parse::<i64>().ok()).unwrap_or(0)

@@ -15,9 +15,9 @@ pub(super) type CreationResult = Result<(), RDKafkaErrorCode>;
 #[derive(Debug, PartialEq)]
 pub(super) struct Choice {
     pub allowed: Vec<Setting>,
-    /// Left to the cluster, whose own values are then judged as any topic's are.
+    /// The settings that are left to the cluster. Its own values for them are then checked as on any topic.
     pub forbidden: Vec<&'static str>,
-    /// To `allowed`.
+    /// The cluster's answer to a request with the `allowed` settings.
     pub answer: CreationResult,
 }
 
@@ -46,7 +46,7 @@ pub(super) fn choose(
         match trial(&with_it)? {
             Ok(()) => (choice.allowed, choice.answer) = (with_it, Ok(())),
             Err(code) if is_forbidding(code) => choice.forbidden.push(setting.0),
-            // Passing trouble must not cost a setting.
+            // A transient error must not cause a setting to be left out.
             Err(code) => choice.answer = Err(code),
         }
     }

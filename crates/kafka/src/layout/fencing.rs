@@ -1,8 +1,8 @@
 //! Finds brokers that cannot fence a zombie: a processor that still writes after losing its partitions.
 //!
-//! Only from version 3 of the TxnOffsetCommit request, in Kafka 2.5, does a broker check the group member that
-//! commits. librdkafka falls back on an older version in silence, and tells what a broker offers only in its
-//! debug log. So a client of its own listens to that.
+//! A broker checks which group member commits only from version 3 of the TxnOffsetCommit request, which came with
+//! Kafka 2.5. librdkafka silently falls back on an older version, and shows a broker's versions only in its debug
+//! log. So a separate client reads that log.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -18,10 +18,10 @@ use crate::events::serve_errors;
 use crate::settings::{ClientError, Settings};
 
 const FIRST_THAT_FENCES: i16 = 3;
-/// A broker that is down costs this long.
+/// How long to wait for every broker to list its versions. A broker that is down delays the check by this much.
 const API_VERSIONS_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// For each broker that has been heard, whether it fences.
+/// For each broker that has answered, whether it fences.
 #[derive(Default)]
 struct ApiVersions(Mutex<BTreeMap<i32, bool>>);
 
@@ -37,8 +37,9 @@ impl ClientContext for ApiVersions {
 
 impl ConsumerContext for ApiVersions {}
 
-/// The broker that a line settles the question for, unless an earlier one did. Its offer is logged as lines like
-/// `HOST:PORT/1:   ApiKey Produce (0) Versions 0..11`, and then come the features that follow from them.
+/// Returns a broker's id and whether it fences, if this log line shows that. The first such line for a broker counts.
+/// Its versions are logged in lines like `HOST:PORT/1:   ApiKey Produce (0) Versions 0..11`, and its features follow.
+/// So a broker whose features come without a line for TxnOffsetCommit lacks that request.
 fn read_verdict(line: &str) -> Option<(i32, bool)> {
     let (name, fences) = match line.split_once(":   ApiKey TxnOffsetCommit (28) Versions ") {
         Some((name, versions)) => {
@@ -49,7 +50,7 @@ fn read_verdict(line: &str) -> Option<(i32, bool)> {
     Some((name.rsplit_once('/')?.1.parse().ok()?, fences))
 }
 
-/// A finding for each of `brokers` that is too old, or does not say.
+/// Returns a finding for each of `brokers` that is too old, or does not list its versions.
 pub(super) fn judge(settings: &Settings, brokers: &[i32]) -> Result<Vec<Finding>, ClientError> {
     let mut config = settings.consumer(&[]);
     config

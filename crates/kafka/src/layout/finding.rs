@@ -9,7 +9,7 @@ use crate::settings::ClientError;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Severity {
-    /// It may well be meant.
+    /// The operator may have chosen this on purpose.
     Warning,
     /// `hookfold check` fails. A service only warns, since stopping it would protect nothing.
     Unsound,
@@ -39,7 +39,7 @@ impl fmt::Display for Finding {
 
 #[derive(Debug, thiserror::Error)]
 pub enum LayoutError {
-    /// Worth trying again.
+    /// This may pass, so the caller should try again.
     #[error("Kafka does not answer: {0}")]
     Unreachable(String),
     #[error("{0}")]
@@ -69,7 +69,7 @@ pub(super) fn refusal(action: &str, topic: &str, code: RDKafkaErrorCode) -> Layo
     LayoutError::Refused(Finding::new(Severity::Fatal, problem, remedy))
 }
 
-/// `None` if nothing is `forbidden`.
+/// Returns a warning about the `forbidden` settings, if there are any.
 pub(super) fn left_to_the_cluster(topic: &str, forbidden: &[&str]) -> Option<Finding> {
     let problem = format!(
         "the cluster forbids setting {} on {topic}, so its own values apply",

@@ -37,14 +37,14 @@ type Admin = Client<AdminClient<LastError>>;
 
 /// What is wrong with a cluster.
 pub struct Inspection {
-    /// With the brokers, and with Kafka's own logs.
+    /// The findings about the brokers and Kafka's internal topics.
     pub brokers: Vec<Finding>,
     pub topics: BTreeMap<Topic, TopicStatus>,
 }
 
 pub enum TopicStatus {
     Exists(Vec<Finding>),
-    /// With what would prevent its creation, or be left out of it.
+    /// The topic is missing. The finding says what would prevent its creation, or which settings would be left out.
     Missing(Option<Finding>),
 }
 
@@ -156,7 +156,7 @@ impl Probe {
         Ok(self.timers_of(&topics)?.try_into().expect("each topic has its timers"))
     }
 
-    /// Changes nothing.
+    /// Checks the topics and the brokers, and changes nothing.
     pub fn inspect(&self) -> Result<Inspection, LayoutError> {
         let admin = self.admin()?;
         let ids = self.broker_ids()?;
@@ -175,7 +175,7 @@ impl Probe {
         Ok(Inspection { brokers, topics })
     }
 
-    /// hookfold's own ACLs do not cover this, so what is hidden is only a warning.
+    /// hookfold's ACLs do not include reading the brokers' settings, so hidden settings cause only a warning.
     fn inspect_brokers(&self, admin: &Admin, ids: &[i32]) -> Result<Vec<Finding>, LayoutError> {
         let mut findings = Vec::new();
         let mut hidden = Vec::new();
@@ -201,7 +201,7 @@ impl Probe {
                 .iter()
                 .flat_map(|log| broker.judge_future_topic(&self.settings, log, ids.len()));
             for finding in of_logs.chain(broker.judge(&self.settings)) {
-                // Brokers are mostly set up alike, and one of them makes the point.
+                // Brokers are usually configured alike, so each remedy is reported only once.
                 if findings.iter().all(|earlier| earlier.remedy != finding.remedy) {
                     findings.push(finding);
                 }
@@ -257,7 +257,8 @@ impl Probe {
         }
     }
 
-    /// What a processor would meet in creating this topic. Whoever asks may lack the right to.
+    /// Returns what would go wrong if a processor created this topic. A denial is ignored, because this user may have
+    /// fewer rights than the processor.
     fn obstacle(&self, admin: &Admin, topic: Topic, brokers: usize) -> Result<Option<Finding>, LayoutError> {
         let name = self.settings.topic(topic);
         let code = if brokers < self.settings.replication_factor as usize {
@@ -318,7 +319,8 @@ impl Probe {
                 incomplete.push(topic);
             }
         }
-        // Another instance's topic is yet to be checked, and brokers learn of a new one a moment later.
+        // A topic that another instance created has yet to be checked, so the caller must try again. Brokers also
+        // take a moment to learn of a new topic, which the loop below waits for.
         if raced {
             return Err(LayoutError::Unreachable("another instance is creating the topics".to_owned()));
         }
@@ -343,7 +345,7 @@ fn accept(findings: Vec<Finding>) -> Result<(), LayoutError> {
     Ok(())
 }
 
-/// Empty if this user may not see it, since rdkafka drops the broker's error.
+/// The result is empty if this user may not see the settings, because rdkafka drops the broker's error.
 fn config_of(admin: &Admin, resource: ResourceSpecifier) -> Result<ResourceConfig, LayoutError> {
     let described = wait(admin.describe_configs(&[resource], &admin_options()))?;
     let entries = described.into_iter().flatten().flat_map(|resource| resource.entries);

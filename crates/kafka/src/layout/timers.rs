@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::finding::ResourceConfig;
 
-/// Kafka writes "never" as -1, or as the greatest number. Nobody means anything else by more than this.
+/// Kafka writes "never" as -1 or as the greatest number. Any limit longer than this is also taken to mean "never".
 const CENTURY: Duration = Duration::from_secs(36_525 * 24 * 3600);
 
 /// The settings in force on one topic. `None` is no limit.
@@ -31,13 +31,14 @@ impl Timers {
         }
     }
 
-    /// The longest that retention leaves a record. A segment goes whole, once its last record has expired.
+    /// The longest time for which retention keeps a record. A segment is deleted whole, once its last record has
+    /// expired.
     pub fn expiry(self) -> Option<Duration> {
         Some(self.retention? + self.segment?)
     }
 
-    /// The longest that compaction leaves a deleted user's earlier values: one lag for the deletion to ripen, and
-    /// another within which a processor makes sure of the write that closes its segment.
+    /// The longest time for which compaction keeps a deleted user's earlier values. It takes one lag until the
+    /// deletion is due for compaction, and up to one more until a processor makes the write that closes its segment.
     pub fn scrubbing(self) -> Option<Duration> {
         Some(2 * self.compaction_lag?)
     }

@@ -9,7 +9,7 @@ use crate::Topic;
 use crate::settings::Settings;
 use crate::topics::{ERASURE_LAG, Retention, TRANSITION_LAG, max_message_bytes, topic_config};
 
-/// Past this, a deleted user's details outstay the month that privacy laws commonly allow.
+/// With a longer lag, a deleted user's details stay beyond the month that privacy laws commonly allow.
 const LONGEST_ERASURE_LAG: Duration = ERASURE_LAG.saturating_mul(30);
 
 /// A topic as the cluster describes it.
@@ -19,11 +19,11 @@ pub(super) struct TopicDescription {
     pub config: ResourceConfig,
 }
 
-/// Of one partition.
+/// The replica counts of one partition.
 #[derive(Clone, Copy)]
 pub(super) struct Replicas {
     pub assigned: i64,
-    /// 0 if it has no leader.
+    /// This is 0 if the partition has no leader.
     pub in_sync: i64,
 }
 
@@ -31,14 +31,14 @@ pub(super) fn creation_config(settings: &Settings, topic: Topic) -> Vec<(&'stati
     topic_config(topic, settings.min_insync_replicas(), settings.raw_retention, settings.events_retention)
 }
 
-/// On a broker with Kafka's defaults.
+/// Returns the settings that a new topic would have on a broker with Kafka's defaults.
 pub(super) fn config_when_created(settings: &Settings, topic: Topic) -> ResourceConfig {
     let default = ("segment.ms", "604800000".to_owned());
     let entries = std::iter::once(default).chain(creation_config(settings, topic));
     ResourceConfig(entries.map(|(key, value)| (key.to_owned(), value)).collect())
 }
 
-/// What holds for any topic that hookfold relies on, Kafka's own included.
+/// Checks the rules that hold for every topic that hookfold relies on, including Kafka's internal topics.
 pub(super) fn judge_durability(
     topic: &TopicDescription,
     wanted_replicas: i32,

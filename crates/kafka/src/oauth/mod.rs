@@ -20,16 +20,17 @@ use source::{Token, TokenSource};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(10);
-/// librdkafka wants an expiry, and decides nothing by it. The broker reads the true one from the token.
+/// librdkafka requires an expiry, but does not act on it. The broker reads the true expiry from the token.
 const CLAIMED_LIFE: Duration = Duration::from_secs(24 * 3600);
 
-/// Its thread starts with the first client, and ends after the last clone has been dropped.
+/// Keeps the clients supplied with tokens. Its thread starts with the first client, and ends after the last clone has
+/// been dropped.
 #[derive(Clone)]
 pub struct Tokens(Arc<Refresher>);
 
 struct Refresher {
     source: TokenSource,
-    /// Names and values in turn.
+    /// The SASL extensions, as alternating names and values.
     extensions: Vec<CString>,
     started: Once,
     state: Mutex<TokenState>,

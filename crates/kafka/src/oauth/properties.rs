@@ -90,7 +90,7 @@ fn source_of(own: &Properties) -> Result<TokenSource, String> {
     }))
 }
 
-/// From `NAME=VALUE,NAME=VALUE`, in the characters that RFC 7628 allows.
+/// Parses `NAME=VALUE,NAME=VALUE`, accepting only the characters that RFC 7628 allows.
 fn extensions(list: &str) -> Result<Vec<CString>, String> {
     let read = |pair: &str| {
         let (name, value) = pair.split_once('=').map(|(name, value)| (name.trim(), value.trim()))?;

@@ -10,10 +10,10 @@ use base64::Engine;
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::Value;
 
-/// Of a token's file, and of a token server's answer.
+/// The largest token file, or answer from a token server, that is read.
 const MAX_BYTES: u64 = 64 << 10;
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
-/// So that a token which was revoked is not used for long.
+/// Renewing at least this often keeps a revoked token from being used for long.
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 const PAUSE_WITHOUT_EXPIRY: Duration = Duration::from_secs(60);
 
@@ -22,7 +22,7 @@ pub(super) enum TokenSource {
     File(PathBuf),
 }
 
-/// Gives tokens by OAuth's grant of client credentials.
+/// A server that issues tokens by OAuth's client credentials grant.
 pub(super) struct Server {
     pub agent: ureq::Agent,
     pub url: String,
@@ -53,7 +53,7 @@ impl TokenSource {
         }
     }
 
-    /// Half of a token's life is left for mending a token server that fails.
+    /// A token is renewed halfway through its life, which leaves time to fix a token server that fails.
     pub(super) fn pause_after(&self, token: &Token) -> Duration {
         let life = token.expires_at.map(|at| at.duration_since(SystemTime::now()).unwrap_or_default());
         match self {
@@ -109,7 +109,7 @@ fn read(path: &Path) -> Result<Token, String> {
 }
 
 impl Token {
-    /// Without a `stated` expiry it has a JWT's own, or none.
+    /// Without a `stated` expiry, a JWT's own expiry is used. Any other token then has none.
     fn new(text: &str, stated: Option<SystemTime>) -> Result<Self, String> {
         let is_token_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~+/=".contains(&byte);
         if text.is_empty() || !text.bytes().all(is_token_byte) {

@@ -10,10 +10,11 @@ use super::error::ScanError;
 use crate::watermarks::Watermarks;
 use crate::{Settings, Topic};
 
-/// A batch with a damaged length gives no error. It only never arrives.
+/// A batch with a damaged length causes no error, and simply never arrives. So silence for this long counts as
+/// damage.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Whether a consumer's error is about the bytes of some partition. It does not say which.
+/// Whether a consumer's error means that some partition has damaged bytes. The error does not name the partition.
 pub fn is_damage(error: &KafkaError) -> bool {
     use RDKafkaErrorCode::*;
     matches!(
@@ -30,7 +31,8 @@ pub fn is_damage(error: &KafkaError) -> bool {
     )
 }
 
-/// Besides retention, a damaged batch causes this: librdkafka may take some of its bytes for an offset.
+/// Retention causes this error, and so can a damaged batch, because librdkafka may take some of its bytes for an
+/// offset.
 pub(super) fn is_out_of_range(error: &KafkaError) -> bool {
     error.rdkafka_error_code() == Some(RDKafkaErrorCode::AutoOffsetReset)
 }
@@ -67,17 +69,17 @@ impl Prober<'_> {
         if offset >= self.end {
             return Ok(true);
         }
-        // What an earlier fetch of damaged bytes set off can still stop this one, so it gets a second try.
+        // An error from an earlier fetch of damaged bytes can still stop this fetch, so it gets a second try.
         for _ in 0..2 {
             if let Some(is_readable) = self.fetch(offset)? {
                 return Ok(is_readable);
             }
         }
-        // The silence is the partition's only if its leader still answers.
+        // Silence means damage only if the partition's leader still answers other requests.
         self.current_end().map(|_| false)
     }
 
-    /// Whether what arrives from `offset` is sound. `None` if nothing does.
+    /// Returns whether the record at `offset` is readable, or `None` if nothing arrives.
     fn fetch(&self, offset: i64) -> Result<Option<bool>, ScanError> {
         let name = self.settings.topic(self.topic);
         let failed = |error| ScanError::Kafka(name.clone(), error);

@@ -25,7 +25,7 @@ pub struct Scan {
     state: ScanState,
 }
 
-/// All but the consumer, which a record borrows.
+/// Everything except the consumer. It is separate so that it can change while a record borrows the consumer.
 struct ScanState {
     settings: Settings,
     topic: Topic,
@@ -34,14 +34,15 @@ struct ScanState {
     remaining: BTreeMap<i32, Range<i64>>,
     /// Where each partition will have been read to, finished or not.
     reach: Vec<(i32, i64)>,
-    /// The one partition being read, once damage has been met. An error does not name its partition.
+    /// After damage has been met, partitions are read one at a time, because an error does not name its partition.
+    /// This is the one being read.
     alone: Option<i32>,
     timeout: Duration,
     may_skip: SkipPolicy,
 }
 
 impl Scan {
-    /// It reads nothing until it is opened.
+    /// Makes a scan that reads nothing until it is opened.
     pub fn with_skip_policy(
         settings: &Settings,
         mut config: ClientConfig,
@@ -67,7 +68,7 @@ impl Scan {
         self
     }
 
-    /// Leaves what it was reading, and starts each of these partitions at the given offset.
+    /// Stops any earlier read, and starts each of these partitions at the given offset.
     pub fn open(
         &mut self,
         topic: Topic,
@@ -110,7 +111,7 @@ impl Scan {
         self.state.watermarks(&self.consumer)
     }
 
-    /// For asking about the cluster on the same connections.
+    /// Returns the consumer, for asking about the cluster on the same connections.
     pub fn client(&self) -> &BaseConsumer {
         &self.consumer
     }
@@ -125,7 +126,7 @@ impl Scan {
         self.state.remaining.iter().map(|(partition, range)| (*partition, range.end)).collect()
     }
 
-    /// Where each partition that was opened goes on, once the scan has ended.
+    /// The next offset to read on each opened partition, once the scan has ended.
     pub fn reach(&self) -> &[(i32, i64)] {
         &self.state.reach
     }
@@ -174,8 +175,8 @@ impl Scan {
         Ok(None)
     }
 
-    /// Finds the partition's last record, from `floor` on, of which `read` makes anything. It reads backwards from the
-    /// end in growing steps.
+    /// Finds the partition's last record, from `floor` on, for which `read` returns a value. It searches backwards
+    /// from the end in growing steps.
     pub fn find_last<T>(
         &mut self,
         (topic, partition): (Topic, i32),
@@ -202,7 +203,8 @@ impl Scan {
         Ok(None)
     }
 
-    /// Waits up to `timeout` for a record, past the end too. librdkafka mends broker faults by itself.
+    /// Waits up to `timeout` for a record, even past the scan's end. Broker errors are ignored, because librdkafka
+    /// recovers from them by itself.
     pub fn follow(&self, timeout: Duration) -> Result<Option<BorrowedMessage<'_>>, ScanError> {
         match self.consumer.poll(timeout) {
             Some(Err(error)) if is_damage(&error) => {
@@ -262,8 +264,8 @@ impl ScanState {
         self.assign(consumer, first)
     }
 
-    /// Looks closely at the first unfinished partition, and goes on with that one alone. Says whether
-    /// anything was passed over.
+    /// Probes the first unfinished partition for damage, and then reads that partition alone. Returns whether any
+    /// offsets were passed over.
     fn get_past_damage(&mut self, consumer: &BaseConsumer) -> Result<bool, ScanError> {
         let Some((&partition, range)) = self.remaining.first_key_value() else { return Ok(false) };
         // Retention may have overtaken the scan, which is no damage.
