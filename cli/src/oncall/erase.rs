@@ -38,7 +38,7 @@ pub(crate) fn run(Args { user: KeyArgs { key, common }, yes }: &Args) -> Result<
     }
     if erasure.state.is_none() {
         output::line(format!(
-            "No user {key} is known, so check the id. An erasure holds for whatever comes later."
+            "No user {key} is known, so check the id. An erasure also applies to webhooks that arrive later."
         ))?;
     }
     let details = if details.is_empty() { "none in its state".to_owned() } else { details.join(", ") };

@@ -110,7 +110,7 @@ pub(super) fn report_as_lines(
     )];
     lines.extend(revived.iter().flatten().map(|RevivedLetter { raw, key, dismissal }| {
         format!(
-            "warning: the dismissed letter {raw} of {key} is no dead letter there, so it may have been applied. \
+            "warning: the dismissed letter {raw} of {key} is not a dead letter there, so it may have been applied. \
              If it was settled by hand, tell fulfilment before you cut over. Its note: {}",
             dismissal.note
         )

@@ -55,7 +55,7 @@ pub enum Error {
         "the consumer group {group:?} has read nothing of {topic}; give --fulfilment the group that reads it"
     )]
     UnknownGroup { group: String, topic: String },
-    #[error("cannot ask after the consumer group {0:?}; this user needs Describe on it")]
+    #[error("cannot describe the consumer group {0:?}; this user needs Describe on it")]
     Group(String, #[source] KafkaError),
     #[error(
         "nothing has been switched, because {0}. Mend the cause and use another prefix, or run this again with \
@@ -76,9 +76,11 @@ pub enum Error {
     Unreadable { topic: Topic, offset: Option<i64>, cause: String },
     #[error("there is no partition {partition}; the topics have {count}, numbered from 0")]
     NoPartition { partition: i32, count: i32 },
-    #[error("some of {0} can be read, or is yet to be written; name the offsets as the processor's log does")]
+    #[error(
+        "some of {0} can be read, or has not been written yet; name the offsets as the processor's log does"
+    )]
     NotDamaged(OffsetRange),
-    #[error("what cannot be read there is {0}; name exactly that")]
+    #[error("the offsets that cannot be read there are {0}; name exactly those")]
     OtherDamage(OffsetRange),
     #[error(
         "no dead letter at {0} matches; take its position from the RAW column of `hookfold dead-letters list`"

@@ -91,17 +91,17 @@ fn letter(id: &GroupId, letter: &OpenLetter) -> Markup {
 fn remedy(reason: Reason) -> &'static str {
     match reason {
         Reason::Malformed => {
-            "Something that it needs cannot be read. Ask the provider, or mend its definition and replay."
+            "A required value cannot be read. Ask the provider, or fix its definition and replay."
         }
         Reason::Unsupported => {
             "Its type, status or provider is not known. Add a rule or upgrade hookfold, and replay."
         }
         Reason::Conflict => {
-            "It contradicts an earlier delivery, which stands. Ask the provider which is right."
+            "It contradicts an earlier delivery, which still counts. Ask the provider which is right."
         }
         Reason::Misplaced => {
             "It is on the wrong partition. Make kafka.partitions the same everywhere, and replay."
         }
-        _ => "It would pass a limit. Handle it by hand, and dismiss it.",
+        _ => "It would exceed a size limit. Handle it by hand, and dismiss it.",
     }
 }

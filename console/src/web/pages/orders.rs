@@ -27,7 +27,7 @@ pub(in crate::web) fn conflicts(request: &Request, lookup: &Lookup) -> Result<Pa
 pub(in crate::web) fn pending(request: &Request, lookup: &Lookup) -> Result<Page, RequestError> {
     let content = html! {
         h1 { "Pending for over " (span(lookup.settings.pending_after)) }
-        p.muted { "The provider has reported no end to these orders. The customer may have left, or a webhook may be missing." }
+        p.muted { "The provider has not reported how these orders ended. The customer may have left, or a webhook may be missing." }
         (list(request, lookup, overdue(lookup), "No order has been pending for that long.")?)
     };
     Ok(Page::new(PENDING, content))

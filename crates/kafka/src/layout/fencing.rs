@@ -76,7 +76,7 @@ pub(super) fn judge(settings: &Settings, brokers: &[i32]) -> Result<Vec<Finding>
         )),
         None => Some(Finding::new(
             Severity::Warning,
-            format!("broker {id} did not say which requests it takes"),
+            format!("broker {id} did not say which API versions it supports"),
             "make sure that it is up, and runs Kafka 2.5 or later",
         )),
     };

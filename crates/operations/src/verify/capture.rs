@@ -10,7 +10,7 @@ pub enum CaptureError {
     #[error("write a header as \"Name: value\"")]
     GivenHeader,
     #[error(
-        "line {0} of the capture is no header; write \"Name: value\", and leave a blank line before the body"
+        "line {0} of the capture is not a header; write \"Name: value\", and leave a blank line before the body"
     )]
     Line(usize),
 }

@@ -99,7 +99,7 @@ fn hint(fault: &SignatureFault, capture: &Capture, source: &Source) -> String {
         |name: &str| String::from_utf8_lossy(body).to_ascii_lowercase().contains(&format!("{name}:"));
     match fault {
         SignatureFault::Missing(name) if mentions(name) => {
-            "It stands in what was taken for the body. The file should hold the POST line, the headers, one blank \
+            "The header is inside what was taken for the body. The file should hold the POST line, the headers, one blank \
              line and the body, with nothing in front of each line."
                 .to_owned()
         }
