@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use hookfold_entities::Topic;
 use rdkafka::ClientConfig;
 use rdkafka::error::KafkaError;
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::Topic;
 use crate::oauth::{Properties, Tokens, is_oauth_property};
 use crate::topics::MAX_RECORD_BYTES;
 

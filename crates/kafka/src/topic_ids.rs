@@ -3,14 +3,15 @@
 use std::ffi::{CStr, CString};
 use std::ptr::null_mut;
 
+use hookfold_entities::Topic;
 use rdkafka::bindings::{self, rd_kafka_TopicDescription_t};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::types::RDKafkaRespErr;
 
 use crate::ScanError;
+use crate::Settings;
 use crate::watermarks::REQUEST_TIMEOUT;
-use crate::{Settings, Topic};
 
 /// A broker before Kafka 2.8 gives no ids, and no broker gives an id to a user who may not see the topic.
 const UNKNOWN: u64 = 0;

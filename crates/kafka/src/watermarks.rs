@@ -3,13 +3,14 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use hookfold_entities::Topic;
 use hookfold_schemas::Timestamp;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaResult, RDKafkaErrorCode};
 use rdkafka::{Offset, TopicPartitionList};
 
 use crate::ScanError;
-use crate::{Settings, Topic};
+use crate::Settings;
 
 /// How long one broker is given to answer one request.
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);

@@ -3,6 +3,7 @@
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
+use hookfold_entities::Topic;
 use hookfold_schemas::RawPosition;
 use rdkafka::ClientContext;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
@@ -10,7 +11,7 @@ use rdkafka::message::{OwnedHeaders, ToBytes};
 use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, ThreadedProducer};
 
 use crate::topics::max_message_bytes;
-use crate::{Client, ClientError, Settings, Topic, position_of};
+use crate::{Client, ClientError, Settings, position_of};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 const CONFIRM_EVERY: usize = 5000;

@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use hookfold_entities::Topic;
+
 use super::finding::Severity::{Fatal, Unsound, Warning};
 use super::finding::{Finding, ResourceConfig};
-use crate::Topic;
 use crate::settings::Settings;
 use crate::topics::{ERASURE_LAG, Retention, TRANSITION_LAG, max_message_bytes, topic_config};
 

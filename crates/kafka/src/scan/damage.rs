@@ -2,13 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use hookfold_entities::Topic;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
 use super::error::ScanError;
+use crate::Settings;
 use crate::watermarks::Watermarks;
-use crate::{Settings, Topic};
 
 /// A batch with a damaged length causes no error, and simply never arrives. So silence for this long counts as
 /// damage.

@@ -3,11 +3,12 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use hookfold_entities::Topic;
 use rdkafka::ClientConfig;
 
 use super::error::ScanError;
 use super::reader::{Scan, SkipPolicy};
-use crate::{Settings, Topic};
+use crate::Settings;
 
 const POLL_PAUSE: Duration = Duration::from_millis(20);
 

@@ -9,6 +9,7 @@ mod log_reader;
 mod range;
 mod reader;
 
+use hookfold_entities::Topic;
 use rdkafka::Offset;
 
 pub use damage::is_damage;
@@ -17,7 +18,7 @@ pub use log_reader::LogReader;
 pub use range::OffsetRange;
 pub use reader::{Scan, SkipPolicy};
 
-use crate::{Settings, Topic};
+use crate::Settings;
 
 impl Scan {
     /// Reads committed records from the given offsets, and passes over nothing.

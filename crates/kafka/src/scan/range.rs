@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use crate::Topic;
+use hookfold_entities::Topic;
 
 /// A run of offsets in one partition, written `raw 3:120-125`.
 #[derive(Debug, Clone, PartialEq, Eq)]

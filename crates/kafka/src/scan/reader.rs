@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use hookfold_entities::Topic;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
 use rdkafka::message::BorrowedMessage;
@@ -13,7 +14,7 @@ use super::damage::{Prober, is_damage, is_out_of_range};
 use super::error::ScanError;
 use super::range::OffsetRange;
 use crate::watermarks::Watermarks;
-use crate::{Client, ClientError, Settings, Topic};
+use crate::{Client, ClientError, Settings};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
