@@ -91,7 +91,7 @@ fn the_fold_and_the_controller_have_no_clock_thread_disk_or_metric() {
         "std::fs",
         "std::net",
         "std::env",
-        "rdkafka",
+        "rdkafka::",
         "METRICS",
         "tracing::",
         "fastrand",

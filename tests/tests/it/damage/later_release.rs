@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use hookfold_kafka::Topic;
+use hookfold_state::{Digest, PROGRESS_KEY, read_progress};
 use hookfold_tests::{Deployment, Service, assert_contains, wait_until};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
@@ -45,7 +46,7 @@ fn assert_only_partition_0_stops(deployment: &Deployment, mut processor: Service
 #[ignore = "needs Apache Kafka"]
 fn a_later_progress_record_stops_only_its_partition() {
     let deployment = after_some_orders("later-progress");
-    append_to_changelog(&deployment, b"p", &[3, 1, 2, 3]);
+    append_to_changelog(&deployment, PROGRESS_KEY, &[3, 1, 2, 3]);
     assert_only_partition_0_stops(&deployment, deployment.processor("state"));
 }
 
@@ -58,4 +59,25 @@ fn a_local_store_of_a_later_release_stops_only_its_partition() {
         table.insert("\0checkpoint", with_another_field).unwrap();
     });
     assert_only_partition_0_stops(&deployment, deployment.processor("state"));
+}
+
+#[test]
+#[ignore = "needs Apache Kafka"]
+fn an_order_with_a_later_field_stops_only_its_partition_when_it_is_next_needed() {
+    let deployment = after_some_orders("later-field");
+    let order = orders_on(&deployment, 0..1, 0..1)[0];
+    let key = format!("edivit:{order}").into_bytes();
+    let stored = with_store(&deployment, 0, |table| table.get(&key).unwrap().unwrap().to_vec());
+    let mut later = [&stored[..], &[1]].concat();
+    // The byte after the version is the set of the fields that follow. No field has the number 6.
+    later[1] |= 1 << 6;
+    let mut progress = read_progress(&deployment.kafka, 0).unwrap();
+    let [before, after] = [&stored, &later].map(|value| Digest::of(&key, Some(value)));
+    progress.digest = progress.digest.map(|digest| digest.minus(before).plus(after));
+    append_to_changelog(&deployment, &key, &later);
+    append_to_changelog(&deployment, PROGRESS_KEY, &progress.encode());
+
+    let processor = deployment.processor("state").ready();
+    pay(&deployment, [order]);
+    assert_only_partition_0_stops(&deployment, processor);
 }
