@@ -122,7 +122,7 @@ fn as_json(Preview { explanation, key, outcome }: &Preview) -> Value {
             report["identity"] = json!(read.identity);
             report["event"] = json!(read.event);
         }
-        Ok(Read::Nothing(_)) => report["outcome"] = json!("ignored"),
+        Ok(Read::NoEvent(_)) => report["outcome"] = json!("ignored"),
         Err(unreadable) => {
             report["outcome"] = json!("dead_letter");
             report["reason"] = json!(unreadable.reason.as_str());
@@ -154,7 +154,7 @@ fn lines(Preview { explanation, key, outcome }: &Preview) -> Vec<(&'static str, 
                 pretty.lines().enumerate().map(|(n, line)| (if n == 0 { "event" } else { "" }, line.into())),
             );
         }
-        Ok(Read::Nothing(_)) => {
+        Ok(Read::NoEvent(_)) => {
             let why = match rule {
                 Some(rule) => rule.note.as_deref().unwrap_or("as its rule says"),
                 None => "no rule takes it, and other_types is \"ignore\"",

@@ -3,7 +3,7 @@
 
 use std::sync::LazyLock;
 
-use hookfold_providers::{Catalogue, Listing, Normalised, Read, Source, Unreadable};
+use hookfold_providers::{Catalogue, Normalised, Read, Source, SourceConfig, Unreadable};
 use hookfold_schemas::{Delivery, Event, RawPosition, Record};
 
 use crate::reading::{NOW, SOURCES, fixtures, verify};
@@ -24,7 +24,7 @@ pub(crate) fn check(input: &[u8]) {
 
 pub(crate) fn catalogue_of(sources: &[Source]) -> Catalogue {
     let mut catalogue = Catalogue::default();
-    sources.iter().for_each(|source| catalogue.add(&source.name, Listing::of(&source.provider)));
+    sources.iter().for_each(|source| catalogue.add(&source.name, SourceConfig::of(&source.provider)));
     catalogue
 }
 
@@ -37,7 +37,7 @@ pub(crate) fn check_body(source: &Source, catalogue: &Catalogue, body: &[u8]) {
     assert_eq!(catalogue.read_as_stamped(&delivery, raw), read, "the two services disagree");
     match &read {
         Ok(Read::Event(normalised)) => check_event(source, verified.key(), normalised),
-        Ok(Read::Nothing(_)) => {}
+        Ok(Read::NoEvent(_)) => {}
         Err(why) => assert!(!why.message.contains(char::is_control), "{why:?}"),
     }
     let spaced = respaced(body);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::{LazyLock, Mutex};
 
 use hookfold_fold::{BatchOutput, DeliveryOutcome};
-use hookfold_providers::Nothing;
+use hookfold_providers::NoEvent;
 use hookfold_schemas::{Reason, Timestamp};
 use prometheus::{
     GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, register_gauge_vec,
@@ -28,7 +28,7 @@ pub(crate) struct Metrics {
     pings: IntCounterVec,
     ignored: IntCounterVec,
     dead_letters: IntCounterVec,
-    order_conflicts: IntCounterVec,
+    flagged_orders: IntCounterVec,
     other_definitions: IntCounterVec,
     pub held_sources: IntGauge,
     expired_identities: IntCounter,
@@ -70,7 +70,7 @@ impl Metrics {
                 "Deliveries that became dead letters.",
                 &["source", "reason"]
             )?,
-            order_conflicts: by_source(
+            flagged_orders: by_source(
                 "hookfold_processor_order_conflicts_total",
                 "Orders reported both as completed and as failed, cancelled or expired.",
             )?,
@@ -177,7 +177,7 @@ impl Metrics {
         }
         known.insert(source.to_owned());
         for counter in
-            [&self.events, &self.duplicates, &self.pings, &self.order_conflicts, &self.other_definitions]
+            [&self.events, &self.duplicates, &self.pings, &self.flagged_orders, &self.other_definitions]
         {
             counter.with_label_values(&[source]);
         }
@@ -204,11 +204,11 @@ impl Metrics {
             let counter = match outcome {
                 DeliveryOutcome::Event => self.events.with_label_values(&[source]),
                 DeliveryOutcome::Duplicate => self.duplicates.with_label_values(&[source]),
-                DeliveryOutcome::Nothing(Nothing::Ping) => self.pings.with_label_values(&[source]),
-                DeliveryOutcome::Nothing(Nothing::Ignored) => {
+                DeliveryOutcome::NoEvent(NoEvent::Ping) => self.pings.with_label_values(&[source]),
+                DeliveryOutcome::NoEvent(NoEvent::Ignored) => {
                     self.ignored.with_label_values(&[source, "type"])
                 }
-                DeliveryOutcome::Nothing(Nothing::Test) => self.ignored.with_label_values(&[source, "test"]),
+                DeliveryOutcome::NoEvent(NoEvent::Test) => self.ignored.with_label_values(&[source, "test"]),
                 DeliveryOutcome::DeadLetter(reason) => {
                     tracing::warn!(source, %reason, count, "wrote dead letters; see `hookfold dead-letters list`");
                     self.dead_letters.with_label_values(&[source, reason.as_str()])
@@ -216,8 +216,8 @@ impl Metrics {
             };
             counter.inc_by(*count);
         }
-        for source in &output.order_conflicts {
-            self.order_conflicts.with_label_values(&[self.label(source)]).inc();
+        for source in &output.flagged_orders {
+            self.flagged_orders.with_label_values(&[self.label(source)]).inc();
         }
         for of_one_source in output.other_definitions.chunk_by(String::eq) {
             let source = self.label(&of_one_source[0]);

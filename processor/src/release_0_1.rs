@@ -4,7 +4,7 @@
 
 use hookfold_entities::{EntityKind, State};
 use hookfold_kafka::Topic;
-use hookfold_providers::{Catalogue, Listing};
+use hookfold_providers::{Catalogue, SourceConfig};
 use hookfold_state::{Checkpoint, PartitionReader, PartitionStore, Progress, RestoreError, changelog_digest};
 
 use crate::restore::outputs::{OutputDecoder, has_reached};
@@ -51,6 +51,6 @@ pub(crate) fn fill_in_provider(state: &mut State, catalogue: &Catalogue) {
 
 /// A state that names no provider came from one of the built-in providers. This says whether the source lists any
 /// of them as a former provider.
-pub(crate) fn is_of_a_former_provider(state: &State, listing: &Listing) -> bool {
+pub(crate) fn is_of_a_former_provider(state: &State, listing: &SourceConfig) -> bool {
     state.provider().is_empty() && listing.formerly.iter().any(|former| !former.is_defined())
 }

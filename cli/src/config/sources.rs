@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use hookfold_providers::{Listing, Provider, Source, is_source_name};
+use hookfold_providers::{Provider, Source, SourceConfig, is_source_name};
 
 use super::file::{SourceSection, TestDeliveries};
 use super::text::read_definition;
@@ -13,7 +13,12 @@ const MAX_FORMER_PROVIDERS: usize = 16;
 const MAX_URL_BYTES: usize = 2048;
 
 /// Definitions' paths are relative to `base`. `window` is the deduplication window.
-pub(super) fn listing(name: &str, source: &SourceSection, base: &Path, window: Duration) -> Result<Listing> {
+pub(super) fn listing(
+    name: &str,
+    source: &SourceSection,
+    base: &Path,
+    window: Duration,
+) -> Result<SourceConfig> {
     ensure!(is_source_name(name), "sources.{name:?}: a name has 1 to 64 of the characters a-z, 0-9 and -");
     let key = |key: &str| format!("sources.{name}.{key}");
     let provider = match (&source.provider, &source.definition) {
@@ -28,7 +33,7 @@ pub(super) fn listing(name: &str, source: &SourceSection, base: &Path, window: D
     };
     check_settings(source, &provider, window).map_err(|error| anyhow!("sources.{name}.{error}"))?;
     let formerly = formerly(source, &provider, base).with_context(|| key("formerly"))?;
-    Ok(Listing { provider, formerly, folds_tests: source.test_deliveries == Some(TestDeliveries::Fold) })
+    Ok(SourceConfig { provider, formerly, folds_tests: source.test_deliveries == Some(TestDeliveries::Fold) })
 }
 
 fn named(name: &str) -> Result<Provider> {

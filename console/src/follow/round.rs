@@ -187,7 +187,7 @@ impl<'a> Round<'a> {
         self.log
             .committed
             .open(topic, starts.iter().map(|(partition, start)| (*partition, Offset::Offset(*start))))?;
-        let ends = self.log.committed.reach().to_vec();
+        let ends = self.log.committed.next_offsets().to_vec();
 
         let mut reader = FactReader::impersonal(self.cluster);
         let mut batch = Batch::default();

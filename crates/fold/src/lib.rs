@@ -28,7 +28,9 @@ pub use batch::output::{BatchOutput, Cursor, DeliveryOutcome, OutputRecord};
 pub use batch::overlay::CommittedState;
 pub use entity::Entity;
 pub use storage::carry::{Carried, carry};
-pub use storage::changelog::{Change, ENTITY, changelog_key, decode_entity, encode_entity, stored_state};
+pub use storage::changelog::{
+    Change, ENTITY_KEY_PREFIX, changelog_key, decode_entity, encode_entity, stored_state,
+};
 pub use storage::encoding::DecodeError;
 #[doc(hidden)]
 pub use storage::fuzzing::fuzz_record;

@@ -110,7 +110,7 @@ impl Writer {
     }
 
     /// Keeps the receipts of a long run from piling up.
-    pub fn confirm_now_and_then(&mut self) -> Result<()> {
+    pub fn confirm_if_due(&mut self) -> Result<()> {
         if self.sent >= CONFIRM_EVERY { self.confirm().map(drop) } else { Ok(()) }
     }
 

@@ -1,6 +1,6 @@
 //! What a processor will make of a body, as far as the body alone decides.
 
-use hookfold_providers::{Catalogue, Explanation, Listing, Nothing, Provider, Read, Source, Unreadable};
+use hookfold_providers::{Catalogue, Explanation, NoEvent, Provider, Read, Source, SourceConfig, Unreadable};
 use hookfold_schemas::{Delivery, RawPosition, Timestamp};
 
 /// The result of reading one body offline.
@@ -22,15 +22,15 @@ pub struct Sample<'a> {
 
 /// Reads a body as the source named after `provider` would, even if it is a test delivery.
 pub fn try_definition(provider: &Provider, sample: Sample) -> Preview {
-    preview(&provider.name, Listing { folds_tests: true, ..Listing::of(provider) }, None, sample)
+    preview(&provider.name, SourceConfig { folds_tests: true, ..SourceConfig::of(provider) }, None, sample)
 }
 
 pub fn try_source(source: &Source, sample: Sample) -> Preview {
-    let listing = Listing { folds_tests: source.folds_tests, ..Listing::of(&source.provider) };
+    let listing = SourceConfig { folds_tests: source.folds_tests, ..SourceConfig::of(&source.provider) };
     preview(&source.name, listing, source.currency.as_deref(), sample)
 }
 
-fn preview(source: &str, listing: Listing, currency: Option<&str>, sample: Sample) -> Preview {
+fn preview(source: &str, listing: SourceConfig, currency: Option<&str>, sample: Sample) -> Preview {
     let provider = listing.provider.clone();
     let mut catalogue = Catalogue::default();
     catalogue.add(source, listing);
@@ -57,11 +57,11 @@ impl Preview {
         let note = self.explanation.rule.and_then(|rule| rule.note).map(|note| format!(": {note}"));
         vec![match self.outcome {
             Ok(Read::Event(read)) => return read.event.warnings,
-            Ok(Read::Nothing(Nothing::Ping)) => "this body is a ping, and will become no event".to_owned(),
-            Ok(Read::Nothing(Nothing::Ignored)) => {
+            Ok(Read::NoEvent(NoEvent::Ping)) => "this body is a ping, and will become no event".to_owned(),
+            Ok(Read::NoEvent(NoEvent::Ignored)) => {
                 format!("this body is ignored, and will become no event{}", note.unwrap_or_default())
             }
-            Ok(Read::Nothing(Nothing::Test)) => {
+            Ok(Read::NoEvent(NoEvent::Test)) => {
                 "this body is a test delivery, and will become no event unless its source sets \
                  test_deliveries = \"fold\""
                     .to_owned()

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use hookfold_providers::version_1;
+use hookfold_providers::release_0_1;
 use hookfold_schemas::Delivery;
 
 /// The likely reason why a processor has refused an operator's erasure.
@@ -10,7 +10,7 @@ pub(crate) const ERASURE_HINT: &str = "Release 0.1.0 knows no erasure";
 
 /// The id of the event that 0.1.0 made of a delivery. This release may refuse the same body.
 pub(crate) fn event_id(delivery: &Delivery) -> Option<String> {
-    version_1::read(delivery).map(|old| old.id.to_string())
+    release_0_1::read(delivery).map(|old| old.id.to_string())
 }
 
 /// Whether 0.1.0 may have begun a rebuild into this prefix. It left no note of the origin, so its copies are the only

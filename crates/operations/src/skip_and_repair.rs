@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 pub fn plan_skip(cluster: &Cluster, range: OffsetRange) -> Result<Request> {
     let kafka = &cluster.kafka;
     check_partition(cluster, range.partition)?;
-    if Requests::read(kafka, range.partition)?.skip(&range) {
+    if Requests::read(kafka, range.partition)?.allows_skip(&range) {
         return Ok(Request::Skip(range));
     }
     let start = range.offsets.start;

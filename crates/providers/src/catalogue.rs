@@ -7,16 +7,16 @@ use hookfold_schemas::{Delivery, RawPosition, Reason};
 
 use crate::normalise::{Routing, SourceReader};
 use crate::provider::Reader;
-use crate::stamp::{Identified, Nothing, STAMP_HEADER, Stamp};
+use crate::stamp::{Identified, NoEvent, STAMP_HEADER, Stamp};
 use crate::{Normalised, Provider, Read, Stub, Unreadable, built_in, json};
 
 /// The configured sources. A record from any other source is read by the built-in or bundled provider that it names.
 #[derive(Debug, Clone, Default)]
-pub struct Catalogue(Arc<BTreeMap<String, Listing>>);
+pub struct Catalogue(Arc<BTreeMap<String, SourceConfig>>);
 
 /// What the configuration says about reading one source's records.
 #[derive(Debug, Clone)]
-pub struct Listing {
+pub struct SourceConfig {
     pub provider: Provider,
     /// The providers that the source had earlier, which its older records still name.
     pub formerly: Vec<Provider>,
@@ -24,7 +24,7 @@ pub struct Listing {
     pub folds_tests: bool,
 }
 
-impl Listing {
+impl SourceConfig {
     pub fn of(provider: &Provider) -> Self {
         Self { provider: provider.clone(), formerly: Vec::new(), folds_tests: false }
     }
@@ -36,15 +36,15 @@ impl Listing {
 }
 
 impl Catalogue {
-    pub fn add(&mut self, source: &str, listing: Listing) {
+    pub fn add(&mut self, source: &str, listing: SourceConfig) {
         Arc::make_mut(&mut self.0).insert(source.to_owned(), listing);
     }
 
-    pub fn get(&self, source: &str) -> Option<&Listing> {
+    pub fn get(&self, source: &str) -> Option<&SourceConfig> {
         self.0.get(source)
     }
 
-    pub fn sources(&self) -> impl Iterator<Item = (&String, &Listing)> {
+    pub fn sources(&self) -> impl Iterator<Item = (&String, &SourceConfig)> {
         self.0.iter()
     }
 
@@ -117,9 +117,9 @@ impl Catalogue {
              give both services the same, then replay",
             match (stamp.outcome, &read) {
                 (Some(Identified::Event(_)), Read::Event(_)) => "gave it another key or identity",
-                (Some(Identified::Event(_)), Read::Nothing(_)) => "took it for an event",
-                (Some(Identified::Nothing(Nothing::Test)), _) => "took it for a test",
-                (Some(Identified::Nothing(_)), _) => "ignored it",
+                (Some(Identified::Event(_)), Read::NoEvent(_)) => "took it for an event",
+                (Some(Identified::NoEvent(NoEvent::Test)), _) => "took it for a test",
+                (Some(Identified::NoEvent(_)), _) => "ignored it",
                 (None, _) => "could not read it",
             }
         )))
@@ -151,7 +151,7 @@ impl Catalogue {
     }
 
     /// Whether the delivery could hold personal details, going by its provider. This does not look at the body.
-    pub fn may_be_of_user(&self, delivery: &Delivery) -> bool {
+    pub fn may_be_personal(&self, delivery: &Delivery) -> bool {
         Stub::is_in(delivery)
             || self.source_reader(delivery).is_ok_and(|reader| reader.provider.has_personal_details())
     }

@@ -25,7 +25,7 @@ mod stamp;
 mod stub;
 mod unreadable;
 
-pub use catalogue::{Catalogue, Listing};
+pub use catalogue::{Catalogue, SourceConfig};
 pub use definition::node::DefinitionError;
 pub use definition::schema::definition_schema;
 pub use event_id::EventId;
@@ -34,11 +34,9 @@ pub use json::read::MAX_ID_BYTES;
 pub use mapping::keying::Keying;
 pub use normalise::{Normalised, Read};
 pub use provider::Provider;
-/// The earlier name of [`release_0_1`].
-pub use release_0_1 as version_1;
 pub use reply::{Rejection, Reply};
 pub use signature::SignatureFault;
 pub use source::{Source, Verified, is_source_name};
-pub use stamp::{Identified, Nothing, STAMP_HEADER};
+pub use stamp::{Identified, NoEvent, STAMP_HEADER};
 pub use stub::Stub;
 pub use unreadable::Unreadable;

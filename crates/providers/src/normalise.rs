@@ -8,7 +8,7 @@ use crate::event_id::EventId;
 use crate::mapping::{Body, Decision, Mapping};
 use crate::parsed::ParsedEvent;
 use crate::provider::Reader;
-use crate::stamp::{Identified, Nothing, Stamp};
+use crate::stamp::{Identified, NoEvent, Stamp};
 use crate::{Keying, Provider, Unreadable, json};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -31,14 +31,14 @@ pub struct Normalised {
 #[allow(clippy::large_enum_variant, reason = "nearly every one is an event")]
 pub enum Read {
     Event(Normalised),
-    Nothing(Nothing),
+    NoEvent(NoEvent),
 }
 
 impl Read {
     pub fn identified(&self) -> Identified {
         match self {
             Self::Event(read) => Identified::Event(read.id),
-            Self::Nothing(nothing) => Identified::Nothing(*nothing),
+            Self::NoEvent(no_event) => Identified::NoEvent(*no_event),
         }
     }
 
@@ -68,12 +68,12 @@ impl SourceReader<'_> {
         let (parsed, in_doubt, keying) = match &self.provider.reader {
             Reader::BuiltIn(built_in) => match (built_in.read)(&root, delivery)? {
                 Some(parsed) => (parsed, false, None),
-                None => return Ok(Read::Nothing(Nothing::Ping)),
+                None => return Ok(Read::NoEvent(NoEvent::Ping)),
             },
             Reader::Defined(mapping) => {
                 let body = Body::new(root, delivery, &mapping.headers);
                 match mapping.decide(&body, self.folds_tests)? {
-                    Decision::Nothing(nothing) => return Ok(Read::Nothing(nothing)),
+                    Decision::NoEvent(no_event) => return Ok(Read::NoEvent(no_event)),
                     Decision::Event(rule, keying) => {
                         (rule.read(&body, delivery)?, rule.in_doubt, Some(keying.clone()))
                     }
@@ -119,7 +119,7 @@ impl SourceReader<'_> {
                 let event_id = whole.map(|(id, identity)| EventId::of(source, id, &identity));
                 (id, event_id.map(Identified::Event))
             }
-            Ok(Decision::Nothing(nothing)) => (mapping.likely_id(body), Some(Identified::Nothing(nothing))),
+            Ok(Decision::NoEvent(no_event)) => (mapping.likely_id(body), Some(Identified::NoEvent(no_event))),
             Err(_) => (mapping.likely_id(body), None),
         }
     }

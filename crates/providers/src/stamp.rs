@@ -20,7 +20,7 @@ pub(crate) const OWN_HEADERS: [&str; 8] =
 
 /// Why a readable delivery makes no event.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Nothing {
+pub enum NoEvent {
     /// It is signed, but is about no entity.
     Ping,
     /// Its definition ignores its type.
@@ -32,7 +32,7 @@ pub enum Nothing {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Identified {
     Event(EventId),
-    Nothing(Nothing),
+    NoEvent(NoEvent),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -54,8 +54,8 @@ impl Stamp {
         let (definition, outcome) = str::from_utf8(header).ok()?.strip_prefix("1 ")?.split_once(' ')?;
         let outcome = match outcome {
             "unread" => None,
-            "ignored" => Some(Identified::Nothing(Nothing::Ignored)),
-            "test" => Some(Identified::Nothing(Nothing::Test)),
+            "ignored" => Some(Identified::NoEvent(NoEvent::Ignored)),
+            "test" => Some(Identified::NoEvent(NoEvent::Test)),
             id => Some(Identified::Event(EventId(hex::FromHex::from_hex(id).ok()?))),
         };
         Some(Self { definition: u64::from_str_radix(definition, 16).ok()?, outcome })
@@ -67,8 +67,8 @@ impl fmt::Display for Stamp {
         write!(f, "1 {:016x} ", self.definition)?;
         match self.outcome {
             None => f.write_str("unread"),
-            Some(Identified::Nothing(Nothing::Test)) => f.write_str("test"),
-            Some(Identified::Nothing(_)) => f.write_str("ignored"),
+            Some(Identified::NoEvent(NoEvent::Test)) => f.write_str("test"),
+            Some(Identified::NoEvent(_)) => f.write_str("ignored"),
             Some(Identified::Event(id)) => write!(f, "{:032x}", u128::from_be_bytes(id.0)),
         }
     }
@@ -83,8 +83,8 @@ mod tests {
         let id = EventId(std::array::from_fn(|index| index as u8));
         for (outcome, text) in [
             (Some(Identified::Event(id)), "1 00000000000000ab 000102030405060708090a0b0c0d0e0f"),
-            (Some(Identified::Nothing(Nothing::Ignored)), "1 00000000000000ab ignored"),
-            (Some(Identified::Nothing(Nothing::Test)), "1 00000000000000ab test"),
+            (Some(Identified::NoEvent(NoEvent::Ignored)), "1 00000000000000ab ignored"),
+            (Some(Identified::NoEvent(NoEvent::Test)), "1 00000000000000ab test"),
             (None, "1 00000000000000ab unread"),
         ] {
             let stamp = Stamp { definition: 0xab, outcome };

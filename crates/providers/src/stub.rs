@@ -8,7 +8,7 @@ use hookfold_schemas::{Delivery, Event, EventType, RawPosition, Reason, Timestam
 use serde::{Deserialize, Serialize};
 
 use crate::stamp::OWN_HEADERS;
-use crate::{EventId, Normalised, Nothing, Read, Unreadable};
+use crate::{EventId, NoEvent, Normalised, Read, Unreadable};
 
 const HEADER: &str = "hookfold:erased";
 const VERSION: &[u8] = b"1";
@@ -123,9 +123,9 @@ impl Stub {
             Some(Read::Event(read)) => {
                 (&*read.event.entity_id, Original::Event(RedactedEvent::of(read)?.into()))
             }
-            Some(Read::Nothing(Nothing::Ping)) => (id, Original::Ping),
-            Some(Read::Nothing(Nothing::Ignored)) => (id, Original::Ignored),
-            Some(Read::Nothing(Nothing::Test)) => (id, Original::Test),
+            Some(Read::NoEvent(NoEvent::Ping)) => (id, Original::Ping),
+            Some(Read::NoEvent(NoEvent::Ignored)) => (id, Original::Ignored),
+            Some(Read::NoEvent(NoEvent::Test)) => (id, Original::Test),
             None => (id, Original::Unreadable),
         };
         Some(Self { user_id: user_id.to_owned(), was })
@@ -160,9 +160,9 @@ impl Stub {
     pub(crate) fn read(self, delivery: &Delivery, raw: RawPosition) -> Result<Read, Unreadable> {
         let redacted = match self.was {
             Original::Event(redacted) => redacted,
-            Original::Ping => return Ok(Read::Nothing(Nothing::Ping)),
-            Original::Ignored => return Ok(Read::Nothing(Nothing::Ignored)),
-            Original::Test => return Ok(Read::Nothing(Nothing::Test)),
+            Original::Ping => return Ok(Read::NoEvent(NoEvent::Ping)),
+            Original::Ignored => return Ok(Read::NoEvent(NoEvent::Ignored)),
+            Original::Test => return Ok(Read::NoEvent(NoEvent::Test)),
             Original::Unreadable => {
                 let message =
                     "its body could not be read, and is gone because its user is erased; dismiss it";

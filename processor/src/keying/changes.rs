@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use hookfold_fold::{changelog_key, stored_state};
 use hookfold_kafka::{ScanError, Settings, Topic};
-use hookfold_providers::{Catalogue, Listing, Provider};
+use hookfold_providers::{Catalogue, Provider, SourceConfig};
 use hookfold_state::replays::KeyingNote;
 use hookfold_state::scans;
 use rdkafka::{Message, Offset};
@@ -16,7 +16,7 @@ use crate::release_0_1;
 pub(super) type ChangesBySource = BTreeMap<String, String>;
 
 /// A source's name and listing.
-type Listed = (String, Listing);
+type Listed = (String, SourceConfig);
 
 #[derive(Debug, Default)]
 pub struct KeyingChanges {
@@ -47,7 +47,7 @@ pub fn keying_changes(kafka: &Settings, catalogue: &Catalogue) -> Result<KeyingC
 pub(super) fn without_notes(
     catalogue: &Catalogue,
     notes: &KeyingHistory,
-) -> impl Iterator<Item = (String, Listing)> {
+) -> impl Iterator<Item = (String, SourceConfig)> {
     let sources =
         catalogue.sources().filter(|(source, it)| it.provider.is_defined() && notes.of(source).is_empty());
     sources.map(|(source, listing)| (source.clone(), listing.clone()))
@@ -83,7 +83,7 @@ pub(super) struct StateScan {
 }
 
 impl StateScan {
-    pub(super) fn new(sources: Vec<(String, Listing)>) -> Self {
+    pub(super) fn new(sources: Vec<(String, SourceConfig)>) -> Self {
         let open = sources.into_iter().map(|it| (changelog_key(&format!("{}:", it.0)), it)).collect();
         Self { open, next_offsets: BTreeMap::new(), found: KeyingChanges::default() }
     }
@@ -126,7 +126,7 @@ impl StateScan {
     }
 }
 
-fn switch(earlier: &str, listing: &Listing) -> String {
+fn switch(earlier: &str, listing: &SourceConfig) -> String {
     format!(
         "the source has records of {}, and now has the provider {}, which could complete an order again; \
          put that back and give {1} a source of its own, or, if it sends none of the earlier orders, list the \

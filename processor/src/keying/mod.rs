@@ -18,7 +18,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use hookfold_fold::{KeyingStatus, NewKeying};
 use hookfold_kafka::Settings;
-use hookfold_providers::{Catalogue, Listing};
+use hookfold_providers::{Catalogue, SourceConfig};
 use hookfold_state::replays::KeyingNote;
 
 use crate::metrics::METRICS;
@@ -179,7 +179,7 @@ impl KeyingState {
 
     /// A survey stays good while its source has the same providers. A survey that failed is run again.
     fn replace_catalogue(&mut self, catalogue: Catalogue) {
-        let names = |listing: &Listing| -> Vec<_> {
+        let names = |listing: &SourceConfig| -> Vec<_> {
             listing.formerly.iter().chain([&listing.provider]).map(|it| it.name.clone()).collect()
         };
         self.surveys.retain(|source, survey| {
@@ -247,8 +247,8 @@ impl KeyingState {
 
 /// The sources whose provider has changed, unless both the old and the new provider are built in.
 fn switched_sources(before: &Catalogue, now: &Catalogue) -> Vec<String> {
-    let is_switched = |(source, Listing { provider, .. }): &(&String, &Listing)| {
-        before.get(source).is_some_and(|Listing { provider: earlier, .. }| {
+    let is_switched = |(source, SourceConfig { provider, .. }): &(&String, &SourceConfig)| {
+        before.get(source).is_some_and(|SourceConfig { provider: earlier, .. }| {
             earlier.name != provider.name && (earlier.is_defined() || provider.is_defined())
         })
     };

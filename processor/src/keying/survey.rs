@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use hookfold_kafka::{ScanError, Settings};
-use hookfold_providers::Listing;
+use hookfold_providers::SourceConfig;
 
 use super::changes::{KeyingChanges, StateScan};
 
@@ -18,7 +18,7 @@ type SurveyResult = Result<KeyingChanges, String>;
 pub(super) struct Survey(Arc<OnceLock<SurveyResult>>);
 
 impl Survey {
-    pub(super) fn start(kafka: &Settings, sources: Vec<(String, Listing)>) -> Self {
+    pub(super) fn start(kafka: &Settings, sources: Vec<(String, SourceConfig)>) -> Self {
         let outcome = Arc::new(OnceLock::new());
         let kafka = kafka.clone();
         let wanted = Arc::downgrade(&outcome);
@@ -37,7 +37,7 @@ impl Survey {
     }
 }
 
-fn run(kafka: &Settings, sources: Vec<(String, Listing)>, wanted: &Weak<OnceLock<SurveyResult>>) {
+fn run(kafka: &Settings, sources: Vec<(String, SourceConfig)>, wanted: &Weak<OnceLock<SurveyResult>>) {
     let names = sources.iter().map(|(name, _)| &**name).collect::<Vec<_>>().join(", ");
     let mut scan = StateScan::new(sources);
     let outcome = loop {

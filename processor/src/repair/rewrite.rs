@@ -127,7 +127,7 @@ impl Rewrite {
             ScanPosition::UpTo(after) => store.scan(after, |key, value| {
                 size += key.len() + value.len();
                 match (&self.published, key.first()) {
-                    (Some(published), Some(&hookfold_fold::ENTITY)) => {
+                    (Some(published), Some(&hookfold_fold::ENTITY_KEY_PREFIX)) => {
                         let value = published.republish(
                             context,
                             (key, value),

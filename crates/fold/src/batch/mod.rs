@@ -118,7 +118,7 @@ impl<'a, C: CommittedState> Batch<'a, C> {
         }
         let mut incoming = match self.config.catalogue.read_as_stamped(delivery, raw) {
             Ok(Read::Event(incoming)) => incoming,
-            Ok(Read::Nothing(nothing)) => return Ok(DeliveryOutcome::Nothing(nothing)),
+            Ok(Read::NoEvent(no_event)) => return Ok(DeliveryOutcome::NoEvent(no_event)),
             Err(unreadable) => {
                 let window = self.window();
                 let find_identity = |key: &str, id| self.overlay.open(key, window)?.identity(id);
@@ -190,7 +190,7 @@ impl<'a, C: CommittedState> Batch<'a, C> {
     fn stub_if_deleted(&mut self, key: &[u8], delivery: Option<&Delivery>) -> Result<Option<Stub>, C::Error> {
         let catalogue = self.config.catalogue;
         let window = self.window();
-        let personal = delivery.filter(|delivery| catalogue.may_be_of_user(delivery));
+        let personal = delivery.filter(|delivery| catalogue.may_be_personal(delivery));
         let todays_key = personal.map(|delivery| catalogue.entity_key(delivery));
         let own_key = str::from_utf8(key).ok().filter(|key| key.len() <= MAX_KEY_BYTES);
         for key in own_key.into_iter().chain(todays_key.as_deref()) {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use hookfold_entities::{EntityKind, State, Topic};
-use hookfold_providers::{Normalised, Nothing, Unreadable};
+use hookfold_providers::{NoEvent, Normalised, Unreadable};
 use hookfold_schemas::{EventType, Reason, Record, Timestamp};
 
 use crate::batch::config::FoldConfig;
@@ -24,7 +24,7 @@ pub struct Cursor {
 pub enum DeliveryOutcome {
     Event,
     Duplicate,
-    Nothing(Nothing),
+    NoEvent(NoEvent),
     DeadLetter(Reason),
 }
 
@@ -50,7 +50,7 @@ pub struct BatchOutput {
     pub outcomes: Vec<(String, DeliveryOutcome, u64)>,
     /// The source of each order whose `conflict` flag this batch has raised. Dead letters with the reason `conflict`
     /// are something else, and are counted in `outcomes`.
-    pub order_conflicts: Vec<String>,
+    pub flagged_orders: Vec<String>,
     /// The source of each delivery for which the ingress had a different definition than this processor.
     pub other_definitions: Vec<String>,
     /// When each delivery was received. Replays are left out.
@@ -71,7 +71,7 @@ impl BatchOutput {
             new_keyings: Vec::new(),
             other_definitions: Vec::new(),
             outcomes: Vec::new(),
-            order_conflicts: Vec::new(),
+            flagged_orders: Vec::new(),
             received_at: Vec::new(),
             expired_identities: 0,
         }
@@ -118,7 +118,7 @@ impl BatchOutput {
         match &state {
             State::User(user) => self.has_deletion |= user.deleted,
             State::Order(order) if order.conflict && !was_flagged => {
-                self.order_conflicts.push(order.source.clone())
+                self.flagged_orders.push(order.source.clone())
             }
             State::Order(_) => {}
         }

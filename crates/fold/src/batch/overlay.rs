@@ -118,7 +118,7 @@ impl<'a, C: CommittedState> Overlay<'a, C> {
     pub(crate) fn expire(&mut self, key: &[u8], hint: &[u8], window: DedupWindow) -> Result<u64, C::Error> {
         let has_expired = |identity: &IdentityRecord| !window.contains(identity);
         match key.split_first() {
-            Some((&changelog::ENTITY, key))
+            Some((&changelog::ENTITY_KEY_PREFIX, key))
                 if changelog::decode_inline_identities(hint)?.iter().any(has_expired) =>
             {
                 let loaded =

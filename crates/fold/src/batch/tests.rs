@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use hookfold_entities::Topic;
-use hookfold_providers::{Catalogue, Nothing};
+use hookfold_providers::{Catalogue, NoEvent};
 use hookfold_schemas::{Event, OrderState, Record, Timestamp};
 
 use super::*;
@@ -224,7 +224,7 @@ fn an_entitys_record_does_not_grow_with_its_events_and_expired_identities_go() {
     );
     assert_eq!(changelog.sweep(), 0);
 
-    assert_eq!(changelog.outcome(2 + WINDOW, &sent("divit/ping")), DeliveryOutcome::Nothing(Nothing::Ping));
+    assert_eq!(changelog.outcome(2 + WINDOW, &sent("divit/ping")), DeliveryOutcome::NoEvent(NoEvent::Ping));
     assert_eq!((changelog.sweep(), changelog.0.len()), (500, 1));
     assert_eq!(changelog.outcome(2 + WINDOW, &updates[499]), DeliveryOutcome::Event);
 }

@@ -16,7 +16,7 @@ pub struct Carried {
 /// Converts one record. An order's `previous_status` becomes its status, so that no completion looks new. `clock` is
 /// the clock of the record's partition.
 pub fn carry(key: &[u8], value: &[u8], clock: Timestamp) -> Result<Carried, DecodeError> {
-    let Some(name) = key.strip_prefix(&[changelog::ENTITY]) else {
+    let Some(name) = key.strip_prefix(&[changelog::ENTITY_KEY_PREFIX]) else {
         let entity = changelog::decode_identity(key, value)?.entity;
         return Ok(Carried { entity, value: value.into(), has_overflowed: false });
     };

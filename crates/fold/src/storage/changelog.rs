@@ -18,7 +18,7 @@ use crate::release_0_1;
 use crate::storage::encoding::{DecodeError, Stored};
 
 const VERSION: u8 = 2;
-pub const ENTITY: u8 = b'e';
+pub const ENTITY_KEY_PREFIX: u8 = b'e';
 pub(crate) const IDENTITY: u8 = b'i';
 
 /// A changelog record. `None` is a tombstone.
@@ -26,13 +26,13 @@ pub type Change = (Box<[u8]>, Option<Box<[u8]>>);
 
 /// The entity's key and state, if this changelog record holds one.
 pub fn stored_state(key: &[u8], value: &[u8]) -> Result<Option<(String, State)>, DecodeError> {
-    let Some(key) = key.strip_prefix(&[ENTITY]) else { return Ok(None) };
+    let Some(key) = key.strip_prefix(&[ENTITY_KEY_PREFIX]) else { return Ok(None) };
     let key = String::from_utf8_lossy(key).into_owned();
     Ok(decode_entity(value)?.state(&key).map(|state| (key, state)))
 }
 
 pub fn changelog_key(key: &str) -> Box<[u8]> {
-    [&[ENTITY], key.as_bytes()].concat().into()
+    [&[ENTITY_KEY_PREFIX], key.as_bytes()].concat().into()
 }
 
 pub(crate) fn identity_key(id: EventId) -> Box<[u8]> {

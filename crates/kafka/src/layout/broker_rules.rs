@@ -3,7 +3,7 @@
 
 use rdkafka::ClientConfig;
 
-use super::finding::Severity::{Unsound, Warning};
+use super::finding::Severity::{Error, Warning};
 use super::finding::{Finding, ResourceConfig};
 use super::topic_rules::{TopicDescription, judge_durability};
 use crate::settings::Settings;
@@ -150,6 +150,6 @@ impl Broker {
     fn unsound(&self, key: &str, risk: &str, remedy: &str) -> Finding {
         let problem =
             format!("broker {} has {key}={}, so {risk}", self.id, self.config.get(key).unwrap_or_default());
-        Finding::new(Unsound, problem, format!("{remedy} on the brokers"))
+        Finding::new(Error, problem, format!("{remedy} on the brokers"))
     }
 }

@@ -12,7 +12,7 @@ pub enum Severity {
     /// The operator may have chosen this on purpose.
     Warning,
     /// `hookfold check` fails. A service only warns, since stopping it would protect nothing.
-    Unsound,
+    Error,
     /// Running would itself break a guarantee, so a service refuses.
     Fatal,
 }

@@ -39,7 +39,7 @@ impl Timers {
 
     /// The longest time for which compaction keeps a deleted user's earlier values. It takes one lag until the
     /// deletion is due for compaction, and up to one more until a processor makes the write that closes its segment.
-    pub fn scrubbing(self) -> Option<Duration> {
+    pub fn compaction_limit(self) -> Option<Duration> {
         Some(2 * self.compaction_lag?)
     }
 }

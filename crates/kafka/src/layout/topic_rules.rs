@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hookfold_entities::Topic;
 
-use super::finding::Severity::{Fatal, Unsound, Warning};
+use super::finding::Severity::{Error, Fatal, Warning};
 use super::finding::{Finding, ResourceConfig};
 use crate::settings::Settings;
 use crate::topics::{ERASURE_LAG, Retention, TRANSITION_LAG, max_message_bytes, topic_config};
@@ -51,7 +51,7 @@ pub(super) fn judge_durability(
     let mut findings = Vec::new();
     if replicas < wanted_replicas.into() {
         findings.push(Finding::new(
-            Unsound,
+            Error,
             format!(
                 "{name} has a replication factor of {replicas}, and kafka.replication_factor is {}, so it \
                  survives fewer lost disks than was meant",
@@ -62,7 +62,7 @@ pub(super) fn judge_durability(
     }
     if min_in_sync > replicas {
         findings.push(Finding::new(
-            Unsound,
+            Error,
             format!(
                 "{name} has min.insync.replicas={min_in_sync} and a replication factor of {replicas}, so a broker \
                  refuses every write or ignores the minimum"
@@ -71,14 +71,14 @@ pub(super) fn judge_durability(
         ));
     } else if let Some(id) = partitions.iter().position(|partition| partition.in_sync < min_in_sync) {
         let problem = format!("partition {id} of {name} has too few replicas in sync to take a write");
-        findings.push(Finding::new(Unsound, problem, "bring its brokers back"));
+        findings.push(Finding::new(Error, problem, "bring its brokers back"));
     } else if let Some(id) = partitions.iter().position(|partition| partition.in_sync < partition.assigned) {
         let problem = format!("partition {id} of {name} has a replica out of sync");
         findings.push(Finding::new(Warning, problem, "bring its broker back"));
     }
     if config.get("unclean.leader.election.enable") == Some("true") {
         findings.push(Finding::new(
-            Unsound,
+            Error,
             format!("{name} has unclean.leader.election.enable=true, so an election can lose records"),
             "set unclean.leader.election.enable=false on the topic",
         ));
@@ -122,7 +122,7 @@ pub(super) fn judge(settings: &Settings, topic: Topic, described: &TopicDescript
     expect(Fatal, "max.message.bytes", &|value| number(value) >= needed, "a large webhook would be refused");
     let replicas = i128::from(settings.min_insync_replicas());
     expect(
-        Unsound,
+        Error,
         "min.insync.replicas",
         &|value| number(value) >= replicas,
         "one lost disk can lose records",
@@ -188,8 +188,8 @@ mod tests {
             (Topic::Raw, "cleanup.policy", "compact", Fatal, "delete"),
             (Topic::Changelog, "cleanup.policy", "compact,delete", Fatal, "compact"),
             (Topic::DeadLetter, "max.message.bytes", "1048588", Fatal, "2097152"),
-            (Topic::Raw, "unclean.leader.election.enable", "true", Unsound, "false"),
-            (Topic::Raw, "min.insync.replicas", "1", Unsound, "2"),
+            (Topic::Raw, "unclean.leader.election.enable", "true", Error, "false"),
+            (Topic::Raw, "min.insync.replicas", "1", Error, "2"),
             (Topic::Raw, "retention.ms", "604800000", Warning, "-1"),
             (Topic::DeadLetter, "retention.ms", "604800000", Warning, "-1"),
             (Topic::UserState, "max.compaction.lag.ms", "9223372036854775807", Warning, "86400000"),
@@ -204,9 +204,7 @@ mod tests {
 
     #[test]
     fn the_worst_partition_counts() {
-        for (assigned, in_sync, severity) in
-            [(2, 2, Unsound), (3, 1, Unsound), (3, 0, Unsound), (3, 2, Warning)]
-        {
+        for (assigned, in_sync, severity) in [(2, 2, Error), (3, 1, Error), (3, 0, Error), (3, 2, Warning)] {
             let partitions = [vec![WHOLE; 11], vec![Replicas { assigned, in_sync }]].concat();
             let severities =
                 Vec::from_iter(findings(Topic::Raw, partitions, &[]).into_iter().map(|found| found.0));

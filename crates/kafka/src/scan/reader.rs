@@ -128,7 +128,7 @@ impl Scan {
     }
 
     /// The next offset to read on each opened partition, once the scan has ended.
-    pub fn reach(&self) -> &[(i32, i64)] {
+    pub fn next_offsets(&self) -> &[(i32, i64)] {
         &self.state.reach
     }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use hookfold_kafka::{OffsetRange, Topic, key_of, position_of, read_delivery};
-use hookfold_providers::{Catalogue, Identified, Nothing, Read};
+use hookfold_providers::{Catalogue, Identified, NoEvent, Read};
 use hookfold_schemas::{Delivery, EventType, Timestamp};
 use hookfold_state::replays::Requests;
 use rdkafka::Message;
@@ -63,7 +63,7 @@ struct RawWalk<'a> {
 
 /// What a raw record is, according to the ingress's stamp. Without a stamp, it is what this release reads it as.
 enum Classification {
-    Nothing(Nothing),
+    NoEvent(NoEvent),
     Identified { identity: u128, is_refund: bool },
 }
 
@@ -72,7 +72,7 @@ impl Classification {
         let read = delivery.and_then(|delivery| catalogue.read(delivery, position_of(record)).ok());
         let today = read.as_ref().map(Read::identified);
         match delivery.and_then(Identified::recorded).or(today) {
-            Some(Identified::Nothing(nothing)) => Self::Nothing(nothing),
+            Some(Identified::NoEvent(no_event)) => Self::NoEvent(no_event),
             Some(Identified::Event(id)) => {
                 // If today's definition cannot read the event, assume a refund, because a refund's identity never
                 // expires.
@@ -141,11 +141,11 @@ impl RawWalk<'_> {
     ) -> Result<()> {
         let (identity, is_refund) = match classification {
             Classification::Identified { identity, is_refund } => (identity, is_refund),
-            Classification::Nothing(Nothing::Ping) => {
+            Classification::NoEvent(NoEvent::Ping) => {
                 self.partition.tally().pings += u64::from(is_in_scope);
                 return Ok(());
             }
-            Classification::Nothing(Nothing::Ignored | Nothing::Test) => {
+            Classification::NoEvent(NoEvent::Ignored | NoEvent::Test) => {
                 self.partition.tally().ignored += u64::from(is_in_scope);
                 return Ok(());
             }
@@ -159,7 +159,7 @@ impl RawWalk<'_> {
         }
         let may_have_expired =
             record.offset() < self.outputs.letters_from || self.may_repeat_the_unseen(is_refund);
-        self.add_occurrence(record, identity, OccurrenceKind::Nothing { may_have_expired })
+        self.add_occurrence(record, identity, OccurrenceKind::NoEvent { may_have_expired })
     }
 
     /// Whether this delivery could repeat an earlier one whose raw record and event have both expired.
@@ -254,7 +254,7 @@ impl RawWalk<'_> {
                 offsets: self.next_offset..until,
             };
             if Requests::read(&self.partition.cluster.kafka, gap.partition)
-                .is_ok_and(|requests| requests.skip(&gap))
+                .is_ok_and(|requests| requests.allows_skip(&gap))
             {
                 self.partition.tally().skipped += (until - self.next_offset) as u64;
             } else {

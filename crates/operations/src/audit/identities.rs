@@ -31,7 +31,7 @@ pub(super) enum OccurrenceKind {
     Presumed,
     /// The delivery has no event or dead letter. `may_have_expired` is set if retention may have removed the event
     /// that explains this.
-    Nothing {
+    NoEvent {
         may_have_expired: bool,
     },
 }
@@ -57,9 +57,9 @@ pub(super) struct IdentityHistory {
 impl IdentityHistory {
     pub(super) fn judge(&mut self, occurrence: &Occurrence, window: Duration) -> IdentityVerdict {
         match occurrence.seen {
-            OccurrenceKind::Nothing { .. } if self.remembered_at.is_some() => IdentityVerdict::Duplicate,
-            OccurrenceKind::Nothing { may_have_expired: true } => IdentityVerdict::Unknowable,
-            OccurrenceKind::Nothing { may_have_expired: false } => IdentityVerdict::Lost,
+            OccurrenceKind::NoEvent { .. } if self.remembered_at.is_some() => IdentityVerdict::Duplicate,
+            OccurrenceKind::NoEvent { may_have_expired: true } => IdentityVerdict::Unknowable,
+            OccurrenceKind::NoEvent { may_have_expired: false } => IdentityVerdict::Lost,
             OccurrenceKind::Presumed => {
                 self.remember(occurrence.clock, window);
                 IdentityVerdict::Valid
@@ -93,7 +93,7 @@ mod tests {
     use super::IdentityVerdict::{Doubled, Duplicate, Lost, Unknowable, Valid};
     use super::*;
 
-    const NOTHING: OccurrenceKind = OccurrenceKind::Nothing { may_have_expired: false };
+    const NOTHING: OccurrenceKind = OccurrenceKind::NoEvent { may_have_expired: false };
 
     fn event(content: u128) -> OccurrenceKind {
         OccurrenceKind::Event { content, is_refund: false, is_in_scope: true }
@@ -114,7 +114,7 @@ mod tests {
     fn a_delivery_with_no_outcome_needs_an_earlier_event() {
         assert_eq!(verdicts(&[(0, NOTHING), (0, event(1)), (0, NOTHING)]), [Lost, Valid, Duplicate]);
         assert_eq!(verdicts(&[(0, OccurrenceKind::Presumed), (0, NOTHING)]), [Valid, Duplicate]);
-        assert_eq!(verdicts(&[(0, OccurrenceKind::Nothing { may_have_expired: true })]), [Unknowable]);
+        assert_eq!(verdicts(&[(0, OccurrenceKind::NoEvent { may_have_expired: true })]), [Unknowable]);
     }
 
     #[test]

@@ -205,7 +205,7 @@ fn plan(
     }
     let delivery = read_delivery(record).map_err(|error| error.to_string())?;
     let read = catalogue.read(&delivery, letter.raw).map_err(|unreadable| format!("still {unreadable}"))?;
-    let is_ignored = matches!(read, Read::Nothing(_));
+    let is_ignored = matches!(read, Read::NoEvent(_));
     if is_ignored && is_event_now_ignored(catalogue, &delivery) {
         return Err(
             "the ingress took it for an event, but this configuration ignores it or takes it for a test; \
@@ -220,7 +220,7 @@ fn plan(
 /// Whether the ingress took a delivery for an event, although today's definitions ignore it or take it for a test.
 pub(crate) fn is_event_now_ignored(catalogue: &Catalogue, delivery: &Delivery) -> bool {
     matches!(Identified::recorded(delivery), Some(Identified::Event(_)))
-        && matches!(catalogue.read(delivery, RawPosition::default()), Ok(Read::Nothing(_)))
+        && matches!(catalogue.read(delivery, RawPosition::default()), Ok(Read::NoEvent(_)))
 }
 
 /// Finds the replays in these partitions of `raw`, each from the given time on. Returns each letter's position with

@@ -39,7 +39,7 @@ impl DeletedUsers {
     /// Adds the user that this raw record deletes, if any.
     pub(crate) fn add_from_raw(&mut self, record: &BorrowedMessage, catalogue: &Catalogue) {
         if let Ok(delivery) = read_delivery(record)
-            && catalogue.may_be_of_user(&delivery)
+            && catalogue.may_be_personal(&delivery)
             && let Ok(Some(Normalised { id, event, .. })) =
                 catalogue.normalise(&delivery, RawPosition::default())
             && event.r#type == EventType::USER_DELETED

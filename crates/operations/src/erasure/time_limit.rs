@@ -43,7 +43,7 @@ impl ErasureTime {
         let mut times = Vec::new();
         let mut unbounded = Vec::new();
         for (topic, timers) in personal_topics().into_iter().zip(timers) {
-            let limit = if is_compacted(topic) { timers.scrubbing() } else { timers.expiry() };
+            let limit = if is_compacted(topic) { timers.compaction_limit() } else { timers.expiry() };
             match limit {
                 // A request can be released to raw at the end of its time in quarantine.
                 Some(time) if topic == Topic::Raw => {

@@ -4,7 +4,7 @@ use hookfold_entities::{EntityKind, State};
 use hookfold_kafka::{
     Decoder, RegistryError, StateDecoder, Topic, headers_of, key_of, position_of, read_delivery,
 };
-use hookfold_providers::{Identified, Nothing};
+use hookfold_providers::{Identified, NoEvent};
 use hookfold_schemas::{DeadLetter, Delivery, Event, OrderStatus, RawPosition, Timestamp};
 use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
@@ -157,14 +157,14 @@ impl<'a> FactReader<'a> {
         }
         // The definition may have changed since the delivery, so the raw record's stamp takes precedence.
         match (Identified::recorded(delivery), read) {
-            (Some(Identified::Nothing(nothing)), _) => nothing.into(),
+            (Some(Identified::NoEvent(no_event)), _) => no_event.into(),
             (Some(Identified::Event(id)), Ok(Some(read))) if id == read.id => {
                 Content::Event(read.event.into())
             }
             (Some(Identified::Event(id)), _) => Content::Unreadable(Some(id.to_string())),
             (None, Ok(Some(read))) => Content::Event(read.event.into()),
             (None, Ok(None)) => match self.cluster.catalogue.identify(delivery) {
-                Some(Identified::Nothing(nothing)) => nothing.into(),
+                Some(Identified::NoEvent(no_event)) => no_event.into(),
                 _ => Content::Ping,
             },
             (None, Err(_)) => Content::Unreadable(release_0_1::event_id(delivery)),
@@ -172,12 +172,12 @@ impl<'a> FactReader<'a> {
     }
 }
 
-impl From<Nothing> for Content {
-    fn from(nothing: Nothing) -> Self {
-        match nothing {
-            Nothing::Ping => Self::Ping,
-            Nothing::Ignored => Self::Ignored,
-            Nothing::Test => Self::Test,
+impl From<NoEvent> for Content {
+    fn from(no_event: NoEvent) -> Self {
+        match no_event {
+            NoEvent::Ping => Self::Ping,
+            NoEvent::Ignored => Self::Ignored,
+            NoEvent::Test => Self::Test,
         }
     }
 }

@@ -190,7 +190,7 @@ impl UnmatchedOutputs {
             warnings: Vec::new(),
         };
         // An event that a processor wrote takes precedence over how this release would read the body.
-        let mut nothing = None;
+        let mut no_event = None;
         match event.map_or(content, Content::Event) {
             Content::Event(EventSummary { event_id, r#type, warnings }) => {
                 entry.event_id = Some(event_id);
@@ -199,12 +199,12 @@ impl UnmatchedOutputs {
             }
             // A retry of what an earlier release recorded is a duplicate, even where this one refuses the body.
             Content::Unreadable(event_id) => entry.event_id = event_id.filter(|_| letter.is_none()),
-            Content::Ping => nothing = Some(DeliveryOutcome::Ping),
-            Content::Ignored => nothing = Some(DeliveryOutcome::Ignored),
-            Content::Test => nothing = Some(DeliveryOutcome::Test),
+            Content::Ping => no_event = Some(DeliveryOutcome::Ping),
+            Content::Ignored => no_event = Some(DeliveryOutcome::Ignored),
+            Content::Test => no_event = Some(DeliveryOutcome::Test),
         }
         if is_processed {
-            entry.outcome = letter.or(nothing).unwrap_or_else(|| self.event_or_duplicate(&entry, is_event));
+            entry.outcome = letter.or(no_event).unwrap_or_else(|| self.event_or_duplicate(&entry, is_event));
         }
         entry
     }

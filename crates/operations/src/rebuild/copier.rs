@@ -184,7 +184,7 @@ impl Copier {
         }
         let mark = format!("{} {origin}", self.from.prefix);
         self.writer.send(&key, with_header(headers, (ORIGIN_HEADER, mark.as_bytes())), &body)?;
-        self.writer.confirm_now_and_then()?;
+        self.writer.confirm_if_due()?;
         Ok(true)
     }
 
@@ -192,7 +192,7 @@ impl Copier {
     pub(super) fn erase(&mut self, erasure: &Erasure, at: Timestamp) -> Result<()> {
         self.deleted_users.add(&erasure.key(), false);
         erasure.send(&mut self.writer, at, Some((ORIGIN_HEADER, self.from.prefix.as_bytes())))?;
-        Ok(self.writer.confirm_now_and_then()?)
+        Ok(self.writer.confirm_if_due()?)
     }
 
     pub(super) fn confirm(&mut self) -> Result<()> {

@@ -82,7 +82,7 @@ pub(super) fn carry_state(
         done = total.min(done + 1);
         progress(ProgressUpdate { stage: Stage::Seeding, done, total });
         writer.send_to(partition, key, OwnedHeaders::new(), value)?;
-        Ok::<_, Error>(writer.confirm_now_and_then()?)
+        Ok::<_, Error>(writer.confirm_if_due()?)
     })?;
     writer.confirm()?;
     Ok(seed)

@@ -22,7 +22,7 @@ use value::{Condition, Value};
 
 use crate::Unreadable;
 use crate::json::{quote, read};
-use crate::stamp::Nothing;
+use crate::stamp::NoEvent;
 
 pub(crate) struct Mapping {
     /// A digest of the whole definition, apart from its sample.
@@ -49,7 +49,7 @@ type RuleEntry = (usize, Option<Arc<Keying>>);
 
 pub(crate) enum Decision<'a> {
     Event(&'a EventRule, &'a Arc<Keying>),
-    Nothing(Nothing),
+    NoEvent(NoEvent),
 }
 
 impl ByType {
@@ -93,7 +93,7 @@ impl Mapping {
 
     pub(crate) fn decide(&self, body: &Body, folds_tests: bool) -> Result<Decision<'_>, Unreadable> {
         if !folds_tests && self.is_test(body) {
-            return Ok(Decision::Nothing(Nothing::Test));
+            return Ok(Decision::NoEvent(NoEvent::Test));
         }
         let provider_type = self.provider_type(body)?;
         let mut first_unmet = None;
@@ -101,7 +101,7 @@ impl Mapping {
             match (body.unmet(&rule.when), rule.event.as_ref().zip(keying)) {
                 (Some(unmet), _) => first_unmet = first_unmet.or(Some((rule.line, unmet))),
                 (None, Some((event, keying))) => return Ok(Decision::Event(event, keying)),
-                (None, None) => return Ok(Decision::Nothing(Nothing::Ignored)),
+                (None, None) => return Ok(Decision::NoEvent(NoEvent::Ignored)),
             }
         }
         // The message quotes no value except the type, since the value that a condition tests may be personal.
@@ -109,7 +109,7 @@ impl Mapping {
             Some((line, unmet)) => {
                 format!("no rule for it matches; the rule at line {line} asks that {unmet}")
             }
-            None if self.ignores_other_types => return Ok(Decision::Nothing(Nothing::Ignored)),
+            None if self.ignores_other_types => return Ok(Decision::NoEvent(NoEvent::Ignored)),
             None => "no rule names it; add one, then replay".to_owned(),
         };
         Err(body

@@ -1,6 +1,6 @@
 //! The bundled definitions, on the fixtures and on variations of them.
 
-use hookfold_providers::{Catalogue, Listing, Normalised, Nothing, Provider, Read, Unreadable};
+use hookfold_providers::{Catalogue, NoEvent, Normalised, Provider, Read, SourceConfig, Unreadable};
 use hookfold_schemas::{Delivery, OrderEvent, RawPosition, Reason};
 use serde_json::{Map, json};
 
@@ -200,7 +200,7 @@ fn what_would_count_a_purchase_or_a_refund_wrongly_is_ignored() {
         ("paystack/paid", ("charge.success", "paymentrequest.success")),
         ("clerk/created", ("user.created", "organization.created")),
     ] {
-        assert_eq!(edited(name, &[edit]), Ok(Read::Nothing(Nothing::Ignored)), "{name} {edit:?}");
+        assert_eq!(edited(name, &[edit]), Ok(Read::NoEvent(NoEvent::Ignored)), "{name} {edit:?}");
     }
 }
 
@@ -228,11 +228,11 @@ fn a_test_delivery_makes_an_event_only_where_the_source_asks() {
         ("paystack/paid", (r#""live""#, r#""test""#)),
         ("paystack/refunded", (r#""live""#, r#""test""#)),
     ] {
-        assert_eq!(edited(name, &[edit]), Ok(Read::Nothing(Nothing::Test)), "{name}");
+        assert_eq!(edited(name, &[edit]), Ok(Read::NoEvent(NoEvent::Test)), "{name}");
         let (body, mut catalogue) = (body_with(name, &[edit]), Catalogue::default());
         let delivery = with_id(name, &body);
-        let listing = Listing::of(Provider::named(delivery.provider).unwrap());
-        catalogue.add(delivery.source, Listing { folds_tests: true, ..listing });
+        let listing = SourceConfig::of(Provider::named(delivery.provider).unwrap());
+        catalogue.add(delivery.source, SourceConfig { folds_tests: true, ..listing });
         assert!(catalogue.normalise(&delivery, RawPosition::default()).unwrap().is_some(), "{name}");
     }
 }

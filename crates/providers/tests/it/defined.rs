@@ -1,6 +1,6 @@
 //! What a definition makes of bodies.
 
-use hookfold_providers::{Catalogue, Listing, Normalised, Nothing, Provider, Read, Source, Unreadable};
+use hookfold_providers::{Catalogue, NoEvent, Normalised, Provider, Read, Source, SourceConfig, Unreadable};
 use hookfold_schemas::{Delivery, RawPosition};
 use serde_json::{Value, json};
 
@@ -16,7 +16,7 @@ pub(crate) fn edited(old: &str, new: &str) -> String {
 
 fn catalogue(definition: &str) -> Catalogue {
     let mut catalogue = Catalogue::default();
-    catalogue.add("shop", Listing::of(&Provider::define(definition).unwrap()));
+    catalogue.add("shop", SourceConfig::of(&Provider::define(definition).unwrap()));
     catalogue
 }
 
@@ -189,10 +189,10 @@ fn each_kind_of_condition_holds_and_fails() {
 fn ignored_types_and_test_deliveries_make_no_event() {
     let mut test = payment(json!({}));
     test["live"] = false.into();
-    assert_eq!(read(&test), Ok(Read::Nothing(Nothing::Test)));
+    assert_eq!(read(&test), Ok(Read::NoEvent(NoEvent::Test)));
     assert_eq!(received(ACME, &test, |_, key| key.to_owned()), "shop:p1");
     for kind in ["invoice.paid", "payout.sent"] {
-        assert_eq!(read(&body(kind, json!({}))), Ok(Read::Nothing(Nothing::Ignored)));
+        assert_eq!(read(&body(kind, json!({}))), Ok(Read::NoEvent(NoEvent::Ignored)));
     }
     assert_eq!(read(&body("", json!({}))).unwrap_err().to_string(), "malformed: `type` is blank");
     let strict = edited("other_types = \"ignore\"", "");

@@ -42,12 +42,12 @@ impl Requests {
     }
 
     /// Whether an operator has allowed all of `range` to be passed over.
-    pub fn skip(&self, range: &OffsetRange) -> bool {
+    pub fn allows_skip(&self, range: &OffsetRange) -> bool {
         self.0.iter().any(|(request, _)| matches!(request, Request::Skip(skip) if skip.covers(range)))
     }
 }
 
 /// The skip policy of every scan: unreadable offsets are passed over only if an operator has asked for that.
 pub fn may_skip(settings: &Settings, range: &OffsetRange) -> Result<bool, ScanError> {
-    Ok(Requests::read_if_allowed(settings, range.partition)?.skip(range))
+    Ok(Requests::read_if_allowed(settings, range.partition)?.allows_skip(range))
 }

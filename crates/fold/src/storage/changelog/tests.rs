@@ -237,7 +237,7 @@ proptest! {
 
     #[test]
     fn a_cut_record_is_an_error_and_a_damaged_one_no_panic(cut: prop::sample::Index, damage: [(prop::sample::Index, u8); 4]) {
-        for (_, mut value) in [VERSION_1, VERSION_2].into_iter().flat_map(|sample| changelog(sample).0).filter(|(key, _)| key[0] == ENTITY) {
+        for (_, mut value) in [VERSION_1, VERSION_2].into_iter().flat_map(|sample| changelog(sample).0).filter(|(key, _)| key[0] == ENTITY_KEY_PREFIX) {
             prop_assert!(decode_entity(&value[..cut.index(value.len())]).is_err());
             for (place, byte) in damage {
                 *place.get_mut(&mut value) = byte;
