@@ -13,7 +13,7 @@ mod sides;
 
 use clap::Parser;
 use hookfold_kafka::Settings;
-use hookfold_kafka::local::ClusterOptions;
+use hookfold_local_kafka::ClusterOptions;
 use hookfold_tests::{cluster_options, scratch, start_cluster};
 
 use bench::{Args, Bench, Part, median};

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
-use hookfold_kafka::local::{Cluster, ClusterOptions, fetch_jars, free_port};
+use hookfold_local_kafka::{Cluster, ClusterOptions, fetch_jars, free_port};
 
 use crate::folders::{run_dir, scratch};
 

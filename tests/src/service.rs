@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::{Command, ExitStatus};
 
-use hookfold_kafka::local::{Tethered, free_port};
+use hookfold_local_kafka::{Tethered, free_port};
 use rustix::process::Signal;
 
 use crate::{PATIENCE, get, wait_until};

@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use hookfold_kafka::local::{
+use hookfold_kafka::{LayoutError, Probe, Settings, Topic};
+use hookfold_local_kafka::{
     Cluster, ClusterOptions, fetch_jars, free_port, holds_kafka_data, kafka_version, missing_tool,
 };
-use hookfold_kafka::{LayoutError, Probe, Settings, Topic};
 use indicatif::ProgressBar;
 use rdkafka::mocking::MockCluster;
 use rdkafka::producer::DefaultProducerContext;

@@ -88,7 +88,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 /// Holds the console's address while Kafka starts.
 fn console_listener(chosen: Option<SocketAddr>) -> Result<TcpListener> {
     let Some(address) = chosen else {
-        let any_port = || TcpListener::bind((DEFAULT_CONSOLE.ip(), hookfold_kafka::local::free_port()));
+        let any_port = || TcpListener::bind((DEFAULT_CONSOLE.ip(), hookfold_local_kafka::free_port()));
         return Ok(TcpListener::bind(DEFAULT_CONSOLE).or_else(|_| any_port())?);
     };
     ensure!(address.ip().is_loopback(), "--console: it has no token here, so choose a loopback address");
@@ -211,7 +211,7 @@ fn write_config(
          [ingress]\nlisten = \"{listen}\"\nadmin = \"{admin}\"\n\n\
          [console]\nlisten = \"{console}\"\nurl = \"http://{console}\"\npersonal_details = true\n\n\
          [processor]\nadmin = \"127.0.0.1:{}\"\nstate_dir = {}\n",
-        hookfold_kafka::local::free_port(),
+        hookfold_local_kafka::free_port(),
         quoted(dir.join("state")),
     );
     if let Broker::Memory(_) = broker {

@@ -9,7 +9,6 @@ mod decoder;
 mod events;
 mod https;
 mod layout;
-pub mod local;
 mod oauth;
 mod record;
 mod registry;

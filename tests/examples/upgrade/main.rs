@@ -9,11 +9,12 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::Ordering::Relaxed;
 
-use hookfold_kafka::local::{Cluster, free_port};
 use hookfold_kafka::{Settings, Topic};
+use hookfold_local_kafka::{Cluster, free_port};
 use hookfold_tests::{
     Deployment, Model, Observed, Service, cluster_options, program, start_cluster, succeed, wait_until,
 };
+
 use traffic::Traffic;
 
 /// How many webhooks are sent between one step and the next.

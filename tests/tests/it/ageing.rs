@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use hookfold_kafka::local::{ClusterOptions, free_port};
 use hookfold_kafka::{Settings, Topic};
+use hookfold_local_kafka::{ClusterOptions, free_port};
 use hookfold_tests::{Deployment, cluster_options, start_cluster};
 
 use crate::processor::{QUICK_SESSION, pay};

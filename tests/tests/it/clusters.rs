@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use hookfold_kafka::local::{Cluster, ClusterOptions, fetch_jars_of};
 use hookfold_kafka::{Settings, Topic};
+use hookfold_local_kafka::{Cluster, ClusterOptions, fetch_jars_of};
 use hookfold_tests::{
     Deployment, Sender, assert_contains, cluster_options, fail, repository, scratch, start_cluster, succeed,
     wait_until,

@@ -4,7 +4,7 @@ use std::net::TcpStream;
 use std::path::Path;
 use std::process::Command;
 
-use hookfold_kafka::local::free_port;
+use hookfold_local_kafka::free_port;
 use hookfold_tests::{
     Service, assert_contains, fail, get, hookfold, repository, scratch, succeed, wait_until,
 };

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use hookfold_kafka::local::free_port;
+use hookfold_local_kafka::free_port;
 use hookfold_tests::{Sender, Service, assert_contains, repository, scratch, succeed, wait_until};
 use serde_json::Value;
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, RwLock};
 use std::time::Duration;
 
-use hookfold_kafka::local::{Cluster, ClusterOptions, free_port};
+use hookfold_local_kafka::{Cluster, ClusterOptions, free_port};
 use hookfold_tests::{cluster_options, start_cluster};
 
 pub(crate) const LIST_OFFSETS: i16 = 2;

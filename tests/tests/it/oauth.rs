@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use base64::Engine;
 use hookfold_kafka::Settings;
-use hookfold_kafka::local::{ClusterOptions, free_port};
+use hookfold_local_kafka::{ClusterOptions, free_port};
 use hookfold_schemas::Timestamp;
 use hookfold_tests::{
     Deployment, Sender, Service, assert_contains, cluster_options, fail, start_cluster, succeed, wait_until,

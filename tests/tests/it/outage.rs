@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use hookfold_kafka::local::free_port;
 use hookfold_kafka::{Settings, Topic};
+use hookfold_local_kafka::free_port;
 use hookfold_schemas::Event;
 use hookfold_tests::{
     Deployment, Sender, Service, assert_contains, cluster_options, sample, start_cluster, wait_until,

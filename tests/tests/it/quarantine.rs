@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use hookfold_kafka::Topic;
-use hookfold_kafka::local::free_port;
+use hookfold_local_kafka::free_port;
 use hookfold_providers::{Provider, Source};
 use hookfold_schemas::Timestamp;
 use hookfold_tests::{

@@ -4,7 +4,7 @@ use std::io::{self, BufReader, Read, Write};
 use std::net::TcpStream;
 
 use hookfold_kafka::Topic;
-use hookfold_kafka::local::{Tethered, free_port};
+use hookfold_local_kafka::{Tethered, free_port};
 use hookfold_tests::{Deployment, Sender, assert_contains, fail, get, succeed, wait_until};
 use serde_json::{Value, json};
 

@@ -1,7 +1,7 @@
 //! Replays of any size are harmless when they are interrupted or repeated.
 
 use hookfold_kafka::Topic;
-use hookfold_kafka::local::Tethered;
+use hookfold_local_kafka::Tethered;
 use hookfold_schemas::Timestamp;
 use hookfold_tests::{Deployment, Webhook, assert_contains, sample, succeed, wait_until};
 

@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use hookfold_kafka::local::{ClusterOptions, free_port};
 use hookfold_kafka::{Settings, Topic};
+use hookfold_local_kafka::{ClusterOptions, free_port};
 use hookfold_tests::{
     Deployment, Sender, assert_contains, cluster_options, fail, get, repository, start_cluster, succeed,
     wait_until,

@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use hookfold_kafka::local::free_port;
 use hookfold_kafka::{Settings, Topic};
+use hookfold_local_kafka::free_port;
 use hookfold_tests::{Deployment, Sender, Service, program, sample};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use hookfold_kafka::local::{ClusterOptions, free_port};
 use hookfold_kafka::{Settings, Topic};
+use hookfold_local_kafka::{ClusterOptions, free_port};
 use hookfold_tests::{
     Deployment, Sender, Service, assert_contains, cluster_options, sample, start_cluster, wait_until,
 };

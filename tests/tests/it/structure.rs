@@ -20,7 +20,7 @@ const LAYERS: [&[&str]; 10] = [
     &["crates/fold"],
     &["crates/kafka", "crates/providers"],
     &["crates/entities"],
-    &["schemas"],
+    &["crates/local-kafka", "schemas"],
 ];
 
 fn manifest(folder: &str) -> toml::Table {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
-use hookfold_kafka::local::{DEFAULT_VERSION, fetch_jars_of};
+use hookfold_local_kafka::{DEFAULT_VERSION, fetch_jars_of};
 use hookfold_tests::{repository, scratch, succeed, tools_dir};
 
 /// A fetch that was interrupted is begun again.

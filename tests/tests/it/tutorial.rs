@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use hookfold_kafka::local::free_port;
+use hookfold_local_kafka::free_port;
 use hookfold_tests::{Service, assert_contains, fail, hookfold, program, scratch, succeed, wait_until};
 
 use crate::{dev, read};

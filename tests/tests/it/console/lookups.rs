@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
-use hookfold_kafka::local::free_port;
 use hookfold_kafka::{Settings, Topic};
+use hookfold_local_kafka::free_port;
 use hookfold_providers::{Provider, Source};
 use hookfold_schemas::{OrderState, OrderStatus, Record};
 use hookfold_tests::{

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::fs;
 
-use hookfold_kafka::local::free_port;
 use hookfold_kafka::{Topic, key_of, position_of};
+use hookfold_local_kafka::free_port;
 use hookfold_schemas::Event;
 use hookfold_tests::{
     Deployment, PATIENCE, Service, Story, Webhook, Workload, assert_contains, sample, shared_broker_dir,

@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use hookfold_kafka::local::{ClusterOptions, free_port};
 use hookfold_kafka::{Settings, Topic};
+use hookfold_local_kafka::{ClusterOptions, free_port};
 use hookfold_providers::{Provider, Source};
 use hookfold_schemas::UserState;
 use hookfold_tests::{

@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use hookfold_kafka::local::free_port;
 use hookfold_kafka::{Settings, Topic};
+use hookfold_local_kafka::free_port;
 use hookfold_schemas::{OrderState, OrderStatus};
 use hookfold_tests::{
     Deployment, Model, Observed, Service, assert_contains, every_source, fail, program, succeed, wait_until,

@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
 
-use hookfold_kafka::local::free_port;
 use hookfold_kafka::{Settings, Topic};
+use hookfold_local_kafka::free_port;
 use hookfold_tests::{Deployment, Service, every_source, program, wait_until};
 
 use crate::admin::Admin;

@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use super::error::{LocalError, last_lines};
+use crate::error::{LocalError, last_lines};
 
 pub const DEFAULT_VERSION: &str = "4.4.0";
 const OLDEST_JAVA: u32 = 17;

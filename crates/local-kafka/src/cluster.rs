@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use base64::Engine;
 use rustix::process::Signal;
 
-use super::error::{LocalError, last_lines};
-use super::jars::version_in;
-use super::ports::{free_port, is_free};
-use super::process::Tethered;
+use crate::error::{LocalError, last_lines};
+use crate::jars::version_in;
+use crate::ports::{free_port, is_free};
+use crate::process::Tethered;
 
 const START_TIMEOUT: Duration = Duration::from_secs(180);
 const STOP_TIMEOUT: Duration = Duration::from_secs(20);

@@ -1,4 +1,6 @@
 //! A real Apache Kafka on loopback, run from jars that Maven fetches once.
+//!
+//! Internal to hookfold: this crate's items are not a stable interface.
 
 mod cluster;
 mod error;
