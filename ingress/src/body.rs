@@ -3,15 +3,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use hookfold_providers::Rejection;
+use hookfold_providers::{Rejection, inflate};
 use hookfold_schemas::MAX_BODY_BYTES;
 use http::header::CONTENT_ENCODING;
 use http::{HeaderMap, HeaderValue};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use tokio::sync::{Semaphore, SemaphorePermit};
-
-use crate::encoding::inflate;
 
 /// The most memory that all bodies in flight may use together.
 pub(crate) const MEMORY_BUDGET: usize = 64 * MAX_BODY_BYTES;

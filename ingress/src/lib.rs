@@ -5,7 +5,6 @@
 
 mod body;
 mod connection;
-mod encoding;
 mod metrics;
 mod monitor;
 mod publisher;
@@ -26,11 +25,9 @@ use hookfold_providers::Source;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinSet;
 
-pub use encoding::inflate;
 use monitor::Monitor;
 use publisher::Publisher;
 use quarantine::Quarantine;
-pub use quarantine::{HeldFile, HeldRequest, QuarantineFolder};
 use receive::Receiver;
 pub use settings::{QuarantineSettings, Settings, SpoolSettings};
 use spool::Spool;

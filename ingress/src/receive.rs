@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use hookfold_providers::{Provider, Rejection, Reply, Source, Verified, is_source_name};
 use hookfold_schemas::Timestamp;
+use hookfold_state::quarantine::HeldRequest;
 use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::Full;
@@ -16,7 +17,7 @@ use tokio::sync::Semaphore;
 
 use crate::metrics::{METRICS, SourceMetrics, StoredIn};
 use crate::publisher::Publisher;
-use crate::quarantine::{HeldRequest, Holding, Quarantine};
+use crate::quarantine::{Holding, Quarantine};
 use crate::spool::Spool;
 use crate::{Settings, body};
 

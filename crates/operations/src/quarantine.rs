@@ -3,9 +3,9 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use hookfold_ingress::{HeldFile, HeldRequest, QuarantineFolder};
 use hookfold_providers::Source;
 use hookfold_schemas::Timestamp;
+use hookfold_state::quarantine::{HeldFile, HeldRequest, QuarantineFolder};
 use serde::Serialize;
 
 use crate::error::{Error, Result};

@@ -9,6 +9,7 @@
 mod built_in;
 mod bundled;
 mod catalogue;
+mod content_encoding;
 mod definition;
 mod event_id;
 mod explain;
@@ -26,6 +27,7 @@ mod stub;
 mod unreadable;
 
 pub use catalogue::{Catalogue, SourceConfig};
+pub use content_encoding::inflate;
 pub use definition::node::DefinitionError;
 pub use definition::schema::definition_schema;
 pub use event_id::EventId;

@@ -1,9 +1,11 @@
-//! What hookfold stores for its own use: the changelog, the local store and the notes in `replays`.
+//! What hookfold stores for its own use: the changelog, the local store, the notes in `replays`, and
+//! quarantined requests.
 //!
 //! Internal to hookfold: this crate's items are not a stable interface.
 
 mod changelog;
 mod fuzzing;
+pub mod quarantine;
 mod release_0_1;
 pub mod replays;
 pub mod scans;

@@ -6,13 +6,11 @@
 //! - Anyone can send such requests. Their disk, memory and CPU are bounded, and a good request never comes here.
 
 mod disk;
-mod folder;
-mod keeper;
-mod request;
 mod share;
 mod store;
 #[cfg(test)]
 mod tests;
+mod worker;
 
 use std::convert::Infallible;
 use std::io;
@@ -20,16 +18,15 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use hookfold_providers::Source;
+use hookfold_state::quarantine::{HeldRequest, room_for};
 use tokio::sync::{Notify, oneshot};
 
 use crate::metrics::METRICS;
 use crate::publisher::Publisher;
 use crate::settings::{QuarantineSettings, SpoolSettings};
-pub use folder::{HeldFile, QuarantineFolder};
-use keeper::Task;
-pub use request::HeldRequest;
 use share::Shares;
 use store::{Passed, Store};
+use worker::Task;
 
 /// How long a refusal waits for its request to be written.
 const WRITE_PATIENCE: Duration = Duration::from_secs(1);
@@ -60,14 +57,14 @@ impl Quarantine {
         let quarantine = Self { tasks, shares: store.shares.clone(), has_due: Arc::default() };
         let has_due = quarantine.has_due.clone();
         let tidy_interval = (settings.max_age / 4).clamp(Duration::from_millis(250), Duration::from_secs(60));
-        let keeper = move || keeper::run(store, &inbox, &has_due, tidy_interval);
-        std::thread::Builder::new().name("quarantine".into()).spawn(keeper)?;
+        let worker = move || worker::run(store, &inbox, &has_due, tidy_interval);
+        std::thread::Builder::new().name("quarantine".into()).spawn(worker)?;
         Ok(quarantine)
     }
 
     /// `None` if it is dropped at once, which costs no copy.
     pub(crate) fn hold(&self, source: &str, request: &HeldRequest) -> Option<Holding> {
-        let (share, room) = (self.shares.of(source), folder::room_for(request.size()));
+        let (share, room) = (self.shares.of(source), room_for(request.size()));
         if !share.admits(room) {
             return None;
         }

@@ -25,7 +25,7 @@ pub(super) struct Share {
     queue: Arc<Semaphore>,
     source: String,
     max_bytes: u64,
-    /// Its gauges are the one count of what is on disk. Only the keeper changes them.
+    /// Its gauges are the one count of what is on disk. Only the worker changes them.
     metrics: QuarantineMetrics,
     has_warned: AtomicBool,
 }

@@ -9,11 +9,11 @@ use std::sync::Arc;
 use hookfold_kafka::raw_headers;
 use hookfold_providers::Source;
 use hookfold_schemas::Timestamp;
+use hookfold_state::quarantine::HeldRequest;
+use hookfold_state::quarantine::{HeldFile, QuarantineFolder, room_for};
 use rdkafka::message::OwnedHeaders;
 
 use super::disk::check_room;
-use super::folder::{HeldFile, QuarantineFolder, room_for};
-use super::request::HeldRequest;
 use super::share::Shares;
 use crate::metrics::Quarantined;
 use crate::settings::{QuarantineSettings, SpoolSettings};

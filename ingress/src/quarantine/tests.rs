@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use hookfold_providers::{Provider, Source};
 use hookfold_schemas::Timestamp;
+use hookfold_state::quarantine::{HeldRequest, QuarantineFolder};
 use tempfile::TempDir;
 
+use super::Quarantine;
 use super::share::Shares;
 use super::store::Store;
-use super::{HeldRequest, Quarantine, QuarantineFolder};
 use crate::metrics::{QuarantineMetrics, Quarantined};
 use crate::settings::{QuarantineSettings, SpoolSettings};
 

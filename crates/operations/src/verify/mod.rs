@@ -5,8 +5,7 @@ mod capture;
 #[cfg(test)]
 mod tests;
 
-use hookfold_ingress::inflate;
-use hookfold_providers::{Rejection, SignatureFault, Source};
+use hookfold_providers::{Rejection, SignatureFault, Source, inflate};
 use hookfold_schemas::{MAX_BODY_BYTES, Timestamp};
 
 use bodies::{Candidate, broken_framing, candidates, is_unfinished_json};

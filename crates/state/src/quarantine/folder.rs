@@ -19,7 +19,7 @@ const MAX_FILE_BYTES: u64 = 2 * MAX_BODY_BYTES as u64;
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct HeldFile {
     pub received_at: Timestamp,
-    pub(super) serial: u64,
+    pub serial: u64,
     pub source: String,
     /// It has verified, and waits only for Kafka.
     pub has_passed: bool,
@@ -70,12 +70,12 @@ impl QuarantineFolder {
         Ok(Some(bytes))
     }
 
-    pub(super) fn make(&self) -> io::Result<()> {
+    pub fn make(&self) -> io::Result<()> {
         make_private_dir(&self.0)
     }
 
     /// Makes the folder, and keeps other ingresses out of it until the result is dropped.
-    pub(super) fn claim(&self) -> io::Result<File> {
+    pub fn claim(&self) -> io::Result<File> {
         self.make()?;
         let lock = create_private(&self.0.join(".lock"))?;
         lock.try_lock().map_err(|error| match error {
@@ -87,7 +87,7 @@ impl QuarantineFolder {
     }
 
     /// There is no fsync, which would let a forger slow the spool's. Nothing here has been acknowledged.
-    pub(super) fn write(&self, file: &HeldFile, bytes: &[u8]) -> io::Result<()> {
+    pub fn write(&self, file: &HeldFile, bytes: &[u8]) -> io::Result<()> {
         make_private_dir(&self.0.join(&file.source))?;
         let written = create_private(&self.incoming()).and_then(|mut incoming| incoming.write_all(bytes));
         written
@@ -95,17 +95,17 @@ impl QuarantineFolder {
             .inspect_err(|_| _ = fs::remove_file(self.incoming()))
     }
 
-    pub(super) fn rename(&self, from: &HeldFile, to: &HeldFile) -> io::Result<()> {
+    pub fn rename(&self, from: &HeldFile, to: &HeldFile) -> io::Result<()> {
         fs::rename(self.0.join(from.path()), self.0.join(to.path()))
     }
 
     /// The room that it takes, or `None` if it has gone.
-    pub(super) fn room_of(&self, file: &HeldFile) -> io::Result<Option<u64>> {
+    pub fn room_of(&self, file: &HeldFile) -> io::Result<Option<u64>> {
         Ok(unless_gone(fs::metadata(self.0.join(file.path())))?.map(|found| room_for(found.len())))
     }
 
     /// The room that it took, or `None` if it had gone.
-    pub(super) fn remove(&self, file: &HeldFile) -> io::Result<Option<u64>> {
+    pub fn remove(&self, file: &HeldFile) -> io::Result<Option<u64>> {
         let room = self.room_of(file)?;
         Ok(unless_gone(fs::remove_file(self.0.join(file.path())))?.and(room))
     }
@@ -115,7 +115,7 @@ impl QuarantineFolder {
     }
 }
 
-pub(super) fn room_for(bytes: u64) -> u64 {
+pub fn room_for(bytes: u64) -> u64 {
     bytes.max(1).next_multiple_of(BLOCK_BYTES)
 }
 

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use hookfold_providers::Source;
 use hookfold_schemas::Timestamp;
+use hookfold_state::quarantine::HeldFile;
 use tokio::sync::{Notify, OwnedSemaphorePermit, oneshot};
 
-use super::folder::HeldFile;
 use super::store::{Passed, Store};
 
 pub(super) enum Task {

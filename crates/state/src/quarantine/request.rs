@@ -30,7 +30,7 @@ impl<'a> HeldRequest<'a> {
         Some(Self { received_at: Timestamp(time), headers, body })
     }
 
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         // A slice is written byte by byte, so the body is appended by hand after its length.
         let head = (self.received_at.0, &self.headers, self.body.len());
         let mut bytes = postcard::to_extend(&head, vec![VERSION]).expect("a request is plain data");
@@ -41,7 +41,7 @@ impl<'a> HeldRequest<'a> {
     }
 
     /// No less than `encode` gives, without the cost of encoding.
-    pub(super) fn size(&self) -> u64 {
+    pub fn size(&self) -> u64 {
         let headers: usize = self.headers.iter().map(|(name, value)| name.len() + value.len() + 8).sum();
         (32 + headers + self.body.len()) as u64
     }

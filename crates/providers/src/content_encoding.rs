@@ -3,8 +3,9 @@
 use std::io::Read;
 
 use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
-use hookfold_providers::Rejection;
 use hookfold_schemas::MAX_BODY_BYTES;
+
+use crate::reply::Rejection;
 
 /// `None` if the body is not compressed. The bytes have the last word, because some senders put a character set
 /// in the header, and some proxies inflate a body but leave the header.
