@@ -18,7 +18,7 @@ static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 const OUTPUTS: [Topic; 4] = [Topic::Events, Topic::UserState, Topic::OrderState, Topic::Changelog];
 /// As the processor's.
 const BATCH_RECORDS: usize = 5000;
-const PATIENCE: Duration = Duration::from_secs(60);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The keys and values of one partition of one output. They lie together, as a batch's do in the processor.
 #[derive(Default)]
@@ -52,7 +52,7 @@ fn main() {
     let tuning = [("linger.ms", "0"), ("retry.backoff.ms", "3"), ("delivery.report.only.error", "true")];
     let producer: BaseProducer =
         output.producer(&tuning).set("transactional.id", &output.prefix).create().unwrap();
-    producer.init_transactions(PATIENCE).unwrap();
+    producer.init_transactions(WAIT_TIMEOUT).unwrap();
 
     loop {
         let records = std::iter::from_fn(|| consumer.poll(Duration::from_millis(100)));
@@ -69,13 +69,13 @@ fn main() {
         }
         producer.begin_transaction().unwrap();
         producer
-            .send_offsets_to_transaction(&offsets, &consumer.group_metadata().unwrap(), PATIENCE)
+            .send_offsets_to_transaction(&offsets, &consumer.group_metadata().unwrap(), WAIT_TIMEOUT)
             .unwrap();
         busy.iter_mut().for_each(|partition| partition.write(&producer, &output));
         while serve_reports(&producer) {
             std::thread::sleep(Duration::from_millis(1));
         }
-        producer.commit_transaction(PATIENCE).unwrap();
+        producer.commit_transaction(WAIT_TIMEOUT).unwrap();
     }
 }
 

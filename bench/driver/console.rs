@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use hookfold_kafka::Settings;
-use hookfold_tests::{Deployment, PATIENCE, Service, Webhook, get, sample, succeed};
+use hookfold_tests::{Deployment, Service, WAIT_TIMEOUT, Webhook, get, sample, succeed};
 
 use crate::bench::{Bench, median};
 use crate::processor::{COMMIT_MS, MEMORY, follow, total};
@@ -100,7 +100,7 @@ fn fill(bench: &mut Bench, name: &'static str, count: u64) -> Side {
         console.assert_running();
         let indexed = console.metric("hookfold_console_indexed_records_total", "");
         advanced = if indexed > advanced.0 { (indexed, Instant::now()) } else { advanced };
-        assert!(advanced.1.elapsed() < PATIENCE, "it is stuck:\n{}", console.log());
+        assert!(advanced.1.elapsed() < WAIT_TIMEOUT, "it is stuck:\n{}", console.log());
     }
     bench.note(name, INDEXED, stopwatch.rate(&console, deliveries).per_cpu_second);
     deployment.configure(&format!("[console]\nurl = 'http://{}'", console.listen));

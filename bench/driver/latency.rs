@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use hookfold_kafka::{Scan, Topic, key_of};
 use hookfold_state::scans;
-use hookfold_tests::{PATIENCE, Story, Webhook};
+use hookfold_tests::{Story, WAIT_TIMEOUT, Webhook};
 
 use crate::bench::{Bench, SEED, median};
 use crate::processor::follow;
@@ -63,7 +63,7 @@ fn watch(scan: &Scan, webhooks: &[Webhook], start: Instant) -> Vec<f64> {
         webhooks.iter().enumerate().map(|(index, sent)| (&*sent.key, index)).collect();
     let mut millis = vec![0.0; webhooks.len()];
     while !awaited.is_empty() {
-        assert!(start.elapsed() < 2 * PATIENCE, "{} events never came", awaited.len());
+        assert!(start.elapsed() < 2 * WAIT_TIMEOUT, "{} events never came", awaited.len());
         let Some(record) = scan.follow(Duration::from_secs(1)).unwrap() else { continue };
         let index = awaited.remove(&*key_of(&record)).expect("each event comes once");
         millis[index] = start.elapsed().as_secs_f64() * 1000.0 - index as f64;

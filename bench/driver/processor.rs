@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::Topic;
-use hookfold_tests::{Deployment, Model, Observed, PATIENCE, Service, Story, Workload};
+use hookfold_tests::{Deployment, Model, Observed, Service, Story, WAIT_TIMEOUT, Workload};
 use rdkafka::TopicPartitionList;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 
@@ -85,9 +85,9 @@ pub(crate) fn follow(
         while advanced.0 < goal {
             std::thread::sleep(Duration::from_millis(20));
             service.assert_running();
-            assert!(advanced.1.elapsed() < PATIENCE, "it is stuck:\n{}", service.log());
+            assert!(advanced.1.elapsed() < WAIT_TIMEOUT, "it is stuck:\n{}", service.log());
             // It fails while a new broker is still making its offsets topic.
-            let Ok(offsets) = client.committed_offsets(partitions.clone(), PATIENCE) else { continue };
+            let Ok(offsets) = client.committed_offsets(partitions.clone(), WAIT_TIMEOUT) else { continue };
             let done =
                 offsets.elements().iter().filter_map(|at| at.offset().to_raw()).map(|at| at.max(0)).sum();
             if done > advanced.0 {

@@ -136,7 +136,7 @@ impl Monitor {
                 self.replace_clients();
             }
         }
-        self.clients.probe.reach(Topic::Raw)?;
+        self.clients.probe.check_leader(Topic::Raw)?;
         Ok(self.status_from_writes())
     }
 

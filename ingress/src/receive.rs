@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use hookfold_providers::{Provider, Rejection, Reply, Source, Verified, is_source_name};
 use hookfold_schemas::Timestamp;
-use hookfold_state::quarantine::HeldRequest;
+use hookfold_state::quarantine::RefusedRequest;
 use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::Full;
@@ -17,7 +17,7 @@ use tokio::sync::Semaphore;
 
 use crate::metrics::{METRICS, SourceMetrics, StoredIn};
 use crate::publisher::Publisher;
-use crate::quarantine::{Holding, Quarantine};
+use crate::quarantine::{PendingWrite, Quarantine};
 use crate::spool::Spool;
 use crate::{Settings, body};
 
@@ -42,7 +42,7 @@ struct Endpoint {
 struct Rejected {
     rejection: Rejection,
     /// Set if the request is being written to the quarantine. The reply waits for that write.
-    holding: Option<Holding>,
+    holding: Option<PendingWrite>,
 }
 
 impl From<Rejection> for Rejected {
@@ -166,7 +166,7 @@ impl Receiver {
                 let headers = names.filter_map(|name| Some((name, header(name)?))).collect();
                 quarantine.hold(
                     &endpoint.source.name,
-                    &HeldRequest { received_at: now, headers, body: &body.bytes },
+                    &RefusedRequest { received_at: now, headers, body: &body.bytes },
                 )
             });
             Rejected { rejection, holding }

@@ -22,5 +22,5 @@ pub use model::{Model, Observed};
 pub use sender::{Sender, dev_source, every_source, get, sample};
 pub use service::Service;
 pub use topics::Stored;
-pub use waiting::{PATIENCE, wait_at_most, wait_until};
+pub use waiting::{WAIT_TIMEOUT, wait_at_most, wait_until};
 pub use workload::{Story, Webhook, Workload};

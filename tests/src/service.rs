@@ -8,7 +8,7 @@ use std::process::{Command, ExitStatus};
 use hookfold_local_kafka::{Tethered, free_port};
 use rustix::process::Signal;
 
-use crate::{PATIENCE, get, wait_until};
+use crate::{WAIT_TIMEOUT, get, wait_until};
 
 /// Dropping it is `kill -9`.
 pub struct Service {
@@ -91,7 +91,7 @@ impl Service {
     #[track_caller]
     pub fn wait_for_exit(&mut self) -> ExitStatus {
         self.process
-            .wait(PATIENCE)
+            .wait(WAIT_TIMEOUT)
             .unwrap_or_else(|| panic!("it did not end; see {}", self.log_file.display()))
     }
 

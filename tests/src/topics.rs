@@ -10,7 +10,7 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::message::BorrowedMessage;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
-use crate::{Deployment, PATIENCE, Webhook, dev_source, wait_until};
+use crate::{Deployment, WAIT_TIMEOUT, Webhook, dev_source, wait_until};
 
 #[derive(Debug, Clone)]
 pub struct Stored {
@@ -127,7 +127,7 @@ impl Deployment {
             }
             count += 1;
         }
-        producer.flush(PATIENCE).unwrap();
+        producer.flush(WAIT_TIMEOUT).unwrap();
         assert_eq!(self.ends(Topic::Raw).iter().sum::<i64>() - before, count);
     }
 }

@@ -3,13 +3,13 @@
 use std::time::{Duration, Instant};
 
 /// Long, because nothing waits this long unless it is about to fail.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(120);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 #[track_caller]
 pub fn wait_until(what: &str, is_done: impl FnMut() -> bool) {
-    wait_at_most(PATIENCE, what, is_done);
+    wait_at_most(WAIT_TIMEOUT, what, is_done);
 }
 
 #[track_caller]

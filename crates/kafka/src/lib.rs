@@ -1,5 +1,5 @@
 //! How hookfold talks to Kafka: client settings and logins, the topic layout and its checks, the schema registry,
-//! and a local Apache Kafka for `hookfold dev` and the tests.
+//! one log reader and one writer.
 //!
 //! Internal to hookfold: this crate's items are not a stable interface.
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use hookfold_providers::Source;
 use hookfold_schemas::Timestamp;
-use hookfold_state::quarantine::{HeldFile, HeldRequest, QuarantineFolder};
+use hookfold_state::quarantine::{QuarantineFile, QuarantineFolder, RefusedRequest};
 use serde::Serialize;
 
 use crate::error::{Error, Result};
@@ -70,8 +70,8 @@ pub fn quarantined<'a>(
     }))
 }
 
-fn describe(file: HeldFile, bytes: &[u8], sources: &[Source]) -> QuarantinedRequest {
-    let request = HeldRequest::decode(bytes);
+fn describe(file: QuarantineFile, bytes: &[u8], sources: &[Source]) -> QuarantinedRequest {
+    let request = RefusedRequest::decode(bytes);
     let verdict = match (&request, sources.iter().find(|source| source.name == file.source)) {
         (None, _) => QuarantineStatus::Unreadable,
         _ if file.has_passed => QuarantineStatus::Releasing,
@@ -90,7 +90,7 @@ fn describe(file: HeldFile, bytes: &[u8], sources: &[Source]) -> QuarantinedRequ
 
 /// The ingress's own check decides whether the request passes. `diagnose` only supplies the hint, because it also
 /// accepts bodies that were changed by saving them.
-fn judge(request: &HeldRequest, source: &Source, sources: &[Source]) -> QuarantineStatus {
+fn judge(request: &RefusedRequest, source: &Source, sources: &[Source]) -> QuarantineStatus {
     let fault = match request.verify(source) {
         Ok(verified) => return QuarantineStatus::Passes { key: verified.key().to_owned() },
         Err(fault) => fault,

@@ -13,7 +13,7 @@ const SPARE_FILES: u64 = 1000;
 const SPOOL_OVERHEAD: u64 = 3;
 
 /// Fails with the remedy unless `dir` can take `bytes` more, and still leave room for a full spool.
-pub(super) fn check_room(dir: &Path, bytes: u64, spool: Option<&SpoolSettings>) -> io::Result<()> {
+pub(super) fn check_free_space(dir: &Path, bytes: u64, spool: Option<&SpoolSettings>) -> io::Result<()> {
     let disk = rustix::fs::statvfs(dir)?;
     let reserved = SPARE_BYTES.saturating_add(spool.map_or(Ok(0), |spool| still_to_grow(spool, dir))?);
     if (disk.f_bavail * disk.f_frsize).saturating_sub(bytes) < reserved {

@@ -6,7 +6,7 @@
 //! - Anyone can send such requests. Their disk, memory and CPU are bounded, and a good request never comes here.
 
 mod disk;
-mod share;
+mod quota;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -18,34 +18,34 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use hookfold_providers::Source;
-use hookfold_state::quarantine::{HeldRequest, room_for};
+use hookfold_state::quarantine::{RefusedRequest, disk_usage};
 use tokio::sync::{Notify, oneshot};
 
 use crate::metrics::METRICS;
 use crate::publisher::Publisher;
 use crate::settings::{QuarantineSettings, SpoolSettings};
-use share::Shares;
-use store::{Passed, Store};
+use quota::Quotas;
+use store::{Store, VerifiedRecord};
 use worker::Task;
 
 /// How long a refusal waits for its request to be written.
-const WRITE_PATIENCE: Duration = Duration::from_secs(1);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(1);
 const RELEASE_PAUSE: Duration = Duration::from_millis(250);
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) struct Quarantine {
     tasks: mpsc::Sender<Task>,
-    shares: Arc<Shares>,
+    quotas: Arc<Quotas>,
     has_due: Arc<Notify>,
 }
 
 /// A request on its way to the disk.
-pub(crate) struct Holding(oneshot::Receiver<()>);
+pub(crate) struct PendingWrite(oneshot::Receiver<()>);
 
-impl Holding {
+impl PendingWrite {
     /// A provider may never try again once it is answered, so the answer waits for this.
     pub(crate) async fn written(self) {
-        _ = tokio::time::timeout(WRITE_PATIENCE, self.0).await;
+        _ = tokio::time::timeout(WRITE_TIMEOUT, self.0).await;
     }
 }
 
@@ -54,25 +54,29 @@ impl Quarantine {
         let store = Store::open(settings, spool)?;
         METRICS.quarantine_capacity.set(settings.max_bytes as i64);
         let (tasks, inbox) = mpsc::channel();
-        let quarantine = Self { tasks, shares: store.shares.clone(), has_due: Arc::default() };
+        let quarantine = Self { tasks, quotas: store.quotas.clone(), has_due: Arc::default() };
         let has_due = quarantine.has_due.clone();
-        let tidy_interval = (settings.max_age / 4).clamp(Duration::from_millis(250), Duration::from_secs(60));
-        let worker = move || worker::run(store, &inbox, &has_due, tidy_interval);
+        let expiry_interval =
+            (settings.max_age / 4).clamp(Duration::from_millis(250), Duration::from_secs(60));
+        let worker = move || worker::run(store, &inbox, &has_due, expiry_interval);
         std::thread::Builder::new().name("quarantine".into()).spawn(worker)?;
         Ok(quarantine)
     }
 
     /// `None` if it is dropped at once, which costs no copy.
-    pub(crate) fn hold(&self, source: &str, request: &HeldRequest) -> Option<Holding> {
-        let (share, room) = (self.shares.of(source), room_for(request.size()));
-        if !share.admits(room) {
+    pub(crate) fn hold(&self, source: &str, request: &RefusedRequest) -> Option<PendingWrite> {
+        let quota = self.quotas.of(source);
+        let size = disk_usage(request.size());
+        if !quota.admits(size) {
             return None;
         }
-        let _memory = share.enqueue(room)?;
-        let ((_done, written), received_at) = (oneshot::channel(), request.received_at);
-        let (source, bytes) = (source.to_owned(), request.encode());
+        let _memory = quota.enqueue(size)?;
+        let (_done, written) = oneshot::channel();
+        let received_at = request.received_at;
+        let source = source.to_owned();
+        let bytes = request.encode();
         _ = self.tasks.send(Task::Hold { source, received_at, bytes, _memory, _done });
-        Some(Holding(written))
+        Some(PendingWrite(written))
     }
 
     /// Verifies all that is held again, in the background.
@@ -87,13 +91,15 @@ impl Quarantine {
             publisher.until_reachable().await;
             let (reply, batch) = oneshot::channel();
             _ = self.tasks.send(Task::NextBatch(reply));
-            let send = |Passed { file, key, headers, body }| {
+            let send = |VerifiedRecord { file, key, headers, body }| {
                 (file, publisher.send(&key, headers, &body, RELEASE_TIMEOUT))
             };
             let sent: Vec<_> = batch.await.unwrap_or_default().into_iter().map(send).collect();
             let mut delivered = Vec::new();
             for (file, confirmation) in sent {
-                delivered.extend(confirmation.await.then_some(file));
+                if confirmation.await {
+                    delivered.push(file);
+                }
             }
             if delivered.is_empty() {
                 tokio::time::sleep(RELEASE_PAUSE).await;

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use hookfold_providers::{Provider, Source};
 use hookfold_schemas::Timestamp;
-use hookfold_state::quarantine::{HeldRequest, QuarantineFolder};
+use hookfold_state::quarantine::{QuarantineFolder, RefusedRequest};
 use tempfile::TempDir;
 
 use super::Quarantine;
-use super::share::Shares;
+use super::quota::Quotas;
 use super::store::Store;
 use crate::metrics::{QuarantineMetrics, Quarantined};
 use crate::settings::{QuarantineSettings, SpoolSettings};
@@ -42,7 +42,7 @@ fn hold(store: &mut Store, signer: &Source, body: &str, at: Timestamp) {
     store.hold(
         &signer.name,
         at,
-        &HeldRequest { received_at: at, headers, body: body.as_bytes() }.encode(),
+        &RefusedRequest { received_at: at, headers, body: body.as_bytes() }.encode(),
         at,
     );
 }
@@ -85,7 +85,7 @@ fn only_what_verifies_as_of_its_receipt_is_due_and_it_stays_until_it_is_delivere
     // A secret that is taken away again lets nothing more through.
     store.replace_sources(vec![source("rotated", "old")], day(6));
     assert!(due(&mut store, day(6)).is_empty() && !store.has_due());
-    store.tidy(day(9));
+    store.expire_and_recount(day(9));
     assert_eq!((files(&dir), counted("rotated", Quarantined::Expired)), (0, 2));
 }
 
@@ -130,7 +130,7 @@ fn at_the_cap_the_newest_are_dropped_of_that_source_alone_until_there_is_room() 
     assert_eq!((files(&dir), counted("flooded", Quarantined::Full)), (4, 3));
 
     fs::remove_dir_all(dir.path().join("q/flooded")).unwrap();
-    store.tidy(day(1));
+    store.expire_and_recount(day(1));
     hold(&mut store, &flooded, "6", day(1));
     assert_eq!(due(&mut store, day(1)), ["6"]);
 }
@@ -146,10 +146,10 @@ fn large_requests_of_any_size_leave_ordinary_ones_room_on_disk_and_in_the_queue(
     reload(&mut store, &new, day(1));
     assert_eq!(due(&mut store, day(1)).len(), 32);
 
-    let (shares, (tasks, _unread)) = (Arc::new(Shares::new(1 << 30)), mpsc::channel());
-    let quarantine = Quarantine { tasks, shares, has_due: Arc::default() };
+    let (quotas, (tasks, _unread)) = (Arc::new(Quotas::new(1 << 30)), mpsc::channel());
+    let quarantine = Quarantine { tasks, quotas, has_due: Arc::default() };
     let is_queued = |size: &usize| {
-        let request = HeldRequest { received_at: day(0), headers: Vec::new(), body: &vec![0; *size] };
+        let request = RefusedRequest { received_at: day(0), headers: Vec::new(), body: &vec![0; *size] };
         quarantine.hold("inflated-queue", &request).is_some()
     };
     assert!(sizes().filter(is_queued).count() > 0);
@@ -172,8 +172,8 @@ fn it_leaves_the_spool_its_room_on_a_disk_that_they_share() {
 fn a_disk_that_hangs_costs_each_source_a_bounded_queue() {
     let (dir, (tasks, unread)) = (TempDir::new().unwrap(), mpsc::channel());
     let store = Store::open(&QuarantineSettings { max_bytes: 1 << 30, ..settings(&dir) }, None).unwrap();
-    let quarantine = Quarantine { tasks, shares: store.shares.clone(), has_due: Arc::default() };
-    let request = HeldRequest { received_at: day(0), headers: Vec::new(), body: &vec![0; 1 << 20] };
+    let quarantine = Quarantine { tasks, quotas: store.quotas.clone(), has_due: Arc::default() };
+    let request = RefusedRequest { received_at: day(0), headers: Vec::new(), body: &vec![0; 1 << 20] };
     let queued = |source| (0..10).filter_map(|_| quarantine.hold(source, &request)).count();
     assert_eq!((queued("queued"), queued("queued-too"), counted("queued", Quarantined::Busy)), (3, 3, 7));
     unread.try_iter().for_each(drop);
@@ -197,6 +197,6 @@ fn its_files_are_private_and_one_ingresss_and_damage_costs_only_itself() {
     strangers.iter().chain([&first]).for_each(|path| fs::write(path, "x").unwrap());
     reload(&mut store, &new, day(1));
     assert_eq!(due(&mut store, day(1)), ["whole"]);
-    store.tidy(day(99));
+    store.expire_and_recount(day(99));
     assert!(files(&dir) == 0 && strangers.iter().all(|path| path.exists()));
 }

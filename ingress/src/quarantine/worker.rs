@@ -1,14 +1,14 @@
-//! The one thread that works on the quarantine's disk, so that no flood can take more than that.
+//! The one thread that works on the quarantine's disk, so that no flood can use more than one thread.
 
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use hookfold_providers::Source;
 use hookfold_schemas::Timestamp;
-use hookfold_state::quarantine::HeldFile;
+use hookfold_state::quarantine::QuarantineFile;
 use tokio::sync::{Notify, OwnedSemaphorePermit, oneshot};
 
-use super::store::{Passed, Store};
+use super::store::{Store, VerifiedRecord};
 
 pub(super) enum Task {
     Hold {
@@ -20,15 +20,17 @@ pub(super) enum Task {
         _done: oneshot::Sender<()>,
     },
     ReplaceSources(Vec<Source>),
-    NextBatch(oneshot::Sender<Vec<Passed>>),
-    Delivered(Vec<HeldFile>),
+    NextBatch(oneshot::Sender<Vec<VerifiedRecord>>),
+    Delivered(Vec<QuarantineFile>),
 }
 
-/// Tasks take turns with verifying, so neither holds the other up. `has_due` is told while anything waits for Kafka.
-pub(super) fn run(mut store: Store, inbox: &Receiver<Task>, has_due: &Notify, tidy_interval: Duration) {
-    let (mut next_tidy, mut passed, mut refused) = (Instant::now() + tidy_interval, 0, 0);
+/// Tasks take turns with verifying, so neither holds the other up. `has_due` is notified while anything waits for Kafka.
+pub(super) fn run(mut store: Store, inbox: &Receiver<Task>, has_due: &Notify, expiry_interval: Duration) {
+    let mut next_expiry = Instant::now() + expiry_interval;
+    let mut passed = 0;
+    let mut refused = 0;
     loop {
-        let idle = if store.is_verifying() { Duration::ZERO } else { next_tidy - Instant::now() };
+        let idle = if store.is_verifying() { Duration::ZERO } else { next_expiry - Instant::now() };
         match inbox.recv_timeout(idle) {
             Ok(task) => {
                 if matches!(task, Task::ReplaceSources(_)) {
@@ -46,9 +48,9 @@ pub(super) fn run(mut store: Store, inbox: &Receiver<Task>, has_due: &Notify, ti
                 tracing::info!(passed, refused, "verified the quarantined requests again");
             }
         }
-        if Instant::now() >= next_tidy {
-            store.tidy(Timestamp::now());
-            next_tidy = Instant::now() + tidy_interval;
+        if Instant::now() >= next_expiry {
+            store.expire_and_recount(Timestamp::now());
+            next_expiry = Instant::now() + expiry_interval;
         }
         if store.has_due() {
             has_due.notify_one();

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use hookfold_tests::{Model, PATIENCE, Sender, Story, Webhook, Workload};
+use hookfold_tests::{Model, Sender, Story, WAIT_TIMEOUT, Webhook, Workload};
 
 const SEED: u64 = 1;
 /// Keeps the run bounded even if nothing ever ends it.
@@ -45,7 +45,7 @@ impl Traffic {
 }
 
 fn deliver(rng: &mut fastrand::Rng, senders: &[Sender; 2], webhook: &Webhook) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     while senders[rng.usize(..2)].post(webhook.source, &webhook.body) != Some(200) {
         assert!(Instant::now() < deadline, "no ingress takes {}", webhook.key);
         std::thread::sleep(Duration::from_millis(20));

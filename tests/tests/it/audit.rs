@@ -7,7 +7,7 @@ use hookfold_fold::stored_state;
 use hookfold_kafka::{Topic, headers_of, key_of, with_header};
 use hookfold_schemas::{DeadLetter, Event, OrderState, OrderStatus, Record, Timestamp, UserState};
 use hookfold_tests::{
-    Deployment, PATIENCE, Stored, Story, Webhook, Workload, assert_contains, fail, sample, succeed,
+    Deployment, Stored, Story, WAIT_TIMEOUT, Webhook, Workload, assert_contains, fail, sample, succeed,
     wait_until,
 };
 use rdkafka::Message;
@@ -193,7 +193,7 @@ fn forge(
             }
         });
     }
-    producer.flush(PATIENCE).unwrap();
+    producer.flush(WAIT_TIMEOUT).unwrap();
     forged
 }
 
@@ -319,13 +319,13 @@ fn each_planted_fault_is_found_under_its_key_and_nothing_else_is() {
 
     // A transaction's marker takes an offset, and holds no record.
     let producer: BaseProducer = forged.kafka.producer(&[("transactional.id", "forger")]).create().unwrap();
-    producer.init_transactions(PATIENCE).unwrap();
+    producer.init_transactions(WAIT_TIMEOUT).unwrap();
     producer.begin_transaction().unwrap();
     let record = |value: &[u8]| Stored { key: "k".into(), headers: Vec::new(), value: Some(value.into()) };
     send(&producer, &forged, Topic::Raw, 1, &record(b"{}"));
     // It names a schema in a registry that is not configured, which ends the reading of its partition.
     send(&producer, &forged, Topic::UserState, 0, &record(&[0, 0, 0, 0, 7]));
-    producer.commit_transaction(PATIENCE).unwrap();
+    producer.commit_transaction(WAIT_TIMEOUT).unwrap();
     forged.scan(Topic::Raw, &[], |_| {});
 
     let is_of_states =

@@ -3,7 +3,9 @@
 use std::process::Command;
 
 use hookfold_kafka::Topic;
-use hookfold_tests::{Deployment, PATIENCE, Sender, Service, Webhook, program, repository, sample, succeed};
+use hookfold_tests::{
+    Deployment, Sender, Service, WAIT_TIMEOUT, Webhook, program, repository, sample, succeed,
+};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::{Offset, TopicPartitionList};
 use serde_json::{Value, json};
@@ -76,7 +78,7 @@ pub(crate) fn has_no_lag(deployment: &Deployment, group: &str, topic: Topic) -> 
     let client: BaseConsumer = deployment.kafka.consumer(&[]).set("group.id", group).create().unwrap();
     let mut partitions = TopicPartitionList::new();
     partitions.add_partition_range(&deployment.kafka.topic(topic), 0, deployment.kafka.partitions - 1);
-    let committed = client.committed_offsets(partitions, PATIENCE).unwrap();
+    let committed = client.committed_offsets(partitions, WAIT_TIMEOUT).unwrap();
     let mut pairs = committed.elements().into_iter().zip(deployment.ends(topic));
     pairs.all(|(partition, end)| end == 0 || partition.offset() == Offset::Offset(end))
 }

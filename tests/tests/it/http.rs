@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use hookfold_kafka::Topic;
 use hookfold_providers::{Provider, Source};
 use hookfold_schemas::Timestamp;
-use hookfold_tests::{Deployment, PATIENCE, Sender, dev_source, get, sample, wait_until};
+use hookfold_tests::{Deployment, Sender, WAIT_TIMEOUT, dev_source, get, sample, wait_until};
 use rustix::process::Signal;
 
 pub(crate) fn gzip(bytes: &[u8]) -> Vec<u8> {
@@ -30,7 +30,7 @@ pub(crate) fn begin_request(ingress: SocketAddr, body: &[u8]) -> TcpStream {
 /// All that the ingress sends before it closes the connection.
 pub(crate) fn reply(mut stream: TcpStream) -> String {
     let mut text = String::new();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     stream.read_to_string(&mut text).unwrap();
     text
 }

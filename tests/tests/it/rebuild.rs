@@ -190,7 +190,7 @@ fn from_state_finds_the_identities_that_release_0_1_0_stored_without_their_entit
         let (topic, key, value) = (live.kafka.topic(Topic::Changelog), bytes(key), bytes(value));
         producer.send(BaseRecord::to(&topic).key(&key).payload(&value)).map_err(|(error, _)| error).unwrap();
     }
-    producer.flush(hookfold_tests::PATIENCE).unwrap();
+    producer.flush(hookfold_tests::WAIT_TIMEOUT).unwrap();
     let sampled_at = Timestamp(1_797_760_628_760);
     live.write_raw(vec![paid("id-1"); 28], |delivery, _| delivery.received_at = sampled_at);
     let arguments = ["rebuild", "--to", "first-release-a", "--partitions", "5", "--from-state"];

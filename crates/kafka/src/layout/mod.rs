@@ -84,7 +84,7 @@ impl Probe {
     }
 
     /// Succeeds if some partition of `topic` has a leader.
-    pub fn reach(&self, topic: Topic) -> Result<(), LayoutError> {
+    pub fn check_leader(&self, topic: Topic) -> Result<(), LayoutError> {
         let metadata = self.metadata(&self.settings.topic(topic))?;
         let mut partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
         if partitions.any(|partition| partition.leader() >= 0) {
@@ -325,7 +325,7 @@ impl Probe {
             return Err(LayoutError::Unreachable("another instance is creating the topics".to_owned()));
         }
         for _ in 0..50 {
-            if topics.iter().all(|topic| self.reach(*topic).is_ok()) {
+            if topics.iter().all(|topic| self.check_leader(*topic).is_ok()) {
                 break;
             }
             std::thread::sleep(Duration::from_millis(100));

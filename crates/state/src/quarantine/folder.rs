@@ -17,7 +17,7 @@ const MAX_FILE_BYTES: u64 = 2 * MAX_BODY_BYTES as u64;
 
 /// One request's file. They sort oldest first.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct HeldFile {
+pub struct QuarantineFile {
     pub received_at: Timestamp,
     pub serial: u64,
     pub source: String,
@@ -25,8 +25,8 @@ pub struct HeldFile {
     pub has_passed: bool,
 }
 
-impl HeldFile {
-    /// Within the quarantine's folder.
+impl QuarantineFile {
+    /// Its path within the quarantine's folder.
     pub fn path(&self) -> PathBuf {
         Path::new(&self.source).join(self.name())
     }
@@ -52,18 +52,18 @@ pub struct QuarantineFolder(pub PathBuf);
 
 impl QuarantineFolder {
     /// Every source's files, oldest first.
-    pub fn list(&self) -> io::Result<Vec<HeldFile>> {
+    pub fn list(&self) -> io::Result<Vec<QuarantineFile>> {
         let mut files = Vec::new();
         for source in names_in(&self.0)?.iter().filter(|name| is_source_name(name)) {
             let names = unless_gone(names_in(&self.0.join(source)))?.unwrap_or_default();
-            files.extend(names.iter().filter_map(|name| HeldFile::named(source, name)));
+            files.extend(names.iter().filter_map(|name| QuarantineFile::named(source, name)));
         }
         files.sort();
         Ok(files)
     }
 
     /// `None` if it has gone since it was listed.
-    pub fn read(&self, file: &HeldFile) -> io::Result<Option<Vec<u8>>> {
+    pub fn read(&self, file: &QuarantineFile) -> io::Result<Option<Vec<u8>>> {
         let Some(opened) = unless_gone(File::open(self.0.join(file.path())))? else { return Ok(None) };
         let mut bytes = Vec::new();
         opened.take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
@@ -86,8 +86,8 @@ impl QuarantineFolder {
         Ok(lock)
     }
 
-    /// There is no fsync, which would let a forger slow the spool's. Nothing here has been acknowledged.
-    pub fn write(&self, file: &HeldFile, bytes: &[u8]) -> io::Result<()> {
+    /// There is no fsync, since a forger could then slow down the spool's writes. Nothing here has been acknowledged.
+    pub fn write(&self, file: &QuarantineFile, bytes: &[u8]) -> io::Result<()> {
         make_private_dir(&self.0.join(&file.source))?;
         let written = create_private(&self.incoming()).and_then(|mut incoming| incoming.write_all(bytes));
         written
@@ -95,19 +95,19 @@ impl QuarantineFolder {
             .inspect_err(|_| _ = fs::remove_file(self.incoming()))
     }
 
-    pub fn rename(&self, from: &HeldFile, to: &HeldFile) -> io::Result<()> {
+    pub fn rename(&self, from: &QuarantineFile, to: &QuarantineFile) -> io::Result<()> {
         fs::rename(self.0.join(from.path()), self.0.join(to.path()))
     }
 
-    /// The room that it takes, or `None` if it has gone.
-    pub fn room_of(&self, file: &HeldFile) -> io::Result<Option<u64>> {
-        Ok(unless_gone(fs::metadata(self.0.join(file.path())))?.map(|found| room_for(found.len())))
+    /// The file's size on disk, or `None` if it has gone.
+    pub fn disk_usage_of(&self, file: &QuarantineFile) -> io::Result<Option<u64>> {
+        Ok(unless_gone(fs::metadata(self.0.join(file.path())))?.map(|found| disk_usage(found.len())))
     }
 
-    /// The room that it took, or `None` if it had gone.
-    pub fn remove(&self, file: &HeldFile) -> io::Result<Option<u64>> {
-        let room = self.room_of(file)?;
-        Ok(unless_gone(fs::remove_file(self.0.join(file.path())))?.and(room))
+    /// Returns the size on disk that the file had, or `None` if it had already gone.
+    pub fn remove(&self, file: &QuarantineFile) -> io::Result<Option<u64>> {
+        let size = self.disk_usage_of(file)?;
+        Ok(unless_gone(fs::remove_file(self.0.join(file.path())))?.and(size))
     }
 
     fn incoming(&self) -> PathBuf {
@@ -115,7 +115,7 @@ impl QuarantineFolder {
     }
 }
 
-pub fn room_for(bytes: u64) -> u64 {
+pub fn disk_usage(bytes: u64) -> u64 {
     bytes.max(1).next_multiple_of(BLOCK_BYTES)
 }
 

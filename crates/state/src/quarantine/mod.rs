@@ -3,5 +3,5 @@
 mod folder;
 mod request;
 
-pub use folder::{HeldFile, QuarantineFolder, room_for};
-pub use request::HeldRequest;
+pub use folder::{QuarantineFile, QuarantineFolder, disk_usage};
+pub use request::RefusedRequest;

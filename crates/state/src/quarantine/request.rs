@@ -1,4 +1,5 @@
-//! A held request's bytes: a version byte; its time of receipt, headers and body in postcard encoding; a CRC-32.
+//! A quarantined request's bytes are a version byte, then its time of receipt, headers and body in postcard encoding,
+//! and then a CRC-32.
 
 use hookfold_providers::{SignatureFault, Source, Verified};
 use hookfold_schemas::Timestamp;
@@ -7,16 +8,16 @@ const VERSION: u8 = 1;
 
 /// A refused request, with all that is needed to verify it again. Nothing in it can be trusted until then.
 #[derive(Debug, Clone, PartialEq)]
-pub struct HeldRequest<'a> {
+pub struct RefusedRequest<'a> {
     pub received_at: Timestamp,
-    /// Named in lower case.
+    /// The names are in lower case.
     pub headers: Vec<(&'a str, &'a [u8])>,
     /// Inflated, if it came compressed.
     pub body: &'a [u8],
 }
 
-impl<'a> HeldRequest<'a> {
-    /// As of its time of receipt, so that the wait does not make a signed time stale.
+impl<'a> RefusedRequest<'a> {
+    /// Verifies the request as of its time of receipt, so that the wait does not make a signed time stale.
     pub fn verify(&self, source: &'a Source) -> Result<Verified<'a>, SignatureFault> {
         let header =
             |name: &str| self.headers.iter().find(|(held, _)| *held == name).map(|(_, value)| *value);
@@ -40,7 +41,7 @@ impl<'a> HeldRequest<'a> {
         bytes
     }
 
-    /// No less than `encode` gives, without the cost of encoding.
+    /// An upper bound on the size that `encode` gives, without the cost of encoding.
     pub fn size(&self) -> u64 {
         let headers: usize = self.headers.iter().map(|(name, value)| name.len() + value.len() + 8).sum();
         (32 + headers + self.body.len()) as u64
@@ -65,14 +66,14 @@ mod tests {
     #[test]
     fn the_sample_of_format_1_opens_and_any_flipped_bit_or_cut_is_noticed() {
         let request =
-            HeldRequest { received_at: Timestamp(17), headers: vec![("x-sig", b"ab")], body: b"{}" };
+            RefusedRequest { received_at: Timestamp(17), headers: vec![("x-sig", b"ab")], body: b"{}" };
         assert_eq!(request.encode().escape_ascii().to_string(), SAMPLE.escape_ascii().to_string());
-        assert_eq!(HeldRequest::decode(SAMPLE), Some(request));
+        assert_eq!(RefusedRequest::decode(SAMPLE), Some(request));
         for bit in 0..SAMPLE.len() * 8 {
             let mut damaged = SAMPLE.to_vec();
             damaged[bit / 8] ^= 1 << (bit % 8);
-            assert_eq!(HeldRequest::decode(&damaged), None, "bit {bit}");
-            assert_eq!(HeldRequest::decode(&SAMPLE[..bit / 8]), None);
+            assert_eq!(RefusedRequest::decode(&damaged), None, "bit {bit}");
+            assert_eq!(RefusedRequest::decode(&SAMPLE[..bit / 8]), None);
         }
     }
 
@@ -85,10 +86,10 @@ mod tests {
             body in prop::collection::vec(any::<u8>(), 0..400),
         ) {
             let headers = values.iter().map(|value| (name.as_str(), value.as_slice())).collect();
-            let request = HeldRequest { received_at: Timestamp(time), headers, body: &body };
+            let request = RefusedRequest { received_at: Timestamp(time), headers, body: &body };
             let bytes = request.encode();
             prop_assert!(bytes.len() as u64 <= request.size());
-            prop_assert_eq!(HeldRequest::decode(&bytes), Some(request));
+            prop_assert_eq!(RefusedRequest::decode(&bytes), Some(request));
         }
     }
 }

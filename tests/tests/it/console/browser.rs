@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Receiver, channel};
 
 use base64::Engine;
-use hookfold_tests::{PATIENCE, wait_until};
+use hookfold_tests::{WAIT_TIMEOUT, wait_until};
 use serde_json::{Value, json};
 
 use crate::tools::chromium;
@@ -77,7 +77,7 @@ impl Browser {
         self.session.iter().for_each(|session| call["sessionId"] = json!(session));
         _ = write!(self.process.stdin.as_ref().unwrap(), "{call}\0");
         loop {
-            let Ok(mut message) = self.messages.recv_timeout(PATIENCE) else {
+            let Ok(mut message) = self.messages.recv_timeout(WAIT_TIMEOUT) else {
                 panic!("no answer to {method}; see {}", self.dir.join("chromium.log").display())
             };
             let (event, text) = (&message["params"], |value: &Value| value.as_str().unwrap().to_owned());

@@ -8,7 +8,8 @@ use hookfold_local_kafka::free_port;
 use hookfold_providers::{Provider, Source};
 use hookfold_schemas::{OrderState, OrderStatus, Record};
 use hookfold_tests::{
-    Deployment, PATIENCE, Sender, assert_contains, cluster_options, dev_source, fail, sample, start_cluster,
+    Deployment, Sender, WAIT_TIMEOUT, assert_contains, cluster_options, dev_source, fail, sample,
+    start_cluster,
 };
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use serde_json::Value;
@@ -59,11 +60,11 @@ fn abort_a_completion(deployment: &Deployment) {
     let mut value = Vec::new();
     OrderState { status, merchant_ref, ..OrderState::default() }
         .encode(OrderState::single_object_frame(), &mut value);
-    producer.init_transactions(PATIENCE).and_then(|()| producer.begin_transaction()).unwrap();
+    producer.init_transactions(WAIT_TIMEOUT).and_then(|()| producer.begin_transaction()).unwrap();
     producer
         .send(BaseRecord::to(&deployment.kafka.topic(Topic::OrderState)).key("divit:x").payload(&value))
         .unwrap();
-    producer.flush(PATIENCE).and_then(|()| producer.abort_transaction(PATIENCE)).unwrap();
+    producer.flush(WAIT_TIMEOUT).and_then(|()| producer.abort_transaction(WAIT_TIMEOUT)).unwrap();
 }
 
 #[test]

@@ -7,7 +7,7 @@ mod recovery;
 
 use std::net::SocketAddr;
 
-use hookfold_tests::{Deployment, PATIENCE, Service, wait_until};
+use hookfold_tests::{Deployment, Service, WAIT_TIMEOUT, wait_until};
 use serde_json::Value;
 
 /// It keeps its index in `index`, under the deployment's folder.
@@ -25,7 +25,7 @@ pub(crate) struct Answer {
 
 fn request(console: SocketAddr, method: &str, path: &str, headers: &[(&str, &str)]) -> Answer {
     let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
-    let agent = config.timeout_global(Some(PATIENCE)).build().new_agent();
+    let agent = config.timeout_global(Some(WAIT_TIMEOUT)).build().new_agent();
     let request = ureq::http::Request::builder().method(method).uri(format!("http://{console}{path}"));
     let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
     let (head, mut body) = agent.run(request.body("").unwrap()).unwrap().into_parts();

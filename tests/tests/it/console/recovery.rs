@@ -7,7 +7,7 @@ use hookfold_kafka::{Topic, key_of, position_of};
 use hookfold_local_kafka::free_port;
 use hookfold_schemas::Event;
 use hookfold_tests::{
-    Deployment, PATIENCE, Service, Story, Webhook, Workload, assert_contains, sample, shared_broker_dir,
+    Deployment, Service, Story, WAIT_TIMEOUT, Webhook, Workload, assert_contains, sample, shared_broker_dir,
     succeed, wait_until,
 };
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
@@ -200,16 +200,16 @@ fn a_console_that_is_held_up_never_passes_an_old_answer_off_as_current() {
     let write = |topic, partition, value: &[u8]| {
         let topic = deployment.kafka.topic(topic);
         producer.send(BaseRecord::to(&topic).partition(partition).key("divit:-").payload(value)).unwrap();
-        producer.flush(PATIENCE).unwrap();
+        producer.flush(WAIT_TIMEOUT).unwrap();
     };
-    producer.init_transactions(PATIENCE).and_then(|()| producer.begin_transaction()).unwrap();
+    producer.init_transactions(WAIT_TIMEOUT).and_then(|()| producer.begin_transaction()).unwrap();
     write(Topic::OrderState, 1, b"not Avro");
     let absent: Value = get(&console, "/api/v1/entities/divit:none?fresh=true").body.parse().unwrap();
     assert_eq!(absent["index"]["is_behind"], true, "{absent}");
 
     // A record of an unknown schema holds up its own partition, and says where it is.
     write(Topic::OrderState, 0, b"\xc3\x01unknown!");
-    producer.commit_transaction(PATIENCE).unwrap();
+    producer.commit_transaction(WAIT_TIMEOUT).unwrap();
     deliver("divit/paid", &first);
     deliver("divit/paid", &later);
     wait_until("it names the record", || {

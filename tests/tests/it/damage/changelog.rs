@@ -1,7 +1,7 @@
 //! Damage to the changelog.
 
 use hookfold_kafka::Topic;
-use hookfold_tests::{Deployment, PATIENCE, assert_contains, fail, shared_broker_dir, succeed};
+use hookfold_tests::{Deployment, WAIT_TIMEOUT, assert_contains, fail, shared_broker_dir, succeed};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
 use super::{each_once, fulfilments, repair, wait_until_stopped};
@@ -52,7 +52,7 @@ fn write(deployment: &Deployment, key: &str, value: Option<&str>) {
     let (producer, topic): (BaseProducer, _) =
         (deployment.kafka.producer(&[]).create().unwrap(), deployment.kafka.topic(Topic::Changelog));
     producer.send(BaseRecord { payload: value, ..BaseRecord::to(&topic).partition(0).key(key) }).unwrap();
-    producer.flush(PATIENCE).unwrap();
+    producer.flush(WAIT_TIMEOUT).unwrap();
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use hookfold_kafka::Topic;
 use hookfold_schemas::OrderState;
-use hookfold_tests::{Deployment, PATIENCE, Service, assert_contains, fail, shared_broker_dir, succeed};
+use hookfold_tests::{Deployment, Service, WAIT_TIMEOUT, assert_contains, fail, shared_broker_dir, succeed};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
 use super::{each_once, fulfilments, wait_until_stopped};
@@ -101,13 +101,17 @@ fn the_gaps_that_a_transactional_writer_leaves_are_counted_and_stop_nothing() {
     let mut processor = deployment.processor("state").ready();
     let writer: BaseProducer =
         deployment.kafka.producer(&[]).set("transactional.id", "mirror").create().unwrap();
-    writer.init_transactions(PATIENCE).unwrap();
+    writer.init_transactions(WAIT_TIMEOUT).unwrap();
     for (body, is_kept) in [("kept", true), ("aborted", false), ("kept", true)] {
         writer.begin_transaction().unwrap();
         writer.send(BaseRecord::to("mirrored.raw").partition(0).key("").payload(body)).unwrap();
-        writer.flush(PATIENCE).unwrap();
-        if is_kept { writer.commit_transaction(PATIENCE) } else { writer.abort_transaction(PATIENCE) }
-            .unwrap();
+        writer.flush(WAIT_TIMEOUT).unwrap();
+        if is_kept {
+            writer.commit_transaction(WAIT_TIMEOUT)
+        } else {
+            writer.abort_transaction(WAIT_TIMEOUT)
+        }
+        .unwrap();
     }
     // The last marker looks like input that waits, and must not pass for a stall.
     deployment.settle();

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use hookfold_tests::{Model, PATIENCE, Sender, Story, Webhook, Workload, dev_source};
+use hookfold_tests::{Model, Sender, Story, WAIT_TIMEOUT, Webhook, Workload, dev_source};
 
 const SENDERS: u64 = 100;
 /// How long a sender pauses between webhooks, unless the load is behind its goal.
@@ -63,7 +63,7 @@ impl Load {
     }
 
     fn deliver(&self, rng: &mut fastrand::Rng, senders: &[Sender; 2], webhook: &Webhook) {
-        let deadline = Instant::now() + 2 * PATIENCE;
+        let deadline = Instant::now() + 2 * WAIT_TIMEOUT;
         while senders[rng.usize(..2)].post(webhook.source, &webhook.body) != Some(200) {
             if self.has_test_failed.load(Ordering::Relaxed) {
                 return;

@@ -6,7 +6,8 @@ use std::process::Command;
 use std::sync::LazyLock;
 
 use fastrand::Rng;
-use hookfold_kafka::{Scan, Topic};
+use hookfold_kafka::Topic;
+use hookfold_state::scans;
 use hookfold_tests::{Deployment, Story, Workload, assert_contains, succeed, wait_until};
 use rdkafka::{Message, Offset};
 
@@ -139,7 +140,7 @@ fn restart(system: &mut System, victim: usize) {
 
 /// Whether the first transaction's progress record has gone from the first partition.
 fn is_compacted(deployment: &Deployment) -> bool {
-    let mut scan = Scan::new(&deployment.kafka, Topic::Changelog, [(0, Offset::Beginning)]).unwrap();
+    let mut scan = scans::open(&deployment.kafka, Topic::Changelog, [(0, Offset::Beginning)]).unwrap();
     let mut count = 0;
     while let Some(record) = scan.next_record().unwrap() {
         if record.key() == Some(b"p") {
