@@ -3,17 +3,20 @@
 use hookfold_schemas::{AvroError, DatumReader, Event, Frame, OrderState, Record, UserState};
 use serde::{Deserialize, Serialize};
 
+use crate::listed::listed_enum;
 use crate::state::State;
 use crate::topic::Topic;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum EntityKind {
-    User,
-    Order,
+listed_enum! {
+    #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+    #[serde(rename_all = "lowercase")]
+    pub enum EntityKind {
+        User,
+        Order,
+    }
 }
 
-/// One row of the table.
+/// One row of the table: what the code that treats all kinds alike needs to know about one kind.
 pub struct Description {
     /// The word for it in messages.
     pub name: &'static str,
@@ -31,8 +34,6 @@ pub struct Description {
 }
 
 impl EntityKind {
-    pub const ALL: [Self; 2] = [Self::User, Self::Order];
-
     pub fn description(self) -> Description {
         match self {
             Self::User => describe::<UserState>("user", Topic::UserState, Privacy::Personal),
@@ -97,12 +98,6 @@ fn describe<T: Record + Into<State>>(name: &'static str, topic: Topic, privacy: 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn each_list_is_in_the_order_of_its_enum_since_arrays_are_indexed_by_it() {
-        assert!(EntityKind::ALL.into_iter().enumerate().all(|(index, kind)| kind as usize == index));
-        assert!(Topic::ALL.into_iter().enumerate().all(|(index, topic)| topic as usize == index));
-    }
 
     #[test]
     fn each_row_reads_what_its_own_kind_of_state_writes() {

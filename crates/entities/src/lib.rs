@@ -7,6 +7,7 @@
 
 mod frames;
 mod kind;
+mod listed;
 mod state;
 mod topic;
 

@@ -1,29 +1,23 @@
 //! The topics of one prefix.
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Topic {
-    Raw,
-    Events,
-    UserState,
-    OrderState,
-    DeadLetter,
-    Changelog,
-    /// Private to hookfold. It holds notes of replays, dismissals, skips, repairs, keyings and a rebuild's origin.
-    Replays,
+use crate::listed::listed_enum;
+
+listed_enum! {
+    /// Progress records store the topics' ids in this order, so a new topic goes last.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+    pub enum Topic {
+        Raw,
+        Events,
+        UserState,
+        OrderState,
+        DeadLetter,
+        Changelog,
+        /// Private to hookfold. It holds notes of replays, dismissals, skips, repairs, keyings and a rebuild's origin.
+        Replays,
+    }
 }
 
 impl Topic {
-    /// Progress records store the topics' ids in this order, so a new topic goes last, here and in the enum.
-    pub const ALL: [Self; 7] = [
-        Self::Raw,
-        Self::Events,
-        Self::UserState,
-        Self::OrderState,
-        Self::DeadLetter,
-        Self::Changelog,
-        Self::Replays,
-    ];
-
     pub fn named(suffix: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|topic| topic.suffix() == suffix)
     }
