@@ -22,6 +22,11 @@ impl Topic {
         Self::ALL.into_iter().find(|topic| topic.suffix() == suffix)
     }
 
+    /// Whether a processor needs it. Without `replays`, dead letters look open again, and nothing worse happens.
+    pub fn is_required(self) -> bool {
+        self != Self::Replays
+    }
+
     /// The topic's name without its prefix.
     pub fn suffix(self) -> &'static str {
         match self {

@@ -19,7 +19,7 @@ pub use changelog::processed::{damaged_topics, processed_until, read_progress, r
 pub use changelog::progress::{Checkpoint, OFFSET_MARK, OutputStart, PROGRESS_KEY, Progress};
 pub use changelog::reader::PartitionReader;
 pub use changelog::redundancy::prove_redundant;
-pub use changelog::status::{ChangelogStatus, changelog_lost};
+pub use changelog::status::{ChangelogStatus, changelog_lost, wrong_digest};
 #[doc(hidden)]
 pub use fuzzing::fuzz_progress;
 pub use snapshot::{SeedTarget, Snapshot, SnapshotError};

@@ -16,7 +16,7 @@ use crate::changelog::digest::Digest;
 use crate::changelog::error::RestoreError;
 use crate::changelog::progress::{PROGRESS_KEY, Progress};
 use crate::changelog::reader::PartitionReader;
-use crate::changelog::status::{ChangelogStatus, changelog_lost};
+use crate::changelog::status::{ChangelogStatus, wrong_digest};
 use crate::store::{PartitionStore, Store, StoreError};
 
 /// Compaction can remove a record ahead of the reader, in favour of a later record. The next attempt reads on, and
@@ -205,7 +205,7 @@ fn copy(
             return Ok(latest.progress);
         }
     }
-    Err(changelog_lost(reader, "what it holds does not add up to its progress record"))
+    Err(wrong_digest(reader))
 }
 
 fn failure(kafka: &Settings, partition: i32, error: RestoreError) -> SnapshotError {

@@ -1,13 +1,5 @@
 //! The states of one partition, from its assignment until its local store is deleted.
-//!
-//! ```text
-//!            assigned               proved
-//! Unowned ─────────────▶ Restoring ─────────▶ Active
-//!    ▲                    │  ▲  ▲               │ a failed transaction, changed topics, or input that does not come
-//!    │ revoked,           │  │  └───────────────┘
-//!    │ from any state     │  └──── Rewriting ◀── a repair
-//!                         └──────▶ Stopped, until another attempt gives the proofs
-//! ```
+//! docs/architecture.md has a diagram of them.
 
 use std::time::{Duration, Instant};
 

@@ -108,8 +108,7 @@ impl Watch {
         let now = Timestamp::now();
         let ids = TopicIds::fetch(client, kafka)?;
         seen.topic_ids = Some(ids);
-        seen.missing_topic =
-            ids.missing().find(|topic| *topic != Topic::Replays).map(|topic| kafka.topic(topic));
+        seen.missing_topic = ids.missing().find(|topic| topic.is_required()).map(|topic| kafka.topic(topic));
 
         let owned: Vec<_> =
             self.shared().partitions.iter().filter(|(_, lag)| lag.is_owned).map(|(id, _)| *id).collect();

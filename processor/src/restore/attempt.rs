@@ -3,7 +3,7 @@
 use hookfold_kafka::Topic;
 use hookfold_state::{
     ChangelogStatus, Checkpoint, PartitionReader, PartitionStore, Progress, RestoreError, catch_up,
-    changelog_digest, changelog_lost,
+    changelog_digest, changelog_lost, wrong_digest,
 };
 
 use crate::crash_points;
@@ -107,7 +107,7 @@ impl RestoreAttempt<'_> {
             self.discard_store()?;
         }
         if must_keep || !self.copy_and_prove(latest)? {
-            return Err(changelog_lost(&self.reader, "what it holds does not add up to its progress record"));
+            return Err(wrong_digest(&self.reader));
         }
         Ok(())
     }

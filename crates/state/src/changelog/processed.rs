@@ -34,7 +34,7 @@ pub fn damaged_topics(kafka: &Settings) -> Result<Vec<(Topic, &'static str)>, Sc
             }
             continue;
         };
-        let replaced = ids.replaced_since(&progress.topic_ids).filter(|topic| *topic != Topic::Replays);
+        let replaced = ids.replaced_since(&progress.topic_ids).filter(|topic| topic.is_required());
         found.extend(replaced.map(|topic| (topic, "was deleted and made again")));
         if scan.watermarks().of(Topic::Changelog, partition)?.start > progress.changelog_start {
             found.push((Topic::Changelog, "has lost its first records"));

@@ -9,7 +9,7 @@ use crate::changelog::catch_up::changelog_digest;
 use crate::changelog::error::RestoreError;
 use crate::changelog::progress::Checkpoint;
 use crate::changelog::reader::PartitionReader;
-use crate::changelog::status::{ChangelogStatus, changelog_lost};
+use crate::changelog::status::{ChangelogStatus, changelog_lost, wrong_digest};
 
 /// Reads the partition's whole changelog. `copy` is the local copy's checkpoint, if that is known. The error says
 /// why the local copy may still be needed.
@@ -45,7 +45,7 @@ fn prove(reader: &mut PartitionReader, copy: Option<Checkpoint>) -> Result<(), R
         return Err(changelog_lost(reader, "it ends before what has been processed"));
     }
     if latest.progress.digest != Some(changelog_digest(reader, latest)?) {
-        return Err(changelog_lost(reader, "what it holds does not add up to its progress record"));
+        return Err(wrong_digest(reader));
     }
     Ok(())
 }

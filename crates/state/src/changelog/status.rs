@@ -27,7 +27,7 @@ impl ChangelogStatus {
         // This comes first, since it waits out the last owner's transaction.
         let group_offset = reader.group_offset();
         let topic_ids = TopicIds::fetch(reader.log.uncommitted.client(), reader.kafka)?;
-        if let Some(topic) = topic_ids.missing().find(|topic| *topic != Topic::Replays) {
+        if let Some(topic) = topic_ids.missing().find(|topic| topic.is_required()) {
             let name = reader.kafka.topic(topic);
             return Err(RestoreError::Stopped(format!(
                 "{name} has been deleted; restart a processor, which creates it, and then run `hookfold repair`"
@@ -84,10 +84,7 @@ impl ChangelogStatus {
         if progress.is_half_repaired {
             return Err(RestoreError::Inconsistent("a repair was interrupted".to_owned()));
         }
-        // If `replays` is lost, dead letters look open again, and nothing worse happens.
-        if let Some(topic) =
-            self.topic_ids.replaced_since(&progress.topic_ids).find(|it| *it != Topic::Replays)
-        {
+        if let Some(topic) = self.topic_ids.replaced_since(&progress.topic_ids).find(|it| it.is_required()) {
             return Err(RestoreError::Inconsistent(format!(
                 "{} was deleted and made again",
                 reader.kafka.topic(topic)
@@ -114,4 +111,9 @@ impl ChangelogStatus {
 
 pub fn changelog_lost(reader: &PartitionReader, why: &str) -> RestoreError {
     RestoreError::Inconsistent(format!("{} has lost committed records: {why}", reader.name(Topic::Changelog)))
+}
+
+/// The changelog's records do not have the digest that its progress record names.
+pub fn wrong_digest(reader: &PartitionReader) -> RestoreError {
+    changelog_lost(reader, "what it holds does not add up to its progress record")
 }

@@ -6,8 +6,7 @@ use fjall::{AbstractTree, Database, Keyspace};
 use hookfold_schemas::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::changelog::progress::Checkpoint;
-use crate::store::{CHECKPOINT_KEY, Store, StoreError, TABLE_BYTES};
+use crate::store::{Store, StoreError, TABLE_BYTES, read_checkpoint};
 
 /// Sorts before the checkpoint's key, so no scan meets it.
 const ERASURE_KEY: &[u8] = b"\0Scrubbed";
@@ -39,8 +38,7 @@ impl PartitionFiles {
 
     /// The time of the last deletion that has reached the disk.
     pub fn deleted_at(&self) -> Result<Option<Timestamp>, StoreError> {
-        let checkpoint = self.keyspace.get(CHECKPOINT_KEY)?.map(|bytes| Checkpoint::decode(&bytes));
-        Ok(checkpoint.transpose()?.and_then(|checkpoint| checkpoint.progress.deleted_at))
+        Ok(read_checkpoint(&self.keyspace)?.and_then(|checkpoint| checkpoint.progress.deleted_at))
     }
 
     pub fn progress(&self) -> Result<ErasureProgress, StoreError> {
