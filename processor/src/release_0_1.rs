@@ -9,13 +9,16 @@ use hookfold_state::{Checkpoint, PartitionReader, PartitionStore, Progress, Rest
 
 use crate::restore::outputs::{OutputDecoder, has_reached};
 
-pub(crate) fn wrote(progress: &Progress) -> bool {
+pub(crate) fn wrote_progress(progress: &Progress) -> bool {
     progress.digest.is_none()
 }
 
 /// Gives that release's progress record the fields that it lacks. The digest comes from the changelog itself, so it
 /// proves only that a store matches the changelog. `has_every_order` must then show that the changelog is whole.
-pub(crate) fn complete(reader: &mut PartitionReader, latest: Checkpoint) -> Result<Progress, RestoreError> {
+pub(crate) fn fill_in_progress(
+    reader: &mut PartitionReader,
+    latest: Checkpoint,
+) -> Result<Progress, RestoreError> {
     Ok(Progress {
         digest: Some(changelog_digest(reader, latest)?),
         // It did not record whether it had deleted anyone.
@@ -44,13 +47,13 @@ pub(crate) fn has_every_order(
 /// A source that is no longer configured is taken to be named after its provider.
 pub(crate) fn fill_in_provider(state: &mut State, catalogue: &Catalogue) {
     if state.provider().is_empty() {
-        let listing = catalogue.get(state.source());
-        state.set_provider(listing.map_or(state.source(), |listing| &listing.provider.name).to_owned());
+        let config = catalogue.get(state.source());
+        state.set_provider(config.map_or(state.source(), |config| &config.provider.name).to_owned());
     }
 }
 
 /// A state that names no provider came from one of the built-in providers. This says whether the source lists any
 /// of them as a former provider.
-pub(crate) fn is_of_a_former_provider(state: &State, listing: &SourceConfig) -> bool {
-    state.provider().is_empty() && listing.formerly.iter().any(|former| !former.is_defined())
+pub(crate) fn is_of_a_former_provider(state: &State, config: &SourceConfig) -> bool {
+    state.provider().is_empty() && config.formerly.iter().any(|former| !former.is_defined())
 }

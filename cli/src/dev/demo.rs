@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use hookfold_operations::{Cluster, DeliveryOutcome, HistoryEntry, history};
+use hookfold_operations::{Cluster, HistoryEntry, HistoryOutcome, history};
 use hookfold_schemas::Timestamp;
 
 use crate::config::Config;
@@ -78,7 +78,7 @@ fn settled_history(cluster: &Cluster, key: &str) -> Result<Vec<HistoryEntry>> {
     let deadline = Instant::now() + Duration::from_secs(60);
     loop {
         let entries = history(cluster, key, &mut |_| {})?.entries;
-        if entries.iter().all(|entry| entry.outcome != DeliveryOutcome::Pending) {
+        if entries.iter().all(|entry| entry.outcome != HistoryOutcome::Pending) {
             return Ok(entries);
         }
         ensure!(Instant::now() < deadline, "the processor did not reach {key} within a minute");

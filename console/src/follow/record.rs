@@ -8,11 +8,11 @@ use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 
 use crate::error::{Error, Result};
-use crate::index::Batch;
+use crate::index::IndexBatch;
 use crate::metrics::METRICS;
 
 pub(super) fn add(
-    batch: &mut Batch,
+    batch: &mut IndexBatch,
     reader: &mut FactReader,
     topic: Topic,
     record: &BorrowedMessage,

@@ -16,7 +16,7 @@ use rdkafka::{Message, Offset};
 
 use super::record;
 use crate::error::{Error, Result};
-use crate::index::{Batch, IndexWriter};
+use crate::index::{IndexBatch, IndexWriter};
 use crate::metrics::METRICS;
 use crate::status::Status;
 
@@ -190,7 +190,7 @@ impl<'a> Round<'a> {
         let ends = self.log.committed.next_offsets().to_vec();
 
         let mut reader = FactReader::impersonal(self.cluster);
-        let mut batch = Batch::default();
+        let mut batch = IndexBatch::default();
         let mut next = BTreeMap::new();
         loop {
             let is_over = match self.log.committed.next_record() {
@@ -225,7 +225,7 @@ impl<'a> Round<'a> {
         }
     }
 
-    fn commit(&mut self, batch: Batch, topic: Topic, next: &BTreeMap<i32, i64>) -> Result<()> {
+    fn commit(&mut self, batch: IndexBatch, topic: Topic, next: &BTreeMap<i32, i64>) -> Result<()> {
         let records = batch.records();
         let offsets = Vec::from_iter(next.clone());
         self.writer.commit(batch, topic, &offsets)?;

@@ -19,7 +19,7 @@ const MAX_BYTES: usize = 32 << 20;
 const MAX_FACTS_IN_ENTRY: usize = 100;
 
 #[derive(Default)]
-pub(crate) struct Batch {
+pub(crate) struct IndexBatch {
     pub(super) entries: Vec<Entry>,
     /// The index in `entries` of each key's last entry.
     places: HashMap<String, usize>,
@@ -47,7 +47,7 @@ pub(super) struct LetterAttempt {
     pub record: LetterRecord,
 }
 
-impl Batch {
+impl IndexBatch {
     pub(crate) fn count(&mut self, record_bytes: usize) {
         self.records += 1;
         self.bytes += record_bytes;

@@ -14,7 +14,7 @@ mod terms;
 mod tests;
 mod writer;
 
-pub(crate) use batch::Batch;
+pub(crate) use batch::IndexBatch;
 pub(crate) use directory::IndexDirectory;
 pub(crate) use letters::{Group, GroupId, IndexedLetter, OpenLetter};
 pub(crate) use reader::{Index, Matches, Unsettled, UnsettledOrder};

@@ -29,21 +29,21 @@ pub(crate) struct Index {
 
 pub(crate) struct Matches {
     pub keys: Vec<String>,
-    pub next: Option<Cursor>,
+    pub next: Option<PageCursor>,
     pub is_whole: bool,
 }
 
 /// An entry's time and id, written `TIME.ID`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Cursor(i64, i64);
+pub(crate) struct PageCursor(i64, i64);
 
-impl std::fmt::Display for Cursor {
+impl std::fmt::Display for PageCursor {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}.{}", self.0, self.1)
     }
 }
 
-impl std::str::FromStr for Cursor {
+impl std::str::FromStr for PageCursor {
     type Err = std::num::ParseIntError;
 
     fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
@@ -128,7 +128,7 @@ impl Index {
     }
 
     /// A page of the keys that `text` refers to, newest first.
-    pub(crate) fn search(&self, text: &str, after: Option<Cursor>) -> Result<Matches> {
+    pub(crate) fn search(&self, text: &str, after: Option<PageCursor>) -> Result<Matches> {
         // A pasted reference often has a stray space, but a real reference may have one too. So both forms are
         // searched.
         let query = format!("{} OR {}", Term::of(text).word(), Term::of(text.trim()).word());
@@ -136,10 +136,10 @@ impl Index {
                    WHERE terms MATCH ? ORDER BY terms.rowid DESC LIMIT ?";
         let mut statement = self.connection.prepare(sql)?;
         let rows = statement.query_map(params![query, MAX_ROWS as i64], |row| {
-            Ok((row.get(0)?, Cursor(row.get(1)?, row.get(2)?)))
+            Ok((row.get(0)?, PageCursor(row.get(1)?, row.get(2)?)))
         })?;
         // A key is listed at its first match, which later deliveries do not move between pages.
-        let mut firsts = HashMap::<String, Cursor>::new();
+        let mut firsts = HashMap::<String, PageCursor>::new();
         let mut count = 0;
         for row in rows {
             let (key, cursor) = row?;

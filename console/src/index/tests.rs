@@ -20,8 +20,8 @@ impl Fixture {
         Self { writer: directory.open().unwrap(), directory, _dir: dir }
     }
 
-    fn write(&mut self, fill: impl FnOnce(&mut Batch)) {
-        let mut batch = Batch::default();
+    fn write(&mut self, fill: impl FnOnce(&mut IndexBatch)) {
+        let mut batch = IndexBatch::default();
         fill(&mut batch);
         self.writer.commit(batch, Topic::Raw, &[(0, 7)]).unwrap();
     }
@@ -63,7 +63,7 @@ fn revision(revision: i64, status: OrderStatus, conflict: bool) -> Fact {
     })
 }
 
-fn attempt(batch: &mut Batch, raw: i64, replay_of: Option<i64>, message: &str) {
+fn attempt(batch: &mut IndexBatch, raw: i64, replay_of: Option<i64>, message: &str) {
     let source = "shop".into();
     let reason = Reason::Malformed;
     let message = message.into();
@@ -108,7 +108,7 @@ fn a_batch_that_fails_halfway_leaves_neither_its_rows_nor_its_offsets() {
     let sabotage =
         "CREATE TRIGGER fail BEFORE INSERT ON entries WHEN new.id = 2 BEGIN SELECT raise(ABORT, 'full'); END";
     Connection::open(fixture.directory.file()).unwrap().execute_batch(sabotage).unwrap();
-    let mut batch = Batch::default();
+    let mut batch = IndexBatch::default();
     ["shop:1", "shop:2"].iter().for_each(|key| batch.add_fact(key, Timestamp(1), delivery(1)));
     assert!(fixture.writer.commit(batch, Topic::Raw, &[(0, 2)]).is_err());
     assert_eq!(fixture.index().search("shop:1", None).unwrap().keys, [""; 0]);
@@ -163,7 +163,7 @@ fn an_order_is_listed_only_while_it_is_pending_or_in_conflict() {
 
 #[test]
 fn a_letter_ends_the_same_in_whichever_order_its_records_are_read() {
-    let records: [fn(&mut Batch); 3] = [
+    let records: [fn(&mut IndexBatch); 3] = [
         |batch| attempt(batch, 1, None, "first"),
         |batch| batch.add_note(at(1), LetterNote::Replayed(at(5))),
         |batch| attempt(batch, 5, Some(1), "again"),

@@ -8,7 +8,7 @@ use hookfold_operations::{Fact, Revision};
 use hookfold_schemas::{OrderStatus, Timestamp};
 use rusqlite::{Connection, params};
 
-use super::batch::{Batch, Entry};
+use super::batch::{Entry, IndexBatch};
 use super::columns::{decoded, optional_time};
 use super::letters;
 use crate::error::Result;
@@ -53,15 +53,15 @@ impl IndexWriter {
     }
 
     /// Writes a batch, together with the next offset to read on each of its partitions.
-    pub(crate) fn commit(&mut self, batch: Batch, topic: Topic, offsets: &[(i32, i64)]) -> Result<()> {
+    pub(crate) fn commit(&mut self, batch: IndexBatch, topic: Topic, offsets: &[(i32, i64)]) -> Result<()> {
         self.commit_as(batch, topic.suffix(), offsets)
     }
 
     pub(crate) fn set_processed(&mut self, offsets: &[(i32, i64)]) -> Result<()> {
-        self.commit_as(Batch::default(), PROCESSED, offsets)
+        self.commit_as(IndexBatch::default(), PROCESSED, offsets)
     }
 
-    fn commit_as(&mut self, batch: Batch, topic: &str, offsets: &[(i32, i64)]) -> Result<()> {
+    fn commit_as(&mut self, batch: IndexBatch, topic: &str, offsets: &[(i32, i64)]) -> Result<()> {
         let transaction = self.connection.transaction()?;
         track_orders(&transaction, &batch.entries)?;
         for attempt in &batch.attempts {

@@ -43,7 +43,7 @@ pub use lookup::conflicts::{Conflict, ConflictKind, Difference, conflicts};
 pub use lookup::facts::{Content, EventSummary, Fact, FactReader, Revision};
 pub use lookup::fetch::Fetcher;
 pub use lookup::find::{SearchResult, find};
-pub use lookup::history::{DeliveryOutcome, Expiry, History, HistoryEntry, Timeline, expiry, history};
+pub use lookup::history::{Expiry, History, HistoryEntry, HistoryOutcome, Timeline, expiry, history};
 pub use lookup::state::{state, state_since, summary};
 pub use preview::{Preview, Sample, try_definition, try_source};
 pub use progress::{OnProgress, ProgressUpdate, Stage};

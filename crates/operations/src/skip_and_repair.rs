@@ -3,7 +3,7 @@
 
 use hookfold_kafka::{OffsetRange, ScanError, Topic, TopicIds, Writer};
 use hookfold_schemas::Timestamp;
-use hookfold_state::replays::{Note, Request, Requests};
+use hookfold_state::replays::{Note, OperatorRequest, Requests};
 use hookfold_state::{read_progress, scans};
 use rdkafka::{Message, Offset};
 
@@ -12,25 +12,32 @@ use crate::error::{Error, Result};
 
 /// Returns the request that lets every reader pass over `range`. The range must be exactly what cannot be read, so
 /// that a typing mistake cannot give up readable records.
-pub fn plan_skip(cluster: &Cluster, range: OffsetRange) -> Result<Request> {
+pub fn plan_skip(cluster: &Cluster, range: OffsetRange) -> Result<OperatorRequest> {
     let kafka = &cluster.kafka;
     check_partition(cluster, range.partition)?;
     if Requests::read(kafka, range.partition)?.allows_skip(&range) {
-        return Ok(Request::Skip(range));
+        return Ok(OperatorRequest::Skip(range));
     }
     let start = range.offsets.start;
     let mut scan = scans::open(kafka, range.topic, [(range.partition, Offset::Offset(start))])?;
     let end = scan.ends().first().map_or(start, |(_, end)| *end);
     let first_record = match scan.next_record() {
-        Err(ScanError::Damaged(found)) if found == range => return Ok(Request::Skip(range)),
+        Err(ScanError::Damaged(found)) if found == range => return Ok(OperatorRequest::Skip(range)),
         Err(ScanError::Damaged(found)) => return Err(Error::OtherDamage(found)),
         read => read?.map_or(end, |record| record.offset()),
     };
-    if first_record < range.offsets.end { Err(Error::NotDamaged(range)) } else { Ok(Request::Skip(range)) }
+    if first_record < range.offsets.end {
+        Err(Error::NotDamaged(range))
+    } else {
+        Ok(OperatorRequest::Skip(range))
+    }
 }
 
 /// Returns the requests to repair these partitions. A processor ignores the request for a healthy partition.
-pub fn plan_repair(cluster: &Cluster, partitions: impl IntoIterator<Item = i32>) -> Result<Vec<Request>> {
+pub fn plan_repair(
+    cluster: &Cluster,
+    partitions: impl IntoIterator<Item = i32>,
+) -> Result<Vec<OperatorRequest>> {
     let kafka = &cluster.kafka;
     let ids = TopicIds::fetch(scans::idle(kafka, kafka.consumer(&[]))?.client(), kafka)?;
     if let Some(topic) = ids.missing().next() {
@@ -42,12 +49,12 @@ pub fn plan_repair(cluster: &Cluster, partitions: impl IntoIterator<Item = i32>)
             Err(ScanError::Damaged(_)) => 0,
             found => found?.lineage,
         };
-        Ok(Request::Repair { partition, lineage, topic_ids: ids.summary() })
+        Ok(OperatorRequest::Repair { partition, lineage, topic_ids: ids.summary() })
     };
     partitions.into_iter().map(request).collect()
 }
 
-pub fn record_requests(cluster: &Cluster, requests: &[Request]) -> Result<()> {
+pub fn record_requests(cluster: &Cluster, requests: &[OperatorRequest]) -> Result<()> {
     let mut writer = Writer::new(&cluster.kafka, Topic::Replays)?;
     for request in requests {
         Note::Request(request.clone(), Timestamp::now()).send(&mut writer)?;

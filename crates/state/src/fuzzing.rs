@@ -1,4 +1,4 @@
-//! The check that `fuzz/` makes of progress records, whose type is private.
+//! The check that `fuzz/` makes of progress records and checkpoints.
 
 use crate::changelog::progress::{Checkpoint, Progress};
 

@@ -158,9 +158,10 @@ impl Snapshot {
         Ok(())
     }
 
-    /// An identity that does not name its entity goes to every partition to which its entity may have gone. An earlier
-    /// seeding may have left it in several old partitions. If one of those has learnt the entity's name, that copy is
-    /// enough. No new partition may get it twice.
+    /// Release 0.1.0 stored identities without their entity's key. Such an identity is copied to every new partition
+    /// that has received an overflowed entity from its old partition. An earlier seeding may have left it in several
+    /// old partitions. If one of those copies has since gained the entity's key, that copy is enough. No new partition
+    /// may get it twice.
     fn partitions_of_unnamed_identity(
         &self,
         key: &[u8],
@@ -196,7 +197,7 @@ fn copy(
         let Some(digest) = latest.progress.digest else {
             return Err(RestoreError::Stopped(crate::release_0_1::NO_SNAPSHOT.to_owned()));
         };
-        if store.checkpoint().is_some_and(|own| own.progress.lineage != latest.progress.lineage) {
+        if store.checkpoint().is_some_and(|local| local.progress.lineage != latest.progress.lineage) {
             store.clear()?;
         }
         catch_up(reader, store, latest, on_record)?;

@@ -25,7 +25,7 @@ use crate::metrics::METRICS;
 use crate::publisher::Publisher;
 use crate::settings::{QuarantineSettings, SpoolSettings};
 use quota::Quotas;
-use store::{Store, VerifiedRecord};
+use store::{QuarantineStore, VerifiedRecord};
 use worker::Task;
 
 /// How long a refusal waits for its request to be written.
@@ -51,7 +51,7 @@ impl PendingWrite {
 
 impl Quarantine {
     pub(crate) fn open(settings: &QuarantineSettings, spool: Option<&SpoolSettings>) -> io::Result<Self> {
-        let store = Store::open(settings, spool)?;
+        let store = QuarantineStore::open(settings, spool)?;
         METRICS.quarantine_capacity.set(settings.max_bytes as i64);
         let (tasks, inbox) = mpsc::channel();
         let quarantine = Self { tasks, quotas: store.quotas.clone(), has_due: Arc::default() };

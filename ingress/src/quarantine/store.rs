@@ -29,7 +29,7 @@ pub(super) struct VerifiedRecord {
     pub body: Vec<u8>,
 }
 
-pub(super) struct Store {
+pub(super) struct QuarantineStore {
     pub quotas: Arc<Quotas>,
     settings: QuarantineSettings,
     spool: Option<SpoolSettings>,
@@ -45,7 +45,7 @@ pub(super) struct Store {
     last_sent: Option<QuarantineFile>,
 }
 
-impl Store {
+impl QuarantineStore {
     pub(super) fn open(settings: &QuarantineSettings, spool: Option<&SpoolSettings>) -> io::Result<Self> {
         let folder = QuarantineFolder(settings.dir.clone());
         let store = Self {

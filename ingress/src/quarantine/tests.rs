@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use super::Quarantine;
 use super::quota::Quotas;
-use super::store::Store;
+use super::store::QuarantineStore;
 use crate::metrics::{QuarantineMetrics, Quarantined};
 use crate::settings::{QuarantineSettings, SpoolSettings};
 
@@ -36,7 +36,7 @@ fn source(name: &str, secret: &str) -> Source {
     Source::new(name, Provider::named("divit").unwrap(), &[secret.into()]).unwrap()
 }
 
-fn hold(store: &mut Store, signer: &Source, body: &str, at: Timestamp) {
+fn hold(store: &mut QuarantineStore, signer: &Source, body: &str, at: Timestamp) {
     let signature = signer.sign(body.as_bytes(), at);
     let headers = vec![("x-divit-signature", signature.as_bytes())];
     store.hold(
@@ -47,14 +47,14 @@ fn hold(store: &mut Store, signer: &Source, body: &str, at: Timestamp) {
     );
 }
 
-fn reload(store: &mut Store, source: &Source, now: Timestamp) {
+fn reload(store: &mut QuarantineStore, source: &Source, now: Timestamp) {
     store.replace_sources(vec![source.clone()], now);
     while store.is_verifying() {
         store.verify_next(now);
     }
 }
 
-fn due(store: &mut Store, now: Timestamp) -> Vec<String> {
+fn due(store: &mut QuarantineStore, now: Timestamp) -> Vec<String> {
     store.next_batch(now).into_iter().map(|passed| String::from_utf8(passed.body).unwrap()).collect()
 }
 
@@ -69,7 +69,7 @@ fn counted(source: &str, outcome: Quarantined) -> u64 {
 #[test]
 fn only_what_verifies_as_of_its_receipt_is_due_and_it_stays_until_it_is_delivered() {
     let (dir, new) = (TempDir::new().unwrap(), source("rotated", "new"));
-    let mut store = Store::open(&settings(&dir), None).unwrap();
+    let mut store = QuarantineStore::open(&settings(&dir), None).unwrap();
     reload(&mut store, &source("rotated", "old"), day(0));
     hold(&mut store, &new, "second", day(1));
     hold(&mut store, &new, "first", day(0));
@@ -92,7 +92,7 @@ fn only_what_verifies_as_of_its_receipt_is_due_and_it_stays_until_it_is_delivere
 #[test]
 fn a_request_that_was_refused_just_before_a_reload_needs_no_second_one() {
     let (dir, new) = (TempDir::new().unwrap(), source("racing", "new"));
-    let mut store = Store::open(&settings(&dir), None).unwrap();
+    let mut store = QuarantineStore::open(&settings(&dir), None).unwrap();
     reload(&mut store, &new, day(0));
     hold(&mut store, &new, "late", day(0));
     assert_eq!(due(&mut store, day(0)), ["late"]);
@@ -101,14 +101,14 @@ fn a_request_that_was_refused_just_before_a_reload_needs_no_second_one() {
 #[test]
 fn what_passed_in_time_outlives_max_age_and_restarts_but_never_its_limit() {
     let (dir, new) = (TempDir::new().unwrap(), source("ageing", "new"));
-    let mut store = Store::open(&settings(&dir), None).unwrap();
+    let mut store = QuarantineStore::open(&settings(&dir), None).unwrap();
     for (body, received) in [("expired", 0), ("too late", 2), ("in time", 4)] {
         hold(&mut store, &new, body, day(received));
     }
     reload(&mut store, &new, day(8));
     drop(store);
 
-    let mut store = Store::open(&settings(&dir), None).unwrap();
+    let mut store = QuarantineStore::open(&settings(&dir), None).unwrap();
     reload(&mut store, &new, day(16));
     assert_eq!(due(&mut store, day(16)), ["too late", "in time"]);
     assert_eq!(due(&mut store, day(18)), ["in time"]);
@@ -118,12 +118,12 @@ fn what_passed_in_time_outlives_max_age_and_restarts_but_never_its_limit() {
 #[test]
 fn at_the_cap_the_newest_are_dropped_of_that_source_alone_until_there_is_room() {
     let (dir, flooded) = (TempDir::new().unwrap(), source("flooded", "new"));
-    let mut store = Store::open(&settings(&dir), None).unwrap();
+    let mut store = QuarantineStore::open(&settings(&dir), None).unwrap();
     (0..5).for_each(|n| hold(&mut store, &flooded, &n.to_string(), day(0)));
     hold(&mut store, &source("quiet", "new"), "kept", day(0));
     drop(store);
 
-    let mut store = Store::open(&settings(&dir), None).unwrap();
+    let mut store = QuarantineStore::open(&settings(&dir), None).unwrap();
     reload(&mut store, &flooded, day(1));
     hold(&mut store, &flooded, "5", day(1));
     assert_eq!(due(&mut store, day(1)), ["0", "1", "2"]);
@@ -138,7 +138,8 @@ fn at_the_cap_the_newest_are_dropped_of_that_source_alone_until_there_is_room() 
 #[test]
 fn large_requests_of_any_size_leave_ordinary_ones_room_on_disk_and_in_the_queue() {
     let (dir, new) = (TempDir::new().unwrap(), source("inflated", "new"));
-    let mut store = Store::open(&QuarantineSettings { max_bytes: 1 << 20, ..settings(&dir) }, None).unwrap();
+    let mut store =
+        QuarantineStore::open(&QuarantineSettings { max_bytes: 1 << 20, ..settings(&dir) }, None).unwrap();
     let sizes = || [1_000_000, 250_000, 60_000, 17_000].into_iter().flat_map(|size| [size; 8]);
     sizes().for_each(|size| store.hold("inflated", day(0), &vec![0; size], day(0)));
     assert!(files(&dir) > 0);
@@ -162,7 +163,7 @@ fn it_leaves_the_spool_its_room_on_a_disk_that_they_share() {
     let disk = rustix::fs::statvfs(dir.path()).unwrap();
     for (max_bytes, kept) in [(disk.f_blocks * disk.f_frsize / 3, 0), (1 << 20, 1)] {
         let spool = SpoolSettings { dir: dir.path().to_owned(), max_bytes };
-        let mut store = Store::open(&settings(&dir), Some(&spool)).unwrap();
+        let mut store = QuarantineStore::open(&settings(&dir), Some(&spool)).unwrap();
         hold(&mut store, &source("crowded", "new"), "{}", day(0));
         assert_eq!((files(&dir), counted("crowded", Quarantined::Disk)), (kept, 1));
     }
@@ -171,7 +172,8 @@ fn it_leaves_the_spool_its_room_on_a_disk_that_they_share() {
 #[test]
 fn a_disk_that_hangs_costs_each_source_a_bounded_queue() {
     let (dir, (tasks, unread)) = (TempDir::new().unwrap(), mpsc::channel());
-    let store = Store::open(&QuarantineSettings { max_bytes: 1 << 30, ..settings(&dir) }, None).unwrap();
+    let store =
+        QuarantineStore::open(&QuarantineSettings { max_bytes: 1 << 30, ..settings(&dir) }, None).unwrap();
     let quarantine = Quarantine { tasks, quotas: store.quotas.clone(), has_due: Arc::default() };
     let request = RefusedRequest { received_at: day(0), headers: Vec::new(), body: &vec![0; 1 << 20] };
     let queued = |source| (0..10).filter_map(|_| quarantine.hold(source, &request)).count();
@@ -183,8 +185,11 @@ fn a_disk_that_hangs_costs_each_source_a_bounded_queue() {
 #[test]
 fn its_files_are_private_and_one_ingresss_and_damage_costs_only_itself() {
     let (dir, new) = (TempDir::new().unwrap(), source("private", "new"));
-    let mut store = Store::open(&settings(&dir), None).unwrap();
-    assert_eq!(Store::open(&settings(&dir), None).err().unwrap().to_string(), "another ingress is using it");
+    let mut store = QuarantineStore::open(&settings(&dir), None).unwrap();
+    assert_eq!(
+        QuarantineStore::open(&settings(&dir), None).err().unwrap().to_string(),
+        "another ingress is using it"
+    );
     ["damaged", "whole"].into_iter().for_each(|body| hold(&mut store, &new, body, day(0)));
 
     let root = settings(&dir).dir;

@@ -8,7 +8,7 @@ use hookfold_schemas::Timestamp;
 use hookfold_state::quarantine::QuarantineFile;
 use tokio::sync::{Notify, OwnedSemaphorePermit, oneshot};
 
-use super::store::{Store, VerifiedRecord};
+use super::store::{QuarantineStore, VerifiedRecord};
 
 pub(super) enum Task {
     Hold {
@@ -25,7 +25,12 @@ pub(super) enum Task {
 }
 
 /// Tasks take turns with verifying, so neither holds the other up. `has_due` is notified while anything waits for Kafka.
-pub(super) fn run(mut store: Store, inbox: &Receiver<Task>, has_due: &Notify, expiry_interval: Duration) {
+pub(super) fn run(
+    mut store: QuarantineStore,
+    inbox: &Receiver<Task>,
+    has_due: &Notify,
+    expiry_interval: Duration,
+) {
     let mut next_expiry = Instant::now() + expiry_interval;
     let mut passed = 0;
     let mut refused = 0;
@@ -58,7 +63,7 @@ pub(super) fn run(mut store: Store, inbox: &Receiver<Task>, has_due: &Notify, ex
     }
 }
 
-fn serve(store: &mut Store, task: Task) {
+fn serve(store: &mut QuarantineStore, task: Task) {
     let now = Timestamp::now();
     match task {
         Task::Hold { source, received_at, bytes, _memory, _done } => {

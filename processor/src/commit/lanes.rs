@@ -38,7 +38,7 @@ impl<'a> Lanes<'a> {
         Self { kafka, instance, producers: Default::default(), has_made_a_producer: false }
     }
 
-    /// Makes the lane a producer if it has none, and waits a moment for that producer to start.
+    /// Creates a producer for the lane if it has none, and waits a moment for that producer to start.
     pub(crate) fn start_producer(&mut self, lane: usize) -> Result<ProducerAnswer, ClientError> {
         let producer = match &mut self.producers[lane] {
             Some(producer) => producer,

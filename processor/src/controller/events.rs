@@ -72,7 +72,7 @@ pub(crate) enum Action {
     /// Find out whether the changelog holds all that the partition's store does. The answer is `RedundancyChecked`.
     CheckRedundancy(i32),
     DeleteStore(i32),
-    /// Make the lane a producer if it has none, and ask that producer to start. The answer is `ProducerAnswered`.
+    /// Create a producer for the lane if it has none, and ask that producer to start. The answer is `ProducerAnswered`.
     StartProducer(usize),
     /// `failure` says why the producer could not start, if that is the reason.
     DropProducer {
@@ -88,7 +88,7 @@ pub(crate) enum Action {
 /// One look at the cluster.
 #[derive(Debug, Clone)]
 pub(crate) struct Observation {
-    /// Whatever it found was true at some time after this.
+    /// When the look began. Every finding is at least this recent.
     pub asked_at: Instant,
     /// `None` if Kafka did not answer.
     pub topic_ids: Option<TopicIds>,
@@ -142,7 +142,7 @@ pub(crate) struct Transaction {
 #[derive(Debug, Clone)]
 pub(crate) enum TransactionOutcome {
     Committed(CommitReport),
-    /// Its input offsets were refused, so nothing else was sent.
+    /// Its input offsets were refused or not confirmed, so nothing else was sent.
     NotBegun(String),
     /// It failed after a record had been sent, or its outcome is unknown.
     Failed(String),

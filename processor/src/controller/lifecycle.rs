@@ -18,12 +18,12 @@ pub(super) enum Lifecycle {
     /// Its store is being brought up to the changelog, and proved.
     Restoring {
         since: Instant,
-        attempt: Attempt,
+        attempt: NextAttempt,
         /// Why the last attempt had to wait for Kafka.
         waits_for: Option<String>,
     },
     /// It cannot go on until its data mends or an operator acts. `cause` includes the remedy.
-    Stopped { cause: String, attempt: Attempt },
+    Stopped { cause: String, attempt: NextAttempt },
     /// A repair or a rebuild is writing its states to Kafka. Nothing is folded meanwhile.
     Rewriting,
     /// Its records are being folded and committed.
@@ -32,10 +32,10 @@ pub(super) enum Lifecycle {
 
 /// The next attempt to restore a partition.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Attempt {
+pub(super) enum NextAttempt {
     Running,
     DueAt(Instant),
-    /// Only another release, or another owner, can do better.
+    /// No attempt is made until the processor restarts, or the partition is assigned again.
     Never,
 }
 
@@ -56,7 +56,7 @@ impl Lifecycle {
         matches!(self, Self::Restoring { .. } | Self::Rewriting)
     }
 
-    pub(super) fn attempt_mut(&mut self) -> Option<&mut Attempt> {
+    pub(super) fn attempt_mut(&mut self) -> Option<&mut NextAttempt> {
         match self {
             Self::Restoring { attempt, .. } | Self::Stopped { attempt, .. } => Some(attempt),
             Self::Unowned { .. } | Self::Rewriting | Self::Active { .. } => None,
@@ -67,7 +67,7 @@ impl Lifecycle {
 /// How far a partition's input has been committed. It outlives the partition's ownership, so that leaving the
 /// group and joining it again does not hide a stall.
 #[derive(Debug)]
-pub(super) struct Position {
+pub(super) struct InputPosition {
     pub next_offset: i64,
     /// When `next_offset` last changed.
     pub moved_at: Instant,

@@ -5,16 +5,16 @@ use std::time::{Duration, Instant};
 
 use super::backoff::{RESTORE_RETRY_PAUSE, pause_for_stopped};
 use super::events::{Action, Observation, RestoreOutcome};
-use super::lifecycle::{Attempt, Lifecycle, Position, is_any_topic_replaced};
+use super::lifecycle::{InputPosition, Lifecycle, NextAttempt, is_any_topic_replaced};
 
-/// How long a partition may have input of which none arrives.
+/// How long `raw` may hold unread records while the consumer delivers none of them.
 const STARVATION_TIMEOUT: Duration = Duration::from_secs(8);
 /// The same just after the consumer has met damaged bytes, since the starved partition is then the damaged one.
 const STARVATION_TIMEOUT_AFTER_DAMAGE: Duration = Duration::from_secs(1);
 
 pub(super) struct Partitions {
     states: BTreeMap<i32, Lifecycle>,
-    positions: BTreeMap<i32, Position>,
+    positions: BTreeMap<i32, InputPosition>,
     damage_seen_at: Option<Instant>,
     /// How long an unowned partition's store is kept before the changelog is checked, and between checks.
     grace_period: Duration,
@@ -46,7 +46,7 @@ impl Partitions {
 
     pub(super) fn restore(&mut self, now: Instant, id: i32, actions: &mut Vec<Action>) {
         self.states
-            .insert(id, Lifecycle::Restoring { since: now, attempt: Attempt::Running, waits_for: None });
+            .insert(id, Lifecycle::Restoring { since: now, attempt: NextAttempt::Running, waits_for: None });
         actions.extend([Action::Suspend(id), Action::Restore(id)]);
     }
 
@@ -57,10 +57,10 @@ impl Partitions {
         actions.push(Action::Release(id));
     }
 
-    /// A restore would pass, since the record is as it was written, and the fold would then meet it again.
+    /// Stops the partition with no retry. A restore would succeed, and the fold would then fail on the same record.
     pub(super) fn stop_until_restarted(&mut self, id: i32, cause: String, actions: &mut Vec<Action>) {
         actions.extend([Action::Suspend(id), Action::ReportStopped { partition: id, cause: cause.clone() }]);
-        self.states.insert(id, Lifecycle::Stopped { cause, attempt: Attempt::Never });
+        self.states.insert(id, Lifecycle::Stopped { cause, attempt: NextAttempt::Never });
     }
 
     pub(super) fn restore_ended(
@@ -71,7 +71,7 @@ impl Partitions {
         actions: &mut Vec<Action>,
     ) {
         let Some(state) = self.states.get_mut(&id) else { return };
-        let Some(attempt @ Attempt::Running) = state.attempt_mut() else { return };
+        let Some(attempt @ NextAttempt::Running) = state.attempt_mut() else { return };
         match outcome {
             RestoreOutcome::Restored { next_offset, topics, needs_rewrite } => {
                 *state = if needs_rewrite {
@@ -82,7 +82,7 @@ impl Partitions {
                 self.advance(now, id, next_offset);
             }
             RestoreOutcome::Unavailable(why) => {
-                *attempt = Attempt::DueAt(now + RESTORE_RETRY_PAUSE);
+                *attempt = NextAttempt::DueAt(now + RESTORE_RETRY_PAUSE);
                 if let Lifecycle::Restoring { waits_for, .. } = state {
                     *waits_for = Some(why);
                 }
@@ -91,7 +91,8 @@ impl Partitions {
                 if !matches!(state, Lifecycle::Stopped { cause: known, .. } if *known == cause) {
                     actions.push(Action::ReportStopped { partition: id, cause: cause.clone() });
                 }
-                *state = Lifecycle::Stopped { cause, attempt: Attempt::DueAt(now + pause_for_stopped(took)) };
+                *state =
+                    Lifecycle::Stopped { cause, attempt: NextAttempt::DueAt(now + pause_for_stopped(took)) };
             }
         }
     }
@@ -100,7 +101,8 @@ impl Partitions {
         match self.positions.get_mut(&id) {
             Some(position) if position.next_offset == next_offset => position.is_current = true,
             _ => {
-                let position = Position { next_offset, moved_at: now, waiting_since: None, is_current: true };
+                let position =
+                    InputPosition { next_offset, moved_at: now, waiting_since: None, is_current: true };
                 self.positions.insert(id, position);
             }
         }
@@ -140,9 +142,9 @@ impl Partitions {
     pub(super) fn start_due_attempts(&mut self, now: Instant, actions: &mut Vec<Action>) {
         for (id, state) in &mut self.states {
             if let Some(attempt) = state.attempt_mut()
-                && matches!(*attempt, Attempt::DueAt(due) if due <= now)
+                && matches!(*attempt, NextAttempt::DueAt(due) if due <= now)
             {
-                *attempt = Attempt::Running;
+                *attempt = NextAttempt::Running;
                 actions.push(Action::Restore(*id));
             }
         }

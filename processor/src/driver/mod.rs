@@ -1,7 +1,7 @@
 //! The transaction loop: gather a batch, fold it, commit it, and only then change the local store.
 //!
-//! The driver does the I/O and decides nothing. It reports what happens to the controller as events, and `actions`
-//! carries out what the controller answers.
+//! The driver does the I/O, and leaves every decision about a partition's state to the controller. It reports what
+//! happens as events, and `actions` carries out what the controller answers.
 //!
 //! The group is never polled between folding and committing, so no batch outlives its partition's ownership.
 
@@ -53,7 +53,7 @@ pub(crate) fn run(
         context,
         threads: threads.build().expect("threads can be started"),
         commit_interval: settings.commit_interval,
-        committed_at: Instant::now(),
+        batch_started_at: Instant::now(),
     };
     let result = this.run(control);
     control.report(NotReady::Stopping);
@@ -66,7 +66,7 @@ struct TransactionLoop<'a> {
     context: FoldContext,
     threads: rayon::ThreadPool,
     commit_interval: Duration,
-    committed_at: Instant,
+    batch_started_at: Instant,
 }
 
 impl TransactionLoop<'_> {
@@ -83,7 +83,7 @@ impl TransactionLoop<'_> {
         Ok(())
     }
 
-    /// Polls until the batch is full, or the commit interval since the last commit has passed.
+    /// Polls until the batch is full, or the commit interval has passed since the last batch.
     fn gather(&mut self) -> Result<(), Error> {
         let partitions = || self.driver.owned.active.values();
         let mut records: usize = partitions().map(|partition| partition.queue.records.len()).sum();
@@ -95,7 +95,7 @@ impl TransactionLoop<'_> {
         } else {
             IDLE_POLL
         };
-        let due = self.committed_at + self.commit_interval;
+        let due = self.batch_started_at + self.commit_interval;
         loop {
             let polled = self.driver.group.poll(std::mem::take(&mut timeout));
             match polled.map(|result| result.map(|record| (record.partition(), RawRecord::copy(&record)))) {
@@ -144,7 +144,7 @@ impl TransactionLoop<'_> {
         }
     }
 
-    /// Folds each partition that has work, and returns the batches that may be committed. It only reads the store,
+    /// Folds each partition that has work, and returns the batches that may be committed. It changes no stored value,
     /// so a batch can be dropped at any time.
     fn fold(&mut self) -> Result<Vec<PreparedBatch>, Error> {
         self.context.refresh();
@@ -154,7 +154,7 @@ impl TransactionLoop<'_> {
         if busy.is_empty() {
             return Ok(Vec::new());
         }
-        self.committed_at = Instant::now();
+        self.batch_started_at = Instant::now();
         let budget = self.driver.controller.batch_budget() / busy.len();
         let prepare = |partition: &mut &mut Partition| (partition.id, partition.prepare(context, budget));
         let records: usize = busy.iter().map(|partition| partition.queue.records.len()).sum();

@@ -1,7 +1,7 @@
 //! Sees to it that a deleted user's earlier values leave the compacted topics and the local store in time.
 //!
-//! It has a thread of its own, and asks Kafka nothing unless a deletion is waiting. A deletion is compacted once a
-//! write has followed it by the topic's `max.compaction.lag.ms`. So until then each round makes sure of a recent write.
+//! It has a thread of its own, and asks Kafka nothing unless a deletion is waiting. Kafka compacts a deletion only
+//! after a write that comes `max.compaction.lag.ms` later. Until then, each round writes to any partition that is idle.
 
 use std::collections::BTreeSet;
 use std::error::Error;

@@ -16,7 +16,7 @@ use crate::release_0_1;
 pub(super) type ChangesBySource = BTreeMap<String, String>;
 
 /// A source's name and listing.
-type Listed = (String, SourceConfig);
+type NamedSource = (String, SourceConfig);
 
 #[derive(Debug, Default)]
 pub struct KeyingChanges {
@@ -50,15 +50,15 @@ pub(super) fn without_notes(
 ) -> impl Iterator<Item = (String, SourceConfig)> {
     let sources =
         catalogue.sources().filter(|(source, it)| it.provider.is_defined() && notes.of(source).is_empty());
-    sources.map(|(source, listing)| (source.clone(), listing.clone()))
+    sources.map(|(source, config)| (source.clone(), config.clone()))
 }
 
 pub(super) fn against_notes(catalogue: &Catalogue, notes: &KeyingHistory) -> ChangesBySource {
     let change = |note: &KeyingNote| {
-        let listing = catalogue.get(&note.source);
+        let config = catalogue.get(&note.source);
         let name = &note.keying.provider;
-        let provider = match listing.map(|listing| (listing, listing.named(name))) {
-            Some((listing, None)) => return Some(switch(name, listing)),
+        let provider = match config.map(|config| (config, config.named(name))) {
+            Some((config, None)) => return Some(switched_provider_message(name, config)),
             Some((_, Some(provider))) => provider,
             None => Provider::named(name)?,
         };
@@ -77,7 +77,7 @@ pub(super) fn against_notes(catalogue: &Catalogue, notes: &KeyingHistory) -> Cha
 /// Built-in providers leave no notes, so only a source's states can show that it once had a built-in provider.
 pub(super) struct StateScan {
     /// The sources in which no change has been found yet, each with the prefix of its changelog keys.
-    open: Vec<(Box<[u8]>, Listed)>,
+    open: Vec<(Box<[u8]>, NamedSource)>,
     next_offsets: BTreeMap<i32, i64>,
     pub found: KeyingChanges,
 }
@@ -114,24 +114,24 @@ impl StateScan {
 
     fn inspect(&mut self, key: &[u8], value: &[u8]) {
         let Some(index) = self.open.iter().position(|(prefix, _)| key.starts_with(prefix)) else { return };
-        let (_, (source, listing)) = &self.open[index];
+        let (_, (source, config)) = &self.open[index];
         let Ok(Some((_, state))) = stored_state(key, value) else { return };
         let provider = state.provider();
-        if !release_0_1::is_of_a_former_provider(&state, listing) && listing.named(provider).is_none() {
-            self.found.changes.insert(source.clone(), switch(provider, listing));
+        if !release_0_1::is_of_a_former_provider(&state, config) && config.named(provider).is_none() {
+            self.found.changes.insert(source.clone(), switched_provider_message(provider, config));
             self.open.swap_remove(index);
-        } else if listing.named(provider).is_some_and(Provider::is_defined) {
+        } else if config.named(provider).is_some_and(Provider::is_defined) {
             self.found.unknowable.insert(source.clone());
         }
     }
 }
 
-fn switch(earlier: &str, listing: &SourceConfig) -> String {
+fn switched_provider_message(earlier: &str, config: &SourceConfig) -> String {
     format!(
         "the source has records of {}, and now has the provider {}, which could complete an order again; \
          put that back and give {1} a source of its own, or, if it sends none of the earlier orders, list the \
          earlier provider in the source's `formerly`",
         if earlier.is_empty() { "a built-in provider" } else { earlier },
-        listing.provider.name
+        config.provider.name
     )
 }

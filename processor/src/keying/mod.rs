@@ -75,7 +75,7 @@ impl Definitions {
         };
         let read = KeyingHistory::read(kafka);
         let mut to_scan = Vec::new();
-        let has_notes = read.is_ok();
+        let could_read_notes = read.is_ok();
         match (read, switched.first()) {
             (Ok(notes), _) => {
                 to_scan.extend(
@@ -104,7 +104,7 @@ impl Definitions {
         state.replace_catalogue(catalogue);
         let finished = Survey::finished(scan.found);
         state.surveys.extend(scanned.into_iter().map(|source| (source, finished.clone())));
-        if has_notes {
+        if could_read_notes {
             state.start_surveys(kafka);
         }
         lock(&self.0.requested).clear();
@@ -128,7 +128,7 @@ impl Definitions {
         for new_keying in &requested {
             if let Err(error) = state.note(kafka, new_keying) {
                 let Some(why) = error.if_permanent() else { return Err(error) };
-                state.refused.insert(new_keying.source.clone(), unguarded(&why));
+                state.refused.insert(new_keying.source.clone(), unguarded_message(&why));
             }
             self.publish(&state);
         }
@@ -179,14 +179,15 @@ impl KeyingState {
 
     /// A survey stays good while its source has the same providers. A survey that failed is run again.
     fn replace_catalogue(&mut self, catalogue: Catalogue) {
-        let names = |listing: &SourceConfig| -> Vec<_> {
-            listing.formerly.iter().chain([&listing.provider]).map(|it| it.name.clone()).collect()
+        let names = |config: &SourceConfig| -> Vec<_> {
+            config.formerly.iter().chain([&config.provider]).map(|it| it.name.clone()).collect()
         };
         self.surveys.retain(|source, survey| {
             self.catalogue.get(source).map(names) == catalogue.get(source).map(names)
                 && survey.outcome().is_none_or(Result::is_ok)
         });
-        (self.catalogue, self.refused) = (catalogue, ChangesBySource::new());
+        self.catalogue = catalogue;
+        self.refused = ChangesBySource::new();
     }
 
     fn start_surveys(&mut self, kafka: &Settings) {
@@ -209,7 +210,7 @@ impl KeyingState {
                 }
                 found.changes.get(source).cloned()
             }
-            Err(why) => Some(unguarded(why)),
+            Err(why) => Some(unguarded_message(why)),
         };
         self.refused.extend(why.map(|why| (source.to_owned(), why)));
         Ok(())
@@ -220,10 +221,10 @@ impl KeyingState {
         kafka: &Settings,
         NewKeying { source, keying }: &NewKeying,
     ) -> Result<(), KeyingError> {
-        let listing = self.catalogue.get(source).cloned();
+        let config = self.catalogue.get(source).cloned();
         // The definition may have been reloaded since the batch met this keying.
-        let is_stale = listing.as_ref().is_some_and(|listing| {
-            listing.named(&keying.provider).is_none_or(|provider| provider.change_from(keying).is_some())
+        let is_stale = config.as_ref().is_some_and(|config| {
+            config.named(&keying.provider).is_none_or(|provider| provider.change_from(keying).is_some())
         });
         let is_settled = |this: &Self| {
             this.notes.of(source).iter().any(|note| note.keying == *keying)
@@ -256,13 +257,13 @@ fn switched_sources(before: &Catalogue, now: &Catalogue) -> Vec<String> {
 }
 
 fn warn_unread(catalogue: &Catalogue, error: &KeyingError) {
-    let has_definitions = catalogue.sources().any(|(_, listing)| listing.provider.is_defined());
+    let has_definitions = catalogue.sources().any(|(_, config)| config.provider.is_defined());
     if has_definitions || error.missing_grant_or_topic().is_none() {
         tracing::warn!(%error, "cannot read how sources were keyed");
     }
 }
 
-fn unguarded(why: &str) -> String {
+fn unguarded_message(why: &str) -> String {
     format!("its keys cannot be guarded against a change of definition: {why}")
 }
 

@@ -39,7 +39,7 @@ impl KeyingError {
         match self {
             Self::LaterRelease(_) => Some("replace the processor"),
             Self::Read(ScanError::Damaged(_) | ScanError::DamagedSomewhere(_)) => {
-                Some("after that, send the processor SIGHUP")
+                Some("once that is mended, send the processor SIGHUP")
             }
             _ => self.missing_grant_or_topic(),
         }
@@ -54,7 +54,7 @@ impl KeyingError {
         };
         match error.rdkafka_error_code()? {
             TopicAuthorizationFailed => {
-                Some("grant the ACLs in docs/deploying.md, send the processor SIGHUP")
+                Some("grant the ACLs in docs/deploying.md, and then send the processor SIGHUP")
             }
             UnknownPartition | UnknownTopicOrPartition => Some("restart the processor to create the topic"),
             _ => None,

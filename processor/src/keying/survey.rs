@@ -47,7 +47,7 @@ fn run(kafka: &Settings, sources: Vec<(String, SourceConfig)>, wanted: &Weak<Onc
         tracing::warn!(sources = names, %error, "cannot look through the changelog for new sources");
         // Whatever else keeps the changelog from being read keeps every restore waiting too.
         if matches!(error, ScanError::Damaged(_) | ScanError::DamagedSomewhere(_)) {
-            break Err(format!("{error}; after that, send the processor SIGHUP"));
+            break Err(format!("{error}; once that is mended, send the processor SIGHUP"));
         }
         std::thread::sleep(RETRY_PAUSE);
     };

@@ -53,8 +53,8 @@ impl RestoreAttempt<'_> {
     fn repair(&mut self, context: &FoldContext) -> Result<(Progress, Rewrite), RestoreError> {
         *self.is_store_proved = false;
         let raw = self.reader.watermarks(Topic::Raw)?;
-        let own = self.own_progress()?;
-        let candidates = [self.status.latest.map(|latest| latest.progress), own].into_iter().flatten();
+        let local = self.local_progress()?;
+        let candidates = [self.status.latest.map(|latest| latest.progress), local].into_iter().flatten();
         let mut newest = candidates.max_by_key(|progress| progress.next_offset).unwrap_or_default();
         let replaced: Vec<_> = self.status.topic_ids.replaced_since(&newest.topic_ids).collect();
         for (topic, output) in newest.output_starts_mut() {
@@ -63,9 +63,10 @@ impl RestoreAttempt<'_> {
             }
         }
         let is_raw_lost = replaced.contains(&Topic::Raw) || !has_kept_its_end(&mut self.reader, &newest)?;
-        let goal = if is_raw_lost { newest.next_offset } else { self.processed_until(&newest)?.min(raw.end) };
+        let goal =
+            if is_raw_lost { newest.next_offset } else { self.furthest_processed(&newest)?.min(raw.end) };
 
-        let copy = self.load_best_copy(own, newest.next_offset)?;
+        let copy = self.load_best_copy(local, newest.next_offset)?;
         let base = copy.unwrap_or(Progress { digest: Some(Digest::default()), ..Progress::default() });
         let needs_earlier_raw = copy.is_none() && newest.has_earlier_raw;
         let needs_lost_records = base.next_offset < goal && (is_raw_lost || base.next_offset < raw.start);
@@ -131,17 +132,19 @@ impl RestoreAttempt<'_> {
     }
 
     /// The local store's progress, if the store is whole and of this partition's history.
-    fn own_progress(&self) -> Result<Option<Progress>, RestoreError> {
-        let stored = self.store.checkpoint().map(|own| own.progress);
-        let Some(own) = stored.filter(|own| self.status.is_of_this_history(own)) else { return Ok(None) };
+    fn local_progress(&self) -> Result<Option<Progress>, RestoreError> {
+        let stored = self.store.checkpoint().map(|local| local.progress);
+        let Some(local) = stored.filter(|local| self.status.is_of_this_history(local)) else {
+            return Ok(None);
+        };
         let digest = Some(self.store.digest()?);
         // A store with no digest to compare is judged by the published states alone.
-        let is_whole = own.digest == digest || release_0_1::wrote(&own);
-        Ok(is_whole.then_some(Progress { digest, ..own }))
+        let is_whole = local.digest == digest || release_0_1::wrote_progress(&local);
+        Ok(is_whole.then_some(Progress { digest, ..local }))
     }
 
     /// The offset after the last raw record that has left a trace in the progress, the group's offset or the outputs.
-    fn processed_until(&mut self, newest: &Progress) -> Result<i64, RestoreError> {
+    fn furthest_processed(&mut self, newest: &Progress) -> Result<i64, RestoreError> {
         let mut end = newest.next_offset.max(self.status.group_offset.unwrap_or(0));
         for topic in [Topic::Events, Topic::DeadLetter] {
             self.reader.await_transactions(topic)?;
@@ -155,21 +158,21 @@ impl RestoreAttempt<'_> {
     /// else the changelog's.
     fn load_best_copy(
         &mut self,
-        own: Option<Progress>,
+        local: Option<Progress>,
         newest: i64,
     ) -> Result<Option<Progress>, RestoreError> {
-        if own.is_some_and(|own| own.next_offset >= newest) {
-            return Ok(own);
+        if local.is_some_and(|local| local.next_offset >= newest) {
+            return Ok(local);
         }
         if let Some(latest) = self.status.latest
             && self.is_changelog_whole(latest)?
         {
             return match self.load(latest) {
-                Err(RestoreError::Inconsistent(_)) => self.own_progress(),
+                Err(RestoreError::Inconsistent(_)) => self.local_progress(),
                 loaded => loaded.map(Some),
             };
         }
-        Ok(own)
+        Ok(local)
     }
 
     /// Reads the state topics, and refuses if the store is behind any state in them. `refused` is a record that

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hookfold_kafka::Topic;
 use hookfold_schemas::Timestamp;
-use hookfold_state::replays::{Request, Requests};
+use hookfold_state::replays::{OperatorRequest, Requests};
 use hookfold_state::{ChangelogStatus, PartitionReader, Progress, RestoreError};
 
 /// An older request is ignored, so that it cannot excuse damage that nobody has looked at.
@@ -28,8 +28,11 @@ pub(super) fn is_repair_wanted(
     if first_recent >= reader.watermarks(Topic::Replays)?.end {
         return Ok(false);
     }
-    let wanted =
-        Request::Repair { partition: reader.partition, lineage, topic_ids: status.topic_ids.summary() };
+    let wanted = OperatorRequest::Repair {
+        partition: reader.partition,
+        lineage,
+        topic_ids: status.topic_ids.summary(),
+    };
     let requests = Requests::read_if_allowed(reader.kafka, reader.partition)?;
     Ok(requests
         .0

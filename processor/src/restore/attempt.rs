@@ -66,10 +66,10 @@ impl RestoreAttempt<'_> {
 
     /// Makes the store an exact copy of the changelog, and returns the progress that it then stands at.
     pub(crate) fn load(&mut self, mut latest: Checkpoint) -> Result<Progress, RestoreError> {
-        let is_of_release_0_1 = release_0_1::wrote(&latest.progress);
+        let is_of_release_0_1 = release_0_1::wrote_progress(&latest.progress);
         let start = self.status.changelog.start;
         if is_of_release_0_1 {
-            latest.progress = release_0_1::complete(&mut self.reader, latest).map_err(repairable)?;
+            latest.progress = release_0_1::fill_in_progress(&mut self.reader, latest).map_err(repairable)?;
         } else if start > latest.progress.changelog_start && !self.is_changelog_whole(latest)? {
             // A sound store could hide this loss, but the partition's next owner may have no store.
             return Err(changelog_lost(&self.reader, &format!("it now begins at offset {start}")));
@@ -89,11 +89,12 @@ impl RestoreAttempt<'_> {
 
     /// Brings a store of the changelog's lineage up to `latest`. Says whether the store then has the right digest.
     fn update_store(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
-        let Some(own) = self.store.checkpoint().filter(|own| own.progress.lineage == latest.progress.lineage)
+        let Some(local) =
+            self.store.checkpoint().filter(|local| local.progress.lineage == latest.progress.lineage)
         else {
             return Ok(false);
         };
-        let is_current = own.offset == latest.offset && own.progress.digest == latest.progress.digest;
+        let is_current = local.offset == latest.offset && local.progress.digest == latest.progress.digest;
         Ok(*self.is_store_proved && is_current || self.copy_and_prove(latest)?)
     }
 
@@ -101,7 +102,7 @@ impl RestoreAttempt<'_> {
     /// copy, so it is discarded only if the changelog is whole.
     fn replace_store(&mut self, latest: Checkpoint, may_lack_its_start: bool) -> Result<(), RestoreError> {
         let may_be_needed =
-            self.store.checkpoint().is_some_and(|own| self.status.is_of_this_history(&own.progress));
+            self.store.checkpoint().is_some_and(|local| self.status.is_of_this_history(&local.progress));
         let must_keep = may_be_needed && (may_lack_its_start || !self.is_changelog_whole(latest)?);
         if !must_keep {
             self.discard_store()?;
@@ -149,7 +150,7 @@ impl RestoreAttempt<'_> {
     }
 }
 
-/// Unreadable bytes in the changelog need no skip, since a repair can do without them.
+/// Reports damage in the changelog as repairable. A repair can make those records again, so no skip is needed.
 fn repairable(error: RestoreError) -> RestoreError {
     match error {
         RestoreError::Stopped(damage) => RestoreError::Inconsistent(damage),

@@ -137,7 +137,7 @@ impl Worker {
         let partition = job.partition;
         let kafka = &self.kafka;
         if partition >= kafka.partitions {
-            let change = format!("the partitions that were added to {}", kafka.topic(Topic::Raw));
+            let change = format!("partitions were added to {}", kafka.topic(Topic::Raw));
             return Err(RestoreError::Repartitioned(change));
         }
         self.context.definitions.write_requested_notes(kafka, partition).map_err(|error| match error {

@@ -1,6 +1,6 @@
 //! Each delivery of one key, and what became of it.
 
-use hookfold_operations::{DeliveryOutcome, HistoryEntry, LetterStatus, replay_command};
+use hookfold_operations::{HistoryEntry, HistoryOutcome, LetterStatus, replay_command};
 use hookfold_state::replays::LetterNote;
 use maud::{Markup, html};
 
@@ -46,15 +46,15 @@ pub(super) fn deliveries(
 fn outcome(entry: &HistoryEntry, letter: Option<IndexedLetter>) -> (&'static str, Markup) {
     let kind = html! { @if let Some(kind) = &entry.r#type { strong { (kind) } " " } };
     match &entry.outcome {
-        DeliveryOutcome::Event { state: Some(state), .. } => ("good", html! { p { (kind) "made " (state) } }),
-        DeliveryOutcome::Event { state: None, .. } => {
+        HistoryOutcome::Event { state: Some(state), .. } => ("good", html! { p { (kind) "made " (state) } }),
+        HistoryOutcome::Event { state: None, .. } => {
             ("good", html! { p { (kind) "is an event, and made no revision" } })
         }
-        DeliveryOutcome::Duplicate { of, state, .. } => {
+        HistoryOutcome::Duplicate { of, state, .. } => {
             let more = html! { @if let Some(state) = state { ", said more, and made " (state) } };
             ("plain", html! { p { (kind) "is a duplicate of raw " (of) (more) } })
         }
-        DeliveryOutcome::DeadLetter { reason, message } => {
+        HistoryOutcome::DeadLetter { reason, message } => {
             let is_open = letter.as_ref().is_some_and(|letter| letter.status == LetterStatus::Open);
             let markup = html! {
                 p { (kind) span.badge.bad { "dead letter: " (reason) } " " (prose(message)) }
@@ -62,13 +62,12 @@ fn outcome(entry: &HistoryEntry, letter: Option<IndexedLetter>) -> (&'static str
             };
             (if is_open { "bad" } else { "plain" }, markup)
         }
-        DeliveryOutcome::Pending => {
+        HistoryOutcome::Pending => {
             ("warn", html! { p { (kind) "is safe in Kafka, and waiting for a processor" } })
         }
-        DeliveryOutcome::Ping
-        | DeliveryOutcome::Ignored
-        | DeliveryOutcome::Test
-        | DeliveryOutcome::Forgotten => ("plain", html! { p.sentence { (entry.describe()) } }),
+        HistoryOutcome::Ping | HistoryOutcome::Ignored | HistoryOutcome::Test | HistoryOutcome::Forgotten => {
+            ("plain", html! { p.sentence { (entry.describe()) } })
+        }
     }
 }
 

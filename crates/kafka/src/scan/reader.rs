@@ -176,8 +176,8 @@ impl Scan {
         Ok(None)
     }
 
-    /// Finds the partition's last record, from `floor` on, for which `read` returns a value. It searches backwards
-    /// from the end in growing steps.
+    /// Returns the result of `read` for the partition's last record, at or after `floor`, for which it returns `Some`.
+    /// It reads backwards from the end in growing steps.
     pub fn find_last<T>(
         &mut self,
         (topic, partition): (Topic, i32),

@@ -11,8 +11,8 @@ use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 
 use super::identities::{IdentityHistory, IdentityVerdict, Occurrence, OccurrenceKind};
-use super::outputs::{self, EventDigest, OutputRecord, OutputRecords};
-use super::partition::{Partition, short_key};
+use super::outputs::{self, AuditedOutput, EventDigest, OutputRecords};
+use super::partition::{AuditedPartition, short_key};
 use super::report::FaultKind;
 use crate::digest::digest;
 use crate::error::Result;
@@ -21,7 +21,7 @@ use crate::sorter::Sorter;
 /// How far a record's time of receipt may lag those before it, as after a long wait in a spool.
 const MAX_RECEIPT_LAG: Duration = Duration::from_secs(7 * 24 * 3600);
 
-pub(super) fn check(partition: &Partition) -> Result<()> {
+pub(super) fn check(partition: &AuditedPartition) -> Result<()> {
     let outputs = outputs::read(partition)?;
     let kept = partition.committed_offsets(Topic::Raw)?;
     let start = match partition.scope.since {
@@ -49,7 +49,7 @@ pub(super) fn check(partition: &Partition) -> Result<()> {
 
 /// Reads `raw` in order, and matches each record with its event or dead letter.
 struct RawWalk<'a> {
-    partition: &'a Partition<'a>,
+    partition: &'a AuditedPartition<'a>,
     outputs: OutputRecords,
     occurrences: Sorter<Occurrence>,
     /// The raw offset from which every record has been visited.
@@ -111,7 +111,7 @@ impl RawWalk<'_> {
         partition.tally().deliveries += counted;
         let classification = || Classification::of(record, delivery.as_ref(), &partition.cluster.catalogue);
         match self.take_output(offset, received_at, is_in_scope)? {
-            Some(OutputRecord { event: Some(EventDigest { identity, content, is_refund }), .. }) => {
+            Some(AuditedOutput { event: Some(EventDigest { identity, content, is_refund }), .. }) => {
                 partition.tally().events += counted;
                 self.add_occurrence(
                     record,
@@ -193,8 +193,8 @@ impl RawWalk<'_> {
         offset: i64,
         received_at: Option<Timestamp>,
         is_in_scope: bool,
-    ) -> Result<Option<OutputRecord>> {
-        let mut taken: Option<OutputRecord> = None;
+    ) -> Result<Option<AuditedOutput>> {
+        let mut taken: Option<AuditedOutput> = None;
         while let Some(output) = self.outputs.sorted.next_if(|output| output.raw_offset <= offset)? {
             let raw = format!("raw {}:{offset}", self.partition.id);
             let (kind, detail) = match &taken {
@@ -228,7 +228,7 @@ impl RawWalk<'_> {
     /// An event whose raw record was not read still explains the repeats after it.
     fn presume(
         &mut self,
-        OutputRecord { raw_offset, key, received_at, event, .. }: OutputRecord,
+        AuditedOutput { raw_offset, key, received_at, event, .. }: AuditedOutput,
     ) -> Result<()> {
         let Some(EventDigest { identity, .. }) = event else { return Ok(()) };
         let clock = received_at.unwrap_or_default();
@@ -289,7 +289,7 @@ impl RawWalk<'_> {
     }
 }
 
-fn judge_identities(partition: &Partition, occurrences: Sorter<Occurrence>) -> Result<()> {
+fn judge_identities(partition: &AuditedPartition, occurrences: Sorter<Occurrence>) -> Result<()> {
     let mut occurrences = occurrences.sorted()?;
     while let Some(current) = occurrences.peek().map(|occurrence| occurrence.identity) {
         let mut identity = IdentityHistory::default();

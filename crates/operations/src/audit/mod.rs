@@ -25,7 +25,7 @@ use crate::error::{Error, Result};
 use crate::offsets;
 use crate::progress::{OnProgress, ProgressUpdate, Stage};
 pub use partition::AuditScope;
-use partition::Partition;
+use partition::AuditedPartition;
 pub use report::{AuditSummary, Fault, FaultKind, Unchecked};
 
 /// Each thread has its own buffers, so this limit also bounds the memory.
@@ -96,7 +96,7 @@ impl Audit<'_> {
                 return Ok(sum);
             }
             let partition =
-                Partition::new(self.cluster, id, self.scope, &self.log, &self.offsets_read, faults);
+                AuditedPartition::new(self.cluster, id, self.scope, &self.log, &self.offsets_read, faults);
             for check in [deliveries::check, states::check] {
                 match check(&partition) {
                     Ok(()) => {}

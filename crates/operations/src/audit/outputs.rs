@@ -8,7 +8,7 @@ use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 use serde::{Deserialize, Serialize};
 
-use super::partition::{Partition, digest_of, short_key, unreadable};
+use super::partition::{AuditedPartition, digest_of, short_key, unreadable};
 use super::report::FaultKind;
 use crate::digest::digest;
 use crate::error::Result;
@@ -16,7 +16,7 @@ use crate::sorter::{Sorted, Sorter};
 
 /// An event or a dead letter.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct OutputRecord {
+pub(super) struct AuditedOutput {
     pub raw_offset: i64,
     /// The offset in `events` or `dead-letter`.
     pub offset: i64,
@@ -34,7 +34,7 @@ pub(super) struct EventDigest {
     pub is_refund: bool,
 }
 
-impl OutputRecord {
+impl AuditedOutput {
     pub(super) fn topic(&self) -> Topic {
         if self.event.is_some() { Topic::Events } else { Topic::DeadLetter }
     }
@@ -43,7 +43,7 @@ impl OutputRecord {
 /// The events and dead letters of every raw record before `processed`, except those that retention has removed.
 pub(super) struct OutputRecords {
     pub processed: i64,
-    pub sorted: Sorted<OutputRecord>,
+    pub sorted: Sorted<AuditedOutput>,
     /// Whether the state includes deliveries that this `raw` topic never held.
     pub has_earlier_raw: bool,
     /// The raw offset from which no event has been removed.
@@ -52,7 +52,7 @@ pub(super) struct OutputRecords {
     pub letters_from: i64,
 }
 
-pub(super) fn read(partition: &Partition) -> Result<OutputRecords> {
+pub(super) fn read(partition: &AuditedPartition) -> Result<OutputRecords> {
     // The order of these reads matters. Every output before these ends is then counted in `processed`, and every
     // output that is counted in `processed` is visible to the scans.
     let events_end = partition.committed_offsets(Topic::Events)?.end;
@@ -80,9 +80,9 @@ pub(super) fn read(partition: &Partition) -> Result<OutputRecords> {
 }
 
 struct OutputReader<'a> {
-    partition: &'a Partition<'a>,
+    partition: &'a AuditedPartition<'a>,
     processed: i64,
-    sorter: Sorter<OutputRecord>,
+    sorter: Sorter<AuditedOutput>,
 }
 
 impl OutputReader<'_> {
@@ -93,7 +93,7 @@ impl OutputReader<'_> {
         topic: Topic,
         valid: OutputStart,
         settled_end: i64,
-        mut parse: impl FnMut(&BorrowedMessage) -> Result<Option<(RawPosition, OutputRecord)>>,
+        mut parse: impl FnMut(&BorrowedMessage) -> Result<Option<(RawPosition, AuditedOutput)>>,
     ) -> Result<i64> {
         let partition = self.partition;
         let processed = self.processed;
@@ -133,7 +133,7 @@ impl OutputReader<'_> {
     }
 }
 
-fn of_event(record: &BorrowedMessage, mut event: Event) -> (RawPosition, OutputRecord) {
+fn of_event(record: &BorrowedMessage, mut event: Event) -> (RawPosition, AuditedOutput) {
     let mut content = Event { r#type: event.r#type.clone(), ..Event::default() };
     for kind in EntityKind::ALL {
         match kind {
@@ -149,7 +149,7 @@ fn of_event(record: &BorrowedMessage, mut event: Event) -> (RawPosition, OutputR
     (event.raw, output(record, event.raw, Some(event.received_at), Some(event_digest)))
 }
 
-fn of_letter(partition: &Partition, record: &BorrowedMessage) -> Option<(RawPosition, OutputRecord)> {
+fn of_letter(partition: &AuditedPartition, record: &BorrowedMessage) -> Option<(RawPosition, AuditedOutput)> {
     let Some(DeadLetter { raw, .. }) = DeadLetter::read(headers_of(record)) else {
         let detail = format!("one of the headers {} cannot be read", DeadLetter::HEADERS.join(", "));
         partition.report_record(FaultKind::Unreadable, Topic::DeadLetter, record, detail);
@@ -163,8 +163,8 @@ fn output(
     raw: RawPosition,
     received_at: Option<Timestamp>,
     event: Option<EventDigest>,
-) -> OutputRecord {
-    OutputRecord {
+) -> AuditedOutput {
+    AuditedOutput {
         raw_offset: raw.offset,
         offset: record.offset(),
         key: short_key(&key_of(record)),

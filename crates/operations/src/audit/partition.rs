@@ -35,7 +35,7 @@ impl AuditScope {
     }
 }
 
-pub(super) struct Partition<'a> {
+pub(super) struct AuditedPartition<'a> {
     pub cluster: &'a Cluster,
     pub id: i32,
     pub scope: AuditScope,
@@ -45,7 +45,7 @@ pub(super) struct Partition<'a> {
     tally: RefCell<AuditSummary>,
 }
 
-impl<'a> Partition<'a> {
+impl<'a> AuditedPartition<'a> {
     pub(super) fn new(
         cluster: &'a Cluster,
         id: i32,

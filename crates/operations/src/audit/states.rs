@@ -11,7 +11,7 @@ use hookfold_schemas::Timestamp;
 use rdkafka::Message;
 use serde::{Deserialize, Serialize};
 
-use super::partition::{Partition, digest_of, short_key};
+use super::partition::{AuditedPartition, digest_of, short_key};
 use super::report::FaultKind;
 use super::revisions::{Agreement, EntityHistory, PublishedRevision, Version, Violation};
 use crate::digest::digest;
@@ -29,7 +29,7 @@ struct EntityId {
 
 /// An entity's observations sort in the order in which `EntityHistory` must be given them.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-enum Observation {
+enum StateEvidence {
     /// Carried over from the round before.
     Suspect(Box<EntityHistory>),
     Stored(Option<Version>),
@@ -63,7 +63,7 @@ struct StateTopic {
     gaps: Sorter<Gap>,
 }
 
-pub(super) fn check(partition: &Partition) -> Result<()> {
+pub(super) fn check(partition: &AuditedPartition) -> Result<()> {
     let state_topics = EntityKind::ALL.map(|kind| StateTopic { kind, next_offset: 0, gaps: Sorter::new() });
     let changelog_offset = partition.progress()?.changelog_start;
     let mut check = StateCheck { partition, state_topics, changelog_offset, observations: Sorter::new() };
@@ -77,10 +77,10 @@ pub(super) fn check(partition: &Partition) -> Result<()> {
 }
 
 struct StateCheck<'a> {
-    partition: &'a Partition<'a>,
+    partition: &'a AuditedPartition<'a>,
     state_topics: [StateTopic; EntityKind::ALL.len()],
     changelog_offset: i64,
-    observations: Sorter<(EntityId, Observation)>,
+    observations: Sorter<(EntityId, StateEvidence)>,
 }
 
 impl StateCheck<'_> {
@@ -132,7 +132,7 @@ impl StateCheck<'_> {
                 stored = version;
             }
             if let Some(name) = name {
-                self.observations.push((name, Observation::Stored(stored)))?;
+                self.observations.push((name, StateEvidence::Stored(stored)))?;
             }
         }
         Ok(())
@@ -151,7 +151,7 @@ impl StateCheck<'_> {
             let is_settled = record.offset() < settled_end;
             self.observations.push((
                 EntityId { key: short_key(&key_of(record)), kind },
-                Observation::Published { revision, is_settled },
+                StateEvidence::Published { revision, is_settled },
             ))
         })?;
         Ok(())
@@ -163,14 +163,14 @@ impl StateCheck<'_> {
         let mut suspects = 0;
         while let Some((name, first)) = observations.peek() {
             let name = name.clone();
-            let is_judged = round == 1 || matches!(first, Observation::Suspect(_));
+            let is_judged = round == 1 || matches!(first, StateEvidence::Suspect(_));
             let mut entity = EntityHistory::default();
             while let Some((_, observation)) = observations.next_if(|(next, _)| *next == name)? {
                 match observation {
                     _ if !is_judged => {}
-                    Observation::Suspect(known) => entity = *known,
-                    Observation::Stored(stored) => entity.store(stored),
-                    Observation::Published { revision, is_settled } => {
+                    StateEvidence::Suspect(known) => entity = *known,
+                    StateEvidence::Stored(stored) => entity.store(stored),
+                    StateEvidence::Published { revision, is_settled } => {
                         self.follow(&name, &mut entity, revision, is_settled)?
                     }
                 }
@@ -183,7 +183,7 @@ impl StateCheck<'_> {
                 Agreement::Agrees => {}
                 Agreement::OutOfStep if round < ROUNDS => {
                     entity.settle();
-                    self.observations.push((name, Observation::Suspect(entity.into())))?;
+                    self.observations.push((name, StateEvidence::Suspect(entity.into())))?;
                     suspects += 1;
                 }
                 Agreement::OutOfStep => self.report_mismatch(&name, &entity, describe_out_of_step(&entity)),
@@ -251,7 +251,7 @@ impl StateCheck<'_> {
 }
 
 /// Compaction removes an entity's oldest records first. So a gap is real if the record before it is still there.
-fn confirm_gaps(partition: &Partition, state_topic: StateTopic) -> Result<()> {
+fn confirm_gaps(partition: &AuditedPartition, state_topic: StateTopic) -> Result<()> {
     let topic = state_topic.kind.topic();
     let mut gaps = state_topic.gaps.sorted()?;
     let Some(start) = gaps.peek().map(|gap| gap.after.offset) else { return Ok(()) };
@@ -276,7 +276,7 @@ fn confirm_gaps(partition: &Partition, state_topic: StateTopic) -> Result<()> {
 }
 
 /// Counts the revisions that lie between these two.
-fn count_compacted(partition: &Partition, after: i64, next: i64) {
+fn count_compacted(partition: &AuditedPartition, after: i64, next: i64) {
     let mut tally = partition.tally();
     tally.compacted = tally.compacted.saturating_add(next.saturating_sub(after).max(1) as u64 - 1);
 }

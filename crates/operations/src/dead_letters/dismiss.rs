@@ -7,7 +7,7 @@ use hookfold_schemas::{RawPosition, Timestamp};
 use hookfold_state::replays::{Dismissal, LetterNote};
 use rdkafka::message::BorrowedMessage;
 
-use super::list::{Attempt, Letter, LetterFilter, each_letter, has_failed, send_note};
+use super::list::{Letter, LetterAttempt, LetterFilter, each_letter, has_failed, send_note};
 use super::record::{LetterRecord, LetterStatus};
 use super::replay::replays_in_raw;
 use crate::cluster::Cluster;
@@ -91,10 +91,10 @@ fn other_open_letters(
 fn unrecorded_replay(
     kafka: &Settings,
     letter: RawPosition,
-    attempts: &[Attempt<Option<String>>],
+    attempts: &[LetterAttempt<Option<String>>],
     progress: OnProgress,
 ) -> Result<Option<RawPosition>> {
-    let Attempt { annotation: Some(key), written_at, .. } = &attempts[0] else { return Ok(None) };
+    let LetterAttempt { annotation: Some(key), written_at, .. } = &attempts[0] else { return Ok(None) };
     let earliest = BTreeMap::from([(kafka.partition_of(key.as_bytes()), *written_at)]);
     let mut replays = replays_in_raw(kafka, earliest, progress)?;
     while let Some((replayed, replay)) = replays.next()? {

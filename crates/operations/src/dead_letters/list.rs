@@ -46,7 +46,7 @@ pub struct LetterFilter {
 }
 
 impl LetterFilter {
-    fn admits<T>(&self, letter: &Letter, attempts: &[Attempt<T>]) -> bool {
+    fn admits<T>(&self, letter: &Letter, attempts: &[LetterAttempt<T>]) -> bool {
         self.raw.is_none_or(|raw| raw == letter.raw || has_failed(attempts, raw))
             && self.source.as_ref().is_none_or(|source| *source == letter.source)
             && self.reason.is_none_or(|reason| reason == letter.reason)
@@ -61,7 +61,7 @@ fn as_text<S: Serializer>(reason: &Reason, serializer: S) -> std::result::Result
 
 /// A record of the dead-letter topic. Attempts sort by their letter, and then by time.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Attempt<T> {
+pub(crate) struct LetterAttempt<T> {
     /// The delivery's first place in the raw topic.
     first: RawPosition,
     is_replay: bool,
@@ -79,7 +79,7 @@ pub(crate) struct Attempt<T> {
     pub annotation: T,
 }
 
-pub(crate) fn has_failed<T>(attempts: &[Attempt<T>], raw: RawPosition) -> bool {
+pub(crate) fn has_failed<T>(attempts: &[LetterAttempt<T>], raw: RawPosition) -> bool {
     attempts.iter().any(|attempt| attempt.failed == raw)
 }
 
@@ -107,7 +107,7 @@ pub(crate) fn each_letter<T: Ord + Serialize + DeserializeOwned>(
     filter: &LetterFilter,
     progress: OnProgress,
     annotate: impl Fn(&BorrowedMessage, &LetterRecord) -> T,
-    mut visit: impl FnMut(Letter, Vec<Attempt<T>>) -> Result<()>,
+    mut visit: impl FnMut(Letter, Vec<LetterAttempt<T>>) -> Result<()>,
 ) -> Result<()> {
     // Read the notes first. If a replay counts as processed and has failed again, the scan below then sees that
     // failure.
@@ -115,7 +115,7 @@ pub(crate) fn each_letter<T: Ord + Serialize + DeserializeOwned>(
     let mut attempts = Sorter::new();
     each_record(scans::whole(&cluster.kafka, Topic::DeadLetter)?, Topic::DeadLetter, progress, |record| {
         let Some(letter) = LetterRecord::read(headers_of(record)) else { return Ok(()) };
-        attempts.push(Attempt::of(record, annotate(record, &letter), letter))
+        attempts.push(LetterAttempt::of(record, annotate(record, &letter), letter))
     })?;
 
     let mut attempts = attempts.sorted()?;
@@ -141,7 +141,7 @@ pub(crate) fn each_letter<T: Ord + Serialize + DeserializeOwned>(
     not_found.map_or(Ok(()), |raw| Err(Error::NoLetter(raw)))
 }
 
-impl<T> Attempt<T> {
+impl<T> LetterAttempt<T> {
     fn of(record: &BorrowedMessage, annotation: T, letter: LetterRecord) -> Self {
         Self {
             first: letter.letter(),

@@ -8,7 +8,7 @@ use hookfold_schemas::{Event, EventType, RawPosition, Reason};
 use serde_json::json;
 
 use super::fetch::Fetcher;
-use super::history::{DeliveryOutcome, HistoryEntry, Timeline};
+use super::history::{HistoryEntry, HistoryOutcome, Timeline};
 use crate::erasure::personal_details::event_without_personal_details;
 use crate::error::Result;
 use crate::text::display::flatten_json;
@@ -59,7 +59,7 @@ pub fn conflicts(fetcher: &mut Fetcher, timeline: &Timeline) -> Result<Vec<Confl
     {
         // An earlier repeat that added fields is part of the accepted event too.
         let is_part = |entry: &&HistoryEntry| {
-            matches!(entry.outcome, DeliveryOutcome::Event { .. }) || entry.revision().is_some()
+            matches!(entry.outcome, HistoryOutcome::Event { .. }) || entry.revision().is_some()
         };
         let earlier =
             timeline.entries.iter().filter(|entry| entry.event_id == letter.event_id).filter(is_part);
@@ -89,7 +89,7 @@ impl Difference {
 }
 
 fn is_conflict_letter(entry: &HistoryEntry) -> bool {
-    matches!(&entry.outcome, DeliveryOutcome::DeadLetter { reason, .. } if reason == Reason::Conflict.as_str())
+    matches!(&entry.outcome, HistoryOutcome::DeadLetter { reason, .. } if reason == Reason::Conflict.as_str())
 }
 
 /// Returns the completion and the event that contradicts it, or `None` if they are the same delivery.
@@ -97,7 +97,7 @@ fn contested_completion(timeline: &Timeline) -> Option<[RawPosition; 2]> {
     let first_flagged = timeline.revisions.iter().find(|revision| revision.conflict)?.revision;
     let folded = || {
         timeline.entries.iter().filter(|entry| {
-            matches!(entry.outcome, DeliveryOutcome::Event { .. } | DeliveryOutcome::Duplicate { .. })
+            matches!(entry.outcome, HistoryOutcome::Event { .. } | HistoryOutcome::Duplicate { .. })
         })
     };
     let completion = folded().find(|entry| entry.r#type.as_deref() == Some(EventType::ORDER_COMPLETED))?;

@@ -27,14 +27,14 @@ pub struct HistoryEntry {
     pub event_id: Option<String>,
     pub r#type: Option<String>,
     #[serde(flatten)]
-    pub outcome: DeliveryOutcome,
+    pub outcome: HistoryOutcome,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize, PartialEq)]
 #[serde(tag = "outcome", rename_all = "snake_case")]
-pub enum DeliveryOutcome {
+pub enum HistoryOutcome {
     /// `revision` is null if the event changed nothing, or if compaction has removed that revision.
     Event {
         revision: Option<i64>,
@@ -65,31 +65,31 @@ impl HistoryEntry {
     pub fn describe(&self) -> String {
         let kind = self.r#type.as_deref().unwrap_or("a delivery");
         match &self.outcome {
-            DeliveryOutcome::Event { state: Some(state), .. } => format!("event {kind} → {state}"),
-            DeliveryOutcome::Event { state: None, .. } => format!("event {kind} → no revision"),
-            DeliveryOutcome::Duplicate { of, state: None, .. } => format!("duplicate of raw {of}"),
-            DeliveryOutcome::Duplicate { of, state: Some(state), .. } => {
+            HistoryOutcome::Event { state: Some(state), .. } => format!("event {kind} → {state}"),
+            HistoryOutcome::Event { state: None, .. } => format!("event {kind} → no revision"),
+            HistoryOutcome::Duplicate { of, state: None, .. } => format!("duplicate of raw {of}"),
+            HistoryOutcome::Duplicate { of, state: Some(state), .. } => {
                 format!("duplicate of raw {of} that says more → {state}")
             }
-            DeliveryOutcome::DeadLetter { reason, message } => format!("dead letter, {reason}: {message}"),
-            DeliveryOutcome::Ping => "a provider's ping".to_owned(),
-            DeliveryOutcome::Ignored => "ignored by its definition".to_owned(),
-            DeliveryOutcome::Test => "a test delivery, kept out of the state".to_owned(),
-            DeliveryOutcome::Forgotten => format!("{kind}, whose outcome is no longer kept"),
-            DeliveryOutcome::Pending => format!("{kind}, waiting for a processor"),
+            HistoryOutcome::DeadLetter { reason, message } => format!("dead letter, {reason}: {message}"),
+            HistoryOutcome::Ping => "a provider's ping".to_owned(),
+            HistoryOutcome::Ignored => "ignored by its definition".to_owned(),
+            HistoryOutcome::Test => "a test delivery, kept out of the state".to_owned(),
+            HistoryOutcome::Forgotten => format!("{kind}, whose outcome is no longer kept"),
+            HistoryOutcome::Pending => format!("{kind}, waiting for a processor"),
         }
     }
 
     /// The revision that this delivery made, if any.
     pub fn revision(&self) -> Option<i64> {
         match self.outcome {
-            DeliveryOutcome::Event { revision, .. } | DeliveryOutcome::Duplicate { revision, .. } => revision,
+            HistoryOutcome::Event { revision, .. } | HistoryOutcome::Duplicate { revision, .. } => revision,
             _ => None,
         }
     }
 
     pub(crate) fn set_summary(&mut self, summary: String) {
-        if let DeliveryOutcome::Event { state, .. } | DeliveryOutcome::Duplicate { state, .. } =
+        if let HistoryOutcome::Event { state, .. } | HistoryOutcome::Duplicate { state, .. } =
             &mut self.outcome
         {
             *state = Some(summary);
@@ -116,7 +116,7 @@ impl Timeline {
                 Fact::Delivery { raw, received_at, content } => deliveries.push((raw, received_at, content)),
                 Fact::Event { raw, event_summary } => _ = outputs.events.insert(raw, event_summary),
                 Fact::DeadLetter { raw, reason, message } => {
-                    outputs.letters.insert(raw, DeliveryOutcome::DeadLetter { reason, message });
+                    outputs.letters.insert(raw, HistoryOutcome::DeadLetter { reason, message });
                 }
                 Fact::Revision(revision) => {
                     let cause = (revision.revised_by.clone(), revision.revised_at);
@@ -137,7 +137,7 @@ impl Timeline {
     pub fn is_of_deleted_user(&self) -> bool {
         let is_deletion = |entry: &HistoryEntry| {
             entry.r#type.as_deref() == Some(EventType::USER_DELETED)
-                && !matches!(entry.outcome, DeliveryOutcome::DeadLetter { .. })
+                && !matches!(entry.outcome, HistoryOutcome::DeadLetter { .. })
         };
         self.revisions.iter().any(|revision| revision.deleted) || self.entries.iter().any(is_deletion)
     }
@@ -154,7 +154,7 @@ impl Timeline {
     /// nothing.
     pub fn drop_assumptions(&mut self) {
         let assumed = self.entries.iter_mut().filter(|entry| self.assumed.contains(&entry.raw));
-        assumed.for_each(|entry| entry.outcome = DeliveryOutcome::Forgotten);
+        assumed.for_each(|entry| entry.outcome = HistoryOutcome::Forgotten);
     }
 }
 
@@ -162,7 +162,7 @@ impl Timeline {
 #[derive(Default)]
 struct UnmatchedOutputs {
     events: HashMap<RawPosition, EventSummary>,
-    letters: HashMap<RawPosition, DeliveryOutcome>,
+    letters: HashMap<RawPosition, HistoryOutcome>,
     /// Several events can share an id, so a revision is matched by its event's time of receipt too.
     revisions: HashMap<(String, Timestamp), VecDeque<(i64, String)>>,
     /// Each event's first delivery so far.
@@ -186,7 +186,7 @@ impl UnmatchedOutputs {
             received_at,
             event_id: None,
             r#type: None,
-            outcome: DeliveryOutcome::Pending,
+            outcome: HistoryOutcome::Pending,
             warnings: Vec::new(),
         };
         // An event that a processor wrote takes precedence over how this release would read the body.
@@ -199,9 +199,9 @@ impl UnmatchedOutputs {
             }
             // A retry of what an earlier release recorded is a duplicate, even where this one refuses the body.
             Content::Unreadable(event_id) => entry.event_id = event_id.filter(|_| letter.is_none()),
-            Content::Ping => no_event = Some(DeliveryOutcome::Ping),
-            Content::Ignored => no_event = Some(DeliveryOutcome::Ignored),
-            Content::Test => no_event = Some(DeliveryOutcome::Test),
+            Content::Ping => no_event = Some(HistoryOutcome::Ping),
+            Content::Ignored => no_event = Some(HistoryOutcome::Ignored),
+            Content::Test => no_event = Some(HistoryOutcome::Test),
         }
         if is_processed {
             entry.outcome = letter.or(no_event).unwrap_or_else(|| self.event_or_duplicate(&entry, is_event));
@@ -209,18 +209,18 @@ impl UnmatchedOutputs {
         entry
     }
 
-    fn event_or_duplicate(&mut self, entry: &HistoryEntry, is_event: bool) -> DeliveryOutcome {
+    fn event_or_duplicate(&mut self, entry: &HistoryEntry, is_event: bool) -> HistoryOutcome {
         let cause = entry.event_id.clone().zip(entry.received_at);
         let (revision, state) = cause.and_then(|cause| self.revisions.get_mut(&cause)?.pop_front()).unzip();
         match self.firsts.get(&entry.event_id) {
-            Some(first) if !is_event => DeliveryOutcome::Duplicate { of: *first, revision, state },
+            Some(first) if !is_event => HistoryOutcome::Duplicate { of: *first, revision, state },
             // The first delivery of an identity was an event, even if that event has since expired from its topic.
             _ => {
                 if !is_event && revision.is_none() {
                     self.assumed.insert(entry.raw);
                 }
                 self.firsts.insert(entry.event_id.clone(), entry.raw);
-                DeliveryOutcome::Event { revision, state }
+                HistoryOutcome::Event { revision, state }
             }
         }
     }

@@ -12,7 +12,7 @@ use rdkafka::{Message, Offset};
 use super::copied_record::CopiedRecord;
 use super::copier::Copier;
 use crate::cluster::Cluster;
-use crate::dead_letters::list::{Attempt, Letter, LetterFilter, each_letter};
+use crate::dead_letters::list::{Letter, LetterAttempt, LetterFilter, each_letter};
 use crate::dead_letters::record::{LetterRecord, LetterStatus};
 use crate::error::{Error, Result};
 use crate::headers::carried_letter_headers;
@@ -117,8 +117,8 @@ pub(super) fn carry_letters(
     (0..live.kafka.partitions).try_for_each(|id| offsets::await_transactions(&log, Topic::DeadLetter, id))?;
     let mut due = Sorter::new();
     let starts = letter_starts(&live.kafka)?;
-    let note = |letter: Letter, attempts: Vec<Attempt<()>>| {
-        let Attempt { place, failed, .. } = &attempts[0];
+    let note = |letter: Letter, attempts: Vec<LetterAttempt<()>>| {
+        let LetterAttempt { place, failed, .. } = &attempts[0];
         let Letter { status, reason, message, field, .. } = letter;
         let is_unfinished = matches!(status, LetterStatus::Open | LetterStatus::Dismissed);
         if is_unfinished && is_before(*failed, &seed.raw) && !is_before(*place, &starts) {

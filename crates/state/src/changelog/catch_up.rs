@@ -13,10 +13,11 @@ use crate::changelog::progress::{Checkpoint, PROGRESS_KEY};
 use crate::changelog::reader::PartitionReader;
 use crate::store::PartitionStore;
 
-/// The most of a restore that a crash can undo.
+/// How often a restore flushes. A crash loses at most this much of its work.
 const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Reads on from the store's checkpoint to `latest`. The store must be empty, or of that lineage.
+/// Copies the changelog from the store's checkpoint up to `latest`. The store must be empty, or have the lineage of
+/// `latest`.
 ///
 /// The last records stay in its buffer, so that a short catch-up from a bad changelog can be taken back.
 /// `on_record` is told how many offsets are left.
@@ -26,7 +27,7 @@ pub fn catch_up(
     latest: Checkpoint,
     on_record: &mut dyn FnMut(i64),
 ) -> Result<(), RestoreError> {
-    let start = store.checkpoint().map_or(latest.progress.changelog_start, |own| own.offset + 1);
+    let start = store.checkpoint().map_or(latest.progress.changelog_start, |local| local.offset + 1);
     let mut flushed_at = Instant::now();
     let copied = reader.each(Topic::Changelog, start..latest.offset + 1, |record| {
         if let Some(key) = state_key(record) {

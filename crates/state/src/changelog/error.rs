@@ -20,7 +20,7 @@ pub enum RestoreError {
     #[error("{0}")]
     Stopped(String),
     /// Another number of partitions moves keys on every partition, so no partition may go on.
-    #[error("{0} would break deduplication; run `hookfold rebuild` to refold raw into a new prefix")]
+    #[error("{0}, which would break deduplication; run `hookfold rebuild` to refold raw into a new prefix")]
     Repartitioned(String),
     #[error("the local store failed: {0}")]
     Store(StoreError),

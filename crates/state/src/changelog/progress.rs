@@ -29,7 +29,7 @@ pub struct Progress {
     pub clock: Timestamp,
     /// The clock when expired identities were last removed.
     pub swept_at: Timestamp,
-    /// The digest of all the partition's other changelog records. Version 1 has none.
+    /// The digest of each other key's latest value in this partition of the changelog. Version 1 has none.
     pub digest: Option<Digest>,
     #[serde(with = "stored_ids")]
     pub topic_ids: TopicIds,
@@ -52,7 +52,7 @@ pub struct Progress {
     pub deleted_at: Option<Timestamp>,
 }
 
-/// From where on `events` or `dead-letter` corresponds to `raw`. Both offsets are 0 until that output or `raw` is
+/// The offsets from which `events` or `dead-letter` matches the present `raw`. Both are 0 until that output or `raw` is
 /// deleted and made again.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct OutputStart {
@@ -108,7 +108,8 @@ impl Checkpoint {
         postcard::to_extend(&self.offset, self.progress.encode()).expect("an offset is plain data")
     }
 
-    /// The offset comes last, so it cannot be found behind fields that this release does not know.
+    /// The offset follows the progress. If a later release has added fields, the offset cannot be found, and this
+    /// returns `LaterRelease`.
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         let (progress, rest) =
             Progress::take(bytes).ok_or(DecodeError::for_version(bytes.first(), VERSION))?;

@@ -100,7 +100,7 @@ impl PartitionReader<'_> {
         Ok(())
     }
 
-    /// Finds the last committed record, from `floor` on, of which `read` makes anything.
+    /// Returns the result of `read` for the last committed record, at or after `floor`, for which it returns `Some`.
     pub fn find_last<T>(
         &mut self,
         topic: Topic,

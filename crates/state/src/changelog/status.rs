@@ -64,21 +64,22 @@ impl ChangelogStatus {
         Ok(status)
     }
 
-    /// Fails if the topics contradict the progress record, or the local store's checkpoint `own`. That checkpoint may
+    /// Fails if the topics contradict the progress record, or the local store's checkpoint `local`. That checkpoint may
     /// remember more than a damaged changelog does.
-    pub fn check(&self, reader: &PartitionReader, own: Option<Checkpoint>) -> Result<(), RestoreError> {
+    pub fn check(&self, reader: &PartitionReader, local: Option<Checkpoint>) -> Result<(), RestoreError> {
         let lost = |why: &str| Err(changelog_lost(reader, why));
         if let Some(why) = &self.broken_tail {
             return lost(why);
         }
         let Some(Checkpoint { progress, offset }) = self.latest else {
-            let has_worked_here = own.is_some_and(|own| self.is_about_these_topics(&own.progress));
+            let has_worked_here = local.is_some_and(|local| self.is_about_these_topics(&local.progress));
             return if has_worked_here || self.group_offset.is_some() { lost("it is empty") } else { Ok(()) };
         };
         if progress.partitions != reader.kafka.partitions {
             let was = progress.partitions;
             return Err(RestoreError::Repartitioned(format!(
-                "the topics had {was} partitions, and another count"
+                "the topics had {was} partitions, and now have {}",
+                reader.kafka.partitions
             )));
         }
         if progress.is_half_repaired {
@@ -90,7 +91,7 @@ impl ChangelogStatus {
                 reader.kafka.topic(topic)
             )));
         }
-        if own.is_some_and(|own| own.progress.lineage == progress.lineage && own.offset > offset) {
+        if local.is_some_and(|local| local.progress.lineage == progress.lineage && local.offset > offset) {
             return lost("it ends before the local store's copy");
         }
         Ok(())

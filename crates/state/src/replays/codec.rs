@@ -5,7 +5,7 @@ use hookfold_schemas::{RawPosition, Timestamp};
 use rdkafka::Message;
 use rdkafka::message::{BorrowedMessage, OwnedHeaders};
 
-use super::notes::{Dismissal, KeyingNote, LetterNote, Note, Request};
+use super::notes::{Dismissal, KeyingNote, LetterNote, Note, OperatorRequest};
 
 const VERSION: &str = "1 ";
 const DISMISSED_HEADER: &str = "dismissed";
@@ -46,7 +46,8 @@ impl Note {
         let partition = match self {
             Self::Letter(..) => return writer.send(&key, headers, value.as_bytes()),
             Self::Request(
-                Request::Skip(OffsetRange { partition, .. }) | Request::Repair { partition, .. },
+                OperatorRequest::Skip(OffsetRange { partition, .. })
+                | OperatorRequest::Repair { partition, .. },
                 _,
             ) => *partition,
             // A changed keying leads to another partition than the first delivery's, so all keyings are kept together.
@@ -63,8 +64,8 @@ impl Note {
                 dismissed = Some(format!("{VERSION}{} {note}", at.0));
                 (letter.to_string(), RawPosition { offset: -1, ..*letter }.to_string())
             }
-            Self::Request(Request::Skip(range), at) => (format!("skip {range}"), at.0.to_string()),
-            Self::Request(Request::Repair { partition, lineage, topic_ids }, at) => {
+            Self::Request(OperatorRequest::Skip(range), at) => (format!("skip {range}"), at.0.to_string()),
+            Self::Request(OperatorRequest::Repair { partition, lineage, topic_ids }, at) => {
                 (format!("repair {partition}"), format!("{} {lineage} {topic_ids}", at.0))
             }
             Self::Keying(KeyingNote { source, id, after, keying }) => {
@@ -115,10 +116,10 @@ fn decode_request(key: &str, fields: &str) -> Option<Note> {
     let fields: Vec<_> = fields.split(' ').collect();
     let (request, time) = match (&key[..], &fields[..]) {
         (["skip", topic, offsets], [time, ..]) => {
-            (Request::Skip(OffsetRange::parse(Topic::named(topic)?, offsets)?), time)
+            (OperatorRequest::Skip(OffsetRange::parse(Topic::named(topic)?, offsets)?), time)
         }
         (["repair", partition], [time, lineage, topic_ids, ..]) => {
-            let repair = Request::Repair {
+            let repair = OperatorRequest::Repair {
                 partition: partition.parse().ok()?,
                 lineage: lineage.parse().ok()?,
                 topic_ids: topic_ids.parse().ok()?,
@@ -189,9 +190,9 @@ mod tests {
                 dismissal(),
                 Encoded { dismissed: Some("1 17  paid\nby hand ".into()), ..bytes("3:71", "1 3:-1") },
             ),
-            (request(Request::Skip(skipped)), bytes("skip order-state 3:120-125", "1 17")),
+            (request(OperatorRequest::Skip(skipped)), bytes("skip order-state 3:120-125", "1 17")),
             (
-                request(Request::Repair { partition: 3, lineage: 71, topic_ids: 9 }),
+                request(OperatorRequest::Repair { partition: 3, lineage: 71, topic_ids: 9 }),
                 bytes("repair 3", "1 17 71 9"),
             ),
             (Note::Keying(keying), bytes("keying shop 7", &format!("1 3 {KEYING}"))),

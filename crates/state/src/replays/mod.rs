@@ -18,6 +18,6 @@ mod origin;
 mod requests;
 
 pub use codec::UnreadableNote;
-pub use notes::{Dismissal, KeyingNote, LetterNote, Note, Request};
+pub use notes::{Dismissal, KeyingNote, LetterNote, Note, OperatorRequest};
 pub use origin::{Origin, Phase, Seed};
 pub use requests::{Requests, may_skip};

@@ -12,7 +12,7 @@ pub enum Note {
     /// A dead letter is named by its delivery's first position in `raw`. Only its last note counts.
     Letter(RawPosition, LetterNote),
     /// With the time at which the operator made the request.
-    Request(Request, Timestamp),
+    Request(OperatorRequest, Timestamp),
     Keying(KeyingNote),
     /// Only a prefix's last note of its origin counts.
     Origin(Origin),
@@ -34,7 +34,7 @@ pub struct Dismissal {
 
 /// What an operator has asked the processors to do about bad data in Kafka.
 #[derive(Debug, Clone, PartialEq)]
-pub enum Request {
+pub enum OperatorRequest {
     /// Readers may pass over these offsets where they cannot read them.
     Skip(OffsetRange),
     /// The request holds only for this lineage and these topics. A repair changes the lineage, so it is used once.

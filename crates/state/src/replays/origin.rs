@@ -13,7 +13,7 @@ pub struct Origin {
     pub began_at: Vec<i64>,
     /// The old `raw` needs no copying before these offsets.
     pub next: Vec<i64>,
-    /// Any copies of the records from `next` on lie at or after these offsets of the new `raw`.
+    /// When a copy resumes, it searches the new `raw` from these offsets for records that it has already copied.
     pub unseen: Vec<i64>,
     /// Only for a rebuild from state.
     pub seed: Option<Seed>,

@@ -5,11 +5,11 @@ use hookfold_schemas::Timestamp;
 use rdkafka::Offset;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 
-use super::notes::{Note, Request};
+use super::notes::{Note, OperatorRequest};
 
 /// The requests about one partition, each with the time at which it was made.
 #[derive(Debug, Default)]
-pub struct Requests(pub Vec<(Request, Timestamp)>);
+pub struct Requests(pub Vec<(OperatorRequest, Timestamp)>);
 
 impl Requests {
     pub fn read(settings: &Settings, partition: i32) -> Result<Self, ScanError> {
@@ -43,11 +43,11 @@ impl Requests {
 
     /// Whether an operator has allowed all of `range` to be passed over.
     pub fn allows_skip(&self, range: &OffsetRange) -> bool {
-        self.0.iter().any(|(request, _)| matches!(request, Request::Skip(skip) if skip.covers(range)))
+        self.0.iter().any(|(request, _)| matches!(request, OperatorRequest::Skip(skip) if skip.covers(range)))
     }
 }
 
-/// The skip policy of every scan: unreadable offsets are passed over only if an operator has asked for that.
+/// The usual skip policy: unreadable offsets are passed over only if an operator has asked for that.
 pub fn may_skip(settings: &Settings, range: &OffsetRange) -> Result<bool, ScanError> {
     Ok(Requests::read_if_allowed(settings, range.partition)?.allows_skip(range))
 }

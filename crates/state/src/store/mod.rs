@@ -1,7 +1,7 @@
 //! The local store: a cache of the changelog, with one fjall keyspace for each partition.
 //!
-//! Committed changes gather in memory, and reach disk as one sorted table together with their changelog
-//! offset. So the store is never ahead of the changelog, needs no journal, and is mended by replay.
+//! Committed changes gather in memory, and reach disk as one sorted table together with their changelog offset. So,
+//! outside a repair, the store is never ahead of the changelog. It needs no journal, and is mended by replay.
 
 mod error;
 pub(crate) mod purge;
@@ -152,7 +152,7 @@ impl Store {
 
 fn read_checkpoint(keyspace: &Keyspace) -> Result<Option<Checkpoint>, StoreError> {
     match keyspace.get(CHECKPOINT_KEY)?.map(|bytes| Checkpoint::decode(&bytes)).transpose() {
-        // No checkpoint is in the changelog, so a restore replaces this one with a sound one.
+        // A checkpoint exists only locally, so wiping the partition and restoring it gives a sound one.
         Err(DecodeError::Malformed) => Err(StoreError::damaged("its checkpoint is malformed")),
         checkpoint => Ok(checkpoint?),
     }

@@ -64,8 +64,8 @@ impl PartitionFiles {
         Ok(deleted.map_err(fjall::Error::from)?)
     }
 
-    /// Waits until no reader can want anything that has been replaced by now, and returns fjall's number for that
-    /// point. fjall looks at its readers only after a write, so each round makes one.
+    /// Waits until every reader that began before this call has ended. Returns the sequence number below which replaced
+    /// values may be deleted. fjall looks at its readers only after a write, so each round makes one.
     fn outlast_readers(&self) -> Result<u64, StoreError> {
         let now = self.database.seqno();
         let started = Instant::now();
