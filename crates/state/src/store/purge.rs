@@ -6,7 +6,8 @@ use fjall::{AbstractTree, Database, Keyspace};
 use hookfold_schemas::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::store::{Store, StoreError, TABLE_BYTES, read_checkpoint};
+use super::database::{Store, TABLE_BYTES, read_checkpoint};
+use super::error::StoreError;
 
 /// Sorts before the checkpoint's key, so no scan meets it.
 const ERASURE_KEY: &[u8] = b"\0Scrubbed";

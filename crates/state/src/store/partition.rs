@@ -1,0 +1,236 @@
+//! One partition's part of the local store: its files, and the changes that have not reached them yet.
+
+use std::ops::Bound;
+use std::time::{Duration, Instant};
+
+use fjall::Keyspace;
+use hookfold_entities::State;
+use hookfold_fold::{Change, CommittedState, DecodeError, stored_state};
+
+use super::database::{CHECKPOINT_KEY, Store, read_checkpoint};
+use super::error::StoreError;
+use super::unflushed::{Buffer, RefusedBuffer, Unflushed};
+use crate::changelog::digest::Digest;
+use crate::changelog::progress::Checkpoint;
+
+/// What a buffered change costs beyond its bytes.
+const ENTRY_OVERHEAD: usize = 80;
+
+/// How far a scan went.
+#[derive(Debug, PartialEq)]
+pub enum ScanPosition {
+    UpTo(Vec<u8>),
+    ToTheEnd,
+}
+
+impl ScanPosition {
+    pub fn last_key(self) -> Option<Vec<u8>> {
+        match self {
+            Self::UpTo(key) => Some(key),
+            Self::ToTheEnd => None,
+        }
+    }
+}
+
+impl Store {
+    pub fn partition(&self, partition: i32) -> Result<PartitionStore, StoreError> {
+        let keyspace = self.keyspace(partition)?;
+        let checkpoint = read_checkpoint(&keyspace).map_err(|error| error.in_partition(partition))?;
+        Ok(PartitionStore {
+            owner: self.clone(),
+            partition,
+            keyspace,
+            checkpoint,
+            on_disk: checkpoint,
+            has_failed_to_flush: false,
+            buffer: Buffer::default(),
+            buffered_bytes: 0,
+            dirty_since: None,
+        })
+    }
+
+    /// Writes the buffers that an earlier opening could not, and leaves in `unflushed` any that this one cannot.
+    pub fn with_unflushed(self, unflushed: &Unflushed) -> Result<Self, StoreError> {
+        let store = Self { unflushed: unflushed.clone(), ..self };
+        loop {
+            let Some(id) = unflushed.buffers().last().map(|refused| refused.partition) else {
+                return Ok(store);
+            };
+            let mut partition = store.partition(id)?;
+            let refused = unflushed.buffers().pop().expect("nothing else uses the store yet");
+            // If the partition's files have been wiped since, the buffer alone is no copy of anything.
+            if partition.on_disk == refused.on_disk {
+                partition.buffer = refused.buffer;
+                refused.checkpoint.into_iter().for_each(|checkpoint| partition.advance(checkpoint));
+                partition.flush()?;
+            }
+        }
+    }
+}
+
+pub struct PartitionStore {
+    owner: Store,
+    partition: i32,
+    keyspace: Keyspace,
+    buffer: Buffer,
+    buffered_bytes: usize,
+    checkpoint: Option<Checkpoint>,
+    /// The checkpoint as of the last flush.
+    on_disk: Option<Checkpoint>,
+    dirty_since: Option<Instant>,
+    has_failed_to_flush: bool,
+}
+
+impl Drop for PartitionStore {
+    fn drop(&mut self) {
+        if self.has_failed_to_flush {
+            self.owner.unflushed.buffers().push(RefusedBuffer {
+                partition: self.partition,
+                buffer: std::mem::take(&mut self.buffer),
+                on_disk: self.on_disk,
+                checkpoint: self.checkpoint,
+            });
+        }
+    }
+}
+
+impl PartitionStore {
+    pub fn checkpoint(&self) -> Option<Checkpoint> {
+        self.checkpoint
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        self.buffered_bytes
+    }
+
+    /// How long the oldest change has waited for the disk.
+    pub fn dirty_for(&self) -> Duration {
+        self.dirty_since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    pub fn is_empty(&self) -> Result<bool, StoreError> {
+        Ok(self.buffer.is_empty() && self.keyspace.is_empty().map_err(|error| self.failed(error))?)
+    }
+
+    pub fn approximate_len(&self) -> usize {
+        self.keyspace.approximate_len()
+    }
+
+    /// Whether the buffer holds as much as a restore may use.
+    pub fn is_half_full(&self) -> bool {
+        self.buffered_bytes > self.owner.buffer_limit / 2
+    }
+
+    pub fn clear(&mut self) -> Result<(), StoreError> {
+        self.owner.delete(self.partition)?;
+        self.revert()
+    }
+
+    /// Forgets what has not been flushed.
+    pub fn revert(&mut self) -> Result<(), StoreError> {
+        *self = self.owner.partition(self.partition)?;
+        Ok(())
+    }
+
+    /// The latest revision of the entity with this changelog key.
+    pub fn state(&self, key: &[u8]) -> Result<Option<State>, StoreError> {
+        Ok(self.get(key, |value| stored_state(key, value))?.flatten().map(|(_, state)| state))
+    }
+
+    /// Reads every record, so it also finds each block that fails its checksum.
+    pub fn digest(&self) -> Result<Digest, StoreError> {
+        let mut digest = Digest::default();
+        self.scan(&[], |key, value| {
+            if !self.buffer.contains_key(key) {
+                digest = digest.plus(Digest::of(key, Some(value)));
+            }
+            Ok(true)
+        })?;
+        Ok(self.buffer.iter().fold(digest, |sum, (key, value)| sum.plus(Digest::of(key, value.as_deref()))))
+    }
+
+    /// Takes a change that Kafka has committed.
+    pub fn put(&mut self, (key, value): Change) {
+        let size = |value: &Option<Box<[u8]>>| value.as_ref().map_or(0, |value| value.len());
+        let fixed = key.len() + ENTRY_OVERHEAD;
+        self.buffered_bytes += fixed + size(&value);
+        if let Some(replaced) = self.buffer.insert(key, value) {
+            self.buffered_bytes -= fixed + size(&replaced);
+        }
+    }
+
+    /// Records that every change up to `checkpoint` has been `put`.
+    pub fn advance(&mut self, checkpoint: Checkpoint) {
+        self.checkpoint = Some(checkpoint);
+        self.dirty_since.get_or_insert_with(Instant::now);
+    }
+
+    /// Writes the buffer and the checkpoint to disk, all or nothing.
+    pub fn flush(&mut self) -> Result<(), StoreError> {
+        if self.buffer.is_empty() && self.dirty_since.is_none() {
+            return Ok(());
+        }
+        let written = self.write_table();
+        self.has_failed_to_flush = written.is_err();
+        written.map_err(|error| self.failed(error))?;
+        self.buffer = Buffer::default();
+        self.buffered_bytes = 0;
+        self.on_disk = self.checkpoint;
+        self.dirty_since = None;
+        Ok(())
+    }
+
+    fn write_table(&self) -> fjall::Result<()> {
+        let mut changes: Vec<_> = self.buffer.iter().map(|(key, value)| (&**key, value.as_deref())).collect();
+        changes.sort_unstable_by_key(|(key, _)| *key);
+        let mut table = self.keyspace.start_ingestion()?;
+        if let Some(checkpoint) = &self.checkpoint {
+            table.write(CHECKPOINT_KEY, checkpoint.encode())?;
+        }
+        for (key, value) in changes {
+            match value {
+                Some(value) => table.write(key, value)?,
+                None => table.write_tombstone(key)?,
+            }
+        }
+        table.finish()
+    }
+
+    fn failed(&self, error: fjall::Error) -> StoreError {
+        StoreError::from(error).in_partition(self.partition)
+    }
+
+    /// Passes the records on disk that follow `after` to `visit`, while it asks for more.
+    pub fn scan(
+        &self,
+        after: &[u8],
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool, StoreError>,
+    ) -> Result<ScanPosition, StoreError> {
+        let after = after.max(CHECKPOINT_KEY);
+        for record in self.keyspace.range::<&[u8], _>((Bound::Excluded(after), Bound::Unbounded)) {
+            let (key, value) = record.into_inner().map_err(|error| self.failed(error))?;
+            if !visit(&key, &value)? {
+                return Ok(ScanPosition::UpTo(key.to_vec()));
+            }
+        }
+        Ok(ScanPosition::ToTheEnd)
+    }
+}
+
+impl CommittedState for PartitionStore {
+    type Error = StoreError;
+
+    fn get<T>(
+        &self,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> Result<T, DecodeError>,
+    ) -> Result<Option<T>, StoreError> {
+        Ok(match self.buffer.get(key) {
+            Some(buffered) => buffered.as_deref().map(read).transpose()?,
+            None => {
+                let stored = self.keyspace.get(key).map_err(|error| self.failed(error))?;
+                stored.as_deref().map(read).transpose()?
+            }
+        })
+    }
+}
