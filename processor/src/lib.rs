@@ -40,7 +40,7 @@ pub use control::Control;
 use controller::{AfterStoreFailure, NotReady, StoreFailures};
 pub use error::Error;
 use fold_context::FoldContext;
-use hookfold_state::Unflushed;
+use hookfold_state::{Store, Unflushed};
 pub use keying::Definitions;
 pub use keying::changes::{KeyingChanges, keying_changes};
 pub use keying::notes::KeyingError;
@@ -83,8 +83,13 @@ impl Processor {
         // It goes on while the processor waits for space, since it may free some.
         let mut _cleanup = None;
         while !control.is_stopping() {
-            let opened =
-                open_store(&self.state_dir, self.settings.store_memory, last_failure.as_ref(), &unflushed);
+            let opened = open_store(
+                &self.state_dir,
+                self.settings.store_memory,
+                last_failure.as_ref(),
+                &unflushed,
+                control,
+            );
             _cleanup = delete_set_aside_when_safe(kafka, self.state_dir.set_aside());
             let context = FoldContext::new(kafka, frames, self.settings.window, self.definitions());
             let ended = opened.map_err(Error::Store).and_then(|store| {
@@ -101,7 +106,6 @@ impl Processor {
                     return Err(Error::StateDir(self.settings.state_dir.clone(), error.to_string()));
                 }
             }
-            control.report(NotReady::CheckingStore);
             last_failure = Some(error);
         }
         Ok(())
@@ -109,6 +113,8 @@ impl Processor {
 
     /// The processor is outside its group meanwhile, so other instances take over its partitions.
     fn await_space(&self, pause: Duration, control: &Control) {
+        // A failed write leaves unfinished tables behind, and only opening the store removes them.
+        _ = Store::open(&self.state_dir.store(), self.settings.store_memory);
         let started = Instant::now();
         while !control.is_stopping() && (started.elapsed() < pause || self.state_dir.is_disk_full()) {
             control.report(NotReady::DiskFull(self.settings.state_dir.display().to_string()));

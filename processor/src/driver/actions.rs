@@ -89,9 +89,8 @@ impl<'a> Driver<'a> {
                     let progress = restored.progress;
                     let needs_rewrite = restored.rewrite.is_some();
                     let offset = progress.next_offset;
-                    tracing::info!(partition, offset, seconds = took.as_secs_f32(), "restored a partition");
                     self.watch.track(partition, &progress);
-                    self.owned.activate(Partition::new(partition, *restored));
+                    self.owned.activate(Partition::new(partition, *restored), offset);
                     let topics =
                         ExpectedTopics { ids: progress.topic_ids, changelog_start: progress.changelog_start };
                     RestoreOutcome::Restored { next_offset: offset, topics, needs_rewrite }

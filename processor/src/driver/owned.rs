@@ -23,6 +23,8 @@ pub(super) struct OwnedPartitions {
     /// Fields are dropped in order. These must be cancelled before `restorer` waits for its thread.
     restores: BTreeMap<i32, AttemptHandle>,
     restorer: Restorer,
+    /// When each partition that is not active was last suspended.
+    suspended_at: BTreeMap<i32, Instant>,
     scrubber: Scrubber,
     pub store: Store,
     ages_checked_at: Instant,
@@ -33,6 +35,7 @@ impl OwnedPartitions {
         Self {
             active: BTreeMap::new(),
             restores: BTreeMap::new(),
+            suspended_at: BTreeMap::new(),
             restorer: Restorer::start(kafka, context, store.clone()),
             scrubber: Scrubber::start(kafka, instance, store.clone()),
             store,
@@ -44,7 +47,9 @@ impl OwnedPartitions {
         self.active.values().filter(|partition| is_wanted(partition)).map(|partition| partition.id).collect()
     }
 
-    pub(super) fn activate(&mut self, partition: Partition) {
+    pub(super) fn activate(&mut self, partition: Partition, offset: i64) {
+        let seconds = self.suspended_at.remove(&partition.id).map_or(0.0, |at| at.elapsed().as_secs_f32());
+        tracing::info!(partition = partition.id, offset, seconds, "restored a partition");
         self.active.insert(partition.id, partition);
         self.scrubber.set_active(self.active.keys().copied());
     }
@@ -52,6 +57,7 @@ impl OwnedPartitions {
     /// Cancels the partition's restore, drops its uncommitted records, and flushes its store.
     pub(super) fn suspend(&mut self, id: i32) -> Result<(), StoreError> {
         self.restores.remove(&id);
+        self.suspended_at.insert(id, Instant::now());
         let Some(mut partition) = self.active.remove(&id) else { return Ok(()) };
         self.scrubber.set_active(self.active.keys().copied());
         partition.store.flush()

@@ -4,6 +4,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use hookfold_state::{Store, StoreError, Unflushed};
 
+use crate::control::Control;
+use crate::controller::NotReady;
 use crate::local_store::directory::StateDir;
 use crate::metrics::METRICS;
 
@@ -13,12 +15,15 @@ pub(crate) fn open_store(
     memory: usize,
     failure: Option<&StoreError>,
     unflushed: &Unflushed,
+    control: &Control,
 ) -> Result<Store, StoreError> {
     let open = || Store::open(&state_dir.store(), memory);
     let opened = match failure {
         None => open(),
         Some(StoreError::Damaged { partition: None, cause }) => Err(StoreError::damaged(cause)),
-        Some(failure) => open().and_then(|store| wipe_damaged_partitions(&store, failure).map(|()| store)),
+        Some(failure) => {
+            open().and_then(|store| wipe_damaged_partitions(&store, failure, control).map(|()| store))
+        }
     };
     let store = match opened {
         Err(error @ StoreError::Damaged { .. }) => {
@@ -36,8 +41,10 @@ pub(crate) fn open_store(
 }
 
 /// Reads every partition through, since a failed compaction does not say which partition it was working on.
-fn wipe_damaged_partitions(store: &Store, failure: &StoreError) -> Result<(), StoreError> {
+fn wipe_damaged_partitions(store: &Store, failure: &StoreError, control: &Control) -> Result<(), StoreError> {
     for partition in store.partitions() {
+        // A large store takes minutes, and a processor that is silent for so long is taken for stuck.
+        control.report(NotReady::CheckingStore);
         // Damage to a filter or an index shows in a look-up, and not in a scan.
         let has_failed =
             matches!(failure, StoreError::Damaged { partition: Some(id), .. } if *id == partition);
@@ -54,8 +61,8 @@ fn wipe_damaged_partitions(store: &Store, failure: &StoreError) -> Result<(), St
 }
 
 fn is_damaged(store: &Store, partition: i32) -> Result<bool, StoreError> {
-    match catch_unwind(AssertUnwindSafe(|| store.partition(partition)?.digest())) {
-        Ok(Ok(_) | Err(StoreError::Undecodable(_))) => Ok(false),
+    match catch_unwind(AssertUnwindSafe(|| store.verify(partition))) {
+        Ok(Ok(())) => Ok(false),
         // fjall panics on some kinds of damage.
         Ok(Err(StoreError::Damaged { partition: Some(_), .. })) | Err(_) => Ok(true),
         Ok(Err(error)) => Err(error),

@@ -52,6 +52,8 @@ impl RestoreAttempt<'_> {
 
     fn repair(&mut self, context: &FoldContext) -> Result<(Progress, Rewrite), RestoreError> {
         *self.is_store_proved = false;
+        // The restore that failed may have begun to replace the store.
+        self.store.revert()?;
         let raw = self.reader.watermarks(Topic::Raw)?;
         let local = self.local_progress()?;
         let candidates = [self.status.latest.map(|latest| latest.progress), local].into_iter().flatten();
@@ -77,7 +79,7 @@ impl RestoreAttempt<'_> {
             )));
         }
         if copy.is_none() {
-            self.store.clear()?;
+            self.store.begin_replacement()?;
         }
         // Until the rewrite ends, the progress names the old topics. So a repair that is interrupted is done again.
         let mut interim = Progress {
@@ -95,7 +97,10 @@ impl RestoreAttempt<'_> {
         let refused = refold(self, context, &mut interim, base.next_offset..goal)?;
 
         let finished = self.final_progress(interim, is_raw_lost, context.config().window)?;
-        Ok((interim, Rewrite::new(self.check_published_states(refused)?, finished)))
+        let published = self.check_published_states(refused)?;
+        // Only now do the store's files change, so a repair that is refused or interrupted costs nothing.
+        self.store.flush()?;
+        Ok((interim, Rewrite::new(published, finished)))
     }
 
     /// The progress that the rewrite ends with. It accepts the topics as they are now.
@@ -168,7 +173,10 @@ impl RestoreAttempt<'_> {
             && self.is_changelog_whole(latest)?
         {
             return match self.load(latest) {
-                Err(RestoreError::Inconsistent(_)) => self.local_progress(),
+                Err(RestoreError::Inconsistent(_)) => {
+                    self.store.revert()?;
+                    self.local_progress()
+                }
                 loaded => loaded.map(Some),
             };
         }

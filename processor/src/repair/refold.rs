@@ -1,4 +1,4 @@
-//! Folds raw records into the local store again, and publishes nothing.
+//! Folds raw records into the local store again, and publishes nothing. It never flushes the store.
 
 use std::ops::Range;
 
@@ -51,7 +51,6 @@ pub(super) fn refold(
         Ok(())
     })?;
     refold.step(&records)?;
-    refold.store.flush()?;
     *progress = refold.checkpoint.progress;
     progress.next_offset = progress.next_offset.max(offsets.end);
     Ok(refold.first_refused)
@@ -101,7 +100,7 @@ impl Refold<'_> {
         output.changes.into_iter().for_each(|change| self.store.put(change));
         self.store.advance(self.checkpoint);
         if self.store.is_half_full() {
-            self.store.flush()?;
+            self.store.spill_to_draft()?;
         }
         Ok(())
     }

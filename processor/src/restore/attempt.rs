@@ -35,6 +35,8 @@ impl RestoreAttempt<'_> {
         outputs::prove(&mut self.reader, self.decoder, (store, &progress), group_offset)?;
         if self.status.latest.is_none() {
             self.discard_store()?;
+        } else {
+            self.flush_proved_store()?;
         }
         let partition = self.reader.partition;
         if group_offset > Some(progress.next_offset) {
@@ -48,7 +50,11 @@ impl RestoreAttempt<'_> {
         let topic_ids = self.status.topic_ids.or(&progress.topic_ids);
         for topic in topic_ids.replaced_since(&progress.topic_ids) {
             let topic = self.reader.kafka.topic(topic);
-            tracing::warn!(partition, topic, "a topic was deleted and made again, and its notes are lost");
+            tracing::warn!(
+                partition,
+                topic,
+                "the replays topic was deleted and made again, and its notes are lost"
+            );
         }
         Ok(Progress { topic_ids, ..progress })
     }
@@ -64,7 +70,8 @@ impl RestoreAttempt<'_> {
         })
     }
 
-    /// Makes the store an exact copy of the changelog, and returns the progress that it then stands at.
+    /// Makes the store an exact copy of the changelog, and returns the progress that it then stands at. If that
+    /// replaces a whole copy, the caller must prove the result further before it flushes the store.
     pub(crate) fn load(&mut self, mut latest: Checkpoint) -> Result<Progress, RestoreError> {
         let is_of_release_0_1 = release_0_1::wrote_progress(&latest.progress);
         let start = self.status.changelog.start;
@@ -77,9 +84,7 @@ impl RestoreAttempt<'_> {
         latest.progress.changelog_start = latest.progress.changelog_start.max(start);
 
         if !self.update_store(latest)? {
-            // A digest that was made from the changelog cannot show that the changelog has lost its start.
-            let may_lack_its_start = is_of_release_0_1 && start > 0;
-            self.replace_store(latest, may_lack_its_start)?;
+            self.replace_store(latest)?;
         }
         if is_of_release_0_1 && !release_0_1::has_every_order(&mut self.reader, self.decoder, &self.store)? {
             return Err(changelog_lost(&self.reader, "it lacks an order that has been published"));
@@ -98,19 +103,21 @@ impl RestoreAttempt<'_> {
         Ok(*self.is_store_proved && is_current || self.copy_and_prove(latest)?)
     }
 
-    /// The store does not match the changelog, and either of them may be at fault. The store may be the only whole
-    /// copy, so it is discarded only if the changelog is whole.
-    fn replace_store(&mut self, latest: Checkpoint, may_lack_its_start: bool) -> Result<(), RestoreError> {
+    /// The store does not match the changelog, and either of them may be at fault. If the store is of this
+    /// partition's history, it may be the only whole copy, so its files stay until their replacement has been proved.
+    fn replace_store(&mut self, latest: Checkpoint) -> Result<(), RestoreError> {
         let may_be_needed =
             self.store.checkpoint().is_some_and(|local| self.status.is_of_this_history(&local.progress));
-        let must_keep = may_be_needed && (may_lack_its_start || !self.is_changelog_whole(latest)?);
-        if !must_keep {
-            self.discard_store()?;
-        }
-        if must_keep || !self.copy_and_prove(latest)? {
+        // This check writes nothing, which matters since a stopped partition is tried again and again.
+        if may_be_needed && !self.is_changelog_whole(latest)? {
             return Err(wrong_digest(&self.reader));
         }
-        Ok(())
+        if may_be_needed && self.store.has_whole_files()? {
+            self.store.begin_replacement()?;
+        } else {
+            self.discard_store()?;
+        }
+        if self.copy_and_prove(latest)? { Ok(()) } else { Err(wrong_digest(&self.reader)) }
     }
 
     /// Whether the changelog can be read and adds up. The store is not touched.
@@ -121,7 +128,7 @@ impl RestoreAttempt<'_> {
         }
     }
 
-    /// Copies what the store lacks. If the digest is then wrong, the changes that are still in memory are taken back.
+    /// Copies what the store lacks. If the digest is then wrong, the changes that have not been flushed are taken back.
     fn copy_and_prove(&mut self, latest: Checkpoint) -> Result<bool, RestoreError> {
         *self.is_store_proved = false;
         let copied = catch_up(&mut self.reader, &mut self.store, latest, &mut |remaining| {
@@ -130,23 +137,36 @@ impl RestoreAttempt<'_> {
             crash_points::point("restore", || {});
         });
         METRICS.restore_remaining.set(0);
-        *self.is_store_proved = copied.is_ok() && Some(self.store.digest()?) == latest.progress.digest;
-        if *self.is_store_proved {
-            self.store.flush()?
-        } else {
-            self.store.revert()?
+        let is_proved = copied.is_ok() && Some(self.store.digest()?) == latest.progress.digest;
+        if !is_proved {
+            self.store.revert()?;
+        } else if !self.store.is_replacing() {
+            self.flush_proved_store()?;
         }
-        copied.map_err(repairable).map(|()| *self.is_store_proved)
+        copied.map_err(repairable).map(|()| is_proved)
+    }
+
+    fn flush_proved_store(&mut self) -> Result<(), RestoreError> {
+        if self.store.is_replacing() {
+            self.report_wipe();
+        }
+        self.store.flush()?;
+        *self.is_store_proved = true;
+        Ok(())
     }
 
     fn discard_store(&mut self) -> Result<(), RestoreError> {
         if self.store.is_empty()? {
             return Ok(());
         }
+        self.report_wipe();
+        Ok(self.store.clear()?)
+    }
+
+    fn report_wipe(&self) {
         let partition = self.reader.partition;
         tracing::warn!(partition, "the local store does not match the changelog; restoring it afresh");
         METRICS.store_wipes.inc();
-        Ok(self.store.clear()?)
     }
 }
 

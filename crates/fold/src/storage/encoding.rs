@@ -102,7 +102,18 @@ scalars! {
     String: |value, out| write_bytes(value.as_bytes(), out);
     Amount: |value, out| write_postcard(value, out);
     Date: |value, out| write_postcard(value, out);
-    OrderStatus: |value, out| write_postcard(value, out);
+}
+
+impl Stored for OrderStatus {
+    fn write(&self, out: &mut Vec<u8>) {
+        write_postcard(self, out);
+    }
+
+    fn read(input: &mut &[u8]) -> Result<Self, DecodeError> {
+        // A number that is no status here is one that a later release has added.
+        let is_a_number = u64::read(&mut &**input).is_ok();
+        take(input).map_err(|error| if is_a_number { DecodeError::LaterRelease } else { error })
+    }
 }
 
 /// Writes seven bits in each byte, lowest bits first.
@@ -164,6 +175,12 @@ mod tests {
         let mut written = Vec::new();
         value.write(&mut written);
         assert_eq!(written, postcard::to_stdvec(&value).unwrap());
+    }
+
+    #[test]
+    fn an_unknown_status_is_of_a_later_release_and_a_missing_one_is_malformed() {
+        assert_eq!(OrderStatus::read(&mut &[99][..]), Err(DecodeError::LaterRelease));
+        assert_eq!(OrderStatus::read(&mut &[][..]), Err(DecodeError::Malformed));
     }
 
     #[test]

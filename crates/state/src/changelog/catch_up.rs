@@ -19,8 +19,8 @@ const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
 /// Copies the changelog from the store's checkpoint up to `latest`. The store must be empty, or have the lineage of
 /// `latest`.
 ///
-/// The last records stay in its buffer, so that a short catch-up from a bad changelog can be taken back.
-/// `on_record` is told how many offsets are left.
+/// Files that hold a whole copy are left as they are, so the caller can take back a catch-up from a bad changelog. Any
+/// other files are written as it goes, so that an interrupted restore resumes. `on_record` is told how many offsets are left.
 pub fn catch_up(
     reader: &mut PartitionReader,
     store: &mut PartitionStore,
@@ -29,19 +29,29 @@ pub fn catch_up(
 ) -> Result<(), RestoreError> {
     let start = store.checkpoint().map_or(latest.progress.changelog_start, |local| local.offset + 1);
     let mut flushed_at = Instant::now();
+    // Finding this out reads all the files, so a short catch-up does without.
+    let mut must_keep_files = None;
     let copied = reader.each(Topic::Changelog, start..latest.offset + 1, |record| {
         if let Some(key) = state_key(record) {
             store.put((key.into(), record.payload().map(Box::from)));
         }
         store.advance(Checkpoint { offset: record.offset(), ..latest });
         if store.is_half_full() || flushed_at.elapsed() > FLUSH_INTERVAL {
-            store.flush()?;
+            if must_keep_files.is_none() {
+                must_keep_files = Some(store.is_replacing() || store.has_whole_files()?);
+            }
+            if must_keep_files == Some(true) {
+                store.spill_to_draft()?
+            } else {
+                store.flush()?
+            }
             flushed_at = Instant::now();
         }
         on_record(latest.offset - record.offset());
         Ok(())
     });
-    if matches!(copied, Err(RestoreError::Cancelled | RestoreError::Unavailable(_))) {
+    let is_interrupted = matches!(copied, Err(RestoreError::Cancelled | RestoreError::Unavailable(_)));
+    if is_interrupted && must_keep_files == Some(false) {
         store.flush()?;
     }
     copied

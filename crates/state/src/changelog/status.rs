@@ -72,7 +72,7 @@ impl ChangelogStatus {
             return lost(why);
         }
         let Some(Checkpoint { progress, offset }) = self.latest else {
-            let has_worked_here = local.is_some_and(|local| self.is_about_these_topics(&local.progress));
+            let has_worked_here = local.is_some_and(|local| self.is_of_this_history(&local.progress));
             return if has_worked_here || self.group_offset.is_some() { lost("it is empty") } else { Ok(()) };
         };
         if progress.partitions != reader.kafka.partitions {
@@ -97,16 +97,16 @@ impl ChangelogStatus {
         Ok(())
     }
 
-    /// Whether a store with this progress was made from these topics, or from this very changelog.
+    /// Whether a store with this progress was made from any of these topics, or from the topics that the changelog's
+    /// progress record names. On a mirror of the cluster, only the second is true.
     pub fn is_of_this_history(&self, progress: &Progress) -> bool {
-        self.latest.is_some_and(|latest| latest.progress.lineage == progress.lineage)
-            || self.is_about_these_topics(progress)
-    }
-
-    fn is_about_these_topics(&self, progress: &Progress) -> bool {
-        [Topic::Raw, Topic::OrderState]
-            .into_iter()
-            .any(|topic| self.topic_ids.is_same(&progress.topic_ids, topic))
+        let shares_a_topic =
+            |ids: &TopicIds| Topic::ALL.into_iter().any(|topic| ids.is_same(&progress.topic_ids, topic));
+        let recorded = self.latest.map(|latest| latest.progress);
+        shares_a_topic(&self.topic_ids)
+            || recorded.is_some_and(|recorded| {
+                recorded.lineage == progress.lineage || shares_a_topic(&recorded.topic_ids)
+            })
     }
 }
 
@@ -117,4 +117,27 @@ pub fn changelog_lost(reader: &PartitionReader, why: &str) -> RestoreError {
 /// The changelog's records do not have the digest that its progress record names.
 pub fn wrong_digest(reader: &PartitionReader) -> RestoreError {
     changelog_lost(reader, "what it holds does not add up to its progress record")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn on_a_mirror_a_store_is_still_recognised_after_an_interrupted_repair_has_changed_its_lineage() {
+        let progress = |lineage, id| Progress {
+            lineage,
+            topic_ids: TopicIds([id; Topic::ALL.len()]),
+            ..Progress::default()
+        };
+        let mirror = ChangelogStatus {
+            group_offset: None,
+            topic_ids: progress(0, 2).topic_ids,
+            changelog: 0..9,
+            latest: Some(Checkpoint { progress: progress(70, 1), offset: 8 }),
+            broken_tail: None,
+        };
+        assert!(mirror.is_of_this_history(&progress(71, 1)));
+        assert!(!mirror.is_of_this_history(&progress(71, 3)));
+    }
 }

@@ -16,6 +16,9 @@ use crate::changelog::progress::Checkpoint;
 
 /// This key sorts before every changelog key, and is not in the changelog.
 pub(super) const CHECKPOINT_KEY: &[u8] = b"\0checkpoint";
+/// A keyspace that is never deleted, and holds nothing of value. See `delete_keyspace`.
+const ANCHOR: &str = "anchor";
+pub(super) const DRAFT_PREFIX: &str = "draft-";
 pub const TABLE_BYTES: u64 = 4 << 20;
 
 #[derive(Clone)]
@@ -35,6 +38,7 @@ impl Store {
             std::panic::catch_unwind(open).map_err(|_| StoreError::damaged("it cannot be opened"))??;
         let store = Self { database, buffer_limit: memory - cache, unflushed: Unflushed::default() };
         store.check_sequence()?;
+        store.delete_abandoned_drafts()?;
         Ok(store)
     }
 
@@ -50,7 +54,36 @@ impl Store {
     }
 
     pub(super) fn keyspace(&self, partition: i32) -> Result<Keyspace, StoreError> {
-        Ok(self.database.keyspace(&partition.to_string(), keyspace_options)?)
+        Ok(self.keyspace_named(&partition.to_string())?)
+    }
+
+    pub(super) fn keyspace_named(&self, name: &str) -> fjall::Result<Keyspace> {
+        self.database.keyspace(name, keyspace_options)
+    }
+
+    /// fjall recovers its sequence number from the keyspaces that are left, and uses a deleted keyspace's id again.
+    /// After a restart, the deletion could then count as later than the making of a new keyspace, and remove that
+    /// one too. A write to a keyspace that stays keeps the sequence number above the deletion.
+    pub(super) fn delete_keyspace(&self, keyspace: Keyspace) -> fjall::Result<()> {
+        let anchor = self.keyspace_named(ANCHOR)?;
+        self.database.delete_keyspace(keyspace)?;
+        let mut table = anchor.start_ingestion()?;
+        table.write(ANCHOR, [])?;
+        table.finish()
+    }
+
+    /// A crash leaves these behind.
+    fn delete_abandoned_drafts(&self) -> fjall::Result<()> {
+        let names = self.database.list_keyspace_names();
+        let mut drafts = names.iter().filter(|name| name.starts_with(DRAFT_PREFIX));
+        drafts.try_for_each(|name| self.delete_keyspace(self.keyspace_named(name)?))
+    }
+
+    /// Reads all of a partition's files, and so finds each block that fails its checksum.
+    pub fn verify(&self, partition: i32) -> Result<(), StoreError> {
+        let keyspace = self.keyspace(partition)?;
+        let read = keyspace.iter().try_for_each(|record| record.into_inner().map(drop));
+        read.map_err(|error| StoreError::from(error).in_partition(partition))
     }
 
     pub fn partitions(&self) -> Vec<i32> {
@@ -58,7 +91,7 @@ impl Store {
     }
 
     pub fn delete(&self, partition: i32) -> Result<(), StoreError> {
-        Ok(self.database.delete_keyspace(self.keyspace(partition)?)?)
+        Ok(self.delete_keyspace(self.keyspace(partition)?)?)
     }
 
     /// It also fails if a compaction in the background has failed.

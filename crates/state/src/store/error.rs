@@ -47,12 +47,14 @@ impl StoreError {
 
 impl From<fjall::Error> for StoreError {
     fn from(error: fjall::Error) -> Self {
-        use ErrorKind::{InvalidData, InvalidInput, NotFound, UnexpectedEof};
+        use ErrorKind::{AlreadyExists, InvalidData, InvalidInput, IsADirectory, NotFound, UnexpectedEof};
         match error {
             fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => match error.kind()
             {
-                // A file that is missing or cut short gives one of these.
-                NotFound | UnexpectedEof | InvalidData | InvalidInput => Self::damaged(error),
+                // A file that is missing, cut short or out of place gives one of these.
+                NotFound | AlreadyExists | IsADirectory | UnexpectedEof | InvalidData | InvalidInput => {
+                    Self::damaged(error)
+                }
                 _ => Self::Io(error),
             },
             // fjall does not say why. A full disk is as likely as damage.

@@ -4,6 +4,7 @@
 //! outside a repair, the store is never ahead of the changelog. It needs no journal, and is mended by replay.
 
 mod database;
+mod draft;
 mod error;
 mod partition;
 pub(crate) mod purge;

@@ -1,4 +1,6 @@
 //! One partition's part of the local store: its files, and the changes that have not reached them yet.
+//!
+//! Only `flush` and `clear` change the files. Until then, `revert` takes every change back.
 
 use std::ops::Bound;
 use std::time::{Duration, Instant};
@@ -8,6 +10,7 @@ use hookfold_entities::State;
 use hookfold_fold::{Change, CommittedState, DecodeError, stored_state};
 
 use super::database::{CHECKPOINT_KEY, Store, read_checkpoint};
+use super::draft::Draft;
 use super::error::StoreError;
 use super::unflushed::{Buffer, RefusedBuffer, Unflushed};
 use crate::changelog::digest::Digest;
@@ -43,6 +46,8 @@ impl Store {
             checkpoint,
             on_disk: checkpoint,
             has_failed_to_flush: false,
+            draft: None,
+            is_replacing: false,
             buffer: Buffer::default(),
             buffered_bytes: 0,
             dirty_since: None,
@@ -79,11 +84,16 @@ pub struct PartitionStore {
     on_disk: Option<Checkpoint>,
     dirty_since: Option<Instant>,
     has_failed_to_flush: bool,
+    /// Changes that are older than the buffer's, and have not been flushed either.
+    draft: Option<Draft>,
+    /// Whether the changes start from nothing, and the next flush replaces the files.
+    is_replacing: bool,
 }
 
 impl Drop for PartitionStore {
     fn drop(&mut self) {
-        if self.has_failed_to_flush {
+        // With a draft or a replacement the buffer alone is no use, and the changes can be read from Kafka again.
+        if self.has_failed_to_flush && self.draft.is_none() && !self.is_replacing {
             self.owner.unflushed.buffers().push(RefusedBuffer {
                 partition: self.partition,
                 buffer: std::mem::take(&mut self.buffer),
@@ -126,6 +136,38 @@ impl PartitionStore {
         self.revert()
     }
 
+    /// Makes the store look empty, but keeps its files until the next flush replaces them.
+    pub fn begin_replacement(&mut self) -> Result<(), StoreError> {
+        self.revert()?;
+        self.checkpoint = None;
+        self.is_replacing = true;
+        Ok(())
+    }
+
+    pub fn is_replacing(&self) -> bool {
+        self.is_replacing
+    }
+
+    /// Whether the files hold a whole copy of the state as of their checkpoint. It reads them all.
+    pub fn has_whole_files(&self) -> Result<bool, StoreError> {
+        let Some(on_disk) = self.on_disk else { return Ok(false) };
+        // With no digest to compare, the copy may be whole.
+        let Some(expected) = on_disk.progress.digest else { return Ok(true) };
+        Ok(self.owner.partition(self.partition)?.digest()? == expected)
+    }
+
+    /// Frees the buffer's memory, and leaves the partition's files as they are.
+    pub fn spill_to_draft(&mut self) -> Result<(), StoreError> {
+        let draft = match &mut self.draft {
+            Some(draft) => draft,
+            none => none.insert(Draft::new(&self.owner)?),
+        };
+        draft.add(&self.buffer)?;
+        self.buffer = Buffer::default();
+        self.buffered_bytes = 0;
+        Ok(())
+    }
+
     /// Forgets what has not been flushed.
     pub fn revert(&mut self) -> Result<(), StoreError> {
         *self = self.owner.partition(self.partition)?;
@@ -137,16 +179,32 @@ impl PartitionStore {
         Ok(self.get(key, |value| stored_state(key, value))?.flatten().map(|(_, state)| state))
     }
 
-    /// Reads every record, so it also finds each block that fails its checksum.
+    /// The digest of the store with all its changes. It reads every record.
     pub fn digest(&self) -> Result<Digest, StoreError> {
         let mut digest = Digest::default();
-        self.scan(&[], |key, value| {
-            if !self.buffer.contains_key(key) {
-                digest = digest.plus(Digest::of(key, Some(value)));
-            }
-            Ok(true)
-        })?;
-        Ok(self.buffer.iter().fold(digest, |sum, (key, value)| sum.plus(Digest::of(key, value.as_deref()))))
+        let mut add = |key: &[u8], value: Option<&[u8]>| digest = digest.plus(Digest::of(key, value));
+        if !self.is_replacing {
+            self.scan(&[], |key, value| {
+                if !self.buffer.contains_key(key) && self.drafted(key)?.is_none() {
+                    add(key, Some(value));
+                }
+                Ok(true)
+            })?;
+        }
+        if let Some(draft) = &self.draft {
+            draft.each(|key, value| {
+                if !self.buffer.contains_key(key) {
+                    add(key, value);
+                }
+                Ok(())
+            })?;
+        }
+        self.buffer.iter().for_each(|(key, value)| add(key, value.as_deref()));
+        Ok(digest)
+    }
+
+    fn drafted(&self, key: &[u8]) -> Result<Option<Option<Vec<u8>>>, StoreError> {
+        Ok(self.draft.as_ref().map(|draft| draft.get(key)).transpose()?.flatten())
     }
 
     /// Takes a change that Kafka has committed.
@@ -165,42 +223,58 @@ impl PartitionStore {
         self.dirty_since.get_or_insert_with(Instant::now);
     }
 
-    /// Writes the buffer and the checkpoint to disk, all or nothing.
+    /// Writes every change and the checkpoint to the files, all or nothing.
     pub fn flush(&mut self) -> Result<(), StoreError> {
-        if self.buffer.is_empty() && self.dirty_since.is_none() {
+        if self.buffer.is_empty() && self.dirty_since.is_none() && self.draft.is_none() && !self.is_replacing
+        {
             return Ok(());
         }
-        let written = self.write_table();
+        if self.draft.is_some() {
+            self.spill_to_draft()?;
+        }
+        if self.is_replacing {
+            self.owner.delete(self.partition)?;
+            self.keyspace = self.owner.keyspace(self.partition)?;
+            self.on_disk = None;
+            self.is_replacing = false;
+        }
+        let written = self.write_tables();
         self.has_failed_to_flush = written.is_err();
         written.map_err(|error| self.failed(error))?;
         self.buffer = Buffer::default();
         self.buffered_bytes = 0;
+        self.draft = None;
         self.on_disk = self.checkpoint;
         self.dirty_since = None;
         Ok(())
     }
 
-    fn write_table(&self) -> fjall::Result<()> {
-        let mut changes: Vec<_> = self.buffer.iter().map(|(key, value)| (&**key, value.as_deref())).collect();
-        changes.sort_unstable_by_key(|(key, _)| *key);
-        let mut table = self.keyspace.start_ingestion()?;
+    /// If there is a draft, it must hold the buffer's changes too.
+    fn write_tables(&self) -> fjall::Result<()> {
+        let mut tables = self.keyspace.start_ingestion()?;
+        let mut write = |key: &[u8], value: Option<&[u8]>| match value {
+            Some(value) => tables.write(key, value),
+            None => tables.write_tombstone(key),
+        };
         if let Some(checkpoint) = &self.checkpoint {
-            table.write(CHECKPOINT_KEY, checkpoint.encode())?;
+            write(CHECKPOINT_KEY, Some(&checkpoint.encode()))?;
         }
-        for (key, value) in changes {
-            match value {
-                Some(value) => table.write(key, value)?,
-                None => table.write_tombstone(key)?,
-            }
+        if let Some(draft) = &self.draft {
+            draft.each(write)?;
+        } else {
+            let mut changes: Vec<_> =
+                self.buffer.iter().map(|(key, value)| (&**key, value.as_deref())).collect();
+            changes.sort_unstable_by_key(|(key, _)| *key);
+            changes.into_iter().try_for_each(|(key, value)| write(key, value))?;
         }
-        table.finish()
+        tables.finish()
     }
 
     fn failed(&self, error: fjall::Error) -> StoreError {
         StoreError::from(error).in_partition(self.partition)
     }
 
-    /// Passes the records on disk that follow `after` to `visit`, while it asks for more.
+    /// Passes the flushed records that follow `after` to `visit`, while it asks for more.
     pub fn scan(
         &self,
         after: &[u8],
@@ -225,12 +299,16 @@ impl CommittedState for PartitionStore {
         key: &[u8],
         read: impl FnOnce(&[u8]) -> Result<T, DecodeError>,
     ) -> Result<Option<T>, StoreError> {
-        Ok(match self.buffer.get(key) {
-            Some(buffered) => buffered.as_deref().map(read).transpose()?,
-            None => {
-                let stored = self.keyspace.get(key).map_err(|error| self.failed(error))?;
-                stored.as_deref().map(read).transpose()?
-            }
-        })
+        if let Some(buffered) = self.buffer.get(key) {
+            return Ok(buffered.as_deref().map(read).transpose()?);
+        }
+        if let Some(drafted) = self.drafted(key)? {
+            return Ok(drafted.as_deref().map(read).transpose()?);
+        }
+        if self.is_replacing {
+            return Ok(None);
+        }
+        let stored = self.keyspace.get(key).map_err(|error| self.failed(error))?;
+        Ok(stored.as_deref().map(read).transpose()?)
     }
 }

@@ -103,3 +103,74 @@ fn the_latest_flush_wins_across_compactions_and_openings() {
         }
     }
 }
+
+#[test]
+fn a_partition_that_is_made_after_others_were_deleted_survives_every_later_opening() {
+    let dir = tempfile::tempdir().unwrap();
+    let open = || Store::open(dir.path(), 1 << 20).unwrap();
+    let fill = |store: &Store, id| {
+        let mut partition = store.partition(id).unwrap();
+        partition.put(change("ea", Some("kept")));
+        partition.flush().unwrap();
+    };
+    {
+        let store = open();
+        (0..6).for_each(|id| fill(&store, id));
+        (0..6).for_each(|id| store.delete(id).unwrap());
+    }
+    {
+        let store = open();
+        (0..6).for_each(|id| fill(&store, id));
+    }
+    let store = open();
+    let values: Vec<_> = (0..6).map(|id| get(&store.partition(id).unwrap(), "ea")).collect();
+    assert_eq!(values, vec![Some("kept".to_owned()); 6]);
+}
+
+#[test]
+fn a_store_that_has_lost_its_version_file_is_damaged() {
+    let dir = tempfile::tempdir().unwrap();
+    drop(Store::open(dir.path(), 1 << 20).unwrap());
+    std::fs::remove_file(dir.path().join("version")).unwrap();
+    assert!(matches!(Store::open(dir.path(), 1 << 20), Err(StoreError::Damaged { partition: None, .. })));
+}
+
+#[test]
+fn a_draft_or_a_replacement_reaches_the_files_only_at_a_flush() {
+    let values =
+        |store: &PartitionStore| ["ea", "eb", "ec", "ed"].map(|key| get(store, key).unwrap_or_default());
+    for (is_replacement, expected) in [(false, ["old", "", "draft", "new"]), (true, ["", "", "draft", "new"])]
+    {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(dir.path(), 1 << 20).unwrap();
+        let mut partition = store.partition(0).unwrap();
+        ["ea", "eb", "ec"].into_iter().for_each(|key| partition.put(change(key, Some("old"))));
+        partition.advance(checkpoint(1));
+        partition.flush().unwrap();
+        let make_changes = |partition: &mut PartitionStore| {
+            if is_replacement {
+                partition.begin_replacement().unwrap();
+            }
+            for (key, value) in [("eb", None), ("ec", Some("draft")), ("ed", Some("draft"))] {
+                partition.put(change(key, value));
+            }
+            partition.spill_to_draft().unwrap();
+            partition.put(change("ed", Some("new")));
+            partition.advance(checkpoint(2));
+            assert_eq!(values(partition), expected);
+        };
+
+        make_changes(&mut partition);
+        partition.revert().unwrap();
+        assert_eq!(values(&partition), ["old", "old", "old", ""]);
+        assert_eq!(partition.checkpoint(), Some(checkpoint(1)));
+
+        make_changes(&mut partition);
+        let digest = partition.digest().unwrap();
+        partition.flush().unwrap();
+        let reopened = store.partition(0).unwrap();
+        assert_eq!(values(&reopened), expected);
+        assert_eq!((reopened.digest().unwrap(), reopened.checkpoint()), (digest, Some(checkpoint(2))));
+        assert!(store.database.list_keyspace_names().iter().all(|name| !name.starts_with("draft")));
+    }
+}

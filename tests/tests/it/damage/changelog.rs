@@ -1,10 +1,9 @@
 //! Damage to the changelog.
 
 use hookfold_kafka::Topic;
-use hookfold_tests::{Deployment, WAIT_TIMEOUT, assert_contains, fail, shared_broker_dir, succeed};
-use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use hookfold_tests::{Deployment, assert_contains, fail, shared_broker_dir, succeed};
 
-use super::{each_once, fulfilments, repair, wait_until_stopped};
+use super::{append, each_once, fulfilments, repair, wait_until_stopped};
 use crate::admin::Admin;
 use crate::processor::{QUICK_SESSION, pay};
 use crate::segments::Log;
@@ -49,10 +48,7 @@ fn cut_start(deployment: &Deployment, before: i64) {
 }
 
 fn write(deployment: &Deployment, key: &str, value: Option<&str>) {
-    let (producer, topic): (BaseProducer, _) =
-        (deployment.kafka.producer(&[]).create().unwrap(), deployment.kafka.topic(Topic::Changelog));
-    producer.send(BaseRecord { payload: value, ..BaseRecord::to(&topic).partition(0).key(key) }).unwrap();
-    producer.flush(WAIT_TIMEOUT).unwrap();
+    append(deployment, Topic::Changelog, key.as_bytes(), value.map(str::as_bytes));
 }
 
 #[test]

@@ -1,13 +1,10 @@
 //! A record from a later release stops its partition until hookfold is upgraded, and nothing is wiped.
 
-use std::time::Duration;
-
 use hookfold_kafka::Topic;
 use hookfold_state::{Digest, PROGRESS_KEY, read_progress};
 use hookfold_tests::{Deployment, Service, assert_contains, wait_until};
-use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
-use super::{each_once, fulfilments, wait_until_stopped, with_store};
+use super::{append, each_once, fulfilments, wait_until_stopped, with_store};
 use crate::processor::{QUICK_SESSION, orders_on, pay};
 
 /// A stopped processor that has had three orders on each of two partitions.
@@ -18,13 +15,6 @@ fn after_some_orders(prefix: &str) -> Deployment {
     deployment.settle();
     processor.stop();
     deployment
-}
-
-fn append_to_changelog(deployment: &Deployment, key: &[u8], value: &[u8]) {
-    let producer: BaseProducer = deployment.kafka.producer(&[]).create().unwrap();
-    let topic = deployment.kafka.topic(Topic::Changelog);
-    producer.send(BaseRecord::to(&topic).partition(0).key(key).payload(value)).unwrap();
-    producer.flush(Duration::from_secs(30)).unwrap();
 }
 
 #[track_caller]
@@ -46,7 +36,7 @@ fn assert_only_partition_0_stops(deployment: &Deployment, mut processor: Service
 #[ignore = "needs Apache Kafka"]
 fn a_later_progress_record_stops_only_its_partition() {
     let deployment = after_some_orders("later-progress");
-    append_to_changelog(&deployment, PROGRESS_KEY, &[3, 1, 2, 3]);
+    append(&deployment, Topic::Changelog, PROGRESS_KEY, Some(&[3, 1, 2, 3]));
     assert_only_partition_0_stops(&deployment, deployment.processor("state"));
 }
 
@@ -74,8 +64,8 @@ fn an_order_with_a_later_field_stops_only_its_partition_when_it_is_next_needed()
     let mut progress = read_progress(&deployment.kafka, 0).unwrap();
     let [before, after] = [&stored, &later].map(|value| Digest::of(&key, Some(value)));
     progress.digest = progress.digest.map(|digest| digest.minus(before).plus(after));
-    append_to_changelog(&deployment, &key, &later);
-    append_to_changelog(&deployment, PROGRESS_KEY, &progress.encode());
+    append(&deployment, Topic::Changelog, &key, Some(&later));
+    append(&deployment, Topic::Changelog, PROGRESS_KEY, Some(&progress.encode()));
 
     let processor = deployment.processor("state").ready();
     pay(&deployment, [order]);

@@ -4,6 +4,7 @@ mod changelog;
 mod last_copy;
 mod later_release;
 mod raw;
+mod spoiling;
 mod store;
 mod tails;
 mod tears;
@@ -13,13 +14,22 @@ use std::collections::BTreeMap;
 
 use hookfold_kafka::Topic;
 use hookfold_schemas::OrderState;
-use hookfold_tests::{Deployment, Service, assert_contains, succeed};
+use hookfold_tests::{Deployment, Service, WAIT_TIMEOUT, assert_contains, succeed};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
 use crate::admin::Admin;
 
 fn recreate(deployment: &Deployment, topic: Topic) {
     Admin::of(deployment).delete(topic);
     deployment.create_topics();
+}
+
+/// Writes to partition 0 behind the processors' backs.
+fn append(deployment: &Deployment, topic: Topic, key: &[u8], value: Option<&[u8]>) {
+    let producer: BaseProducer = deployment.kafka.producer(&[]).create().unwrap();
+    let topic = deployment.kafka.topic(topic);
+    producer.send(BaseRecord { payload: value, ..BaseRecord::to(&topic).partition(0).key(key) }).unwrap();
+    producer.flush(WAIT_TIMEOUT).unwrap();
 }
 
 /// Opens one partition of a stopped processor's local store.
