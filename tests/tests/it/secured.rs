@@ -107,7 +107,10 @@ fn the_services_work_over_tls_and_scram_with_only_the_documented_acls() {
     let mut processor = deployment.processor("state").ready();
     succeed(&mut deployment.command(&["send", "shop", "--url", &format!("http://{}", ingress.listen)]));
     processor.wait_for_log("wrote dead letters");
-    assert_contains(&processor.log(), "grant the ACLs in docs/deploying.md, send the processor SIGHUP");
+    assert_contains(
+        &processor.log(),
+        "grant the ACLs in docs/deploying.md, and then send the processor SIGHUP",
+    );
     succeed(&mut grant);
     processor.process.signal(rustix::process::Signal::HUP);
     processor.wait_for_log("reloaded the definitions");
