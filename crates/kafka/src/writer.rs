@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use hookfold_entities::Topic;
 use hookfold_schemas::RawPosition;
-use rdkafka::ClientContext;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::message::{OwnedHeaders, ToBytes};
 use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, ThreadedProducer};
+use rdkafka::{ClientConfig, ClientContext};
 
 use crate::topics::max_message_bytes;
 use crate::{Client, ClientError, Settings, position_of};
@@ -65,19 +65,17 @@ impl Writer {
             // The broker applies the topic's size limit to a whole batch. A record larger than `batch.size` is still
             // sent, in a batch of its own.
             .set("batch.size", (max_message_bytes(topic) / 2).to_string());
-        let producer = kafka.open_with(&config, Receipts::default()).map_err(ClientError::from)?;
-        Ok(Self {
-            kafka: kafka.clone(),
-            topic: kafka.topic(topic),
-            producer,
-            sent: 0,
-            timeout: DEFAULT_TIMEOUT,
-        })
+        Self::open(kafka, topic, &config, DEFAULT_TIMEOUT)
     }
 
-    /// Sets how long the writer waits for Kafka to acknowledge one more record.
-    pub fn with_timeout(self, timeout: Duration) -> Self {
-        Self { timeout, ..self }
+    /// A single record can leave no gap, so this does without librdkafka's experimental setting and its warning.
+    pub fn for_one_record(kafka: &Settings, topic: Topic, timeout: Duration) -> Result<Self> {
+        Self::open(kafka, topic, &kafka.producer(&[("linger.ms", "0")]), timeout)
+    }
+
+    fn open(kafka: &Settings, topic: Topic, config: &ClientConfig, timeout: Duration) -> Result<Self> {
+        let producer = kafka.open_with(config, Receipts::default()).map_err(ClientError::from)?;
+        Ok(Self { kafka: kafka.clone(), topic: kafka.topic(topic), producer, sent: 0, timeout })
     }
 
     /// Sends to the partition on which the key belongs.

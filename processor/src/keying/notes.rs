@@ -63,7 +63,7 @@ impl KeyingError {
 }
 
 pub(super) fn write_note(kafka: &Settings, note: KeyingNote) -> Result<(), KeyingError> {
-    let mut writer = Writer::new(kafka, Topic::Replays)?.with_timeout(WRITE_TIMEOUT);
+    let mut writer = Writer::for_one_record(kafka, Topic::Replays, WRITE_TIMEOUT)?;
     Note::Keying(note).send(&mut writer)?;
     writer.confirm()?;
     Ok(())
