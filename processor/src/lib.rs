@@ -18,7 +18,6 @@
 mod commit;
 mod control;
 mod controller;
-mod crash_points;
 mod driver;
 mod erasure;
 mod error;

@@ -79,7 +79,7 @@ impl Deployment {
         self.faulty_processor(name, "")
     }
 
-    /// `faults` is as in `processor/src/crash_points.rs`.
+    /// `faults` is as in `crates/state/src/crash_points.rs`.
     pub fn faulty_processor(&self, name: &str, faults: &str) -> Service {
         assert!(
             faults.is_empty() || cfg!(debug_assertions),

@@ -4,6 +4,8 @@
 //! Internal to hookfold: this crate's items are not a stable interface.
 
 mod changelog;
+#[doc(hidden)]
+pub mod crash_points;
 mod fuzzing;
 pub mod quarantine;
 mod release_0_1;

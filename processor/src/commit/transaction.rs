@@ -8,7 +8,7 @@ use hookfold_fold::{BatchOutput, CARRIED_HEADER, FIELD_HEADER, NewDeadLetter};
 use hookfold_kafka::{Topic, with_header};
 use hookfold_providers::Stub;
 use hookfold_schemas::DeadLetter;
-use hookfold_state::{OFFSET_MARK, PROGRESS_KEY, Progress};
+use hookfold_state::{OFFSET_MARK, PROGRESS_KEY, Progress, crash_points};
 use rdkafka::consumer::ConsumerGroupMetadata;
 use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::message::OwnedHeaders;
@@ -16,7 +16,6 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use super::producer::{Producer, ProgressOffsets};
 use crate::controller::CommitReport;
-use crate::crash_points;
 use crate::input::raw_record::RawRecord;
 
 /// One partition's part of a transaction.

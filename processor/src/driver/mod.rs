@@ -12,7 +12,7 @@ mod partition;
 use std::time::{Duration, Instant};
 
 use hookfold_kafka::is_damage;
-use hookfold_state::{Store, StoreError};
+use hookfold_state::{Store, StoreError, crash_points};
 use rayon::prelude::*;
 use rdkafka::Message;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
@@ -20,7 +20,6 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use crate::commit::lanes::{LaneResult, lane_of};
 use crate::control::Control;
 use crate::controller::{Event, NotReady, Transaction};
-use crate::crash_points;
 use crate::error::Error;
 use crate::fold_context::FoldContext;
 use crate::input::raw_record::RawRecord;

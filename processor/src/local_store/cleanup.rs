@@ -8,9 +8,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use hookfold_kafka::Settings;
-use hookfold_state::{Checkpoint, prove_redundant};
-
-use crate::crash_points;
+use hookfold_state::{Checkpoint, crash_points, prove_redundant};
 
 /// How long an unowned partition's store is kept at least, since the partition often comes back, as in a rolling
 /// restart. It is also the pause before the changelog is checked again for a store that had to be kept.

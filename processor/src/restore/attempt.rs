@@ -6,7 +6,6 @@ use hookfold_state::{
     changelog_digest, changelog_lost, wrong_digest,
 };
 
-use crate::crash_points;
 use crate::metrics::METRICS;
 use crate::release_0_1;
 use crate::restore::outputs::{self, OutputDecoder};
@@ -134,7 +133,6 @@ impl RestoreAttempt<'_> {
         let copied = catch_up(&mut self.reader, &mut self.store, latest, &mut |remaining| {
             METRICS.restore_remaining.set(remaining);
             METRICS.restored_records.inc();
-            crash_points::point("restore", || {});
         });
         METRICS.restore_remaining.set(0);
         let is_proved = copied.is_ok() && Some(self.store.digest()?) == latest.progress.digest;

@@ -11,6 +11,7 @@ use crate::changelog::digest::Digest;
 use crate::changelog::error::RestoreError;
 use crate::changelog::progress::{Checkpoint, PROGRESS_KEY};
 use crate::changelog::reader::PartitionReader;
+use crate::crash_points;
 use crate::store::PartitionStore;
 
 /// How often a restore flushes. A crash loses at most this much of its work.
@@ -48,6 +49,7 @@ pub fn catch_up(
             flushed_at = Instant::now();
         }
         on_record(latest.offset - record.offset());
+        crash_points::point("restore", || {});
         Ok(())
     });
     let is_interrupted = matches!(copied, Err(RestoreError::Cancelled | RestoreError::Unavailable(_)));

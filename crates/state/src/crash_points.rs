@@ -13,12 +13,12 @@ mod armed {
     static FAULTS: LazyLock<String> = LazyLock::new(|| std::env::var("HOOKFOLD_FAULT").unwrap_or_default());
     static PASSES: LazyLock<Mutex<HashMap<&str, u32>>> = LazyLock::new(Mutex::default);
 
-    pub(crate) fn is_set(fault: &str) -> bool {
+    pub fn is_set(fault: &str) -> bool {
         FAULTS.split(',').any(|set| set == fault)
     }
 
     /// `prepare` runs just before a fault strikes.
-    pub(crate) fn point(name: &'static str, prepare: impl Fn()) {
+    pub fn point(name: &'static str, prepare: impl Fn()) {
         if FAULTS.is_empty() {
             return;
         }
@@ -35,12 +35,12 @@ mod armed {
 }
 
 #[cfg(debug_assertions)]
-pub(crate) use armed::{is_set, point};
+pub use armed::{is_set, point};
 
 #[cfg(not(debug_assertions))]
-pub(crate) fn point(_: &'static str, _: impl Fn()) {}
+pub fn point(_: &'static str, _: impl Fn()) {}
 
 #[cfg(not(debug_assertions))]
-pub(crate) fn is_set(_: &str) -> bool {
+pub fn is_set(_: &str) -> bool {
     false
 }
